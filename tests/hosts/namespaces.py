@@ -10,6 +10,7 @@ import os
 import select
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 from tests.hosts.processes import run, wait_until
@@ -22,6 +23,14 @@ table bridge faults {
     chain partition {}
     chain from_hosts { type filter hook prerouting priority 0; jump partition; jump loss; }
     chain from_hub { type filter hook output priority 0; jump partition; jump loss; }
+}
+"""
+RESET_TABLE = """
+table ip resets {
+    counter sent {}
+    chain reset_open { tcp flags & (syn | rst) == 0 counter name sent reject with tcp reset; }
+    chain incoming { type filter hook input priority 0; jump reset_open; }
+    chain outgoing { type filter hook output priority 0; jump reset_open; }
 }
 """
 
@@ -100,6 +109,17 @@ class Host(Namespace):
         total, packets = self.sent()
         return total - 14 * packets
 
+    def reset_connections(self, seconds=0.3):
+        """For a moment, answer the packets of open connections with resets. Return how many were answered.
+
+        As when a firewall loses its state, an end that sends nothing meanwhile is not told.
+        """
+        self.run(["nft", "-f", "-"], input=RESET_TABLE)
+        time.sleep(seconds)
+        counted = self.run(["nft", "list", "counter", "ip", "resets", "sent"])
+        self.run(["nft", "delete", "table", "ip", "resets"])
+        return int(counted.split("packets")[1].split()[0])
+
     def configure(self, *commands):
         self.run(["ip", "-batch", "-"], input="\n".join(commands) + "\n")
 
@@ -167,10 +187,6 @@ class Network:
         """End loss and partition."""
         self._set_rules("loss")
         self._set_rules("partition")
-
-    def reset_connections(self, k):
-        """Abort host k's established TCP connections, sending each peer a reset. Return how many."""
-        return len(self.hosts[k].run(["ss", "--kill", "-Htn", "state", "established"]).splitlines())
 
     def limit(self, k, bits_per_second):
         """Cap what host k sends, Ethernet headers included. None lifts the cap."""

@@ -1,13 +1,26 @@
 """The faults must be real, or every test that survives them proves nothing."""
 
+import subprocess
 import sys
 
 import pytest
 
 from tests.hosts import namespaces
+from tests.hosts.processes import wait_until
 from tests.needs import need_programs, need_root
 
 PORT = 7000
+CHATTER = f"""
+import socket, sys, time
+if sys.argv[1:]:
+    connection = socket.create_connection((sys.argv[1], {PORT}), timeout=10)
+else:
+    connection, _ = socket.create_server(("", {PORT})).accept()
+print("connected", flush=True)
+for _ in range(1000):
+    connection.sendall(b"!")
+    time.sleep(0.01)
+"""
 DATAGRAMS = f"""
 import socket, sys
 sender = socket.socket(type=socket.SOCK_DGRAM)
@@ -58,3 +71,15 @@ def test_a_partition_cuts_both_ways_and_nothing_else(net):
     assert [delivered(*pair, 10) for pair in across + within] == [0, 0, 0, 0, 10, 10]
     net.heal()
     assert [delivered(*pair, 10) for pair in across] == [10, 10, 10, 10]
+
+
+def test_a_reset_reaches_both_ends(net):
+    first, second, _ = net.hosts
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    server = subprocess.Popen(first.command(python(CHATTER)), **pipes)
+    wait_until(lambda: first.listens(PORT), "the server")
+    client = subprocess.Popen(second.command(python(CHATTER, first.address)), **pipes)
+    assert client.stdout.readline() == server.stdout.readline() == "connected\n"
+    assert first.reset_connections() > 0
+    for end in (server, client):
+        assert "ConnectionResetError" in end.communicate(timeout=10)[1]

@@ -27,7 +27,7 @@ def disturb(folder, faults, partition_seconds, seed, **settings):
                 nodes.net.heal()
                 nodes.net.lose(5)
             elif kind == "reset":
-                wait_until(lambda: nodes.net.reset_connections(rng.randrange(5)), "a connection to reset")
+                wait_until(lambda: rng.choice(nodes.net.hosts).reset_connections(), "a connection to reset")
             else:
                 victims = rng.sample(nodes.names, 1 if kind == "kill" else rng.randint(2, 5))
                 nodes.kill(*victims)

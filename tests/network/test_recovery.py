@@ -5,14 +5,24 @@ import signal
 import numpy as np
 import pytest
 
-from tests.network.by_hand import HELD_GAME, on_loopback
-from tests.running import GAME, node_status, wait_for_round
+from tests.hosts.processes import isolated, run
+from tests.needs import need_programs, need_root
+from tests.network.by_hand import HELD_GAME, in_namespaces, on_loopback
+from tests.network.faults import disturb
+from tests.running import GAME, WIDE, ZOMA, node_status, wait_for_round, wide, write_game
+from zoma_node.records import NodeFolder
 
 LONG = {"rounds": 1500, "checkpoint_every": 10}
 
 
 def checkpoint_files(nodes, name):
     return sorted((nodes.out / "nodes" / name / "checkpoints").glob("round-*"))
+
+
+@pytest.mark.parametrize(("strategy", "compression"), [("ed", "none"), ("extra", "int8"), ("gt", "int4")])
+def test_kills_loss_resets_and_a_partition(tmp_path, strategy, compression):
+    done = disturb(tmp_path, 3, 2, strategy, strategy=strategy, compression=compression)
+    assert done == {"kill": 1, "kill several": 1, "reset": 1, "partition": 1}
 
 
 @pytest.mark.parametrize(
@@ -82,3 +92,24 @@ def loss(x, y, sample, node):
         + node_status(nodes.out, "c")["cost"]["waited_for"]["a"]
         > 6
     )
+
+
+def test_a_message_that_takes_longer_than_the_deadline_gets_through(tmp_path):
+    settings = {"code": WIDE, "problem": wide(30_000), "rounds": 1, "timeouts": {"peer": 3}}
+    with in_namespaces(tmp_path, "ab", **settings) as nodes:
+        nodes.net.limit(0, 300e3)  # one frame of 240 kB takes over 6 s
+        nodes.start()
+        nodes.finish_as_undisturbed()
+    assert node_status(nodes.out, "a")["cost"]["links"]["b"]["sent"]["messages"] == 1
+
+
+def test_a_full_disk_is_a_clear_error_that_leaves_the_last_checkpoint(tmp_path):
+    need_root()
+    need_programs("unshare")
+    file = write_game(tmp_path, 1, WIDE, wide(10_000), rounds=200, checkpoint_every=2, record_every=1)
+    script = 'mount -o remount,size=2m small && { "$@" 2>&1; echo "status $?"; cp -r small kept; }'
+    command = ["sh", "-c", script, "sh", *ZOMA, "node", file, "--name=0", "--out=small"]
+    printed = run(isolated(command, emptied=["small"]), cwd=tmp_path)
+    assert "disk is full" in printed and printed.endswith("status 1\n") and "Traceback" not in printed
+    checkpoints = NodeFolder(tmp_path / "kept", "0").checkpoints
+    assert checkpoints.intact() == checkpoints.listed() != []
