@@ -4,10 +4,26 @@ import pytest
 
 from tests.needs import ROOT, shared_file
 from tests.network.by_hand import on_loopback
+from tests.network.metering import metered_and_counted
 from tests.running import summary, zoma
 from zoma_node.net.meter import Traffic
 
 PARTS = ("payload", "protocol", "encryption", "headers", "retransmitted")
+
+
+@pytest.mark.parametrize(
+    ("size", "rounds", "loss", "security"),
+    [(4, 3000, 0, "curve"), (246, 600, 1, "curve"), (100_000, 15, 0, "none"), (100_000, 8, 5, "curve")],
+)
+def test_the_meter_is_within_2_percent_of_the_interface(tmp_path, size, rounds, loss, security):
+    nodes = metered_and_counted(tmp_path, size, rounds, loss, security=security)
+    for links, counted in nodes:
+        assert sum(link["wire"] for link in links) == pytest.approx(counted, rel=0.02)
+        for link in links:
+            assert link["payload"] == 8 * size * rounds
+            assert sum(link[part] for part in PARTS) == link["wire"]
+            assert (link["encryption"] > 0) == (security == "curve")
+    assert not loss or sum(link["retransmitted"] for links, _ in nodes for link in links) > 0
 
 
 def test_totals_survive_a_restart_with_repeated_work_apart(tmp_path):

@@ -111,6 +111,14 @@ def test_a_slow_link_is_sent_nothing_twice():
     assert cluster.packets == {(0, 1): 6 * 4, (1, 0): 6 * 4}
 
 
+def test_a_link_that_comes_up_late_is_sent_nothing_twice():
+    cluster = Cluster(nx.cycle_graph(3))
+    cluster.cut = lambda sender, receiver, _: sender + receiver == 1 and cluster.now < 5
+    cluster.run()
+    cluster.check_results()
+    assert set(cluster.packets.values()) == {6}
+
+
 def test_a_lost_piece_is_resent_once_with_those_behind_it():
     cluster = line(2, piece_bytes=2)
     cluster.latency = lambda frame: 2.0  # so that several requests for it are on their way together

@@ -9,7 +9,8 @@ class Poll:
     """At level L, a node's facts include those of every node within L hops.
 
     A node is one level above its lowest neighbour. At the graph's diameter it has heard from everyone,
-    so all nodes end with the same facts.
+    so all nodes end with the same facts. It may skip there once a neighbour has, but not before all its
+    neighbours have answered: rounds that began over a link that is not up would send messages twice.
     """
 
     def __init__(self, neighbours: Iterable[int], diameter: int) -> None:
@@ -45,6 +46,6 @@ class Poll:
     def _absorb(self, facts: Facts) -> None:
         self._facts = facts if self._facts is None else self._facts.merge(facts)
         if self.level >= 0:
-            known = self.levels.values()
-            someone_knows_all = max(known, default=self._diameter) >= self._diameter
-            self.level = self._diameter if someone_knows_all else min(known) + 1
+            known = self.levels.values() or [self._diameter]
+            may_skip = min(known) >= 0 and max(known) >= self._diameter
+            self.level = self._diameter if may_skip else min(known) + 1

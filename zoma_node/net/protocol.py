@@ -283,12 +283,10 @@ class Protocol:
             neighbour.resent_at_serial = self._serial
 
     def _settle(self, now: float) -> None:
-        self._running = self._running or self.polls[RESUMING].complete
-        # A poll can complete the long way round, before one neighbour has been heard.
-        if self._running and len(bound := self.membership.bound) < len(self.neighbours):
+        if self.polls[RESUMING].complete and not self._running:
+            self._running = True
             births = {peer: n.status.birth for peer, n in self.neighbours.items() if n.status}
-            if births.keys() - bound.keys():
-                self.membership = replace(self.membership, bound={**births, **bound})
+            self.membership = replace(self.membership, bound=births)
         if self.polls[CLOSING].complete:
             self._end(now, None)
 
