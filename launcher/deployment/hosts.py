@@ -1,7 +1,6 @@
 """The hosts of an SSH run: finding them in the topology, checking them, and setting them up."""
 
 import contextlib
-import ipaddress
 import itertools
 import re
 import subprocess
@@ -20,7 +19,7 @@ from launcher.progress import Display
 from zoma_node import __version__
 from zoma_node.deployment_settings import DeploymentSettings
 from zoma_node.errors import InputError, RunError, ZomaError
-from zoma_node.net.sockets import is_loopback
+from zoma_node.net.sockets import interface_for
 from zoma_node.topology import Address, Node, Topology
 
 FIRST_PORT = 5600
@@ -165,14 +164,11 @@ def _host_in(destination: str) -> str:
     return (re.sub(r":\d+$", "", host) if destination.startswith("ssh://") else host).strip("[]")
 
 
-def _listens_at(node: Node) -> tuple[Any, int]:
-    """As the node will: at a number, or on every interface for a name."""
+def _listens_at(node: Node) -> tuple[str | None, int]:
     assert node.address
     if node.bind:
         return node.bind.host, node.bind.port
-    with contextlib.suppress(ValueError):
-        return str(ipaddress.ip_address(node.address.host)), node.address.port
-    return "127.0.0.1" if is_loopback(node.address.host) else None, node.address.port
+    return interface_for(node.address.host), node.address.port
 
 
 def _host_name(node: Node) -> str:

@@ -33,7 +33,8 @@ _OPTIONS = {
 def listen(context: Context, node: Node, keys: Keys | None) -> tuple[Socket, int]:
     """The ROUTER on which `node` is dialled, and its port."""
     assert node.address
-    place = node.bind or Address(_default_interface(node.address.host), node.address.port)
+    everywhere = "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
+    place = node.bind or Address(interface_for(node.address.host) or everywhere, node.address.port)
     router = _socket(context, zmq.ROUTER)
     if keys:
         router.curve_server, router.curve_secretkey = True, keys.secret
@@ -74,6 +75,14 @@ def is_loopback(host: str) -> bool:
     return ipaddress.ip_address(host).is_loopback if _is_number(host) else host.lower() == "localhost"
 
 
+def interface_for(host: str) -> str | None:
+    """Where a node that is dialled at `host` listens. None stands for every interface."""
+    if _is_number(host):
+        return host
+    # A host often resolves its own name to a loopback address that nobody else can reach.
+    return "127.0.0.1" if is_loopback(host) else None
+
+
 def _socket(context: Context, kind: int) -> Socket:
     made: Socket = context.socket(kind)
     for option, value in _OPTIONS.items():
@@ -87,12 +96,3 @@ def _is_number(host: str) -> bool:
     except ValueError:
         return False
     return True
-
-
-def _default_interface(host: str) -> str:
-    if _is_number(host):
-        return host
-    if is_loopback(host):
-        return "127.0.0.1"
-    # A host often resolves its own name to a loopback address that nobody else can reach.
-    return "::" if socket.has_dualstack_ipv6() else "0.0.0.0"

@@ -13,12 +13,15 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
 
 from launcher.deployment.host import installing, keeper, mirror, ports, wire
+
+_PULSE_SECONDS = 5.0
 
 
 class Agent:
@@ -147,8 +150,16 @@ def _take(file: IO[bytes], kind: int = fcntl.LOCK_EX) -> bool:
     return True
 
 
+def _pulse_until_broken() -> None:
+    with contextlib.suppress(OSError, ValueError):
+        while True:
+            time.sleep(_PULSE_SECONDS)
+            wire.pulse(sys.stdout.buffer)
+
+
 def serve(folder: str) -> None:
     agent, fault = Agent(folder), None
+    threading.Thread(target=_pulse_until_broken, daemon=True).start()
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
             header, content = wire.receive(sys.stdin.buffer)

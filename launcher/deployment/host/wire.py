@@ -18,6 +18,12 @@ def send(stream: IO[bytes], header: dict[str, Any], content: bytes = b"") -> Non
     stream.flush()
 
 
+def pulse(stream: IO[bytes]) -> None:
+    """Send nothing that counts. Only by sending does a host learn that a connection has broken."""
+    stream.write(b" ")  # JSON allows it before the next message's line
+    stream.flush()
+
+
 def receive(stream: IO[bytes]) -> Message:
     """Raises `EOFError` once the stream has ended or makes no sense."""
     try:
