@@ -12,8 +12,9 @@ endif
 demo: .venv/base
 	$(BIN)/zoma run experiments/a9a.yaml
 
+# Many tests wait for deadlines, so three workers suit even two cores.
 test: .venv/dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses=3 --dist=loadfile $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -44,7 +44,7 @@ def docker_engine():
             "DOCKER_BUILDKIT": "0",
         }
         engine = Engine(env, namespace, folder / "dockerd.log")
-        dockerd = ["dockerd", "--host", env["DOCKER_HOST"], "--data-root", folder / "data"]
+        dockerd = ["dockerd", "--host", env["DOCKER_HOST"], "--data-root", "/run/docker-data"]
         dockerd += ["--dns", "127.0.0.1"]  # Unknown names are not passed on to the machine's resolver.
         # It writes to these folders whatever its options say, and would adopt the machine's own containerd.
         argv = namespace.command(isolated(dockerd, emptied=["/run", "/etc/docker", "/opt"]))
