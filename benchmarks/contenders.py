@@ -19,17 +19,22 @@ Step = Callable[[Any], Any]
 WEIGHT = 0.25
 
 
+def start(rank: int, job: dict[str, Any]) -> Any:
+    """Zeros and ones by turns, so that an even ring of any length soon reaches its average."""
+    return np.full(job["size"], float(rank % 2))
+
+
 def measure(step: Step, rank: int, job: dict[str, Any]) -> None:
-    v = np.full(job["size"], float(rank))
+    v = start(rank, job)
     for _ in range(max(job["nodes"], job["rounds"] // 5)):
         v = step(v)
-    began = time.perf_counter()
+    began, cpu_before = time.perf_counter(), time.process_time()
     for _ in range(job["rounds"]):
         v = step(v)
-    seconds = (time.perf_counter() - began) / job["rounds"]
-    if abs(v[-1] - (job["nodes"] - 1) / 2) > 0.1:
+    seconds = time.process_time() - cpu_before if job["cpu"] else time.perf_counter() - began
+    if abs(v[-1] - 0.5) > 0.01:
         raise SystemExit("the ring did not reach its average")
-    os.write(1, f"{seconds}\n".encode())  # in one piece, because MPI merges the ranks' output
+    os.write(1, f"{seconds / job['rounds']}\n".encode())  # in one piece, because MPI merges the ranks' output
 
 
 def bare(rank: int, job: dict[str, Any]) -> None:
@@ -121,7 +126,7 @@ def disropt(_: int, job: dict[str, Any]) -> None:
     rank = int(os.environ["OMPI_COMM_WORLD_RANK"])
     others = [(rank - 1) % job["nodes"], (rank + 1) % job["nodes"]]
     agent = Agent(in_neighbors=others, out_neighbors=others, in_weights=dict.fromkeys(others, WEIGHT))
-    consensus = Consensus(agent, np.full(job["size"], float(rank)))
+    consensus = Consensus(agent, start(rank, job))
 
     def step(v: Any) -> Any:
         consensus.iterate_run()

@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import socket
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -25,14 +26,15 @@ _MPI = (
 )
 
 
-def seconds_a_round(kind: str, curve: bool, nodes: int, size: int, rounds: int) -> float:
+def seconds_a_round(kind: str, curve: bool, nodes: int, size: int, rounds: int, cpu: bool = False) -> float:
+    """On the slowest node's clock, or with `cpu` the median node's processor time."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         held = [stack.enter_context(socket.socket()) for _ in range(nodes)]
         for reservation in held:
             reservation.bind(("127.0.0.1", 0))
             reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         make_keys(Path(folder), [str(rank) for rank in range(nodes)])
-        job = {"nodes": nodes, "size": size, "rounds": rounds, "curve": curve, "folder": folder}
+        job = {"nodes": nodes, "size": size, "rounds": rounds, "curve": curve, "cpu": cpu, "folder": folder}
         job |= {
             "ports": [s.getsockname()[1] for s in held],
             "pair": [k.decode() for k in zmq.curve_keypair()],
@@ -50,7 +52,8 @@ def seconds_a_round(kind: str, curve: bool, nodes: int, size: int, rounds: int) 
         lines = [line for process in processes for line in process.communicate(timeout=600)[0].splitlines()]
         if len(lines) != nodes:
             raise SystemExit(f"{kind} failed")
-        return max(map(float, lines))
+        seconds = [float(line) for line in lines]
+        return statistics.median(seconds) if cpu else max(seconds)
 
 
 def exchange() -> None:
@@ -93,7 +96,7 @@ def whole_round() -> None:
         starts.append(summary["first_round"])
         return float(summary["seconds"]["rounds"] / summary["rounds"])
 
-    took = in_turns({"bare": lambda: seconds_a_round("bare", True, 30, 246, 2000), "ZOMA": ours}, 3)
+    took = in_turns({"bare": lambda: seconds_a_round("bare", True, 30, 246, 2000), "ZOMA": ours}, 5)
     row = [f"{took['bare'] * 1e6:,.0f}", f"{took['ZOMA'] * 1e6:,.0f}", f"{took['ZOMA'] / took['bare']:.2f}"]
     heads = ["bare CURVE, µs", "ZOMA, µs", "Ratio", "Seconds to the first round"]
     table("A whole round of a9a on 30 nodes", heads, [[*row, f"{min(starts):.1f} to {max(starts):.1f}"]])

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from benchmarks.exchange import seconds_a_round
 from benchmarks.measuring import A9A, run_zoma, table
 from tests.running import WIDE, wide, write_game
 
@@ -17,12 +18,12 @@ def more_nodes() -> None:
         first = None
         for nodes in (10, 30, 100, 200):
             run = run_zoma(A9A, f"topology.nodes={nodes}", "rounds=1000", "record_every=200")
-            cpu, memory = _cpu_a_round(run), _peak(run)
-            first = first or (cpu, memory)
-            ratios = f"{cpu / first[0]:.2f}", f"{memory / first[1]:.2f}"
-            yield [nodes, f"{cpu * 1e6:.0f}", ratios[0], f"{memory / 1e6:.0f}", ratios[1]]
+            cpu, bare = _cpu_a_round(run), seconds_a_round("bare", True, nodes, 246, 600, cpu=True)
+            first = first or (cpu, bare)
+            ratios = (f"{ratio:.2f}" for ratio in (cpu / first[0], bare / first[1]))
+            yield [nodes, f"{cpu * 1e6:.0f}", *ratios, f"{_peak(run) / 1e6:.0f}"]
 
-    heads = ["Nodes", "CPU a node and round, µs", "against 10", "Peak memory, MB", "against 10"]
+    heads = ["Nodes", "CPU a node and round, µs", "against 10", "The same for bare CURVE", "Peak memory, MB"]
     table("a9a on a ring", heads, rows())
 
 

@@ -1,5 +1,6 @@
 """Bytes and links: the meter against the kernel, emulation against `tc tbf`, and what compression saves."""
 
+import functools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +9,16 @@ from benchmarks.measuring import A9A, in_turns, run_zoma, table
 from tests.network.by_hand import in_namespaces
 from tests.network.metering import metered_and_counted
 from tests.running import WIDE, node_status, wide, write_game
+
+_SLEEPING = """
+import time
+
+class Wide(Wide):
+    def coordinate_differences(self, *arguments):
+        if seconds := {}:
+            time.sleep(seconds)
+        return super().coordinate_differences(*arguments)
+"""
 
 
 def meter() -> None:
@@ -35,16 +46,24 @@ def bandwidth() -> None:
 
 
 def latency() -> None:
-    def seconds_a_round(milliseconds: int) -> float:
+    """Waking from any pause costs time, on a real link too. A plain sleep in each round shows how much."""
+
+    def seconds_a_round(delay: int, sleep: int) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            file = write_game(Path(folder), 2, WIDE, wide(246), rounds=4000 // max(10, milliseconds))
-            run = run_zoma(file, f"topology.link.latency={milliseconds} ms")
+            code, rounds = WIDE + _SLEEPING.format(sleep / 1000), 3000 // max(10, delay + sleep)
+            file = write_game(Path(folder), 2, code, wide(246), rounds=rounds, estimator={"method": "gda"})
+            run = run_zoma(file, f"topology.link.latency={delay} ms")
         return float(run["seconds"]["rounds"] / run["rounds"])
 
-    took = in_turns({str(ms): lambda ms=ms: seconds_a_round(ms) for ms in (0, 2, 5, 20, 100)}, 3)  # type: ignore[misc]
-    plain = took.pop("0")
-    rows = ([f"{ms} ms", f"{(seconds - plain) * 1000 / int(ms):.3f}"] for ms, seconds in took.items())
-    table("Latency between two nodes", ["Set", "Time added to a round / set"], rows)
+    def rows() -> Iterator[list[object]]:
+        for ms in (2, 5, 20, 100):
+            kinds = {"plain": (0, 0), "emulated": (ms, 0), "asleep": (0, ms)}
+            took = in_turns({name: functools.partial(seconds_a_round, *k) for name, k in kinds.items()}, 3)
+            emulated, asleep = ((took[name] - took["plain"]) * 1000 / ms for name in ("emulated", "asleep"))
+            yield [f"{ms} ms", *(f"{ratio:.2f}" for ratio in (emulated, asleep, emulated / asleep))]
+
+    heads = ["Set", "emulated / set", "sleep / set", "emulated / sleep"]
+    table("Time that latency adds to a round of two nodes", heads, rows())
 
 
 def compression() -> None:
