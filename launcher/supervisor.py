@@ -77,7 +77,7 @@ class Supervisor:
         if now > self._measure_at and (latest := self._history.latest()):
             self._metrics = self._history.metrics(*latest)
             self._measure_at = now + min(15, 10 * (time.monotonic() - now))  # leave the cores to the nodes
-        round_ = min(own.get("round", 0) for own in statuses.values())
+        round_ = min((own or self._stale[name]).get("round", 0) for name, own in statuses.items())
         shown.update(round_, self._settings.rounds, self._metrics, _note(statuses))
 
 
