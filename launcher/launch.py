@@ -19,6 +19,7 @@ from launcher.progress import Display
 from launcher.run_directory import RunDirectory
 from launcher.summary import Summary, conclude, unenforced
 from launcher.supervisor import Supervisor
+from launcher.wording import counted
 from zoma_node.errors import InputError, Interrupted, RunError, ZomaError
 from zoma_node.experiment import Experiment, load_experiment
 from zoma_node.identity import Identity, check_unchanged, fingerprints
@@ -59,9 +60,8 @@ def launch(
             backend.prepare()
             experiment.save(directory.experiment_file)
             directory.note_launch(name=experiment.name, backend=on, not_enforced=ignored, deployment=None)
-            shown.say(
-                f"starting {len(experiment.topology)} nodes ({on}) for {experiment.settings.rounds:,} rounds"
-            )
+            nodes, rounds = len(experiment.topology), experiment.settings.rounds
+            shown.say(f"starting {counted(nodes, 'node')} ({on}) for {counted(rounds, 'round')}")
             ending: ZomaError | KeyboardInterrupt | None = None
             try:
                 Supervisor(job, backend, history).run()

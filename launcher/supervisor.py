@@ -6,6 +6,7 @@ from typing import Any
 
 from launcher.backends.base import Backend, Exit, Job
 from launcher.history import History
+from launcher.wording import first_few
 from zoma_node.errors import InputError, RunError, ZomaError
 from zoma_node.monitor import status_seconds
 
@@ -87,6 +88,6 @@ def _note(statuses: dict[str, dict[str, Any]]) -> str:
     if slow := [name for name, own in statuses.items() if own.get("detail")]:
         return f"node {slow[0]}: {statuses[slow[0]]['detail']}"
     if late := [name for name, own in statuses.items() if name in awaited and not own.get("waiting_for")]:
-        return f"waiting for node {', '.join(late[:3])}{', ...' * (len(late) > 3)}"
+        return f"waiting for node {first_few(late, 3)}"
     states = {own.get("state") for own in statuses.values()}
     return "" if states <= {"running", "completed"} else "joining"

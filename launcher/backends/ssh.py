@@ -13,6 +13,7 @@ from launcher.deployment.exits import Exits
 from launcher.deployment.hosts import Host, on_each
 from launcher.deployment.labels import label
 from launcher.run_directory import RunDirectory
+from launcher.wording import counted
 from zoma_node.errors import ZomaError
 
 _CAUSES = {"lost": "was lost, as when its host restarts", "stopped": "was stopped on its host"}
@@ -42,7 +43,7 @@ class Ssh(Backend):
         ]
         self._placed = hosts.addressed(job.experiment.topology)
         self._bundler = Bundler(job.experiment, job.keys, job.uses_torch)
-        job.shown.say(f"checking {len(self._hosts)} host{'s' * (len(self._hosts) > 1)}")
+        job.shown.say(f"checking {counted(len(self._hosts), 'host')}")
         on_each(self._hosts, lambda host: hosts.check_ports(host, self._placed))
         on_each(self._hosts, lambda host: hosts.check_routes(host, self._placed))
         on_each(self._hosts, self._set_up)

@@ -13,6 +13,7 @@ from launcher.history import History
 from launcher.progress import Display, display
 from launcher.run_directory import RunDirectory
 from launcher.summary import Summary, conclude
+from launcher.wording import first_few
 from zoma_node.errors import InputError, RunError
 from zoma_node.experiment import Experiment, load_experiment
 
@@ -81,7 +82,7 @@ def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
     if stored and stored.get("backend") != "by hand" and directory.summary_file.stat().st_mtime_ns >= changed:
         return stored
     if missing := [name for name, path in statuses.items() if not path.exists()]:
-        listed = ", ".join(missing[:10]) + ", ..." * (len(missing) > 10)
+        listed = first_few(missing, 10)
         raise InputError(
             f"{directory.path}: has nothing from node {listed}. "
             "Start every node, and name or fetch the folders of all."

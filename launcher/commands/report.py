@@ -5,6 +5,7 @@ import click
 
 from launcher.commands import options
 from launcher.progress import PlainDisplay
+from launcher.wording import counted, first_few
 from zoma_node.errors import missing_extra
 
 
@@ -52,7 +53,6 @@ def report(
     from launcher.report.build import PAGE, write_report
     from launcher.report.contents import choose
     from launcher.report.page_runs import troubles
-    from launcher.report.phrases import counted, first_few
     from launcher.report.runs import load_runs
 
     shown, skipped = PlainDisplay(), list[str]()

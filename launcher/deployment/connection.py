@@ -16,6 +16,7 @@ from typing import IO, Any
 import launcher.deployment.host
 from launcher.backends.base import OutOfReach
 from launcher.deployment.host import agent, installing, keeper, mirror, ports, wire
+from launcher.wording import first_few
 from zoma_node.errors import InputError, RunError
 from zoma_node.files.storage import unwritable
 
@@ -79,8 +80,7 @@ class Connection:
     def __str__(self) -> str:
         if not self.names:
             return f"host {self.destination}"
-        listed = ", ".join(self.names[:5]) + ", ..." * (len(self.names) > 5)
-        return f"node{'s' * (len(self.names) > 1)} {listed} (host {self.destination})"
+        return f"node{'s' * (len(self.names) > 1)} {first_few(self.names, 5)} (host {self.destination})"
 
     def ask(
         self,

@@ -8,6 +8,7 @@ from launcher.deployment.connection import Connection
 from launcher.deployment.host import mirror
 from launcher.deployment.host.agent import Agent, is_running
 from launcher.run_directory import RunDirectory
+from launcher.wording import first_few
 from zoma_node.deployment_settings import SshSettings
 from zoma_node.errors import InputError, RunError
 from zoma_node.experiment import Experiment, build_experiment, load_experiment
@@ -123,7 +124,7 @@ class Gathering:
                     raise InputError(f"node {name} is in both {found[name].text} and {place.text}. Name one.")
                 found[name] = place
         if missing := [name for name in names if name not in found]:
-            listed = ", ".join(missing[:10]) + ", ..." * (len(missing) > 10)
+            listed = first_few(missing, 10)
             raise InputError(f"none of these folders holds node {listed}. Name the folders of all nodes.")
         ours = {
             key: text for key, text in self.experiment.shared_settings().items() if key not in _UNCOMPARED

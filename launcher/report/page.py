@@ -11,9 +11,9 @@ from launcher.report.markup import Content, Markup, folded, picture, tag
 from launcher.report.page_network import network_section
 from launcher.report.page_results import group_key, results_section, targets_section
 from launcher.report.page_runs import notices, runs_section
-from launcher.report.phrases import counted
 from launcher.report.series import COSTS, baselines
 from launcher.report.style import rendered
+from launcher.wording import counted
 from zoma_node import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -8,11 +8,12 @@ from launcher.report.bars import shown_links, shown_nodes
 from launcher.report.contents import Contents
 from launcher.report.markup import Content, Markup, folded, picture, table, tag
 from launcher.report.network import topology_figure
-from launcher.report.phrases import NOTHING, and_more, counted, duration, first_few, share, whole, wire
+from launcher.report.phrases import NOTHING, duration, share, whole, wire
 from launcher.report.records import ACTIVITIES, PARTS, Outcome
 from launcher.report.runs import Run
 from launcher.report.style import FILLS, rendered
 from launcher.report.waits import awaited, most_waited_on, stragglers
+from launcher.wording import and_more, counted, first_few
 
 _MOST_NAMED = 5
 

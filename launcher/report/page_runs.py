@@ -3,8 +3,9 @@
 from launcher.report.contents import Contents
 from launcher.report.groups import differing
 from launcher.report.markup import Content, folded, table, tag
-from launcher.report.phrases import NOTHING, duration, first_few, whole
+from launcher.report.phrases import NOTHING, duration, whole
 from launcher.report.runs import Run
+from launcher.wording import first_few
 
 _MOST_NOTICES = 3
 _MOST_NAMED = 3
