@@ -57,23 +57,23 @@ def seconds_a_round(kind: str, curve: bool, nodes: int, size: int, rounds: int, 
 
 
 def exchange() -> None:
-    kinds = {"bare": ("bare", False), "ZOMA": ("zoma", False), "gloo": ("gloo", False)}
-    kinds |= {"bare CURVE": ("bare", True), "ZOMA CURVE": ("zoma", True)}
-    if "DISROPT_PYTHON" in os.environ and shutil.which("mpirun"):
-        kinds["DISROPT"] = ("disropt", False)
+    peers = ["gloo"] + ["disropt"] * bool("DISROPT_PYTHON" in os.environ and shutil.which("mpirun"))
+
+    def compared(kinds: list[str], curve: bool, ring: tuple[int, int, int], turns: int) -> dict[str, float]:
+        runs = {kind: functools.partial(seconds_a_round, kind, curve, *ring) for kind in ["zoma", *kinds]}
+        return in_turns(runs, turns)
 
     def rows() -> Iterator[list[str]]:
         for nodes, label, size, rounds in _ROWS:
-            runs = {
-                name: functools.partial(seconds_a_round, *k, nodes, size, rounds) for name, k in kinds.items()
-            }
-            took = in_turns(runs, 3)
-            pairs = [("ZOMA", "bare"), ("ZOMA CURVE", "bare CURVE"), ("gloo", "ZOMA"), ("DISROPT", "ZOMA")]
-            ratios = [f"{took[a] / took[b]:.2f}" if a in took else "not run" for a, b in pairs]
+            # Many nodes are the noisiest, and the peers take a minute to start that many.
+            ring, turns, peer_turns = (nodes, size, rounds), *((3, 3) if nodes < 10 else (7, 1))
+            floors = [compared(["bare"], curve, ring, turns) for curve in (False, True)]
+            took = compared(peers, False, ring, peer_turns)
             yield [
                 f"{nodes}, {label}",
-                *(f"{took[name] * 1e6:,.0f}" for name in ("bare", "bare CURVE")),
-                *ratios,
+                *(f"{floor['bare'] * 1e6:,.0f}" for floor in floors),
+                *(f"{floor['zoma'] / floor['bare']:.2f}" for floor in floors),
+                *(f"{took[p] / took['zoma']:.2f}" if p in took else "not run" for p in ("gloo", "disropt")),
             ]
 
     heads = [
