@@ -1,4 +1,4 @@
-# The paper's fair classifier with each strategy. The paper ran 10 trials: add --seeds 10.
+# The paper's fair classifier with each strategy. For a quicker look, add --seeds 1.
 format: 1
 experiment: ../fair-classifier.yaml
 
@@ -7,4 +7,4 @@ variants:
   EXTRA: {strategy: extra}
   GT: {strategy: gt}
 
-seeds: 3
+seeds: 10
