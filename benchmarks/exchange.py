@@ -65,8 +65,9 @@ def exchange() -> None:
 
     def rows() -> Iterator[list[str]]:
         for nodes, label, size, rounds in _ROWS:
+            ring = (nodes, size, rounds)
             # Many nodes are the noisiest, and the peers take a minute to start that many.
-            ring, turns, peer_turns = (nodes, size, rounds), *((3, 3) if nodes < 10 else (7, 1))
+            turns, peer_turns = (3, 3) if nodes < 10 else (7, 1)
             floors = [compared(["bare"], curve, ring, turns) for curve in (False, True)]
             took = compared(peers, False, ring, peer_turns)
             yield [

@@ -77,9 +77,9 @@ def write_experiment(folder, file="experiment.yaml", **content):
     return path
 
 
-def zoma(*arguments, status=0, env=None, cwd=None, timeout=240):
+def zoma(*arguments, status=0, env=None, cwd=None, host=None, timeout=240):
     """All that the command printed. It must end with `status`, and show no traceback of ZOMA's own."""
-    with started(*arguments, env=env, cwd=cwd) as process:
+    with started(*arguments, env=env, cwd=cwd, host=host) as process:
         return finished(process, status, timeout)
 
 

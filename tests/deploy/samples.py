@@ -3,7 +3,7 @@
 import numpy as np
 
 from tests.hosts.processes import wait_until
-from tests.running import models, write_experiment, zoma
+from tests.running import models, started, write_experiment, zoma
 
 NAMES = ["-a b", "it's $HOME", 'q"$(x):1,2', "Zoë%d"]
 FOLDER = "my $work, it's: 100%j"
@@ -61,6 +61,16 @@ def wait_for_hold(run, launcher, seconds=60):
 
 def release(run):
     (run / "nodes" / NAMES[0] / "released").touch()
+
+
+def resume_leave_and_collect(run, **place):
+    """Resume a held run, kill its launcher, and collect it. `place` is as for `started`."""
+    (run / "nodes" / NAMES[0] / "held").unlink()
+    with started("run", run, "--resume", **place) as launcher:
+        wait_for_hold(run, launcher)
+    assert "still going" in zoma("collect", run, status=1, **place)
+    release(run)
+    assert "completed: 200 rounds" in zoma("collect", run, "--wait", **place)
 
 
 def write_awkward(parent, nodes, pause=0, extra="", topology=None, **settings):

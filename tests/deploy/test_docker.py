@@ -7,11 +7,19 @@ import signal
 import numpy as np
 import pytest
 
-from tests.deploy.samples import NAMES, RUN, events, files_in, release, wait_for_hold, write_awkward
+from tests.deploy.samples import (
+    NAMES,
+    events,
+    files_in,
+    release,
+    resume_leave_and_collect,
+    wait_for_hold,
+    write_awkward,
+)
 from tests.hosts import engine as engines
 from tests.hosts.processes import wait_until
 from tests.needs import ROOT, need_programs, need_root
-from tests.running import finished, models, node_status, started, summary
+from tests.running import finished, models, node_status, started, summary, zoma
 
 BUILD_SECONDS = 200
 CPU_QUOTA = "cat /sys/fs/cgroup/cpu.max 2>/dev/null || cat /sys/fs/cgroup/cpu/cpu.cfs_quota_us"
@@ -32,33 +40,26 @@ def engine(daemon):
     daemon.docker("network", "prune", "--force")
 
 
-@pytest.fixture
-def run(tmp_path):
-    return tmp_path / RUN
-
-
 def write(run, nodes=({},) * 4, **settings):
     return write_awkward(
         run.parent, nodes, **{"deploy": {"docker": {"base_image": engines.BASE_IMAGE}}} | settings
     )
 
 
-def beside(engine, *arguments):
-    return started(*arguments, env=engine.env, host=engine.namespace)
-
-
-def zoma(engine, *arguments, status=0):
-    with beside(engine, *arguments) as process:
-        return finished(process, status)
+def beside(engine):
+    return {"env": engine.env, "host": engine.namespace}
 
 
 def launched(engine, run, *nodes, **settings):
-    return beside(engine, "run", write(run, *nodes, **settings), "--on", "docker", "--out", run)
+    return started("run", write(run, *nodes, **settings), "--on", "docker", "--out", run, **beside(engine))
+
+
+def inspected(engine):
+    return json.loads(engine.docker("inspect", *engine.docker("ps", "--all", "--quiet").split()))
 
 
 def containers(engine):
-    found = json.loads(engine.docker("inspect", *engine.docker("ps", "--all", "--quiet").split()))
-    return {each["Config"]["Labels"]["zoma.node"]: each for each in found}
+    return {each["Config"]["Labels"]["zoma.node"]: each for each in inspected(engine)}
 
 
 def networks(engine):
@@ -116,12 +117,7 @@ def test_an_interrupted_run_resumes_outlives_its_launcher_and_is_collected(engin
         finished(launcher, status=130)
     assert node_status(run, NAMES[0])["state"] == "interrupted" and summary(run)["resumes_from"] >= 20
     assert_all_is_removed(engine, run)
-    (run / "nodes" / NAMES[0] / "held").unlink()
-    with beside(engine, "run", run, "--resume") as launcher:
-        wait_for_hold(run, launcher)
-    assert "still going" in zoma(engine, "collect", run, status=1)
-    release(run)
-    assert "completed: 200 rounds" in zoma(engine, "collect", run, "--wait")
+    resume_leave_and_collect(run, **beside(engine))
     assert np.array_equal(models(run), expected)
     assert_all_is_removed(engine, run)
 
@@ -150,23 +146,18 @@ def test_the_compose_file_builds_its_image_and_gives_the_local_model_though_a_no
 
     for image in engine.docker("images", "--format", "{{.Repository}}:{{.Tag}}", "zoma").split():
         engine.docker("rmi", "--no-prune", image)  # its layers stay, and shorten the build
-    zoma(
-        engine,
-        "export",
-        write(run, [{}, {}, {"cpus": 0.5, "memory": "256 MiB"}, {}], extra=events(crash=1)),
-        "--out",
-        run,
-    )
+    file = write(run, [{}, {}, {"cpus": 0.5, "memory": "256 MiB"}, {}], extra=events(crash=1))
+    zoma("export", file, "--out", run, **beside(engine))
     compose("up", "--detach")
     wait_until(lambda: not engine.docker("ps", "--quiet"), "the containers to end", 120)
-    found = json.loads(engine.docker("inspect", *engine.docker("ps", "--all", "--quiet").split()))
+    found = inspected(engine)
     assert [each["State"]["ExitCode"] for each in found] == [0] * 4
     assert max((each["HostConfig"]["NanoCpus"], each["HostConfig"]["Memory"]) for each in found) == (
         5e8,
         256 << 20,
     )
     compose("down")
-    zoma(engine, "collect", run)
+    zoma("collect", run, **beside(engine))
     assert np.array_equal(models(run), expected)
     assert (summary(run)["backend"], summary(run)["restarts"]) == ("compose", 1)
     assert not engine.docker("ps", "--all", "--quiet") and not networks(engine)

@@ -8,12 +8,20 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.deploy.samples import NAMES, RUN, events, files_in, release, wait_for_hold, write_awkward
+from tests.deploy.samples import (
+    NAMES,
+    events,
+    files_in,
+    release,
+    resume_leave_and_collect,
+    wait_for_hold,
+    write_awkward,
+)
 from tests.hosts import namespaces
 from tests.hosts import slurm as clusters
 from tests.hosts.processes import wait_until
 from tests.needs import need_programs, need_root
-from tests.running import finished, models, started, summary
+from tests.running import finished, models, started, summary, zoma
 from zoma_node.experiment import load_experiment
 
 
@@ -33,25 +41,15 @@ def slurm(cluster):
     wait_until(cluster.idle, "the cluster to be idle")
 
 
-@pytest.fixture
-def run(tmp_path):
-    return tmp_path / RUN
-
-
-def on_login_node(slurm, *arguments, inside=()):
+def on_login_node(slurm, inside=()):
     """`inside` is a command that makes an allocation. The filter in the environment must hide no job."""
     host = SimpleNamespace(command=lambda argv: slurm.command([*inside, *argv]))
-    return started(*arguments, host=host, env={"SQUEUE_PARTITION": "another"})
-
-
-def zoma(slurm, *arguments, status=0):
-    with on_login_node(slurm, *arguments) as process:
-        return finished(process, status)
+    return {"host": host, "env": {"SQUEUE_PARTITION": "another"}}
 
 
 def launched(slurm, run, *options, inside=(), **settings):
     file = write_awkward(run.parent, [{}] * 4, deploy={"slurm": {"options": list(options)}}, **settings)
-    return on_login_node(slurm, "run", file, "--on", "slurm", "--out", run, inside=inside)
+    return started("run", file, "--on", "slurm", "--out", run, **on_login_node(slurm, inside))
 
 
 def submitted(run):
@@ -105,12 +103,7 @@ def test_a_cancelled_job_resumes_outlives_its_launcher_and_is_collected(slurm, r
         assert re.search(r"error: node .* Slurm job", finished(launcher, status=1))
     assert summary(run)["resumes_from"] >= 20
     assert_nothing_is_left(slurm, run)
-    (run / "nodes" / NAMES[0] / "held").unlink()
-    with on_login_node(slurm, "run", run, "--resume") as launcher:
-        wait_for_hold(run, launcher)
-    assert "still going" in zoma(slurm, "collect", run, status=1)
-    release(run)
-    assert "completed: 200 rounds" in zoma(slurm, "collect", run, "--wait")
+    resume_leave_and_collect(run, **on_login_node(slurm))
     assert np.array_equal(models(run), expected)
     assert_nothing_is_left(slurm, run)
 
@@ -131,7 +124,7 @@ def test_a_stored_id_that_now_names_another_job_cancels_nothing(slurm, run):
     stored = (run / "launch.json").read_text()
     (run / "launch.json").write_text(stored.replace(f'"{job}"', f'"{other}"'))
     assert submitted(run) == other
-    assert "before any node had started" in zoma(slurm, "collect", run, "--stop")
+    assert "before any node had started" in zoma("collect", run, "--stop", **on_login_node(slurm))
     assert state(slurm, other) == "PENDING"
 
 

@@ -45,8 +45,7 @@ def site():
 def folder(site, request):
     made = site.laptop / request.node.name
     made.mkdir()
-    yield made
-    site.net.heal()
+    return made
 
 
 def write(site, folder, changes=None, **settings):

@@ -33,8 +33,7 @@ _OPTIONS = {
 def listen(context: Context, node: Node, keys: Keys | None) -> tuple[Socket, int]:
     """The ROUTER on which `node` is dialled, and its port."""
     assert node.address
-    everywhere = "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
-    place = node.bind or Address(interface_for(node.address.host) or everywhere, node.address.port)
+    place = node.bind or Address(interface_for(node.address.host) or _every_interface(), node.address.port)
     router = _socket(context, zmq.ROUTER)
     if keys:
         router.curve_server, router.curve_secretkey = True, keys.secret
@@ -81,6 +80,10 @@ def interface_for(host: str) -> str | None:
         return host
     # A host often resolves its own name to a loopback address that nobody else can reach.
     return "127.0.0.1" if is_loopback(host) else None
+
+
+def _every_interface() -> str:
+    return "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
 
 
 def _socket(context: Context, kind: int) -> Socket:
