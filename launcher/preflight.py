@@ -5,11 +5,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from zoma_node import assembly
+from zoma_node.data.layout import check_alike
 from zoma_node.experiment import Experiment
 from zoma_node.net.messages import Facts
 from zoma_node.problems.catalog import recipe_for
-from zoma_node.problems.recipe import Recipe, Survey
-from zoma_node.problems.settings import LogisticSettings, ProblemSettings, UserSettings
+from zoma_node.problems.logistic_recipe import LogisticRecipe
+from zoma_node.problems.recipe import Labels, Recipe, Survey
+from zoma_node.problems.settings import ProblemSettings, UserSettings
 from zoma_node.problems.user_code import load_function
 
 
@@ -17,6 +19,14 @@ class Checked(NamedTuple):
     recipe: Recipe[ProblemSettings]
     description: list[str]
     uses_torch: bool
+    labels: Labels | None
+    warnings: list[str]
+
+
+def labels_line(labels: Labels) -> str:
+    """Such as `column 'sick', positive class 1, negative class 0`."""
+    column = f"column {labels['column']!r}, " if "column" in labels else ""
+    return f"{column}positive class {labels['positive']!r}, negative class {labels['negative']!r}"
 
 
 def pooled_survey(recipe: Recipe[ProblemSettings]) -> Survey:
@@ -31,6 +41,8 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
     settings, topology = experiment.settings, experiment.topology
     recipe = recipe_for(experiment.problem, topology.names)
     survey, seed = pooled_survey(recipe), 0 if settings.seed == "random" else settings.seed
+    check_alike(survey.layouts)
+    labels, warnings = recipe.labels(survey), recipe.warnings(survey)
     shapes, sizes, places = [], [], set()
     for node in nodes:
         device = experiment.device_of(node)
@@ -43,21 +55,23 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
         sizes.append(problem.size or 0)
         places.add(str(problem.arrays))
     if not shapes:
-        return Checked(recipe, [], False)
+        return Checked(recipe, [], False, labels, warnings)
     assembly.check_same_shape(shapes)
     plan = assembly.make_plan(experiment, max(sizes), sum(shapes[0]))
-    if isinstance(experiment.problem, LogisticSettings) and experiment.problem.test_data:
+    if isinstance(recipe, LogisticRecipe) and recipe.settings.test_data:
         recipe.judge(seed, survey)
+        warnings += recipe.test_warnings(survey)
     if isinstance(experiment.problem, UserSettings) and experiment.problem.metrics:
         load_function(experiment.problem.metrics, experiment.problem.include)
     samples = f"{min(sizes):,} to {max(sizes):,} samples a node" if max(sizes) else "an endless stream"
     description = [
         f"topology   {len(topology)} nodes, {len(topology.edges)} links, diameter {topology.diameter}",
         f"problem    {experiment.problem.kind}, x of {shapes[0][0]:,} and y of {shapes[0][1]:,}, {samples}",
+        *([f"labels     {labels_line(labels)}"] if labels else []),
         f"estimator  {settings.estimator.method}, {plan.directions} directions, p {plan.p:.4g}, "
         f"beta {plan.beta:g}, batch {plan.batch}, large_batch {plan.large_batch}, "
         f"initial_batch {plan.initial_batch}",
         f"run        {settings.strategy}, {settings.rounds:,} rounds, steps {settings.step_x:g} and "
         f"{settings.step_y:g}, seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
     ]
-    return Checked(recipe, description, any("torch" in place for place in places))
+    return Checked(recipe, description, any("torch" in place for place in places), labels, warnings)

@@ -14,6 +14,6 @@ def check(experiment_file: Path, overrides: tuple[str, ...]) -> None:
     """Validate an experiment with its topology, data and code. The objective is not called."""
     experiment = load_experiment(experiment_file, overrides)
     checked = preflight(experiment, range(len(experiment.topology)))
-    for warning in experiment.topology.warnings:
+    for warning in (*experiment.topology.warnings, *checked.warnings):
         click.echo(f"warning: {warning}", err=True)
     click.echo("\n".join([*checked.description, f"{experiment_file} is ready to run."]))

@@ -1,10 +1,16 @@
-"""Small files in the binary formats."""
+"""Small files in the binary formats, and a short way to read any."""
 
 import io
 import struct
 import zipfile
 
 import numpy as np
+
+from zoma_node.data import DataFile
+
+
+def read_rows(path, has_header=None):
+    return DataFile(path, has_header).matrix()
 
 
 def npy(array):

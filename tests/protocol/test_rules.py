@@ -43,8 +43,8 @@ def test_a_differing_setting_is_named_on_every_node():
 def test_another_protocol_version_is_named():
     host = line(2).hosts[0]
     host.start()
-    assert not host.protocol.receive_status(Envelope(version=2, node=1, birth=5), 0)
-    assert "protocol version is 1 here and 2 on node 1" in host.protocol.failure.reason
+    assert not host.protocol.receive_status(Envelope(version=1, node=1, birth=5), 0)
+    assert "protocol version is 2 here and 1 on node 1" in host.protocol.failure.reason
 
 
 @pytest.mark.parametrize("settings", [{"rounds": "6"}, {"rounds": "9"}])

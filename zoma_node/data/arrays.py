@@ -1,11 +1,13 @@
 """NumPy's NPY and NPZ files. Nothing is unpickled, and no header is believed before its content is seen."""
 
+import contextlib
 import io
 import math
 import warnings
 import zipfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
@@ -23,29 +25,55 @@ _FEATURES = ("x", "features")
 _LABELS = ("y", "labels")
 _HEADER_BYTES = 10_000
 _REMEDY = "Save it with numpy.savez(path, x=features, y=labels)."
+_PIECE_VALUES = 1 << 16
 
 
-def read_npy(path: Path, stream: IO[bytes]) -> Sheet:
-    return Sheet(path, _matrix(str(path), _array(path, stream)))
+class _Header(NamedTuple):
+    shape: tuple[int, ...]
+    by_column: bool
+    dtype: np.dtype[np.generic]
+
+    @property
+    def rows(self) -> int:
+        return self.shape[0] if self.shape else 1
+
+    @property
+    def step(self) -> int:
+        """The rows that are read at once."""
+        return max(1, _PIECE_VALUES // math.prod(self.shape[1:]))
 
 
-def read_npz(path: Path, stream: IO[bytes]) -> Sheet | Table:
+def read_npy(path: Path, stream: IO[bytes]) -> Iterator[Sheet]:
+    return map(Sheet, _matrices(str(path), _pieces(path, stream, _header(path, stream))))
+
+
+def read_npz(path: Path, stream: IO[bytes]) -> Iterator[Sheet | Table]:
     if not stream.seekable():
         stream = io.BytesIO(read_up_to(stream, limits.DATA_BYTES))
     try:
-        with zipfile.ZipFile(stream) as archive:
+        with zipfile.ZipFile(stream) as archive, contextlib.ExitStack() as stack:
             members = _members(path, archive)
             check_size(path, sum(member.file_size for member in members), path.stat().st_size)
-            arrays = [_member(path, archive, member) for member in members]
+            places = [f"{path}, array {_name(member)!r}" for member in members]
+            streams = [stack.enter_context(_open(path, archive, member)) for member in members]
+            headers = [_header(path, each) for each in streams]
+            rows, step = headers[0].rows, headers[0].step
+            features = _matrices(places[0], _pieces(path, streams[0], headers[0]))
+            if len(members) == 1:
+                yield from map(Sheet, features)
+                return
+            if (size := math.prod(headers[1].shape)) != rows or headers[1].rows not in (1, rows):
+                raise InputError(
+                    f"{places[1]}: has {size:,} labels for {rows:,} rows. Give one for each row."
+                )
+            if headers[1].rows == 1:
+                headers[1] = headers[1]._replace(shape=(rows,))
+            labels = _labels(places[1], _pieces(path, streams[1], headers[1], step), headers[1].dtype)
+            yield from (Table(*pair, path) for pair in zip(features, labels, strict=True))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # zipfile and its decompressors raise a dozen classes
         raise damaged(path, error) from None
-    places = [f"{path}, array {_name(member)!r}" for member in members]
-    features = _matrix(places[0], arrays[0])
-    if len(arrays) == 1:
-        return Sheet(path, features)
-    return Table(features, _labels(places[1], arrays[1], len(features)), path)
 
 
 def _name(member: zipfile.ZipInfo) -> str:
@@ -69,33 +97,33 @@ def _members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     return features + labels
 
 
-def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+def _open(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
     # zipfile expands the other methods in one piece, whatever size the member declares.
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise InputError(f"{path}: compressed in a way that NumPy does not use. {_REMEDY}")
-    with archive.open(member) as stream:
-        return _array(path, stream)
+    return archive.open(member)
 
 
-def _array(path: Path, stream: IO[bytes]) -> Array:
-    """The array as a matrix: a vector is one column, and further axes are flattened."""
-    shape, fortran_order, dtype = _header(path, stream)
-    if dtype.kind not in "biufSU":
-        found = "pickled Python objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
-        raise InputError(f"{path}: holds {found}. Convert the array with astype(float) and save it again.")
-    size = math.prod(shape) * dtype.itemsize
-    if size == 0:
-        raise InputError(f"{path}: holds an empty array. Is it the right file?")
-    if size > limits.DATA_BYTES or min(shape, default=1) < 0:
-        raise damaged(path, f"its header claims the shape {shape}; the limit is {limits.DATA_BYTES:,} bytes")
-    content = read_up_to(stream, size + 1)
-    if len(content) != size:
-        raise damaged(path, f"its header claims {size:,} bytes, which is not what follows")
-    array: Array = np.frombuffer(content, dtype).reshape(shape or (1,), order="F" if fortran_order else "C")
-    return array.reshape(len(array), -1)
+def _pieces(path: Path, stream: IO[bytes], header: _Header, step: int = 0) -> Iterator[Array]:
+    """The array as matrices of `step` rows: a vector is one column, and further axes are flattened."""
+    shape, by_column, dtype = header
+    rows, step, size = header.rows, step or header.step, math.prod(shape) * dtype.itemsize
+
+    def read(count: int, last: bool) -> Array:
+        content = read_up_to(stream, (wanted := size // rows * count) + last)
+        if len(content) != wanted:
+            raise damaged(path, f"its header claims {size:,} bytes, which is not what follows")
+        return np.frombuffer(content, dtype)
+
+    # In column-major order no row is complete before the last column.
+    whole = read(rows, True).reshape(shape or (1,), order="F") if by_column else None
+    for start in range(0, rows, step):
+        count = min(step, rows - start)
+        piece = read(count, start + count == rows) if whole is None else whole[start : start + count]
+        yield piece.reshape(count, -1)
 
 
-def _header(path: Path, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[np.generic]]:
+def _header(path: Path, stream: IO[bytes]) -> _Header:
     magic = stream.read(len(NPY_MAGIC) + 2)
     old = magic.endswith(b"\x01\x00")
     length = stream.read(2 if old else 4)
@@ -108,32 +136,44 @@ def _header(path: Path, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dt
         raise damaged(path, "an array's header cannot be read") from None
     if not magic.startswith(NPY_MAGIC) or len(shape) > 32:
         raise damaged(path, "an array's header cannot be read")
-    return tuple(map(int, shape)), fortran, dtype
+    shape = tuple(map(int, shape))
+    if dtype.kind not in "biufSU":
+        found = "pickled Python objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
+        raise InputError(f"{path}: holds {found}. Convert the array with astype(float) and save it again.")
+    size = math.prod(shape) * dtype.itemsize
+    if size == 0:
+        raise InputError(f"{path}: holds an empty array. Is it the right file?")
+    if size > limits.DATA_BYTES or min(shape, default=1) < 0:
+        raise damaged(path, f"its header claims the shape {shape}; the limit is {limits.DATA_BYTES:,} bytes")
+    return _Header(shape, fortran, dtype)
 
 
-def _matrix(place: str, array: Array) -> Array:
-    if array.dtype.kind in "SU":
-        raise InputError(f"{place}: holds text. Convert the array with astype(float) and save it again.")
-    with np.errstate(all="ignore"):
-        matrix = np.ascontiguousarray(array, np.float64)
-    finite = np.isfinite(matrix)
-    if not finite.all():
-        row, column = divmod(int(finite.argmin()), matrix.shape[1])
-        raise InputError(
-            f"{place}, row {row + 1}, column {column + 1}: {matrix[row, column]} is not a finite number. "
-            "Correct it, or remove the row."
-        )
-    return matrix
+def _matrices(place: str, pieces: Iterable[Array]) -> Iterator[Array]:
+    before = 0
+    for piece in pieces:
+        if piece.dtype.kind in "SU":
+            raise InputError(f"{place}: holds text. Convert the array with astype(float) and save it again.")
+        with np.errstate(all="ignore"):
+            matrix = np.ascontiguousarray(piece, np.float64)
+        finite = np.isfinite(matrix)
+        if not finite.all():
+            row, column = divmod(int(finite.argmin()), matrix.shape[1])
+            raise InputError(
+                f"{place}, row {before + row + 1}, column {column + 1}: {matrix[row, column]} is not a "
+                "finite number. Correct it, or remove the row."
+            )
+        before += len(matrix)
+        yield matrix
 
 
-def _labels(place: str, array: Array, rows: int) -> Array:
-    if array.shape not in ((rows, 1), (1, rows)):
-        raise InputError(f"{place}: has {array.size:,} labels for {rows:,} rows. Give one for each row.")
-    if array.dtype.kind not in "SU":
-        return _matrix(place, array).ravel()
-    codec = "utf-8" if array.dtype.kind == "S" else f"utf-32-{'be' if array.dtype.str[0] == '>' else 'le'}"
+def _labels(place: str, pieces: Iterable[Array], dtype: np.dtype[np.generic]) -> Iterator[Array]:
+    if dtype.kind not in "SU":
+        yield from map(np.ravel, _matrices(place, pieces))
+        return
+    codec = "utf-8" if dtype.kind == "S" else f"utf-32-{'be' if dtype.str[0] == '>' else 'le'}"
     try:
-        words = array.ravel().view(f"V{array.itemsize}").tolist()
-        return np.array([word.decode(codec).rstrip("\0") for word in words])
+        for piece in pieces:
+            words = piece.ravel().view(f"V{dtype.itemsize}").tolist()
+            yield np.array([word.decode(codec).rstrip("\0") for word in words])
     except UnicodeError:
         raise InputError(f"{place}: the labels are not UTF-8 text. Save them as numbers or str.") from None

@@ -1,7 +1,10 @@
-"""CSV and its relatives, as spreadsheets, pandas, R and NumPy write them."""
+"""CSV and its relatives, as spreadsheets, pandas, R and NumPy write them.
 
-import array
+NumPy parses a batch of plain lines at once. Any other batch is read row by row, which has the last word.
+"""
+
 import csv
+import functools
 import itertools
 import math
 import re
@@ -9,45 +12,53 @@ import reprlib
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from zoma_node.data.sheet import LABEL_NAMES, Sheet, cell_place
+from zoma_node.data.cells import TRUTHS, Row, cell_place, is_missing, is_word, number, plain
+from zoma_node.data.header import Top, read_top, row_name_columns
+from zoma_node.data.sheet import Sheet, not_a_number
 from zoma_node.data.streams import Block
 from zoma_node.errors import InputError
 
 _SAMPLE_LINES = 30
+_BATCH_CELLS = 1 << 15
 _LONGEST_WORD = 200
 _DECLARATION = re.compile(r'"?sep=(.)"?[,; \t]*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_MISSING = {"", "?", "na", "n/a", "#n/a", "null"}
+_MISSING = "is a missing value. Fill it in, or remove the row."
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def read_delimited(path: Path, blocks: Iterable[Block]) -> Sheet:
-    lines = (line for _, text in blocks for line in text[:-1].split("\n"))
+def read_delimited(path: Path, blocks: Iterable[Block], has_header: bool | None) -> Iterator[Sheet]:
+    lines: Iterator[str] = (line for _, text in blocks for line in text[:-1].split("\n"))
     sample = list(itertools.islice(lines, _SAMPLE_LINES))
     if sample and (declared := _DECLARATION.fullmatch(sample[0])) and declared[1] != '"':
         delimiter, sample[0] = declared[1], ""
     else:
         delimiter = _delimiter(sample)
-    header, rows = _split_header(_rows(path, itertools.chain(sample, lines), delimiter))
-    first = next(rows, None)
-    if first is None:
-        return Sheet(path, np.empty((0, len(header))))
-    columns = _Columns(path, header, first)
-    for row in itertools.chain([first], rows):
-        columns.add(row)
+    lines, ahead = itertools.tee(itertools.chain(sample, lines))
+    top = read_top(_first_rows(path, ahead, delimiter), has_header, any(s.startswith('"') for s in sample))
+    del ahead  # or every line would be kept for it
+    if not top.rows:
+        return
+    parser, count = _Parser(path, top, delimiter), 0
+    numbered = itertools.islice(enumerate(lines, 1), top.rows[0].line - 1, None)
+    while batch := list(itertools.islice(numbered, max(1, _BATCH_CELLS // parser.width))):
+        texts = [text for _, text in batch]
+        if (sheet := parser.at_once(texts)) is None:
+            # A quoted cell may go on beyond the batch.
+            further = itertools.chain(texts, (text for _, text in numbered))
+            sheet = parser.row_by_row(_rows(path, further, delimiter, batch[0][0], batch[-1][0]))
+        count += len(sheet)
+        yield sheet
     if delimiter != ";":
-        columns.refuse_thousands()
-    numbers = np.frombuffer(columns.numbers).reshape(-1, columns.width)
-    return Sheet(path, numbers, header, columns.words, first.line)
+        parser.refuse_thousands()
+    if top.announced not in (None, count):
+        raise InputError(
+            f"{path}, line {top.line}: announces {top.announced:,} rows, as scikit-learn's files do, but "
+            f"{count:,} follow. Remove that line, or copy the file again."
+        )
 
 
 def _delimiter(sample: list[str]) -> str:
@@ -58,123 +69,141 @@ def _delimiter(sample: list[str]) -> str:
     return next((mark for mark, count in counts.items() if 2 * count > len(lines)), ",")
 
 
-def _rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[_Row]:
-    """The rows that are not blank, without padding or empty cells at their ends."""
+def _first_rows(path: Path, lines: Iterable[str], delimiter: str) -> list[Row]:
+    return list(itertools.islice(_rows(path, lines, delimiter, 1, sys.maxsize), _SAMPLE_LINES))
+
+
+def _rows(path: Path, lines: Iterable[str], delimiter: str, first: int, last: int) -> Iterator[Row]:
+    """The rows that begin on these lines and are not blank, without padding or empty cells at their ends."""
     if delimiter == " ":
         lines = (line.strip() for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    line = first
     try:
         for written in reader:
             cells = list(map(str.strip, written))
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield _Row(line, cells)
-            line = reader.line_num + 1
+                yield Row(line, cells)
+            if (line := first + reader.line_num) > last:
+                return
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: not valid CSV ({error}). Check the quotes.") from None
 
 
-def _split_header(rows: Iterator[_Row]) -> tuple[list[str], Iterator[_Row]]:
-    """The headings, if any, and the rows of data. Comments and titles above them are passed over."""
-    top = list(itertools.islice(rows, _SAMPLE_LINES))
-    comment: list[str] = []
-    while top and _is_comment(top[0].cells):
-        comment = top.pop(0).cells
-    titles = sum(1 for _ in itertools.takewhile(lambda row: len(row.cells) == 1, top))
-    for start in (titles, 0):
-        if start < len(top) and _is_header(*(row.cells for row in top[start : start + 2])):
-            return top[start].cells, itertools.chain(top[start + 1 :], rows)
-    # numpy.savetxt writes its header as a comment.
-    header = [cell for cell in (cell.lstrip("# ") for cell in comment) if cell]
-    return header if top and len(header) == len(top[0].cells) else [], itertools.chain(top, rows)
+def _word_fault(word: str) -> str | None:
+    if is_missing(word) or word.casefold() == "nan":
+        return f"{_MISSING} Unless this column of text holds the labels, encode or remove it."
+    if "\N{REPLACEMENT CHARACTER}" in word:
+        return "is not UTF-8 text. Save the file as UTF-8."
+    if len(word) > _LONGEST_WORD or "\n" in word:
+        return "is neither a number nor a short label. Check the quotes."
+    return None
 
 
-def _is_comment(cells: list[str]) -> bool:
-    """Not `#N/A` or `#DIV/0!`, which a spreadsheet leaves in a row of data."""
-    return cells[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", cells[0])
+class _Parser:
+    """Turns rows into sheets. The first rows settle how many columns there are, and which hold words."""
 
-
-def _is_header(cells: list[str], below: list[str] | None = None) -> bool:
-    """Words alone, or words above numbers. One word among numbers is more likely a label or a slip."""
-    numbers = sum(_number(cell) is not None for cell in cells)
-    if (numbers == 0 and any(map(_is_word, cells))) or cells[-1].casefold() in LABEL_NAMES:
-        return True
-    pairs = zip(cells, below or [], strict=False)
-    headings = [cell.casefold() for cell, under in pairs if _is_word(cell) and not _is_word(under)]
-    return len(headings) > numbers or any(name in headings for name in (*LABEL_NAMES, "y"))
-
-
-def _number(cell: str) -> float | None:
-    try:
-        return None if "_" in cell else float(_plain(cell))
-    except ValueError:
-        return None
-
-
-def _plain(cell: str) -> str:
-    return cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
-
-
-def _is_word(cell: str) -> bool:
-    return _number(cell) is None and cell.casefold() not in _MISSING
-
-
-class _Columns:
-    """Gathers rows. The first one settles how many columns there are, and which of them hold text."""
-
-    def __init__(self, path: Path, header: list[str], first: _Row) -> None:
-        self._path, self._header = path, header
-        self.width = len(header or first.cells)
-        self.numbers = array.array("d")
-        self.words: dict[int, list[str]] = {at: [] for at, cell in enumerate(first.cells) if _is_word(cell)}
+    def __init__(self, path: Path, top: Top, delimiter: str) -> None:
+        self._path, self._top, self._delimiter = path, top, delimiter
+        self.width = len(top.header or top.rows[0].cells)
+        self._worded: list[int] = []
+        self._text: dict[int, tuple[int, str]] = {}
         self._marks: dict[str, int] = {}  # the first line with each decimal mark
-        self._doubtful: tuple[_Row, int] | None = None
+        self._doubtful: tuple[Row, int] | None = None
         self._commas_are_decimal = False
+        self._check_width(top.rows[0])
+        rows = [row for row in top.rows if len(row.cells) == self.width]
+        for column in range(self.width):
+            row = next((row for row in rows if not is_missing(row.cells[column])), rows[0])
+            if is_word(row.cells[column]):
+                self._worded.append(column)
+                self._note_text(row, column)
+        text = {at: cell for at, cell in self._text.items() if at >= row_name_columns(top.header)}
+        if len(text) > 1:  # one may hold the labels
+            raise not_a_number(path, top.header, text)
 
-    def add(self, row: _Row) -> None:
-        cells = row.cells
-        if len(cells) != self.width:
-            raise InputError(
-                f"{cell_place(self._path, row.line, min(len(cells), self.width), self._header)}: the row has "
-                f"{len(cells)} values, but the {'header' if self._header else 'first row'} has {self.width}. "
-                "Give every row the same columns."
-            )
-        for column, words in self.words.items():
-            words.append(self._word(row, column))
-            cells[column] = "0"
-        joined = "".join(cells)
+    def at_once(self, lines: list[str]) -> Sheet | None:
+        """None if anything in the lines is new or unusual."""
+        new_mark = "." not in self._marks and any("." in line for line in lines)
+        if new_mark or not lines[0].strip() or lines[-1].count('"') % 2:
+            return None
+        words: dict[int, list[str]] = {column: [] for column in self._worded}
+
+        def convert(column: int, cell: str) -> int:
+            word = cell.strip()
+            truth = TRUTHS.get(word.casefold())
+            if '"' in word or _word_fault(word) or (truth is None and column not in self._text):
+                raise ValueError
+            words[column].append(sys.intern(word))
+            return truth or 0
+
         try:
-            numbers = list(map(float, map(_plain, cells) if "," in joined else cells))
+            numbers = np.loadtxt(
+                lines,
+                delimiter=None if self._delimiter == " " else self._delimiter,
+                converters={column: functools.partial(convert, column) for column in words},
+                comments=None,
+                quotechar='"',
+                encoding=None,
+                ndmin=2,
+            )
         except ValueError:
-            numbers = [math.nan]
-        if "_" in joined or not math.isfinite(sum(numbers)):
-            numbers = [self._finite(row, column) for column in range(self.width)]
-        self._note_marks(row, joined)
-        self.numbers.fromlist(numbers)
+            return None
+        sound = numbers.shape == (len(lines), self.width) and np.isfinite(numbers).all()
+        return Sheet(numbers, self._top.header, words, self._text, self._top.doubt) if sound else None
+
+    def row_by_row(self, rows: Iterable[Row]) -> Sheet:
+        words: dict[int, list[str]] = {column: [] for column in self._worded}
+        numbers = np.array([self._numbers(row, words) for row in rows]).reshape(-1, self.width)
+        return Sheet(numbers, self._top.header, words, self._text, self._top.doubt)
 
     def refuse_thousands(self) -> None:
         if self._doubtful and not self._commas_are_decimal:
             raise self._error(*self._doubtful, "could be thousands or decimals. Write it without the comma.")
 
-    def _word(self, row: _Row, column: int) -> str:
-        word = row.cells[column]
-        if word.casefold() in _MISSING or word.casefold() == "nan":
-            raise self._error(row, column, "is a missing value. Fill it in, or remove the row.")
-        if "\N{REPLACEMENT CHARACTER}" in word:
-            raise self._error(row, column, "is not UTF-8 text. Save the file as UTF-8.")
-        if len(word) > _LONGEST_WORD or "\n" in word:
-            raise self._error(row, column, "is neither a number nor a short label. Check the quotes.")
-        return sys.intern(word)
+    def _numbers(self, row: Row, words: dict[int, list[str]]) -> list[float]:
+        self._check_width(row)
+        cells = row.cells
+        for column, seen in words.items():
+            if fault := _word_fault(word := cells[column]):
+                raise self._error(row, column, fault)
+            self._note_text(row, column)
+            seen.append(sys.intern(word))
+            cells[column] = str(TRUTHS.get(word.casefold(), 0))
+        joined = "".join(cells)
+        try:
+            numbers = list(map(float, map(plain, cells) if "," in joined else cells))
+        except ValueError:
+            numbers = [math.nan]
+        if "_" in joined or not math.isfinite(sum(numbers)):
+            numbers = [self._finite(row, column) for column in range(self.width)]
+        self._note_marks(row, joined)
+        return numbers
 
-    def _finite(self, row: _Row, column: int) -> float:
-        number = _number(row.cells[column])
-        if number is None or not math.isfinite(number):
+    def _check_width(self, row: Row) -> None:
+        if (count := len(row.cells)) != self.width:
+            top = self._top
+            first = f"the header on line {top.line}" if top.header else f"line {top.rows[0].line}"
+            raise InputError(
+                f"{cell_place(self._path, row.line, min(count, self.width), top.header)}: the row has "
+                f"{count} values, but {first} has {self.width}. Give every row the same columns."
+            )
+
+    def _note_text(self, row: Row, column: int) -> None:
+        if row.cells[column].casefold() not in TRUTHS:
+            self._text.setdefault(column, (row.line, row.cells[column]))
+
+    def _finite(self, row: Row, column: int) -> float:
+        if is_missing(row.cells[column]):
+            raise self._error(row, column, _MISSING)
+        value = number(row.cells[column])
+        if value is None or not math.isfinite(value):
             raise self._error(row, column, "is not a finite number. Correct it, or remove the row.")
-        return number
+        return value
 
-    def _note_marks(self, row: _Row, joined: str) -> None:
+    def _note_marks(self, row: Row, joined: str) -> None:
         for mark in ".,":
             if mark in joined:
                 self._marks.setdefault(mark, row.line)
@@ -188,6 +217,6 @@ class _Columns:
             self._commas_are_decimal = not all(_THOUSANDS.fullmatch(row.cells[at]) for at in columns)
             self._doubtful = self._doubtful or (row, columns[0])
 
-    def _error(self, row: _Row, column: int, fault: str) -> InputError:
+    def _error(self, row: Row, column: int, fault: str) -> InputError:
         cell = reprlib.repr(row.cells[column]) if row.cells[column] else "the empty cell"
-        return InputError(f"{cell_place(self._path, row.line, column, self._header)}: {cell} {fault}")
+        return InputError(f"{cell_place(self._path, row.line, column, self._top.header)}: {cell} {fault}")

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+from zoma_node.data.datafile import read_table
 from zoma_node.data.images import FILE_NAMES, IMAGE_SHAPE, image_files, read_idx
-from zoma_node.data.reading import read_table
 from zoma_node.data.streams import BLOCK
 from zoma_node.errors import InputError, RunError, suggestion
 from zoma_node.files.storage import replacing

@@ -37,31 +37,20 @@ class _Rows(NamedTuple):
     values: Array
 
 
-_TYPES = (np.float64, np.int64, np.int32, np.float64)
-
-
 def looks_like_libsvm(text: str) -> bool:
     return _ROW.search(text) is not None
 
 
-def read_libsvm(path: Path, blocks: Iterable[Block]) -> Table:
-    # Buffers grow in place, where joining the blocks' arrays would hold everything twice.
-    buffers = [bytearray() for _ in _TYPES]
+def read_libsvm(path: Path, blocks: Iterable[Block]) -> Iterator[Table]:
+    """A table for each block, with the indices as they are written."""
     for first_line, text in blocks:
         try:
             rows = _parse(_without_notes(text).encode("ascii"))
         except ValueError:
             raise InputError(f"{path}, {next(_faults(first_line, text))}") from None
-        for buffer, part, dtype in zip(buffers, rows, _TYPES, strict=True):
-            buffer += part.astype(dtype, copy=False).data
-    rows = _Rows(*(np.frombuffer(buffer, dtype) for buffer, dtype in zip(buffers, _TYPES, strict=True)))
-    columns = rows.indices
-    zero_based = not columns.all()
-    if not zero_based:
-        columns -= 1
-    shape = len(rows.labels), int(columns.max(initial=-1)) + 1
-    starts = np.concatenate(([0], np.cumsum(rows.counts)))
-    return Table(Sparse(starts, columns, rows.values, shape), rows.labels, path, zero_based)
+        shape = len(rows.labels), int(rows.indices.max(initial=-1)) + 1
+        starts = np.concatenate(([0], np.cumsum(rows.counts)))
+        yield Table(Sparse(starts, rows.indices, rows.values, shape), rows.labels, path, zero_based=True)
 
 
 def _without_notes(text: str) -> str:

@@ -18,7 +18,9 @@ SPLITS = ("iid", "contiguous", "label", "dirichlet")
 
 def hold_out(count: int, fraction: float, rng: np.random.Generator) -> tuple[Rows, Rows]:
     """Training rows and test rows, each in file order. A positive fraction tests on at least one row."""
-    tested = min(max(round(count * fraction), 1), count - 1) if fraction > 0 else 0
+    if fraction <= 0:
+        return np.arange(count), np.arange(0)
+    tested = min(max(round(count * fraction), 1), count - 1)
     order = _permutation(count, rng)
     return np.sort(order[tested:]), np.sort(order[:tested])
 

@@ -38,6 +38,10 @@ def damaged(path: Path, cause: object) -> InputError:
     return InputError(f"{path}: damaged or cut short ({cause}). Copy or download it again.")
 
 
+def too_large(path: Path) -> InputError:
+    return InputError(f"{path}: its rows do not fit in memory. Use fewer rows, or more nodes on more hosts.")
+
+
 @contextlib.contextmanager
 def open_file(path: Path) -> Iterator[io.BufferedReader]:
     """The file as it is stored."""
@@ -51,7 +55,7 @@ def open_file(path: Path) -> Iterator[io.BufferedReader]:
     except OSError as error:
         raise unreadable(path, error) from None
     except MemoryError:
-        raise InputError(f"{path}: does not fit in memory. Split it into a file for each node.") from None
+        raise too_large(path) from None
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Labelled rows, dense or sparse."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,10 @@ class Sparse:
     values: NDArray[np.float64]
     shape: tuple[int, int]
 
+    @property
+    def nbytes(self) -> int:
+        return self.starts.nbytes + self.columns.nbytes + self.values.nbytes
+
     def spread(self, per_row: Array) -> Array:
         """Each row's item, repeated for every value that the row stores."""
         return np.repeat(per_row, np.diff(self.starts))
@@ -44,7 +49,30 @@ class Table:
     labels: Array
     path: Path
     zero_based: bool = False  # a LIBSVM file in which the index 0 occurs
-    names: tuple[str, ...] = ()  # the features' headings, where the file has them
+
+    @classmethod
+    def joined(cls, parts: Iterable["Table"], count: int, most_stored: int) -> "Table":
+        """The parts' `count` rows in one table. They are copied as they come, so that none is held twice."""
+        first = next(parts := iter(parts))
+        whole: Array | Sparse
+        if isinstance(first.features, Sparse):
+            room = np.empty(most_stored, np.int32), np.empty(most_stored)  # unused pages cost no memory
+            whole = Sparse(np.zeros(count + 1, np.int64), *room, (count, first.width))
+        else:
+            whole = np.empty((count, first.width))
+        labels, row, stored = [], 0, 0
+        for part in itertools.chain([first], parts):
+            labels.append(part.labels)
+            if isinstance(whole, Sparse) and isinstance(matrix := part.features, Sparse):
+                whole.starts[row : row + len(part) + 1] = stored + matrix.starts
+                entries = slice(stored, stored := stored + len(matrix.values))
+                whole.columns[entries], whole.values[entries] = matrix.columns, matrix.values
+            elif isinstance(whole, np.ndarray) and isinstance(part.features, np.ndarray):
+                whole[row : row + len(part)] = part.features
+            row += len(part)
+        if isinstance(whole, Sparse):
+            whole = replace(whole, columns=whole.columns[:stored], values=whole.values[:stored])
+        return replace(first, features=whole, labels=np.concatenate(labels))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -53,8 +81,12 @@ class Table:
     def width(self) -> int:
         return int(self.features.shape[1])
 
-    def classes(self) -> list[float] | list[str]:
-        return sorted(set(self.labels.tolist()))
+    @property
+    def nbytes(self) -> int:
+        return self.features.nbytes + self.labels.nbytes
+
+    def classes(self) -> list[float | str]:
+        return list(np.unique(self.labels).tolist())
 
     def take(self, rows: Array) -> "Table":
         features = self.features.take(rows) if isinstance(self.features, Sparse) else self.features[rows]
@@ -86,11 +118,7 @@ class Table:
         matrix = self.features
         if not isinstance(matrix, Sparse):
             return matrix.astype(dtype, copy=False)
-        if len(self) * self.width * np.dtype(dtype).itemsize > limits.DATA_BYTES:
-            raise InputError(
-                f"{self.path}: {len(self):,} rows of {self.width:,} features are too many to hold with "
-                f"their zeros (the limit is {limits.DATA_BYTES:,} bytes). Use fewer rows or features."
-            )
+        check_dense(self.path, matrix.shape, dtype)
         dense = np.zeros(matrix.shape, dtype)
         dense[matrix.spread(np.arange(len(self))), matrix.columns] = matrix.values
         return dense
@@ -117,13 +145,25 @@ class Table:
         return np.asarray(np.bincount(matrix.columns, terms, self.width), np.float64)
 
 
-def signs(table: Table, classes: Sequence[float] | Sequence[str]) -> NDArray[np.float64]:
-    """The labels as -1 and +1. `classes` is sorted and covers all nodes, so that they agree on +1."""
+def check_dense(path: Path, shape: tuple[int, int], dtype: DTypeLike) -> None:
+    if shape[0] * shape[1] * np.dtype(dtype).itemsize > limits.DATA_BYTES:
+        raise InputError(
+            f"{path}: {shape[0]:,} rows of {shape[1]:,} features are too many to hold with "
+            f"their zeros (the limit is {limits.DATA_BYTES:,} bytes). Use fewer rows or features."
+        )
+
+
+def check_two(path: Path, classes: Sequence[float | str], remark: str = "") -> None:
     if len(classes) != 2:
         raise InputError(
-            f"{table.path}: the labels must take two values, but take {len(classes):,}: {_listed(classes)}. "
-            "Correct them, or name the right column with `problem.label_column`."
+            f"{path}: the labels must take two values, but take {len(classes):,}: {_listed(classes)}. "
+            f"Correct them, or name the right column with `problem.label_column`.{remark}"
         )
+
+
+def signs(table: Table, classes: Sequence[float | str]) -> NDArray[np.float64]:
+    """The labels as -1 and +1. `classes` is sorted and covers all nodes, so that they agree on +1."""
+    check_two(table.path, classes)
     if strangers := [label for label in table.classes() if label not in classes]:
         raise InputError(
             f"{table.path}: has the label {_listed(strangers)}, but the two classes are {_listed(classes)}. "

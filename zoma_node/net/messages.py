@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import msgpack
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-VERSION = 1
+VERSION = 2
 HEADER_BYTES = 16
 PACKET_MARK = 0x95  # msgpack's "array of five"
 LARGEST_PIECE = 256 << 10
@@ -21,6 +21,8 @@ LONGEST_FAILURE = 16_000
 Frame = bytes | memoryview
 Settings = dict[str, str]
 Natural = Annotated[int, Field(ge=0, lt=1 << 63)]
+_Labels = tuple[float | str, ...]
+_Candidate = tuple[Natural, Natural, bool, str, _Labels]
 
 # Fixed-width msgpack integers keep the array aligned, and let one struct call read the header.
 _HEADER = struct.Struct(">BBBHBIBIB")
@@ -59,8 +61,11 @@ class Facts(_Strict):
     seed: Natural = 0
     features: Natural = 0
     zero_based: bool = False
-    classes: tuple[float | str, ...] = ()
-    headings: tuple[str, ...] = ()
+    classes: _Labels = ()
+    named: tuple[tuple[int, str], ...] = ()  # the fields up to `doubts` are those of a `Survey`
+    candidates: tuple[_Candidate, ...] | None = None
+    layouts: tuple[tuple[str, str, Natural, tuple[str, ...]], ...] = ()
+    doubts: tuple[str, ...] = ()
     rows: Natural = 0
     shapes: tuple[tuple[Natural, Natural], ...] = ()  # (dim_x, dim_y)
     checkpoints: tuple[tuple[Natural, Natural], ...] = ()  # (round, epoch)
@@ -68,17 +73,39 @@ class Facts(_Strict):
     def merge(self, other: "Facts") -> "Facts":
         if other == self:
             return self
-        classes = sorted({*self.classes, *other.classes}, key=lambda label: (isinstance(label, str), label))
+        # Each layout under one of its sources. Of any three layouts two conflict, so more are of no use.
+        layouts = {each[0]: each for each in sorted({*self.layouts, *other.layouts}, reverse=True)}
         return Facts(
             seed=max(self.seed, other.seed),
             features=max(self.features, other.features),
             zero_based=self.zero_based or other.zero_based,
-            classes=tuple(classes[:_MOST_KINDS]),
-            headings=tuple(sorted({*self.headings, *other.headings})[:_MOST_KINDS]),
+            classes=_in_order(self.classes + other.classes)[:_MOST_KINDS],
+            named=tuple(sorted({*self.named, *other.named})[:1]),
+            candidates=_common(self.candidates, other.candidates),
+            layouts=tuple(sorted(layouts.values())[:3]),
+            doubts=tuple(sorted({*self.doubts, *other.doubts})[:_MOST_KINDS]),
             rows=max(self.rows, other.rows),
             shapes=tuple(sorted({*self.shapes, *other.shapes})[:2]),
             checkpoints=tuple(sorted({*self.checkpoints} & {*other.checkpoints})),
         )
+
+
+def _in_order(labels: _Labels) -> _Labels:
+    return tuple(sorted(set(labels), key=lambda label: (isinstance(label, str), label)))
+
+
+def _common(
+    ours: tuple[_Candidate, ...] | None, theirs: tuple[_Candidate, ...] | None
+) -> tuple[_Candidate, ...] | None:
+    """The columns that have at most two values in all files together."""
+    if ours is None or theirs is None:
+        return theirs if ours is None else ours
+    others = {each[0]: each for each in theirs}
+    return tuple(
+        (at, min(rank, other[1]), varies or other[2], max(heading, other[3]), both)
+        for at, rank, varies, heading, values in ours
+        if (other := others.get(at)) and len(both := _in_order(values + other[4])) <= 2
+    )
 
 
 class Envelope(_Strict):

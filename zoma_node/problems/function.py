@@ -1,5 +1,6 @@
 """A plain Python function as a problem."""
 
+import logging
 import math
 import reprlib
 from collections.abc import Callable
@@ -10,6 +11,8 @@ from zoma_node.method.arrays import Arrays
 from zoma_node.method.draws import Array
 from zoma_node.method.oracle import not_finite
 from zoma_node.problems.base import Context, Problem
+
+log = logging.getLogger("zoma")
 
 
 class FunctionProblem(Problem):
@@ -27,9 +30,24 @@ class FunctionProblem(Problem):
 
     def place(self, arrays: Arrays) -> None:
         if self._rows is not None:
-            self._rows = arrays.put(self._rows)
+            has_float64 = not str(arrays.device).startswith("mps")
+            self._rows = arrays.put_exact(self._rows) if has_float64 else arrays.put(self._rows)
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
+        try:
+            return self._values(x, y, samples)
+        except RuntimeError as error:  # torch's products refuse a mix of precisions
+            if self._rows is None or self._rows.dtype == x.dtype or "double" not in str(error).lower():
+                raise
+        self._rows = self.arrays.cast(self._rows)
+        values = self._values(x, y, samples)
+        log.warning(
+            "the objective cannot combine float64 rows with a float32 model, so its rows are rounded to "
+            "float32. To keep them exact, convert only the entries that meet the model, with .float()."
+        )
+        return values
+
+    def _values(self, x: Array, y: Array, samples: Array) -> Array:
         x, y = x * 1, y * 1  # copies, so that a function which changes its arguments does no harm
         if self._rows is not None:
             samples = self._rows[samples]

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zoma_node.data import Sparse, Table
+from zoma_node.errors import InputError
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.draws import Array
 from zoma_node.method.oracle import Differences
@@ -20,6 +21,8 @@ from zoma_node.problems.base import Problem
 
 _DENSE_ENTRIES = 1 << 20  # a sparse shard up to this size is quicker with its zeros
 _CACHE_SIZED = 1 << 13
+_SPREAD_AT_ONCE = 1 << 16
+_VECTORS = 12  # of the model's size, which a node holds at the least
 
 
 def loss(xp: Any, kind: str, margins: Array) -> Array:
@@ -54,17 +57,23 @@ class RobustLogistic(Problem):
     def place(self, arrays: Arrays) -> None:
         """Rows are kept times −b, so that the margin is 1 + xᵀ(row − by)."""
         shard, matrix = self._shard, self._shard.features
+        del self._shard  # or the rows would be held twice for the whole run
+        _check_room(shard, arrays)
         self._flips = arrays.put(-shard.labels)
         self._penalty = arrays.put(np.repeat([0, -2], shard.width))
         self._swap = arrays.put_exact(np.roll(np.arange(2 * shard.width), shard.width))
         self._rows: Array
         entries = len(shard) * shard.width
         if isinstance(matrix, Sparse) and entries > max(_DENSE_ENTRIES, 4 * len(matrix.values)):
-            self._rows = _SparseRows(
-                replace(matrix, values=matrix.values * matrix.spread(-shard.labels)), arrays
-            )
-        else:
-            self._rows = arrays.put(shard.dense() * -shard.labels[:, None])
+            values = matrix.spread(-shard.labels)
+            values *= matrix.values
+            self._rows = _SparseRows(replace(matrix, values=values), arrays)
+            return
+        rows, step = np.empty(matrix.shape, arrays.host_dtype), max(1, _SPREAD_AT_ONCE // shard.width)
+        for start in range(0, len(shard), step):
+            some = shard.take(np.arange(start, min(start + step, len(shard))))
+            rows[start : start + step] = some.dense() * -some.labels[:, None]
+        self._rows = arrays.put(rows)
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
         margins = 1 + (x * (self._rows[samples] + self._flips[samples][:, None] * y)).sum(-1)
@@ -128,21 +137,35 @@ class RobustLogistic(Problem):
         return [samples[start : start + rows] for start in range(0, len(samples), rows)]
 
 
+def _check_room(shard: Table, arrays: Arrays) -> None:
+    """One stray index in a tiny sparse file makes a model of any size."""
+    needed = _VECTORS * 2 * shard.width * arrays.host_dtype.itemsize
+    try:
+        np.empty(needed if str(arrays.device) == "cpu" else 0, np.uint8)  # reserved, and never touched
+    except MemoryError:
+        raise InputError(
+            f"{shard.path}: the dimension is {shard.width:,}, for which each node needs at least "
+            f"{needed / 1e9:.1f} GB of memory, more than it can get here. Number the features without gaps, "
+            "or use a host with more memory."
+        ) from None
+
+
 class _SparseRows:
     """Sparse rows that are spread out only when drawn, with shapes that do not depend on the draw."""
 
     def __init__(self, matrix: Sparse, arrays: Arrays) -> None:
         self._arrays, self._width = arrays, matrix.shape[1]
-        self._starts, self._padding = arrays.put_exact(matrix.starts), len(matrix.values)
+        self._starts, self._columns = arrays.put_exact(matrix.starts), arrays.put_exact(matrix.columns)
+        self._values = arrays.put(matrix.values)
         self._slots = arrays.arange(int(np.diff(matrix.starts).max()))
-        # Slots beyond a row's end all point at one extra entry, which lands in a spare column.
-        self._columns = arrays.put_exact(np.append(matrix.columns, np.int32(self._width)))
-        self._values = arrays.put(np.append(matrix.values, 0))
 
     def __getitem__(self, rows: Array) -> Array:
         arrays = self._arrays
         entries = self._starts[rows][:, None] + self._slots
-        entries = arrays.xp.where(entries < self._starts[rows + 1][:, None], entries, self._padding)
+        inside = entries < self._starts[rows + 1][:, None]
+        # Slots beyond a row's end take the first entry, and land in a spare column.
+        entries *= inside
+        columns = arrays.xp.where(inside, self._columns[entries], self._width)
         dense = arrays.zeros(len(rows), self._width + 1)
-        dense[arrays.arange(len(rows))[:, None], self._columns[entries]] = self._values[entries]
+        dense[arrays.arange(len(rows))[:, None], columns] = self._values[entries]
         return dense[:, :-1]

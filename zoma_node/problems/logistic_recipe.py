@@ -1,36 +1,53 @@
 """Robust logistic regression on a data file: its shards, its test set and its metrics."""
 
 import functools
-import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from zoma_node import data
-from zoma_node.data import Table
+from zoma_node.data import DataFile, Table
+from zoma_node.data.columns import Candidate, likely_labels
+from zoma_node.data.layout import Layout, check_alike
+from zoma_node.data.table import check_two
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import shared_stream
 from zoma_node.problems import logistic
 from zoma_node.problems.base import Problem
-from zoma_node.problems.recipe import Judge, Recipe, Survey, shards
+from zoma_node.problems.recipe import Judge, Labels, Recipe, Survey, doubts, file_name, shards
 from zoma_node.problems.settings import LogisticSettings
 
 
 class LogisticRecipe(Recipe[LogisticSettings]):
     def __init__(self, settings: LogisticSettings, names: Sequence[str]) -> None:
         super().__init__(settings, names)
-        self._read = functools.cache(lambda path: data.read_table(path, settings.label_column))
         self._divide = functools.lru_cache(maxsize=1)(self._divided)
 
     def survey(self, node: int) -> Survey:
-        table = self._read(self.data_path(node))
-        if len(classes := table.classes()) > 2:
-            data.signs(table, classes)  # refuses them, while it can still name the file
-        return Survey(table.width - table.zero_based, table.zero_based, tuple(classes), _headings(table))
+        return self._surveyed(self._file(node), self._source(node))
+
+    def labels(self, survey: Survey) -> Labels | None:
+        if len(classes := _classes(survey)) != 2:
+            return None
+        negative, positive = (int(c) if isinstance(c, float) and c.is_integer() else c for c in classes)
+        columns = [*survey.named, *((each.position, each.heading) for each in _guesses(survey))]
+        column: Labels = {"column": columns[0][1] or columns[0][0]} if columns else {}
+        return column | {"positive": positive, "negative": negative}
+
+    def warnings(self, survey: Survey) -> list[str]:
+        return super().warnings(survey) + _rivals(survey)
+
+    def test_warnings(self, survey: Survey) -> list[str]:
+        """What was guessed about `test_data`, which no node reads."""
+        found: list[str] = []
+        for file in map(self._open, self._test_paths()):
+            found += doubts(file)
+            if not survey.named and survey.candidates is None:
+                found += [f"{file_name(file)}: {text}" for text in _rivals(self._surveyed(file, ""))]
+        return found
 
     def build(self, node: int, seed: int, survey: Survey) -> Problem:
         return logistic.RobustLogistic(self._shard(node, seed, survey), self.settings.loss)
@@ -40,11 +57,12 @@ class LogisticRecipe(Recipe[LogisticSettings]):
         for node in range(len(self.names)):
             training.append(self._shard(node, seed, survey))
             if self.settings.test_fraction and (self.file_per_node or node == 0):
-                table, _, held_out = self._divide(self.data_path(node), seed, survey)
-                tests.append(table.take(held_out))
-        if text := self.settings.test_data:
-            for path in dict.fromkeys(self.locate(text.replace("{node}", name)) for name in self.names):
-                tests.append(self._table(path, survey, unseen_features=True))
+                _, held_out = self._divide(self._file(node), seed, survey)
+                tests.append(self._table(self._file(node), survey, held_out))
+        for file in map(self._open, self._test_paths()):
+            file.check_features()
+            check_alike(survey.layouts + self._layouts(file, f"the test data {file_name(file)}"))
+            tests.append(self._table(file, survey, None, unseen_features=True))
 
         def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
             x, y = x.astype(float), y.astype(float)
@@ -53,46 +71,104 @@ class LogisticRecipe(Recipe[LogisticSettings]):
         return metrics
 
     def forget_data(self) -> None:
-        self._read.cache_clear()
+        super().forget_data()
         self._divide.cache_clear()
 
-    def _shard(self, node: int, seed: int, survey: Survey) -> Table:
-        table, rows, _ = self._divide(self.data_path(node), seed, survey)
-        return table.take(rows[0 if self.file_per_node else node])
+    def _test_paths(self) -> list[Path]:
+        text = self.settings.test_data
+        return [*dict.fromkeys(self.locate(text.replace("{node}", n)) for n in self.names)] if text else []
 
-    def _divided(self, path: Any, seed: int, survey: Survey) -> tuple[Table, list[HostArray], HostArray]:
-        """The file, the training rows of each node that reads it, and the rows held out."""
-        table, settings = self._table(path, survey), self.settings
+    def _surveyed(self, file: DataFile, source: str) -> Survey:
+        file.check_features()
+        survey, label = Survey(file.width - file.zero_based, file.zero_based, doubts=doubts(file)), None
+        if columns := file.columns:
+            label = columns.named(self.settings.label_column)
+            survey = survey._replace(layouts=self._layouts(file, source))
+            if label is None:
+                return survey._replace(candidates=columns.candidates())
+            named = ((label - columns.first, columns.heading(label)),)
+            survey = survey._replace(features=len(columns.features(label)), named=named)
+        if len(classes := file.classes(label)) > 2:  # refused here, while the file can still be named
+            check_two(file.path, classes, columns.and_doubt() if columns else "")
+        return survey._replace(classes=classes)
+
+    def _layouts(self, file: DataFile, source: str) -> tuple[Layout, ...]:
+        """A label column that is known by its heading may stand anywhere, so it is listed last."""
+        if not (columns := file.columns):
+            return ()
+        label = columns.named(self.settings.label_column)
+        order = sorted(range(columns.first, columns.width), key=lambda column: column == label)
+        return (Layout.of(source, len(order), [columns.header[at] for at in order if columns.header]),)
+
+    def _label(self, file: DataFile, survey: Survey) -> int | None:
+        """The file's label column, unless its format marks the labels."""
+        check_alike(survey.layouts)
+        if not (columns := file.columns):
+            return None
+        if (label := columns.named(self.settings.label_column)) is not None:
+            return label
+        if survey.named:
+            return columns.first + survey.named[0][0]
+        return columns.likeliest(columns.candidates() if survey.candidates is None else survey.candidates)
+
+    def _shard(self, node: int, seed: int, survey: Survey) -> Table:
+        rows, _ = self._divide(self._file(node), seed, survey)
+        return self._table(self._file(node), survey, rows[0 if self.file_per_node else node])
+
+    def _divided(self, file: DataFile, seed: int, survey: Survey) -> tuple[list[HostArray], HostArray]:
+        """The training rows of each node that reads the file, and the rows held out."""
+        label, classes, settings = self._label(file, survey), _classes(survey), self.settings
+        check_two(file.path, classes)
         training, held_out = data.hold_out(
-            len(table), settings.test_fraction, shared_stream(seed, "hold-out")
+            file.count, settings.test_fraction, shared_stream(seed, "hold-out")
         )
         if self.file_per_node:
-            return table, [training], held_out
-        parts = shards(settings, table.labels[training], len(self.names), seed, path)
-        return table, [training[part] for part in parts], held_out
+            return [training], held_out
 
-    def _table(self, path: Path, survey: Survey, *, unseen_features: bool = False) -> Table:
-        table, width = self._read(path), survey.features + survey.zero_based
-        for ours in _headings(table):
-            if any(other != ours and other[:8] == ours[:8] for other in survey.headings):
-                raise InputError(
-                    f"{path}: has the columns of the other data in another order. Use one order."
-                )
-        if table.zero_based and not survey.zero_based:
+        def labels() -> HostArray:
+            return np.concatenate([some == classes[1] for some in file.labels(label)])[training]
+
+        parts = shards(settings, len(training), labels, len(self.names), seed, file.path)
+        for part in parts:
+            part[:] = training[part]
+        return parts, held_out
+
+    def _table(
+        self, file: DataFile, survey: Survey, rows: HostArray | None, *, unseen_features: bool = False
+    ) -> Table:
+        if file.zero_based and not survey.zero_based:
             raise InputError(
-                f"{path}: has a feature 0, but the training data counts from 1. Number them alike."
+                f"{file.path}: has a feature 0, but the training data counts from 1. Number them alike."
             )
+        table, width = file.table(self._label(file, survey), rows), survey.features + survey.zero_based
         if survey.zero_based:
             table = table.from_zero()
-        if not (unseen_features and isinstance(table.features, data.Sparse) and table.width > width):
+        if not (unseen_features and file.sparse and table.width > width):
             table = table.widened(width)
-        classes: Any = list(survey.classes)
-        return replace(table, labels=data.signs(table, classes))
+        return replace(table, labels=data.signs(table, _classes(survey)))
 
 
-def _headings(table: Table) -> tuple[str, ...]:
-    orders = (sorted(table.names), list(table.names))
-    return ("".join(f"{zlib.crc32(repr(names).encode()):08x}" for names in orders),) if table.names else ()
+def _guesses(survey: Survey) -> list[Candidate]:
+    """For the files that do not name their label column: the one chosen, then others that could be it."""
+    if survey.named:
+        return [each for each in survey.candidates or () if each.position == survey.named[0][0]]
+    return likely_labels(survey.candidates or ())
+
+
+def _classes(survey: Survey) -> list[float | str]:
+    found = {*survey.classes, *(value for chosen in _guesses(survey)[:1] for value in chosen.values)}
+    return sorted(found, key=lambda label: (isinstance(label, str), label))
+
+
+def _rivals(survey: Survey) -> list[str]:
+    names = [repr(each.heading) if each.heading else f"column {each.position}" for each in _guesses(survey)]
+    if len(names) < 2:
+        return []
+    others = " or ".join(names[1:4]) + " or another" * (len(names) > 4)
+    return [
+        f"the labels are taken from {names[0]}, but {others} could hold them too. "
+        "Set `problem.label_column` to the right heading or position (0 is the first, -1 the last)."
+    ]
 
 
 def _at_model(shards: list[Table], kind: str, x: HostArray, y: HostArray) -> dict[str, float]:

@@ -6,13 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from zoma_node import data
+from zoma_node.data.columns import Candidate
+from zoma_node.data.layout import Layout
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import shared_stream
 from zoma_node.problems.base import Problem
 from zoma_node.problems.settings import ProblemSettings, ShardedSettings
 
 Judge = Callable[[HostArray, HostArray], dict[str, float]]
+Labels = dict[str, str | float]
 AnySettings = TypeVar("AnySettings", bound=ProblemSettings, covariant=True)
 
 
@@ -21,15 +26,24 @@ class Survey(NamedTuple):
 
     features: int = 0  # the highest index, which one node's sparse file may never use
     zero_based: bool = False
-    classes: tuple[float | str, ...] = ()
-    headings: tuple[
-        str, ...
-    ] = ()  # for each table of named columns: digests of their set, and of their order
+    classes: tuple[float | str, ...] = ()  # of the files whose label column is certain
+    named: tuple[tuple[int, str], ...] = ()  # that column's position and heading
+    candidates: tuple[Candidate, ...] | None = None  # of the files whose label column is not
+    layouts: tuple[Layout, ...] = ()
+    doubts: tuple[str, ...] = ()  # what was guessed in reading them
 
     @classmethod
     def of(cls, facts: Mapping[str, Any]) -> "Survey":
-        given = {key: facts[key] for key in cls._fields if key in facts}
-        return cls._make(tuple(value) if isinstance(value, list) else value for value in cls(**given))
+        """From pooled `Facts`, or from JSON, which earlier versions wrote with fewer fields."""
+        survey = cls(**{key: _frozen(facts[key]) for key in cls._fields if key in facts})
+        return survey._replace(
+            candidates=survey.candidates and tuple(map(Candidate._make, survey.candidates)),
+            layouts=tuple(map(Layout._make, survey.layouts)),
+        )
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 class Recipe(ABC, Generic[AnySettings]):
@@ -38,6 +52,8 @@ class Recipe(ABC, Generic[AnySettings]):
         self.file_per_node = "{node}" in (settings.data or "")
         self.digest = functools.cache(data.digest)
         self.locate = functools.cache(lambda text: data.fetch(text) if text in data.KNOWN else Path(text))
+        has_header = settings.header if isinstance(settings, ShardedSettings) else None
+        self._open = functools.cache(lambda path: data.DataFile(path, has_header))
 
     def data_path(self, node: int) -> Path | None:
         text = self.settings.data
@@ -45,6 +61,14 @@ class Recipe(ABC, Generic[AnySettings]):
 
     def survey(self, node: int) -> Survey:
         return Survey()
+
+    def labels(self, survey: Survey) -> Labels | None:
+        """The `positive` and the `negative` class, and their `column` unless the format marks the labels."""
+        return None
+
+    def warnings(self, survey: Survey) -> list[str]:
+        """What was guessed about the data. Like `labels`, this reads no file."""
+        return list(survey.doubts)
 
     @abstractmethod
     def build(self, node: int, seed: int, survey: Survey) -> Problem: ...
@@ -54,10 +78,28 @@ class Recipe(ABC, Generic[AnySettings]):
 
     def forget_data(self) -> None:
         """Free the files that were read. A node keeps only its own shard."""
+        self._open.cache_clear()
+
+    def _file(self, node: int) -> data.DataFile:
+        return self._open(self.data_path(node))
+
+    def _source(self, node: int) -> str:
+        """The node's file, as other hosts name it in messages."""
+        return file_name(self._file(node)) + f" (node {self.names[node]})" * self.file_per_node
+
+
+def file_name(file: data.DataFile) -> str:
+    return file.path.name.encode(errors="replace").decode()
+
+
+def doubts(file: data.DataFile) -> tuple[str, ...]:
+    return (f"{file_name(file)}, {file.columns.doubt}",) if file.columns and file.columns.doubt else ()
 
 
 def shards(
-    settings: ShardedSettings, labels: HostArray, nodes: int, seed: int, path: Path
+    settings: ShardedSettings, count: int, labels: Callable[[], HostArray], nodes: int, seed: int, path: Path
 ) -> list[HostArray]:
+    """`labels` costs a pass over the file, so it is called only for a split that goes by them."""
+    keys = labels() if settings.split in ("label", "dirichlet") else np.zeros(count, bool)
     rng = shared_stream(seed, "shards")
-    return data.shard(labels, nodes, settings.split, rng, settings.dirichlet_alpha, where=str(path))
+    return data.shard(keys, nodes, settings.split, rng, settings.dirichlet_alpha, where=str(path))

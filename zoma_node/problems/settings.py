@@ -84,6 +84,7 @@ class ProblemSettings(Section):
 class ShardedSettings(ProblemSettings):
     split: Literal["iid", "contiguous", "label", "dirichlet"] = "iid"
     dirichlet_alpha: Positive = 0.5
+    header: bool | None = None
 
 
 class LogisticSettings(ShardedSettings):

@@ -5,19 +5,20 @@ import functools
 import reprlib
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from zoma_node import data
+from zoma_node.data.header import row_name_columns
+from zoma_node.data.layout import Layout, check_alike
 from zoma_node.errors import InputError, ObjectiveError
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Array, Stream
 from zoma_node.problems.base import Context, Problem
 from zoma_node.problems.function import FunctionProblem
 from zoma_node.problems.placement import place
-from zoma_node.problems.recipe import Judge, Recipe, Survey, shards
+from zoma_node.problems.recipe import Judge, Recipe, Survey, doubts, file_name, shards
 from zoma_node.problems.seeding import seeded
 from zoma_node.problems.settings import CommandSettings, PythonSettings, UserSettings
 from zoma_node.problems.user_code import blamed, load_function
@@ -29,14 +30,26 @@ class UserRecipe(Recipe[UserSettings]):
         self._divide = functools.lru_cache(maxsize=1)(self._divided)
 
     def survey(self, node: int) -> Survey:
-        path = self.data_path(node)
-        return Survey(*data.sparse_extent(path)) if path and self.file_per_node else Survey()
+        if not self.settings.data:
+            return Survey()
+        file = self._file(node)
+        if not (columns := file.columns):
+            return Survey(file.width - file.zero_based, file.zero_based) if file.sparse else Survey()
+        headings = [columns.header[column] for column in columns.in_a_row() if columns.header]
+        layouts = (Layout.of(self._source(node), len(headings), headings),) if headings else ()
+        numbered = (
+            f"{file_name(file)}: the first column has the rows' numbers, and is entry 0 of every sample. "
+            "To leave it out, save the file with index=False in pandas, or row.names=FALSE in R.",
+        )
+        return Survey(layouts=layouts, doubts=doubts(file) + numbered * bool(row_name_columns(headings)))
 
     def build(self, node: int, seed: int, survey: Survey) -> Problem:
         settings, rows = self.settings, None
-        if path := self.data_path(node):
-            table, parts = self._divide(path, seed, survey)
-            rows = table if self.file_per_node else table[parts[node]]
+        if settings.data:
+            check_alike(survey.layouts)
+            file = self._file(node)
+            own = None if self.file_per_node else self._divide(file, seed)[node]
+            rows = file.matrix(own, survey.features, survey.zero_based)
         options = copy.deepcopy(settings.options) if isinstance(settings, PythonSettings) else {}
         context = Context(node, self.names[node], len(self.names), seed, rows, options)
         dims = (settings.dim_x or 0, settings.dim_y or 0)
@@ -80,18 +93,17 @@ class UserRecipe(Recipe[UserSettings]):
         return metrics
 
     def forget_data(self) -> None:
+        super().forget_data()
         self._divide.cache_clear()
 
-    def _divided(self, path: Path, seed: int, survey: Survey) -> tuple[HostArray, list[HostArray]]:
-        rows, settings = data.read_rows(path, survey.features, survey.zero_based), self.settings
-        if self.file_per_node:
-            return rows, []
-        column = settings.label_column
+    def _divided(self, file: data.DataFile, seed: int) -> list[HostArray]:
+        settings, column, width = self.settings, self.settings.label_column, file.matrix_width
         if settings.split in ("label", "dirichlet") and column is None:
             raise InputError(f"problem.split: {settings.split} needs labels. Set problem.label_column.")
-        if column is not None and not -rows.shape[1] <= column < rows.shape[1]:
-            raise InputError(f"{path}: has columns 0 to {rows.shape[1] - 1}. Correct problem.label_column.")
-        return rows, shards(settings, rows[:, column or 0], len(self.names), seed, path)
+        if column is not None and not -width <= column < width:
+            raise InputError(f"{file.path}: has columns 0 to {width - 1}. Correct problem.label_column.")
+        labels = functools.partial(file.matrix_column, column or 0)
+        return shards(settings, file.count, labels, len(self.names), seed, file.path)
 
 
 def _from_factory(factory: Callable[..., Any], reference: str, context: Context) -> Problem:

@@ -1,0 +1,183 @@
+"""A data file of any size, of which only the rows that are asked for are held in memory.
+
+A first pass checks and counts all rows. Each later pass keeps some. A small file is parsed only once.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from zoma_node.data.columns import Columns
+from zoma_node.data.reading import read_blocks
+from zoma_node.data.sheet import Sheet
+from zoma_node.data.streams import too_large
+from zoma_node.data.table import Array, Sparse, Table, check_dense
+from zoma_node.errors import InputError
+
+_SMALL_BYTES = 12 << 20
+
+_Pick = Callable[[Sheet | Table, Array], Table]  # some rows of a block
+
+
+class DataFile:
+    def __init__(self, path: Path, has_header: bool | None = None) -> None:
+        self.path, self._has_header = path, has_header
+        self.columns: Columns | None = None  # unless the format marks the labels
+        self.count = self.width = 0  # of rows, and of features
+        self.sparse = self.zero_based = False
+        self._classes: set[float | str] = set()
+        self._stored = self._longest = 0  # values of a sparse file, and of its longest row
+        self._wholes: dict[object, Table | None] = {}
+        self._kept: list[Sheet | Table] = []
+        size = 0
+        for block in read_blocks(path, has_header):
+            self._see(block)
+            self._kept.append(block)
+            if (size := size + block.nbytes) > _SMALL_BYTES:
+                self._kept.clear()
+        if not self.count:
+            raise InputError(f"{path}: has no rows of data. Is it the right file?")
+        self.width -= self.sparse and not self.zero_based and self.width > 0
+        self._stamp = _stamp(path)
+
+    def classes(self, label: int | None) -> tuple[float | str, ...]:
+        """The labels' values in order. `label` is their column, unless the format marks them."""
+        few = self.columns.values(label or 0) if self.columns else tuple(sorted(self._classes))
+        return few if 0 < len(few) <= 2 else tuple(np.unique(np.concatenate([*self.labels(label)])).tolist())
+
+    def labels(self, label: int | None) -> Iterator[Array]:
+        for block in self._blocks():
+            yield block.column(label or 0) if isinstance(block, Sheet) else block.labels
+
+    def check_features(self) -> None:
+        if self.width < 1:
+            raise InputError(f"{self.path}: has labels but no features. Check the format and the delimiter.")
+
+    def table(self, label: int | None, rows: Array | None = None) -> Table:
+        """Features and labels of `rows`, which are in the file's order, or of all."""
+        features = np.array(self.columns.features(label or 0) if self.columns else [], np.intp)
+
+        def pick(block: Sheet | Table, own: Array) -> Table:
+            if isinstance(block, Table):
+                return self._numbered(block.take(own))
+            return Table(block.numbers[own][:, features], block.column(label or 0)[own], self.path)
+
+        return self._take(rows, label, pick)
+
+    def matrix(self, rows: Array | None = None, highest: int = 0, zero_based: bool = False) -> Array:
+        """All the numbers of `rows` as float64, with the columns in the file's order.
+
+        `highest` and `zero_based` describe the indices of all the sparse files of one data set together.
+        """
+        kept = np.array(self.columns.in_a_row() if self.columns else [], np.intp)
+        if any(isinstance(label, str) for label in self._classes):
+            raise InputError(
+                f"{self.path}: the labels are text, and a row holds only numbers. Number the classes."
+            )
+        width = max(self.width - self.zero_based, highest) + (zero_based or self.zero_based)
+        if self.sparse:
+            check_dense(self.path, (self.count if rows is None else len(rows), width), np.float64)
+
+        def pick(block: Sheet | Table, own: Array) -> Table:
+            if isinstance(block, Sheet):
+                numbers = block.numbers[own][:, kept]
+            elif isinstance((part := block.take(own)).features, Sparse):
+                columns = part.features.columns + (zero_based or self.zero_based)  # the label comes first
+                spread = replace(part.features, columns=columns, shape=(len(own), 1 + width))
+                numbers = replace(part, features=spread).dense()
+                numbers[:, 0] = part.labels
+            else:
+                numbers = np.column_stack((part.features, part.labels))
+            return Table(numbers, np.zeros(len(own), bool), self.path)
+
+        return self._take(rows, (highest, zero_based), pick).dense()
+
+    @property
+    def matrix_width(self) -> int:
+        return len(self.columns.in_a_row()) if self.columns else self.width + 1
+
+    def matrix_column(self, column: int) -> Array:
+        column %= self.matrix_width
+        if self.columns:
+            return np.concatenate([*self.labels(self.columns.in_a_row()[column])])
+        if column == (0 if self.sparse else self.width):
+            return np.concatenate([*self.labels(None)])
+        unit = np.arange(self.width) == column - self.sparse
+        return np.concatenate([self._numbered(b).times(unit) for b in self._blocks() if isinstance(b, Table)])
+
+    def _see(self, block: Sheet | Table) -> None:
+        self.count += len(block)
+        if isinstance(block, Sheet):
+            self.columns = self.columns or Columns(self.path, block)
+            self.columns.see(block)
+            self.width = self.columns.width - self.columns.first - 1
+            return
+        self.width = max(self.width, block.width)
+        if len(self._classes) <= 2:
+            self._classes.update(block.classes())
+        if isinstance(matrix := block.features, Sparse):
+            self.sparse, self.zero_based = True, self.zero_based or not matrix.columns.all()
+            self._stored += len(matrix.values)
+            self._longest = max(self._longest, int(np.diff(matrix.starts).max()))
+
+    def _numbered(self, block: Table) -> Table:
+        """A sparse block has the indices as written. Only the whole file tells where they start."""
+        if not isinstance(matrix := block.features, Sparse):
+            return block
+        columns, shape = matrix.columns - (not self.zero_based), (len(block), self.width)
+        return Table(replace(matrix, columns=columns, shape=shape), block.labels, self.path, self.zero_based)
+
+    def _blocks(self) -> Iterator[Sheet | Table]:
+        if self._kept:
+            yield from self._kept
+            return
+        for block in read_blocks(self.path, self._has_header):
+            if _stamp(self.path) != self._stamp:
+                break
+            yield block
+        if _stamp(self.path) != self._stamp:
+            raise InputError(f"{self.path}: changed while it was being read. Start again once it is written.")
+
+    def _take(self, rows: Array | None, form: object, pick: _Pick) -> Table:
+        """A node asks once. Who asks again wants many shards, and gets them from one last pass."""
+        try:
+            if rows is None or form not in self._wholes:
+                self._wholes.setdefault(form, None)
+                return self._gather(rows, pick)
+            whole = self._wholes[form] = self._wholes[form] or self._gather(None, pick)
+            return whole.take(rows)
+        except MemoryError:
+            raise too_large(self.path) from None
+
+    def _parts(self, rows: Array | None, pick: _Pick) -> Iterator[Table]:
+        start = 0
+        for block in self._blocks():
+            stop = start + len(block)
+            if rows is None:
+                yield pick(block, np.arange(len(block)))
+            else:
+                yield pick(block, rows[slice(*rows.searchsorted((start, stop)))] - start)
+            start = stop
+
+    def _gather(self, rows: Array | None, pick: _Pick) -> Table:
+        count = self.count if rows is None else len(rows)
+        return Table.joined(self._parts(rows, pick), count, min(self._stored, count * self._longest))
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+def read_table(path: Path, label_column: str | int | None = None, has_header: bool | None = None) -> Table:
+    """A whole file by itself. `label_column` matters only where the format does not mark the labels."""
+    file, label = DataFile(path, has_header), None
+    file.check_features()
+    if (columns := file.columns) and (label := columns.named(label_column)) is None:
+        label = columns.likeliest(columns.candidates())
+    return file.table(label)
