@@ -1,5 +1,6 @@
 """The `zoma` command. Each subcommand is a module in `commands`, imported only when it is called."""
 
+import contextlib
 import importlib
 import os
 import signal
@@ -8,8 +9,8 @@ from typing import NoReturn
 
 import click
 
-from zoma_node import __version__, threads
-from zoma_node.errors import Interrupted, ZomaError, suggestion
+from zoma_node import __version__, signals, threads
+from zoma_node.errors import Interrupted, ZomaError, shortages_explained, suggestion
 
 COMMANDS = (
     "run",
@@ -45,23 +46,35 @@ def zoma() -> None:
 
 def main() -> NoReturn:
     threads.pin_numpy()
-    signal.signal(signal.SIGTERM, _interrupt)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    signals.handle(signal.SIGTERM, signals.interrupt)
+    _open_standard_streams()
     try:
-        sys.exit(zoma.main(prog_name="zoma", standalone_mode=False) or 0)
+        with shortages_explained():
+            status = zoma.main(prog_name="zoma", standalone_mode=False) or 0
     except click.ClickException as error:
         error.show()
-        sys.exit(error.exit_code)
+        status = error.exit_code
     except ZomaError as error:
-        click.echo(f"error: {error}", err=True)
-        sys.exit(error.exit_status)
+        with contextlib.suppress(OSError):
+            click.echo(f"error: {error}", err=True)
+        status = error.exit_status
     except (click.Abort, KeyboardInterrupt):
-        sys.exit(Interrupted.exit_status)
+        status = Interrupted.exit_status
     except BrokenPipeError:
-        os._exit(1)  # the reader has gone, so even a flush at exit would fail
+        status = 1
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except (OSError, ValueError):  # Python would try again as it ends, and complain
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1 if stream is sys.stdout else 2)
+    sys.exit(status)
 
 
-def _interrupt(number: int, frame: object) -> None:
-    raise Interrupted
+def _open_standard_streams() -> None:
+    """The next file that we open would take the place of a closed one."""
+    for name in ("stdin", "stdout", "stderr"):
+        if (stream := getattr(sys, name)) is None:
+            setattr(sys, name, stream := open(os.devnull, "r+"))  # noqa: PTH123, SIM115
+            os.set_inheritable(stream.fileno(), True)
+        if name != "stdin" and hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")

@@ -3,13 +3,18 @@
 Snapshots travel as files, so monitoring counts neither as the algorithm's bytes nor as its oracle calls.
 """
 
+import contextlib
 import math
+import sys
+import time
 from typing import Any
 
 import numpy as np
 
+from launcher.compartment import Compartment
+from launcher.progress import Display
 from launcher.run_directory import RunDirectory, mean_model
-from zoma_node.errors import ZomaError
+from zoma_node.errors import InputError, ZomaError, shortages_explained
 from zoma_node.experiment import Experiment
 from zoma_node.method.arrays import HostArray
 from zoma_node.problems.catalog import recipe_for
@@ -17,6 +22,7 @@ from zoma_node.problems.recipe import Judge, Recipe, Survey
 from zoma_node.problems.settings import ProblemSettings
 
 Row = dict[str, Any]
+_SKIPPED = "some records were left without the problem's metrics, which are slow. A resume computes them."
 
 
 def measure(judge: Judge | None, models: HostArray, dim_x: int) -> dict[str, float | None]:
@@ -33,12 +39,20 @@ class History:
     """Reads a run directory, also while its nodes are writing to it."""
 
     def __init__(
-        self, directory: RunDirectory, experiment: Experiment, recipe: Recipe[ProblemSettings] | None = None
+        self,
+        directory: RunDirectory,
+        experiment: Experiment,
+        compartment: Compartment,
+        recipe: Recipe[ProblemSettings] | None = None,
     ) -> None:
-        self._experiment, self._recipe = experiment, recipe
+        self._experiment, self._compartment, self._recipe = experiment, compartment, recipe
         self._folders = [directory.node(name) for name in experiment.topology.names]
         self._judge: Judge | None = None
         self._measured: dict[int, tuple[int, dict[str, float | None]]] = {}
+        self._measuring_takes: float | None = None
+        self._stored: dict[int, Row] = {}
+        with contextlib.suppress(InputError, KeyError, TypeError):
+            self._stored = {row["round"]: row for row in directory.history()}
         self.agreed: dict[str, Any] = {}
         self.warning: str | None = None
 
@@ -49,27 +63,47 @@ class History:
                 return round_, models
         return None
 
-    def metrics(self, round_: int, models: HostArray) -> dict[str, float | None]:
+    def metrics(self, round_: int, models: HostArray, seconds: float = math.inf) -> dict[str, float | None]:
+        """Without the problem's own, if these are known to take more than `seconds`."""
         # After a recovery, an oracle that is not repeatable gives the same round another model.
         fingerprint = hash(models[:, :1000].tobytes())
-        if self._measured.get(round_, (None,))[0] != fingerprint:
+        if self._measured.get(round_, (None,))[0] == fingerprint:
+            return self._measured[round_][1]
+        if (self._measuring_takes or 0) > seconds:
+            self.warning = self.warning or _SKIPPED
+        elif self._judge or not self.warning:
+            began = time.monotonic()
+            self._measuring_takes = (
+                self._measuring_takes or sys.float_info.max
+            )  # in case this one is cut short
             try:
-                figures = measure(self._get_judge(), models, self.agreed["dim_x"])
+                with self._compartment, shortages_explained():
+                    self._measured[round_] = (
+                        fingerprint,
+                        measure(self._get_judge(), models, self.agreed["dim_x"]),
+                    )
+                self._measuring_takes = time.monotonic() - began
+                return self._measured[round_][1]
             except ZomaError as error:
                 self._judge, self.warning = None, f"the problem's metrics could not be computed: {error}"
-                figures = measure(None, models, self.agreed["dim_x"])
-            self._measured[round_] = fingerprint, figures
-        return self._measured[round_][1]
+        return dict(self._stored.get(round_, {}).get("metrics", {})) | measure(
+            None, models, self.agreed["dim_x"]
+        )
 
-    def rows(self) -> list[Row]:
+    def rows(self, seconds: float = math.inf, shown: Display | None = None) -> list[Row]:
+        """The newest are measured first, for about `seconds`. Rows that only history.json still has stay."""
         by_round = [{row["round"]: row for row in folder.rows()} for folder in self._folders]
-        rows = []
-        for round_ in sorted(set.intersection(*map(set, by_round))):
+        rounds, rows = sorted(set.intersection(*map(set, by_round)), reverse=True), dict[int, Row]()
+        began = time.monotonic()
+        for done, round_ in enumerate(rounds):
+            if (spent := time.monotonic() - began) > 1 and shown:
+                note = f"computing metrics, {done} of {len(rounds)} (Ctrl-C skips the rest)"
+                shown.update(rounds[0], self._experiment.settings.rounds, {}, note)
             if (models := self._models(round_)) is not None:
-                rows.append(
-                    _totals([own[round_] for own in by_round]) | {"metrics": self.metrics(round_, models)}
-                )
-        return rows
+                metrics = self.metrics(round_, models, seconds - spent)
+                rows[round_] = _totals([own[round_] for own in by_round]) | {"metrics": metrics}
+        newest = max(rows, default=math.inf)
+        return [row for round_, row in sorted((self._stored | rows).items()) if round_ <= newest]
 
     def _models(self, round_: int) -> HostArray | None:
         if "dim_x" not in self.agreed:
@@ -86,8 +120,8 @@ class History:
             row[:] = snapshot
         return models
 
-    def _get_judge(self) -> Judge | None:
-        if self._judge is None and self.warning is None:
+    def _get_judge(self) -> Judge:
+        if self._judge is None:
             recipe = self._recipe or recipe_for(self._experiment.problem, self._experiment.topology.names)
             self._judge = recipe.judge(self.agreed["seed"], Survey.of(self.agreed["survey"]))
             recipe.forget_data()

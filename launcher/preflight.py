@@ -10,9 +10,10 @@ from zoma_node.experiment import Experiment
 from zoma_node.net.messages import Facts
 from zoma_node.problems.catalog import recipe_for
 from zoma_node.problems.logistic_recipe import LogisticRecipe
-from zoma_node.problems.recipe import Labels, Recipe, Survey
+from zoma_node.problems.recipe import Labels, Recipe, Survey, labels_line
 from zoma_node.problems.settings import ProblemSettings, UserSettings
 from zoma_node.problems.user_code import load_function
+from zoma_node.problems.user_files import check_names
 
 
 class Checked(NamedTuple):
@@ -21,12 +22,6 @@ class Checked(NamedTuple):
     uses_torch: bool
     labels: Labels | None
     warnings: list[str]
-
-
-def labels_line(labels: Labels) -> str:
-    """Such as `column 'sick', positive class 1, negative class 0`."""
-    column = f"column {labels['column']!r}, " if "column" in labels else ""
-    return f"{column}positive class {labels['positive']!r}, negative class {labels['negative']!r}"
 
 
 def pooled_survey(recipe: Recipe[ProblemSettings]) -> Survey:
@@ -39,6 +34,7 @@ def pooled_survey(recipe: Recipe[ProblemSettings]) -> Survey:
 def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True) -> Checked:
     """Build the problems of `nodes`. Unless they will run `here`, their devices are not looked for."""
     settings, topology = experiment.settings, experiment.topology
+    check_names(experiment.problem)
     recipe = recipe_for(experiment.problem, topology.names)
     survey, seed = pooled_survey(recipe), 0 if settings.seed == "random" else settings.seed
     check_alike(survey.layouts)

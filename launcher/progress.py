@@ -94,7 +94,7 @@ class _LiveDisplay(PlainDisplay):
 
 @contextlib.contextmanager
 def display() -> Iterator[Display]:
-    if not sys.stdout.isatty():
+    if not (sys.stdout and sys.stdout.isatty()):
         yield PlainDisplay()
         return
     live = _LiveDisplay()

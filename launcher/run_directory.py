@@ -5,7 +5,7 @@ import fcntl
 import itertools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,8 @@ _DEFAULT_PARENT = Path("runs")
 
 class RunDirectory:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.given = path
+        self.path = path = path.absolute()  # the user's code may change the working folder
         self.experiment_file = path / "experiment.yaml"
         self.summary_file = path / "summary.json"
         self.history_file = path / "history.json"
@@ -80,6 +81,14 @@ class RunDirectory:
 
     def node(self, name: str) -> NodeFolder:
         return NodeFolder(self.path, name)
+
+    def prune(self, names: Iterable[str]) -> None:
+        """For mirrored folders: drop the checkpoints before the two newest that all of them hold."""
+        stores = [self.node(name).checkpoints for name in names]
+        held = [set(store.listed()) for store in stores]
+        if spare := sorted(set.intersection(*held))[-2:]:
+            for store, marks in zip(stores, held, strict=True):
+                store.drop(mark for mark in marks if mark.round < spare[0].round)
 
     def summary(self) -> dict[str, Any]:
         return read_json(self.summary_file, FORMAT)

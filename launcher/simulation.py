@@ -8,20 +8,23 @@ from functools import partial
 
 import numpy as np
 
+from launcher.compartment import compartments
 from launcher.history import Row, measure
 from launcher.preflight import pooled_survey
 from launcher.progress import Display
 from launcher.run_directory import RunDirectory
 from launcher.summary import Summary, outline
-from zoma_node import assembly
-from zoma_node.errors import Interrupted, RunError, ZomaError
+from zoma_node import assembly, signals
+from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.experiment import Experiment
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array, Draws
 from zoma_node.net.codec import BITS, Quantizer
 from zoma_node.problems.catalog import recipe_for
+from zoma_node.problems.recipe import labels_line
 from zoma_node.problems.user_code import failure
+from zoma_node.problems.user_files import check_names
 from zoma_node.topology import Topology
 
 _LONG_PASS = 10_000  # coordinates
@@ -37,24 +40,32 @@ def simulate(experiment: Experiment, directory: RunDirectory, shown: Display) ->
         cleanup.enter_context(directory.claimed())
         directory.refuse_results()
         experiment.save(directory.experiment_file)
+
+        def conclude(ending: BaseException | None) -> Summary:
+            status = "failed" if isinstance(ending, ZomaError) else "interrupted" if ending else "completed"
+            summary = outline(experiment, status, simulation.history, time.monotonic() - began) | {
+                "seed": experiment.settings.seed,
+                "estimator": asdict(simulation.plan),
+                "labels": simulation.labels,
+                "backend": "simulation",
+                "warnings": simulation.warnings,
+            }
+            if status == "failed":
+                summary["error"] = str(ending)
+            with signals.undisturbed():
+                directory.write_results(summary, simulation.history, simulation.models, simulation.dim_x)
+            return summary
+
         ending: ZomaError | KeyboardInterrupt | None = None
         try:
-            simulation.run()
+            with shortages_explained(), signals.exit_caught(lambda: conclude(RunError(signals.EXITED))):
+                simulation.run()
         except (ZomaError, KeyboardInterrupt) as error:
             ending = error
-        status = "failed" if isinstance(ending, ZomaError) else "interrupted" if ending else "completed"
-        summary = outline(experiment, status, simulation.history, time.monotonic() - began) | {
-            "seed": experiment.settings.seed,
-            "estimator": asdict(simulation.plan),
-            "backend": "simulation",
-            "warnings": simulation.warnings,
-        }
-        if status == "failed":
-            summary["error"] = str(ending)
-        directory.write_results(summary, simulation.history, simulation.models, simulation.dim_x)
+        summary = conclude(ending)
     if isinstance(ending, ZomaError):
         raise ending
-    shown.conclude(summary, directory.path)
+    shown.conclude(summary, directory.given)
     if ending:
         raise Interrupted
     return summary
@@ -66,9 +77,18 @@ class _Simulation:
         seed = int(settings.seed)
         recipe = recipe_for(experiment.problem, topology.names)
         survey, problems = pooled_survey(recipe), []
-        for node in range(len(topology)):
-            problems.append(assembly.make_problem(experiment, recipe, node, seed, survey, settings.device))
-            cleanup.callback(problems[-1].close)
+        check_names(experiment.problem)
+        starts = []
+        self._judging, *self._compartments = cleanup.enter_context(
+            compartments(experiment.problem, 1 + len(topology))
+        )
+        for node, compartment in enumerate(self._compartments):
+            with compartment:
+                problems.append(
+                    assembly.make_problem(experiment, recipe, node, seed, survey, settings.device)
+                )
+                cleanup.callback(compartment(problems[-1].close))
+                starts.append(assembly.start_point(experiment, problems[-1]))
         assembly.check_same_shape([(problem.dim_x, problem.dim_y) for problem in problems])
         self.dim_x, self._dimension = problems[0].dim_x, problems[0].dim_x + problems[0].dim_y
         self.plan = assembly.make_plan(experiment, max(p.size or 0 for p in problems), self._dimension)
@@ -81,15 +101,19 @@ class _Simulation:
             assembly.make_estimator(experiment, p, self.plan, seed, k) for k, p in enumerate(problems)
         ]
         self._strategy = assembly.stacked_strategy(experiment, problems)
-        self._starts = self._arrays.stack([assembly.start_point(experiment, p) for p in problems])
+        self._starts = self._arrays.stack(starts)
         self._guard = DivergenceGuard(min(settings.estimator.smoothings), settings.dtype)
         self._network = _Network(experiment, seed, self._dimension, self._strategy.phases)
         if self._dimension > _LONG_PASS:
             for name, problem in zip(topology.names, problems, strict=True):
                 problem.progress = partial(self._progress, name)  # type: ignore[method-assign]
-        self._judge = recipe.judge(seed, survey)
+        with self._judging:
+            self._judge = self._judging(recipe.judge(seed, survey))
         recipe.forget_data()
-        for warning in topology.warnings:
+        self.labels = recipe.labels(survey)
+        if self.labels:
+            shown.say(f"labels: {labels_line(self.labels)}")
+        for warning in (*experiment.warnings, *recipe.warnings(survey)):
             self._warn(warning)
         if topology.emulation():
             self._warn(
@@ -116,9 +140,10 @@ class _Simulation:
         draw, estimates = self._estimators[0].draw(self._round), self._estimates
         for node, estimator in enumerate(self._estimators):
             try:
-                estimates[node] = estimator.update(
-                    estimates[node], self._arrays.row(z, node), self._round, draw
-                )
+                with self._compartments[node]:
+                    estimates[node] = estimator.update(
+                        estimates[node], self._arrays.row(z, node), self._round, draw
+                    )
             except (Exception, SystemExit) as error:
                 raise self._at(
                     node, error if isinstance(error, ZomaError) else failure("the objective", error)

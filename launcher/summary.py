@@ -31,14 +31,15 @@ def gather(
     directory: RunDirectory,
     experiment: Experiment,
     history: History,
+    rows: list[Row],
     status: str | None = None,
     seconds: float | None = None,
     error: str | None = None,
-) -> tuple[Summary, list[Row]]:
-    """The summary and the history, as the folders stand. Without `status`, the nodes' own word counts."""
+) -> Summary:
+    """The summary, as the folders stand. Without `status`, the nodes' own word counts."""
     statuses = {name: directory.node(name).status() for name in experiment.topology.names}
     costs = {name: own["cost"] for name, own in statuses.items() if "cost" in own}
-    rows, launch, links = history.rows(), directory.launch(), _links(statuses)
+    launch, links = directory.launch(), _links(statuses)
     failures = [own["failure"] for own in statuses.values() if "failure" in own]
     if status is None:
         whole = bool(rows) and rows[-1]["round"] == experiment.settings.rounds
@@ -53,6 +54,7 @@ def gather(
     summary |= {
         "seed": history.agreed.get("seed", experiment.settings.seed),
         "estimator": history.agreed.get("estimator"),
+        "labels": history.agreed.get("labels"),
         "backend": launch.get("backend", "by hand"),
         "restarts": sum(own.get("starts", 1) - 1 for own in statuses.values()),
         "repeated": {
@@ -69,12 +71,14 @@ def gather(
     if status != "completed":
         held = [set(directory.node(name).checkpoints.listed()) for name in statuses]
         summary["resumes_from"] = max((mark.round for mark in set.intersection(*held)), default=0)
-    return summary | ({"error": error} if error else {}), rows
+    return summary | ({"error": error} if error else {})
 
 
-def conclude(directory: RunDirectory, experiment: Experiment, history: History, **outcome: Any) -> Summary:
+def conclude(
+    directory: RunDirectory, experiment: Experiment, history: History, rows: list[Row], **outcome: Any
+) -> Summary:
     """Write the summary, the history and the model. `outcome` is as for `gather`."""
-    summary, rows = gather(directory, experiment, history, **outcome)
+    summary = gather(directory, experiment, history, rows, **outcome)
     latest = history.latest()
     directory.write_results(summary, rows, latest[1] if latest else None, history.agreed.get("dim_x", 0))
     if experiment.settings.seed == "random" and summary["seed"] != "random":
@@ -122,4 +126,4 @@ def _node(status: dict[str, Any]) -> dict[str, Any]:
 
 def _warnings(experiment: Experiment, statuses: dict[str, Any], history: History) -> list[str]:
     of_nodes = [warning for own in statuses.values() for warning in own.get("warnings", [])]
-    return list(dict.fromkeys(filter(None, [*experiment.topology.warnings, *of_nodes, history.warning])))
+    return list(dict.fromkeys(filter(None, [*experiment.warnings, *of_nodes, history.warning])))

@@ -3,6 +3,7 @@
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from zoma._names import import_launcher as _import_launcher
 from zoma_node import __version__
 from zoma_node.errors import InputError, RunError, ZomaError
 from zoma_node.method.constraints import Ball, Box, Simplex
@@ -48,6 +49,8 @@ def __getattr__(name: str) -> Any:
         from zoma_node.problems.placement import require_torch
 
         require_torch("zoma.ModuleProblem")
+    else:
+        _import_launcher()
     return getattr(importlib.import_module(_ON_FIRST_USE[name]), name)
 
 

@@ -15,7 +15,7 @@ from launcher.run_directory import RunDirectory
 from zoma._inputs import Content, Input, captured, plain, written
 from zoma._result import Result
 from zoma_node import experiment as resolving
-from zoma_node.errors import InputError, RunError, ZomaError
+from zoma_node.errors import InputError, RunError, ZomaError, shortages_explained
 from zoma_node.files.document import Source, plain_key, read_document
 from zoma_node.overrides import apply_override
 from zoma_node.problems import user_code
@@ -84,7 +84,7 @@ class Experiment:
                     "zoma.Result to read a run and zoma.resume to continue it."
                 )
             directory = RunDirectory.unused(path, self._name)
-            folder = directory.path.absolute() / "input"
+            folder = directory.path / "input"
             resolved, files = self._resolve(folder)
             with written(files, folder, directory.experiment_file):
                 engine(resolved, directory, shown)
@@ -165,7 +165,7 @@ def _running(quiet: bool) -> Iterator[Display]:
             f"{place} starts a run when it is imported, and every node imports it. Pass the function itself "
             'from the script, or start the run under `if __name__ == "__main__":`.'
         )
-    with user_code.unloading(), contextlib.nullcontext(_WarningsOnly()) if quiet else display() as shown:
+    with contextlib.nullcontext(_WarningsOnly()) if quiet else display() as shown:
         yield shown
 
 
@@ -173,7 +173,8 @@ def _running(quiet: bool) -> Iterator[Display]:
 def _plainly() -> Iterator[None]:
     """An error's message says all, so the frames of ZOMA's inner workings are dropped."""
     try:
-        yield
+        with shortages_explained():
+            yield
     except ZomaError as error:
         raise (InputError if isinstance(error, InputError) else RunError)(str(error)) from None
     except KeyboardInterrupt:

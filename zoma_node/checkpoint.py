@@ -10,30 +10,19 @@ import re
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from zoma_node.errors import RunError
+from zoma_node.errors import RunError, shortage
 from zoma_node.files.storage import check_format, replacing
 from zoma_node.method.arrays import HostArray
+from zoma_node.recovery import Mark
 
 log = logging.getLogger("zoma")
 
 FORMAT = 1
 _FILE_NAME = re.compile(r"round-(\d+)-epoch-(\d+)\.npz")
-
-
-class Mark(NamedTuple):
-    round: int
-    epoch: int
-
-
-def worth_keeping(held: Iterable[Mark], held_by_all_until: int) -> set[Mark]:
-    """The two newest that every node is known to hold, one as a spare, and all that came after."""
-    marks = sorted(held)
-    settled = [mark for mark in marks if mark.round <= held_by_all_until]
-    return {*settled[-2:], *marks[len(settled) :]}
 
 
 class Checkpoints:
@@ -56,8 +45,8 @@ class Checkpoints:
             raise RunError(f"{self._path(mark)} was damaged during recovery. Resume to use the one before.")
         return arrays
 
-    def keep_only(self, marks: set[Mark]) -> None:
-        for mark in set(self.listed()) - marks:
+    def drop(self, marks: Iterable[Mark]) -> None:
+        for mark in marks:
             with contextlib.suppress(OSError):
                 self._path(mark).unlink()
 
@@ -76,8 +65,10 @@ class Checkpoints:
             complete = {"z", "c", "g", "z_estimated", "calls", "references"} <= arrays.keys()
             if version <= FORMAT and not (complete and tuple(arrays["mark"]) == mark):
                 raise ValueError("content")
-        except Exception:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
-            log.warning("%s is damaged, and will not be used", path)
+        except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
+            if short := shortage(error):
+                raise short from None
+            log.warning("%s is damaged or unreadable, and will not be used", path)
             return None
         check_format(path, version, FORMAT)
         return arrays

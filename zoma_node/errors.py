@@ -1,7 +1,11 @@
 """The errors that ZOMA shows to its user. Each says whose fault it was and carries the exit status."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import errno
+from collections.abc import Iterable, Iterator
+
+_NO_MEMORY = ("can't allocate memory", "failed to map segment", "std::bad_alloc")
 
 
 class ZomaError(Exception):
@@ -24,10 +28,47 @@ class ObjectiveError(RunError):
     """The user's objective raised, died or returned something that is not a number."""
 
 
+class OutOfMemory(RunError):
+    """The machine's fault, whoever asked for the last bytes."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C or SIGTERM. Not an `Exception`, so that an objective's `except` cannot swallow it."""
 
     exit_status = 130
+
+
+def shortage(error: BaseException) -> RunError | None:
+    """The error in the user's words, if it says that the machine has run out of something."""
+    number, text = getattr(error, "errno", None), str(error)
+    if number in (errno.EMFILE, errno.ENFILE):
+        return RunError("too many files are open. Raise the limit with `ulimit -n`.")
+    # torch and the dynamic loader have only words for it.
+    if isinstance(error, MemoryError) or number == errno.ENOMEM or any(sign in text for sign in _NO_MEMORY):
+        said = f" ({text.splitlines()[0][:200]})" if text else ""
+        return OutOfMemory(
+            f"out of memory{said}. Free some, raise `ulimit -v`, "
+            "or lower the problem's size, the batch sizes or problem.memory_budget_mb."
+        )
+    if number == errno.EAGAIN or "can't start new thread" in text:
+        return RunError(
+            "cannot start a process or a thread. Free some memory, or raise `ulimit -u` and `-v`."
+        )
+    if number in (errno.ENOSPC, errno.EDQUOT):
+        return RunError("cannot write: the disk is full. Free some space.")
+    return None
+
+
+@contextlib.contextmanager
+def shortages_explained() -> Iterator[None]:
+    try:
+        yield
+    except ZomaError:
+        raise
+    except Exception as error:
+        if short := shortage(error):
+            raise short from None
+        raise
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -36,6 +77,12 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if close := difflib.get_close_matches(word.lower(), known, n=1):
         return f"Did you mean '{close[0]}'?"
     return f"Use one of: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+
+
+def name_clash(path: object) -> InputError:
+    return InputError(
+        f"{path}: has the name of one of ZOMA's own packages, so only one can be imported. Rename it."
+    )
 
 
 def missing_extra(what: str, extra: str) -> InputError:

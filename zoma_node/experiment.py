@@ -31,10 +31,15 @@ class Experiment:
     problem: ProblemSettings
     topology: Topology
     name: str = "experiment"
+    guesses: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.guesses, *self.topology.warnings]
 
     @property
     def checkpoint_every(self) -> int:
-        return self.settings.checkpoint_every or min(1000, max(1, self.settings.rounds // 4))
+        return self.settings.checkpoint_every or default_checkpoint_every(self.settings.rounds)
 
     def record_every(self, dimension: int) -> int:
         """By default about 100 records, or as many as fit in 256 MB a node."""
@@ -59,11 +64,11 @@ class Experiment:
         problem = self.problem.model_dump(exclude_none=True)
         return settings | {"problem": json.loads(json.dumps(problem)), "topology": self.topology.resolved()}
 
-    def text(self) -> str:
-        return _HEADING + dump_yaml(self.resolved())
+    def text(self, **more: str) -> str:
+        return _HEADING + dump_yaml(self.resolved() | more)
 
     def save(self, path: Path) -> None:
-        write_text(path, self.text(), durable=True)
+        write_text(path, self.text(saved_in=str(path.parent.resolve())), durable=True)
 
     def save_if_unclaimed(self, path: Path) -> None:
         """For hand-started nodes, which have no launcher to save it. A user's own file is left alone."""
@@ -93,6 +98,10 @@ class Experiment:
         )
 
 
+def default_checkpoint_every(rounds: int) -> int:
+    return min(1000, max(1, rounds // 4))
+
+
 def load_experiment(path: Path, overrides: Iterable[str] = ()) -> Experiment:
     """Read a file, with each `KEY=VALUE` of `overrides` set over it."""
     content, source = read_document(path)
@@ -102,7 +111,9 @@ def load_experiment(path: Path, overrides: Iterable[str] = ()) -> Experiment:
 def build_experiment(
     content: dict[str, Any], source: Source, overrides: Mapping[str, Any], name: str
 ) -> Experiment:
-    content, source = copy.deepcopy(content), replace(source, places=dict(source.places))
+    content, source = copy.deepcopy(content), replace(source, places=dict(source.places), moved={})
+    if saved_in := content.pop("saved_in", None):
+        source = replace(source, saved_in=source.path(str(saved_in)))
     for key, value in overrides.items():
         apply_override(content, source, key, value)
     if isinstance(version := content.get("format"), int):
@@ -112,9 +123,9 @@ def build_experiment(
         raise source.error(["topology"], "should be a path, or a mapping such as {nodes: 4, graph: ring}.")
     topology = load_topology(settings.topology, source.inside("topology"), gt=settings.strategy == "gt")
     problem = _problem(settings.problem, source.inside("problem"))
-    return Experiment(
-        settings.model_copy(update={"topology": None, "problem": None}), problem, topology, name
-    )
+    guesses = tuple(f"{old} is gone, and seems to have moved to {new}." for old, new in source.moved.items())
+    settings = settings.model_copy(update={"topology": None, "problem": None})
+    return Experiment(settings, problem, topology, name, guesses)
 
 
 def _problem(content: Any, source: Source) -> ProblemSettings:

@@ -2,13 +2,14 @@
 
 import logging
 import time
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from zoma_node import assembly
-from zoma_node.checkpoint import Mark, worth_keeping
+from zoma_node import assembly, recovery
 from zoma_node.errors import RunError, ZomaError
 from zoma_node.experiment import Experiment
+from zoma_node.identity import Identity
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array, Draws
 from zoma_node.method.grace import GraceState
@@ -23,6 +24,7 @@ from zoma_node.net.shaper import piece_bytes
 from zoma_node.problems.base import Problem
 from zoma_node.problems.user_code import failure
 from zoma_node.records import NodeFolder
+from zoma_node.recovery import Mark
 
 log = logging.getLogger("zoma")
 
@@ -36,10 +38,13 @@ class Node:
         seed: int,
         peers: Peers,
         folder: NodeFolder,
+        identity: Identity,
         monitor: Monitor,
+        heed: Callable[[], None],
     ) -> None:
         self._experiment, self._index, self._problem, self._seed = experiment, index, problem, seed
-        self._peers, self._folder, self._monitor = peers, folder, monitor
+        self._peers, self._folder, self._monitor, self._heed = peers, folder, monitor, heed
+        self._identity = identity
         settings, self._arrays = experiment.settings, problem.arrays
         self._dimension = problem.dim_x + problem.dim_y
         self._strategy = assembly.make_strategy(experiment, problem)
@@ -76,10 +81,11 @@ class Node:
         began = time.monotonic()
         try:
             updated = self._estimator.update(estimate, z, self._round, self._draw)
-        except (ZomaError, MemoryError):
+        except ZomaError:
             raise
         except (Exception, SystemExit) as error:
             raise failure("the objective", error) from None
+        self._heed()
         self._monitor.oracle_calls += updated.calls - estimate.calls
         if self._slowdown > 1:
             self._arrays.get(updated.g[:1])  # an accelerator may still be at work
@@ -120,18 +126,15 @@ class Node:
         get, checkpoints = self._arrays.get, self._folder.checkpoints
         arrays = {"z": get(state.z), "c": get(state.c), "g": get(estimate.g), "z_estimated": get(estimate.z)}
         rest = {"calls": estimate.calls, "references": self._mixer.references}
-        checkpoints.save(Mark(done, self._peers.epoch), arrays | rest)
-        # No node can be more than a diameter of rounds behind us.
-        held_by_all_until = max(self._first, done - self._experiment.topology.diameter)
-        checkpoints.keep_only(worth_keeping(checkpoints.listed(), held_by_all_until))
+        checkpoints.save(mark := Mark(done, self._peers.epoch), arrays | rest)
+        self._identity.note_saved(True)
+        diameter = self._experiment.topology.diameter
+        checkpoints.drop(recovery.outdated(checkpoints.listed(), self._common, mark, diameter))
 
     def _resume(self) -> tuple[int, StrategyState, GraceState]:
         experiment, problem, checkpoints = self._experiment, self._problem, self._folder.checkpoints
-        ours = Facts(
-            rows=problem.size or 0,
-            shapes=((problem.dim_x, problem.dim_y),),
-            checkpoints=tuple((mark.round, mark.epoch) for mark in checkpoints.intact()),
-        )
+        held = recovery.holdings(self._index, checkpoints.intact(), self._identity.saved)
+        ours = Facts(rows=problem.size or 0, shapes=((problem.dim_x, problem.dim_y),), holdings=held)
         agreed = self._peers.agree(RESUMING, ours)
         assembly.check_same_shape(agreed.shapes)
         plan = assembly.make_plan(experiment, agreed.rows, self._dimension)
@@ -139,11 +142,11 @@ class Node:
         sizes = {"dim_x": problem.dim_x, "dim_y": problem.dim_y, "samples": problem.size}
         self._monitor.run = self._monitor.run | sizes | {"estimator": asdict(plan)}
 
-        common = sorted(Mark(*mark) for mark in agreed.checkpoints)
+        self._common = common = recovery.common_marks(agreed.holdings, experiment.topology.names)
         self._first = self._monitor.round = common[-1].round if common else 0
-        checkpoints.keep_only(set(common))
-        self._folder.forget_after(self._first or -1)
         state, estimate = self._restored(checkpoints.load(common[-1])) if common else self._initial()
+        self._identity.note_saved(bool(common))
+        self._folder.forget_after(self._first or -1)
         if self._first not in self._folder.snapshot_rounds() or self._first == experiment.settings.rounds:
             self._folder.forget_after(self._first - 1)
             self._record(self._first, state, estimate)

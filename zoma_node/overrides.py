@@ -1,11 +1,10 @@
 """`--set KEY=VALUE`: changes to an experiment file's content before it is validated."""
 
-import glob
 from pathlib import Path
 from typing import Any
 
 from zoma_node.errors import InputError
-from zoma_node.files.document import Source, parse_yaml, plain_key, read_document
+from zoma_node.files.document import Source, is_there, parse_yaml, plain_key, read_document
 
 _CODE_KEYS = {"objective", "factory", "metrics"}
 _PATH_KEYS = {"topology", "data", "test_data", "file", "directory", *_CODE_KEYS}
@@ -45,8 +44,7 @@ def apply_override(
 def _from_working_folder(text: str, key: str) -> str:
     """A path on the command line is looked for in the working folder, then beside the experiment."""
     path = text.rpartition(":")[0] if key in _CODE_KEYS else text
-    found = "\0" not in path and glob.glob(glob.escape(path).replace("{node}", "*"))  # noqa: PTH207
-    return str(Path.cwd() / text) if found else text
+    return str(Path.cwd() / text) if is_there(path) else text
 
 
 def _as_mapping(value: Any, keys: tuple[str, ...], source: Source) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A node as a process: its folder, signals and threads, its epochs, and how it ends."""
 
+import atexit
 import contextlib
 import logging
 import os
@@ -13,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from zoma_node import assembly
-from zoma_node.errors import InputError, Interrupted, RunError, ZomaError
+from zoma_node import assembly, signals
+from zoma_node.errors import InputError, Interrupted, RunError, ZomaError, shortage
 from zoma_node.experiment import Experiment
 from zoma_node.identity import Identity, fingerprints
 from zoma_node.monitor import Monitor, status_seconds
@@ -25,20 +26,24 @@ from zoma_node.net.peers import Abandoned, Peers
 from zoma_node.net.protocol import OPENING, Deadlines, Protocol
 from zoma_node.node import Node
 from zoma_node.problems.catalog import recipe_for
-from zoma_node.problems.recipe import Survey
+from zoma_node.problems.recipe import Survey, labels_line
+from zoma_node.problems.user_files import changed_code, check_names, code_digests
 from zoma_node.records import NodeFolder
-from zoma_node.threads import tune_process
+from zoma_node.threads import allow_files, tune_process
 
 log = logging.getLogger("zoma")
 
-_STUCK_SECONDS = 3.0
+_STUCK_SECONDS, _LAST_SECONDS = 3.0, 10
 
 
 def run_node(experiment: Experiment, name: str, out: Path, keys: Path, resume: bool) -> None:
-    """Run one node to the end, in the main thread. Any other ending raises."""
+    """Run one node to the end, as the last thing that the main thread does. Any other ending raises."""
     index = experiment.topology.index(name)
     tune_process(experiment.topology.nodes_on_host_of(index))
-    process = _Process(experiment, index, out, keys, resume)
+    allow_files(3 * len(experiment.topology.neighbours(index)))
+    # Registered before the user's functions, so called after them, as Python begins to write out open files.
+    atexit.register(signal.signal, signal.SIGTERM, signal.SIG_IGN)
+    process = _Process(experiment, index, out.absolute(), keys, resume)  # the user's code may change folder
     with process.folder.claimed(), np.errstate(all="ignore"):  # NaN gets an error of our own
         process.run()
 
@@ -56,6 +61,7 @@ class _Process:
         self._recipe = recipe_for(experiment.problem, experiment.topology.names)
         self.folder = NodeFolder(out, self._name)
         self._recalled_at: float | None = None
+        self._stopped_by: type[BaseException] | None = None
         self._ending = threading.Event()
 
     def run(self) -> None:
@@ -66,9 +72,12 @@ class _Process:
             return
         self._experiment.save_if_unclaimed(self._out / "experiment.yaml")
         self._monitor = Monitor(self.folder, self._resume)
-        with self._logging(), self._signals(), contextlib.ExitStack() as self._cleanup:
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+            signals.handle(number, self._signalled)
+        with self._logging(), contextlib.ExitStack() as self._cleanup:
             try:
-                self._take_part(shared)
+                with signals.exit_caught(self._exited):
+                    self._take_part(shared)
             except BaseException as error:
                 self._end(error)
                 raise
@@ -76,8 +85,6 @@ class _Process:
 
     def _take_part(self, shared: Settings) -> None:
         experiment, topology = self._experiment, self._experiment.topology
-        if self._identity.code_changed:
-            log.warning("the problem's code has changed since the stored rounds were run")
         deadlines = Deadlines(**experiment.settings.timeouts.model_dump())
         place = (self._index, topology.names, self._neighbours, topology.diameter)
         protocol = Protocol(*place, shared, deadlines, self._identity.membership, time.monotonic())
@@ -119,22 +126,39 @@ class _Process:
         experiment, index, monitor = self._experiment, self._index, self._monitor
         survey = Survey.of(dict(agreed))
         monitor.run = monitor.run | {"seed": agreed.seed, "survey": survey._asdict()}
-        self._identity.settle_seed(agreed.seed)
+        self._identity.note({"seed": str(agreed.seed)})
         device = experiment.device_of(index)
+        check_names(experiment.problem)
         problem = assembly.make_problem(experiment, self._recipe, index, agreed.seed, survey, device)
         self._cleanup.callback(problem.close)
+        if labels := self._recipe.labels(survey):
+            log.info("labels: %s", labels_line(labels))
+            monitor.run = monitor.run | {"labels": labels}
+        for warning in self._recipe.warnings(survey):
+            log.warning("%s", warning)
         self._recipe.forget_data()
+        self._note_code()
         problem.progress = monitor.progress  # type: ignore[method-assign]
         monitor.run = monitor.run | {"arrays": str(problem.arrays)}
-        return Node(experiment, index, problem, agreed.seed, peers, self.folder, monitor)
+        return Node(
+            experiment, index, problem, agreed.seed, peers, self.folder, self._identity, monitor, self._heed
+        )
+
+    def _note_code(self) -> None:
+        digests = code_digests(self._experiment.problem, loaded_too=True)
+        if changed := changed_code(self._identity.note(digests), digests):
+            log.warning("%s has changed since the stored rounds were run", changed)
+
+    def _heed(self) -> None:
+        """After each estimate. An objective with a bare `except` may have swallowed our signal."""
+        if self._stopped_by:
+            raise self._stopped_by
 
     def _explained(self, error: Exception) -> ZomaError:
         if isinstance(error, InputError):
             return error
-        if isinstance(error, MemoryError):
-            text = "out of memory. Lower problem.memory_budget_mb or the batch sizes."
-        elif isinstance(error, ZomaError):
-            text = str(error)
+        if known := error if isinstance(error, ZomaError) else shortage(error):
+            text = str(known)
         else:
             text = f"a fault in ZOMA itself. Please report it.\n{traceback.format_exc().rstrip()}"
         return RunError(f"round {self._monitor.round}: {text}" if self._monitor.state == "running" else text)
@@ -161,7 +185,7 @@ class _Process:
         else:
             log.info("%s at round %d", monitor.state, monitor.round)
         with contextlib.suppress(RunError):  # on a full disk, the error that we are raising says so
-            monitor.publish(durable=True, **ending)
+            monitor.publish(durable=True, ended=True, **ending)
             if error is None:
                 self._identity.part()
 
@@ -171,13 +195,25 @@ class _Process:
             self._recalled_at = time.monotonic()
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)
         elif time.monotonic() - self._recalled_at > _STUCK_SECONDS:
-            name = self._experiment.topology.names[failure.node]
-            log.critical("node %s: %s", name, failure.reason)
-            self._monitor.state = "failed"
-            with contextlib.suppress(RunError):
-                self._monitor.publish(failure=failure.model_dump() | {"node": name})
-            self.folder.drop_pid(os.getpid())
+            self._give_up(failure)
             os._exit(1)  # compiled code does not return for a signal
+
+    def _exited(self) -> None:
+        self._ending.set()
+        if peers := self._monitor.peers:
+            peers.fail(self._explained(RunError(signals.EXITED)))
+            peers.leave()
+            if peers.protocol.failure:
+                self._give_up(peers.protocol.failure)
+
+    def _give_up(self, failure: Failure) -> None:
+        """The last words of a process that cannot unwind."""
+        name = self._experiment.topology.names[failure.node]
+        log.critical("node %s: %s", name, failure.reason)
+        self._monitor.state = "failed"
+        with contextlib.suppress(RunError):
+            self._monitor.publish(failure=failure.model_dump() | {"node": name})
+        self.folder.drop_pid(os.getpid())
 
     def _publish_regularly(self) -> None:
         while not self._ending.is_set():
@@ -185,21 +221,15 @@ class _Process:
                 self._monitor.publish()
             self._ending.wait(status_seconds(self._experiment))
 
-    @contextlib.contextmanager
-    def _signals(self) -> Iterator[None]:
-        def stop(number: int, frame: object) -> None:
-            if not self._ending.is_set():
-                self._ending.set()
-                raise _Recalled if number == signal.SIGUSR1 else Interrupted
-
-        before = {
-            number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-        }
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+    def _signalled(self, number: int, frame: object) -> None:
+        if number == signal.SIGUSR1 and self._recalled_at is None:
+            return  # from outside, such as a scheduler's notice
+        if not self._ending.is_set():
+            self._ending.set()
+            self._stopped_by = _Recalled if number == signal.SIGUSR1 else Interrupted
+            raise self._stopped_by
+        if number != signal.SIGUSR1:
+            signal.alarm(_LAST_SECONDS)  # time to end in order, though the user's own clean-up may hang
 
     @contextlib.contextmanager
     def _logging(self) -> Iterator[None]:

@@ -44,6 +44,7 @@ class NodeFolder:
                 raise InputError(f"{self.path}: this node is already running. Stop it first.") from None
             except OSError:
                 pass  # some network file systems have no locks
+            os.register_at_fork(after_in_child=lock.close)  # or a worker that outlives us would hold it
             for leftover in self.path.rglob(".*.partial"):
                 leftover.unlink()
             write_text(self.path / "pid", _pid_line(os.getpid()))
@@ -51,6 +52,9 @@ class NodeFolder:
                 yield
             finally:
                 self.drop_pid(os.getpid())
+
+    def holds_results(self) -> bool:
+        return bool(self.checkpoints.listed() or any(self.snapshot_rounds()))
 
     def drop_pid(self, pid: int) -> None:
         with contextlib.suppress(OSError):

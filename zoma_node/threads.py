@@ -1,11 +1,15 @@
-"""Sharing a host's cores among its nodes. Libraries read these variables when they are imported."""
+"""What a process takes of its host. Libraries read the threads' variables when they are imported."""
 
 import contextlib
 import ctypes
 import os
+import resource
 import sys
 
+from zoma_node.errors import RunError
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_BASIC_FILES = 32
 
 
 def usable_cores() -> int:
@@ -23,6 +27,15 @@ def thread_share(nodes_on_host: int, cpus: float | None = None) -> dict[str, str
     share = max(1, int(min(usable_cores() / nodes_on_host, cpus or usable_cores())))
     shared = {"OMP_NUM_THREADS": str(share), "OPENBLAS_NUM_THREADS": "1"}
     return {} if "OMP_NUM_THREADS" in os.environ else {k: os.environ.get(k, v) for k, v in shared.items()}
+
+
+def allow_files(count: int) -> None:
+    """Make room for `count` open files beyond the usual ones. ZeroMQ aborts when it runs out of them."""
+    needed, (soft, hard) = _BASIC_FILES + count, resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= hard < needed:
+        raise RunError(f"this needs {needed} open files, and the limit is {hard}. Raise it with `ulimit -n`.")
+    if 0 <= soft < needed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
 
 
 def tune_process(nodes_on_host: int = 1) -> None:

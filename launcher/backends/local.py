@@ -9,17 +9,18 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
+from pathlib import Path
 
 from launcher.backends.base import STOP_SECONDS, Backend, Exit, Job
 from launcher.deployment.host.keeper import tail
 from zoma_node.errors import RunError, ZomaError
 from zoma_node.net.sockets import is_loopback
-from zoma_node.threads import thread_share
+from zoma_node.threads import allow_files, thread_share
 from zoma_node.topology import Address, Topology
 
 # With this process's module path, and not the working folder, the nodes import what the launcher does.
 _START = (
-    "import json, sys; sys.path[:] = json.loads(sys.argv[2]); "
+    "import json, sys; sys.path[:] = json.loads(sys.argv[2]); import launcher; del sys.path[0]; "
     "from launcher.backends import nursery; nursery.main()"
 )
 
@@ -35,6 +36,7 @@ class Local(Backend):
 
     def prepare(self) -> None:
         experiment = self.job.experiment
+        allow_files(len(experiment.topology))
         replace(experiment, topology=self._placed(experiment.topology)).save(
             self.job.private / "experiment.yaml"
         )
@@ -47,7 +49,7 @@ class Local(Backend):
                 "-c",
                 _START,
                 "zoma-nodes",
-                json.dumps(sys.path),
+                json.dumps([str(Path(__file__).parents[2]), *sys.path]),
                 job.private,
                 job.directory.path,
             ],
@@ -76,6 +78,7 @@ class Local(Backend):
 
     def stop(self) -> None:
         if self._nursery and self._nursery.stdin:
+            self._tell(None)  # a worker that the user's metrics forked may hold the pipe open
             with contextlib.suppress(OSError):
                 self._nursery.stdin.close()
             try:

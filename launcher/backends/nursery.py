@@ -15,12 +15,12 @@ import signal
 import sys
 import threading
 import time
-import traceback
 from pathlib import Path
-from typing import NoReturn
+
+import numpy as np
 
 from launcher.backends.base import STOP_SECONDS
-from zoma_node.errors import Interrupted, ZomaError
+from zoma_node.errors import Interrupted, ZomaError, shortages_explained
 from zoma_node.experiment import load_experiment
 from zoma_node.process import run_node
 from zoma_node.records import NodeFolder
@@ -35,18 +35,23 @@ class _Nursery:
         self._reports = os.dup(1)
         os.dup2(2, 1)  # whatever a library prints must not reach the launcher as a report
 
-    def serve(self) -> None:
+    def serve(self) -> str | None:
+        """Returns in each child with its name, and in the nursery when it is to stop."""
         unread = b""
         while True:
             if select.select([0], [], [], 0.02)[0]:
                 if not (arrived := os.read(0, 1 << 16)):
-                    return
+                    return None
                 *lines, unread = (unread + arrived).split(b"\n")
                 for request in map(json.loads, lines):
-                    if isinstance(request, str):
-                        self._fork(request)
-                    else:
+                    if request is None:
+                        return None
+                    if not isinstance(request, str):
                         self._preload(request["torch"])
+                    elif pid := os.fork():
+                        self._children[pid] = request
+                    else:
+                        return request
             self._reap()
 
     def stop(self) -> None:
@@ -64,38 +69,30 @@ class _Nursery:
             importlib.import_module("zoma_node.problems.module")
         gc.freeze()  # or each child's collector would touch, and so copy, every shared page
 
-    def _fork(self, name: str) -> None:
-        if pid := os.fork():
-            self._children[pid] = name
-            return
-        status = 1
-        try:
-            status = self._be_node(name)
-        except KeyboardInterrupt:
-            status = Interrupted.exit_status
-        except BaseException:
-            traceback.print_exc()
-        finally:
-            _leave(status)
-
-    def _be_node(self, name: str) -> int:
+    def be_node(self, name: str) -> int:
         os.setpgid(0, 0)  # so that programs which the node starts can be ended with it
         for descriptor in (self._our_end, self._reports):
             os.close(descriptor)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        threading.Thread(target=self._stop_when_orphaned, daemon=True).start()
         with contextlib.suppress(OSError):  # the node itself explains a folder that cannot be written
             folder = NodeFolder(self._out, name)
             folder.path.mkdir(parents=True, exist_ok=True)
             log = os.open(folder.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
             os.dup2(log, 1)
             os.dup2(log, 2)
+        np.random.seed()  # or all nodes would draw the same
+        if torch := sys.modules.get("torch"):
+            torch.default_generator.seed()
         try:
-            run_node(self._experiment, name, self._out, self._private / "keys", resume=True)
+            with shortages_explained():
+                threading.Thread(target=self._stop_when_orphaned, daemon=True).start()
+                run_node(self._experiment, name, self._out, self._private / "keys", resume=True)
         except ZomaError as error:
             with contextlib.suppress(OSError):
                 print(f"error: {error}", file=sys.stderr)
             return error.exit_status
+        except KeyboardInterrupt:
+            return Interrupted.exit_status
         return 0
 
     def _stop_when_orphaned(self) -> None:
@@ -116,18 +113,14 @@ class _Nursery:
                 )
 
 
-def _leave(status: int) -> NoReturn:
-    for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(OSError, ValueError):
-            stream.flush()
-    os._exit(status)
-
-
 def main() -> None:
     private, out = map(Path, sys.argv[3:])
     del sys.argv[1:]
-    nursery = _Nursery(private, out)
+    nursery, name = _Nursery(private, out), None
     try:
-        nursery.serve()
+        name = nursery.serve()
     finally:
-        nursery.stop()
+        if name is None:
+            nursery.stop()
+    if name is not None:
+        sys.exit(nursery.be_node(name))  # as any Python ends: with `atexit`, and open files written out

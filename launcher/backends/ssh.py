@@ -73,6 +73,7 @@ class Ssh(Backend):
             else:
                 if self._silent_since.pop(host, None):
                     self.job.shown.say(f"reached {host} again")
+        self.job.directory.prune(self._placed.names)
         return self._exits.next(_CAUSES)
 
     def restart(self, name: str) -> None:

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from launcher.commands import options
+from launcher.compartment import compartments
 from launcher.preflight import preflight
 from zoma_node.experiment import load_experiment
 
@@ -13,7 +14,8 @@ from zoma_node.experiment import load_experiment
 def check(experiment_file: Path, overrides: tuple[str, ...]) -> None:
     """Validate an experiment with its topology, data and code. The objective is not called."""
     experiment = load_experiment(experiment_file, overrides)
-    checked = preflight(experiment, range(len(experiment.topology)))
-    for warning in (*experiment.topology.warnings, *checked.warnings):
+    with compartments(experiment.problem, 1) as (compartment,), compartment:
+        checked = preflight(experiment, range(len(experiment.topology)))
+    for warning in (*experiment.warnings, *checked.warnings):
         click.echo(f"warning: {warning}", err=True)
     click.echo("\n".join([*checked.description, f"{experiment_file} is ready to run."]))

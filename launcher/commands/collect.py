@@ -7,6 +7,7 @@ import click
 
 from launcher import backends
 from launcher.commands import options
+from launcher.compartment import compartments
 from launcher.deployment.hand_started import Gathering
 from launcher.deployment.host.agent import is_running
 from launcher.history import History
@@ -54,6 +55,7 @@ def collect(
         stack.enter_context(directory.claimed())
         began = time.monotonic()
         while running := gathering.fetch(directory) if gathering else _recall(directory, experiment, stop):
+            directory.prune(experiment.topology.names)
             reached = min(directory.node(name).status().get("round", 0) for name in running)
             if not wait:
                 raise RunError(
@@ -88,7 +90,9 @@ def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
             "Start every node, and name or fetch the folders of all."
         )
     seconds = stored.get("seconds", {}).get("total")
-    return conclude(directory, experiment, History(directory, experiment), seconds=seconds)
+    with compartments(experiment.problem, 1) as (compartment,):
+        history = History(directory, experiment, compartment)
+        return conclude(directory, experiment, history, history.rows(), seconds=seconds)
 
 
 def _tell(summary: Summary, directory: RunDirectory, shown: Display, stopped: bool) -> None:
@@ -96,10 +100,10 @@ def _tell(summary: Summary, directory: RunDirectory, shown: Display, stopped: bo
         shown.warn(warning)
     if ignored := summary.get("not_enforced"):
         shown.warn(f"ZOMA did not enforce the topology's {' and '.join(ignored)} limits on these nodes.")
-    shown.conclude(summary, directory.path)
+    shown.conclude(summary, directory.given)
     if summary["status"] == "completed":
         return
-    way_on = f"To continue: zoma run {shlex.quote(str(directory.path))} --resume"
+    way_on = f"To continue: zoma run {shlex.quote(str(directory.given))} --resume"
     if (backend := summary.get("backend")) not in backends.NAMES:
         way_on = f"To continue, start the nodes again{' with --resume' * (backend == 'by hand')}."
     if not (stopped and summary["status"] == "interrupted"):

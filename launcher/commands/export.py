@@ -72,11 +72,11 @@ def export(
             )
         experiment.save(directory.experiment_file)
         directory.note_launch(name=experiment.name, backend=to, not_enforced=[])
-    for warning in experiment.topology.warnings:
+    for warning in (*experiment.warnings, *checked.warnings):
         click.echo(f"warning: {warning}", err=True)
     keys_note = ", with their secret keys" * (experiment.settings.security != "none")
-    click.echo(f"Exported {len(experiment.topology)} nodes to {directory.path}{keys_note}. Next:")
-    for command in [*commands, f"zoma collect {shlex.quote(str(directory.path))}"]:
+    click.echo(f"Exported {len(experiment.topology)} nodes to {directory.given}{keys_note}. Next:")
+    for command in [*commands, f"zoma collect {shlex.quote(str(directory.given))}"]:
         click.echo(f"  {command}")
 
 

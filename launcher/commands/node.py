@@ -37,7 +37,7 @@ def node(
     terminal.setFormatter(logging.Formatter(f"node {name.replace('%', '%%')}: %(message)s"))
     terminal.addFilter(lambda record: record.levelno != logging.ERROR)  # `main` prints the error itself
     log.addHandler(terminal)
-    for warning in topology.warnings:
+    for warning in experiment.warnings:
         log.warning("%s", warning)
     out = out or Path("runs", experiment.name)
     run_node(experiment, name, out, keys or experiment_file.parent / "keys", resume)

@@ -13,8 +13,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from launcher.deployment.user_files import UserFiles
 from zoma_node import data
+from zoma_node.errors import InputError
 from zoma_node.experiment import Experiment
 from zoma_node.files.storage import unwritable
 from zoma_node.files.text import unreadable
@@ -22,6 +22,7 @@ from zoma_node.net.keys import key_file
 from zoma_node.problems.catalog import recipe_for
 from zoma_node.problems.settings import CommandSettings, ProblemSettings, PythonSettings
 from zoma_node.problems.user_code import code_file
+from zoma_node.problems.user_files import UserFiles
 from zoma_node.topology import Topology
 
 
@@ -39,6 +40,8 @@ class Bundler:
         self._experiment, self._keys = experiment, keys
         self._recipe = recipe_for(experiment.problem, experiment.topology.names)
         self._user = user = UserFiles(experiment.problem)
+        if absent := [path for path in user.included if not path.exists()]:
+            raise InputError(f"problem.include: {absent[0]} does not exist. Correct it, or remove it.")
         self._root = user.root
         in_our_process = isinstance(experiment.problem, PythonSettings)
         self._uses_torch = uses_torch or (user.use_torch and in_our_process)

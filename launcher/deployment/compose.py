@@ -1,7 +1,6 @@
 """A Compose project inside a run directory. Each node's folder is mounted from there."""
 
 import shlex
-from pathlib import Path
 from typing import Any
 
 from launcher.deployment import containers
@@ -36,7 +35,7 @@ def export_compose(experiment: Experiment, bundler: Bundler, directory: RunDirec
     unique = f"COMPOSE_PROJECT_NAME=zoma-{label(experiment.name)}-{experiment.settings.run_id}\n"
     files = {"compose.yaml": Item(manifest([without_variables(project)])), ".env": Item(unique.encode())}
     write_bundles([(out, files)])
-    compose = f"docker compose -f {shlex.quote(str(Path(out, 'compose.yaml')))}"
+    compose = f"docker compose -f {shlex.quote(str(directory.given / 'compose.yaml'))}"
     return [f"{compose} up", f"{compose} down"]
 
 

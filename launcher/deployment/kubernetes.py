@@ -41,6 +41,8 @@ def export_kubernetes(
         readers.append(node.reader())
         fetch += [
             f"kubectl exec {host}-reader -- {_PACK} >node.tar",
+            # An empty volume must not take the place of what was fetched before.
+            f"tar -tf node.tar {shlex.quote(f'./{name}/identity.json')} >/dev/null",
             f"rm -rf {shlex.quote(f'nodes/{name}')}",
             "tar -xf node.tar -C nodes",
         ]
@@ -60,7 +62,7 @@ def export_kubernetes(
         "fetch.sh": Item("\n".join([*_SCRIPT, *fetch, ""]).encode(), 0o755),
     }
     write_bundles([(out, files), *((out / folder, context) for folder, context in contexts.items())])
-    at = {name: shlex.quote(str(out / name)) for name in files}
+    at = {name: shlex.quote(str(directory.given / name)) for name in files}
     return [f"sh {at['build.sh']}", f"kubectl apply -f {at['kubernetes.yaml']}", f"sh {at['fetch.sh']}"]
 
 

@@ -94,7 +94,7 @@ def _load(directory: RunDirectory, name: str) -> Run:
     try:
         results = _stored(directory)
         if results is None or _overtaken(results.outcome, directory, experiment):
-            results = as_it_stands(directory, experiment, results.rows if results else [])
+            results = as_it_stands(directory, experiment)
     except (ValidationError, LookupError, TypeError, AttributeError):
         raise InputError(
             f"{directory.path}: its results are damaged, or not written by ZOMA. Restore them from a copy."

@@ -3,8 +3,9 @@
 import contextlib
 import time
 
+from launcher.compartment import compartments
 from launcher.history import History
-from launcher.report.records import Results, Row
+from launcher.report.records import Results
 from launcher.run_directory import RunDirectory
 from launcher.summary import gather
 from zoma_node import identity
@@ -13,19 +14,17 @@ from zoma_node.experiment import Experiment
 from zoma_node.files.storage import read_json
 from zoma_node.monitor import status_seconds
 from zoma_node.problems.catalog import recipe_for
+from zoma_node.problems.user_files import changed_code, code_digests
 
 _ACTIVE = {"starting", "joining", "running"}
-_INPUTS = {"problem.data": "data", "code": "code"}
 
 
-def as_it_stands(directory: RunDirectory, experiment: Experiment, earlier: list[Row]) -> Results:
-    """`earlier` is the history from before the run was resumed, if there is one."""
-    summary, rows = gather(directory, experiment, History(directory, experiment))
+def as_it_stands(directory: RunDirectory, experiment: Experiment) -> Results:
+    with compartments(experiment.problem, 1) as (compartment,):
+        history = History(directory, experiment, compartment)
+        summary = gather(directory, experiment, history, rows := history.rows())
     results = Results.model_validate({"outcome": summary, "rows": rows})
     outcome, names = results.outcome, experiment.topology.names
-    known = {row.round: row.metrics for row in earlier}  # these outlast the data
-    for row in results.rows:
-        row.metrics = known.get(row.round, {}) | row.metrics
     statuses = {name: directory.node(name).status() for name in names}
     absent = [name for name, status in statuses.items() if not status]
     if not directory.holds_a_run() and experiment.settings.run_id is None:
@@ -45,7 +44,7 @@ def as_it_stands(directory: RunDirectory, experiment: Experiment, earlier: list[
         )
     if results.rows and (changed := _changed_inputs(directory, experiment)):
         outcome.warnings.append(
-            f"the problem's {' and '.join(changed)} changed after the run began. The metrics use today's."
+            f"{' and '.join(changed)} changed after the run began. The metrics use today's."
         )
     return results
 
@@ -56,10 +55,11 @@ def _changed_inputs(directory: RunDirectory, experiment: Experiment) -> list[str
     try:
         then = read_json(directory.node(names[0]).path / "identity.json", identity.FORMAT)["settings"]
         shared, local = identity.fingerprints(experiment, recipe_for(experiment.problem, names), 0)
+        code = changed_code(then, code_digests(experiment.problem))
     except ZomaError:  # the history has said what is missing
         return []
-    now = shared | local
-    return [what for key, what in _INPUTS.items() if key in then and key in now and then[key] != now[key]]
+    data = then.get("problem.data") != (shared | local).get("problem.data")
+    return [what for what in ("the problem's data" * data, code) if what]
 
 
 def _still_writing(directory: RunDirectory, names: list[str], patience: float) -> bool:

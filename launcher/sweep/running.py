@@ -12,6 +12,7 @@ from launcher.sweep.plan import Plan
 from launcher.sweep.tables import Outcome
 from launcher.sweep.workers import Worker
 from zoma_node.errors import InputError, Interrupted, RunError
+from zoma_node.problems.user_files import changed_code
 from zoma_node.threads import thread_share
 
 RESULTS = "results.csv"
@@ -54,10 +55,8 @@ class _Sweep:
         for each in self.outcomes:
             inputs = self._inputs[each.cell.folder]
             each.summary = stored.kept_result(each.cell, each.directory, inputs, self._on) or {}
-            if each.summary and each.directory.launch().get("inputs", inputs) != inputs:
-                self._shown.warn(
-                    "the objective's code has changed. Runs that were complete are kept as they are."
-                )
+            if each.summary and (changed := changed_code(each.directory.launch().get("inputs", {}), inputs)):
+                self._shown.warn(f"{changed} has changed. Runs that were complete are kept as they are.")
         waiting = deque(each for each in self.outcomes if not each.summary)
         for each in self.outcomes:
             if each.summary and each.directory.launch().get("label") != each.cell.label:

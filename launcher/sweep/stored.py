@@ -9,6 +9,7 @@ from zoma_node.errors import InputError
 from zoma_node.experiment import Experiment, load_experiment
 from zoma_node.identity import check_unchanged, fingerprints
 from zoma_node.problems.catalog import recipe_for
+from zoma_node.problems.user_files import code_digests
 
 Digests = dict[str, str]
 
@@ -28,8 +29,8 @@ class Inputs:
             data = "".join(each.get("problem.data", "") for each in found)
             self._known[key] = {
                 "problem.data": f"content {hashlib.sha256(data.encode()).hexdigest()[:16]}",
-                "code": found[0].get("code", ""),
-            }
+                "code": "",
+            } | code_digests(experiment.problem)
         return self._known[key]
 
 

@@ -1,8 +1,10 @@
 """A process for each cell, so that neither a crash nor a lack of memory takes the sweep with it."""
 
+import atexit
 import contextlib
 import multiprocessing
 import signal
+import threading
 import time
 from collections.abc import Collection, Mapping
 from multiprocessing.connection import Connection, wait
@@ -14,7 +16,8 @@ from launcher.progress import Display, PlainDisplay
 from launcher.run_directory import RunDirectory
 from launcher.simulation import simulate
 from launcher.sweep.cells import Cell
-from zoma_node.errors import Interrupted, ZomaError
+from zoma_node import signals
+from zoma_node.errors import Interrupted, ZomaError, shortages_explained
 
 _QUIET_SECONDS = 10.0
 _STOP_SECONDS = 60.0
@@ -52,18 +55,25 @@ class Worker:
 
     def _work(self, on: str, resume: bool, messages: Connection) -> None:
         self._messages.close()  # so that this process notices when the sweep is gone
-        signal.signal(signal.SIGINT, lambda *_: None)  # the sweep passes Ctrl-C on, so that it arrives once
+        signals.handle(signal.SIGTERM, signals.interrupt)
+        signals.handle(signal.SIGINT, lambda *_: None)  # the sweep passes Ctrl-C on, so that it arrives once
+        atexit._clear()  # those are the sweep's
         shown = _Relay(str(self.cell), messages)
         try:
-            if on == "simulate":
-                simulate(self.cell.experiment, self.directory, shown)
-            else:
-                launch(self.cell.experiment, self.directory, on, resume, shown)
+            with shortages_explained():
+                if on == "simulate":
+                    simulate(self.cell.experiment, self.directory, shown)
+                else:
+                    launch(self.cell.experiment, self.directory, on, resume, shown)
         except ZomaError as error:
             with contextlib.suppress(OSError):
                 messages.send(("error", str(error)))
         except KeyboardInterrupt:
             raise SystemExit(Interrupted.exit_status) from None
+        finally:
+            # As Python ends. Without this, multiprocessing would wait for ever for the user's idle pools.
+            threading._shutdown()  # type: ignore[attr-defined]
+            atexit._run_exitfuncs()
 
     @staticmethod
     def ended(workers: Collection["Worker"]) -> list["Worker"]:

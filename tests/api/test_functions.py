@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import zoma
-from launcher.deployment.user_files import UserFiles
 from zoma_node.experiment import load_experiment
+from zoma_node.problems.user_files import UserFiles
 
 HEAD = "import abc, dataclasses, enum, functools, threading, typing\nimport numpy as np\nimport zoma\n"
 RING = {"nodes": 2, "graph": "ring"}

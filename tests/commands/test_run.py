@@ -28,10 +28,12 @@ from tests.running import (
 
 
 @contextlib.contextmanager
-def under_way(folder, **settings):
+def under_way(folder, extra_code="", **settings):
     """A launcher whose run crawls while the file `hold` exists. No process of it may outlast the block."""
     file = write_game(
-        folder, code=HELD_GAME, **UNFORGETTING | {"rounds": 1000, "checkpoint_every": 10} | settings
+        folder,
+        code=HELD_GAME + extra_code,
+        **UNFORGETTING | {"rounds": 1000, "checkpoint_every": 10} | settings,
     )
     (folder / "hold").touch()
     (folder / "tmp").mkdir()

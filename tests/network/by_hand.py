@@ -36,10 +36,10 @@ UNFORGETTING = {"step_x": 0.0002, "step_y": 0.0002, "estimator": {"p": 0.1, "lar
 
 
 class Nodes:
-    def __init__(self, folder, entries, stack, net=None, **settings):
-        self.folder, self.entries, self.net, self._stack = folder, entries, net, stack
+    def __init__(self, folder, entries, stack, net=None, extra_code="", **settings):
+        self.folder, self.entries, self.net, self.stack = folder, entries, net, stack
         self.names = [entry["name"] for entry in entries]
-        defaults = UNFORGETTING | {"code": HELD_GAME, "timeouts": {"start": 60, "peer": 60}}
+        defaults = UNFORGETTING | {"code": HELD_GAME + extra_code, "timeouts": {"start": 60, "peer": 60}}
         self.file = write_game(folder, entries, **defaults | settings)
         self.out, self.processes = folder / "run", {}
         make_keys(folder / "keys", self.names)
@@ -48,7 +48,7 @@ class Nodes:
         for name in names or self.names:
             host = self.net and self.net.hosts[self.names.index(name)]
             arguments = ["node", self.file, "--name", name, "--out", self.out, *options]
-            self.processes[name] = self._stack.enter_context(started(*arguments, host=host))
+            self.processes[name] = self.stack.enter_context(started(*arguments, host=host))
 
     def resume(self, *names):
         self.start(*names, options=["--resume"])

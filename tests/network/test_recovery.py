@@ -60,6 +60,7 @@ def test_a_peer_that_stays_away_ends_the_run_everywhere_and_it_can_be_resumed(tm
         del nodes.processes["a"]
         for printed in nodes.finish(status=1).values():  # c is no neighbour of a
             assert "node a has been silent for 4 s" in printed and "--resume" in printed
+            assert "has probably exited" in printed and "firewall" not in printed
         nodes.resume()
         nodes.finish_as_undisturbed()
 

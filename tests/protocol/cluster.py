@@ -7,11 +7,13 @@ from collections import Counter
 
 import networkx as nx
 
-from zoma_node.checkpoint import Mark, worth_keeping
+from zoma_node import recovery
+from zoma_node.errors import InputError
 from zoma_node.net import messages
 from zoma_node.net.membership import Membership
 from zoma_node.net.messages import HEADER_BYTES, PACKET_MARK, Facts
 from zoma_node.net.protocol import CLOSING, OPENING, RESUMING, Deadlines, Protocol
+from zoma_node.recovery import Mark
 
 DEADLINES = Deadlines(start=60, peer=30, round=1000)
 MODULUS = 2**61 - 1
@@ -33,6 +35,7 @@ class Host:
         self.cluster, self.index = cluster, index
         self.membership = Membership(birth=1000 + index)
         self.checkpoints, self.result, self.left = {}, None, False
+        self.saved = False
         self.settings = {"rounds": str(cluster.rounds)}
         self.protocol = self.steps = None
         self.stage, self.seeds, self.resumed_from = "down", set(), []
@@ -80,11 +83,14 @@ class Host:
         self.stage = "recovery" if protocol.epoch > 1 else "joining"
         self.seeds.add((yield from self._agree(OPENING, Facts(seed=self.membership.birth))).seed)
         protocol.expect(8, c.piece_bytes)
-        agreed = yield from self._agree(
-            RESUMING, Facts(checkpoints=tuple(map(tuple, sorted(self.checkpoints))))
-        )
-        common = sorted(Mark(*mark) for mark in agreed.checkpoints)
-        self.checkpoints = {mark: self.checkpoints[mark] for mark in common}
+        held = recovery.holdings(self.index, self.checkpoints, self.saved)
+        agreed = yield from self._agree(RESUMING, Facts(holdings=held))
+        try:
+            common = recovery.common_marks(agreed.holdings, protocol.names)
+        except InputError as error:
+            protocol.fail(str(error), c.now, bad_input=True)
+            return
+        self.saved = bool(common)
         first, (value, noises) = (
             (common[-1].round, self.checkpoints[common[-1]]) if common else (0, (self.index, ()))
         )
@@ -104,9 +110,9 @@ class Host:
             value = mixed(value, theirs, noises[-1])
             if (done := round_ + 1) % c.checkpoint_every == 0 or done == c.rounds:
                 yield  # a crash may come before the checkpoint
-                self.checkpoints[Mark(done, self.epoch)] = value, noises
-                kept = worth_keeping(self.checkpoints, max(first, done - c.diameter))
-                self.checkpoints = {mark: self.checkpoints[mark] for mark in kept}
+                self.checkpoints[mark := Mark(done, self.epoch)], self.saved = (value, noises), True
+                for old in recovery.outdated(self.checkpoints, common, mark, c.diameter):
+                    del self.checkpoints[old]
         self.result, self.stage = (value, noises), "closing"
         yield
         yield from self._agree(CLOSING, Facts())

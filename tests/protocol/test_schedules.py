@@ -41,7 +41,8 @@ def play(seed):
             also = rng.choices([[], [rng.choice(cluster.hosts)], cluster.hosts], [6, 2, 1])[0]
             for host in [host for host in (victim, *also) if host.protocol and not host.left]:
                 hit[host.stage] += 1
-                if host.checkpoints and host.result is None and rng.random() < 0.2:
+                shared = set.intersection(*(set(each.checkpoints) for each in cluster.hosts))
+                if len(shared) > 1 and host.result is None and rng.random() < 0.2:
                     del host.checkpoints[max(host.checkpoints)]  # torn
                 host.crash()
                 starts[host] = cluster.now + rng.choice([0, 0.3, 3])

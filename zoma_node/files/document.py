@@ -1,9 +1,11 @@
 """YAML documents that remember which line each value came from."""
 
+import glob
 import math
+import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,9 +45,13 @@ class Source:
     folder: Path
     places: dict[Keys, str] = field(default_factory=dict)
     prefix: Keys = ()
+    saved_in: Path | None = None
+    """The folder in which ZOMA wrote this file, with absolute paths."""
+    moved: dict[Path, Path] = field(default_factory=dict)
+    """Those of them that are gone, and where they were found instead."""
 
     def inside(self, *keys: str | int) -> "Source":
-        return Source(self.name, self.folder, self.places, self.prefix + keys)
+        return replace(self, prefix=self.prefix + keys)
 
     def locate(self, *keys: str | int) -> str:
         """For example `run.yaml, line 7: estimator.beta`."""
@@ -61,9 +67,18 @@ class Source:
 
     def path(self, text: str) -> Path:
         try:
-            return (self.folder / Path(text).expanduser()).resolve()
+            path = (self.folder / Path(text).expanduser()).resolve()
+            alike = (self.folder / os.path.relpath(path, self.saved_in)).resolve() if self.saved_in else path
+            if alike != path and not is_there(path) and is_there(alike):
+                self.moved[path] = alike
+            return self.moved.get(path, path)
         except (ValueError, RuntimeError, OSError) as error:
             raise InputError(f"{self.name}: {text!r} is not a usable path ({error}). Correct it.") from None
+
+
+def is_there(path: Path | str) -> bool:
+    """`{node}` in the path stands for any name."""
+    return "\0" not in str(path) and bool(glob.glob(glob.escape(str(path)).replace("{node}", "*")))  # noqa: PTH207
 
 
 def read_document(path: Path) -> tuple[dict[str, Any], Source]:

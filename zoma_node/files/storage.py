@@ -9,13 +9,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from zoma_node.errors import InputError, RunError
+from zoma_node.errors import InputError, RunError, shortage
 from zoma_node.files.text import unreadable
 
 
 def unwritable(path: Path, error: OSError) -> RunError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return RunError(f"cannot write {path}: the disk is full. Free some space; earlier files are intact.")
+    if short := shortage(error):
+        return RunError(f"cannot write {path}: {short}")
     return RunError(f"cannot write {path}: {error.strerror or error}. Check the folder and its rights.")
 
 

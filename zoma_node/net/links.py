@@ -6,6 +6,7 @@ authenticated key is that neighbour's. Peers choose no routing id, so a restarte
 """
 
 import logging
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,6 +40,8 @@ class _Link:
     socket: sockets.Socket
     route: bytes | None = None  # on the ROUTER, once the neighbour has dialled
     bytes_seen: int = 0
+    acknowledged: int = 0
+    acknowledged_at: float = 0.0
     attempts: int = 0
     dialled_at: float = 0.0
     redial_after: float = _FIRST_REDIAL
@@ -108,6 +111,9 @@ class Links:
             if link.meter.received.stream > link.bytes_seen:
                 link.bytes_seen = link.meter.received.stream
                 self._protocol.notice_traffic(peer, now)
+            if link.meter.acknowledged != link.acknowledged:
+                link.acknowledged, link.acknowledged_at = link.meter.acknowledged, now
+            self._protocol.notice_connection(peer, link.meter.closed, link.acknowledged_at)
             if link.socket is self._router:
                 continue
             # libzmq never retries after a refused handshake, and does not notice a peer that rebooted.
@@ -137,6 +143,9 @@ class Links:
             gate.guard(self._context, self._keys.neighbours, self._complain)
         self._router, self._port = sockets.listen(self._context, self._topology.nodes[me], self._keys)
         self._poller.register(self._router, zmq.POLLIN)
+        dialled = [self._topology.nodes[peer].address for peer in self._protocol.neighbours if peer < me]
+        ports = {self._port, *(address.port for address in dialled if address)}
+        os.register_at_fork(after_in_child=lambda: sockets.disown(ports))
         for peer in self._protocol.neighbours:
             profile = self._topology.link(me, peer)
             shaper = Shaper(profile, encrypted) if profile.shaped else None

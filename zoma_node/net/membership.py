@@ -14,6 +14,8 @@ class Membership:
     bound: Mapping[int, int] = field(default_factory=dict)
     """The neighbours' births, fixed when rounds first begin."""
     finished: bool = False
+    resuming: bool = False
+    """Whether the node was told to continue a run, if there is one. This alone is not stored."""
 
     def is_stranger(self, envelope: Envelope) -> bool:
         expected = self.bound.get(envelope.node, envelope.birth)

@@ -11,6 +11,8 @@ from typing import Annotated, Any
 import msgpack
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from zoma_node.recovery import Holdings
+
 VERSION = 2
 HEADER_BYTES = 16
 PACKET_MARK = 0x95  # msgpack's "array of five"
@@ -68,7 +70,7 @@ class Facts(_Strict):
     doubts: tuple[str, ...] = ()
     rows: Natural = 0
     shapes: tuple[tuple[Natural, Natural], ...] = ()  # (dim_x, dim_y)
-    checkpoints: tuple[tuple[Natural, Natural], ...] = ()  # (round, epoch)
+    holdings: Holdings = Holdings()
 
     def merge(self, other: "Facts") -> "Facts":
         if other == self:
@@ -86,7 +88,7 @@ class Facts(_Strict):
             doubts=tuple(sorted({*self.doubts, *other.doubts})[:_MOST_KINDS]),
             rows=max(self.rows, other.rows),
             shapes=tuple(sorted({*self.shapes, *other.shapes})[:2]),
-            checkpoints=tuple(sorted({*self.checkpoints} & {*other.checkpoints})),
+            holdings=self.holdings.merge(other.holdings),
         )
 
 

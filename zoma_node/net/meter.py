@@ -15,8 +15,8 @@ _ZMTP_BYTES = 9
 _SEGMENT_BYTES = 1448  # payload of a full Ethernet segment, and its IPv4 and TCP headers
 _TCP_IP_BYTES = 52
 
-# From Linux's struct tcp_info: options, bytes_received, segs_out, segs_in, bytes_sent, bytes_retrans.
-_TCP_INFO = struct.Struct("=5xB122xQII56xQQ")
+# Of Linux's tcp_info: options, bytes_acked, bytes_received, segs_out, segs_in, bytes_sent, bytes_retrans.
+_TCP_INFO = struct.Struct("=5xB114xQQII56xQQ")
 _HAS_TIMESTAMPS = 1
 
 
@@ -76,7 +76,8 @@ class LinkMeter:
 
     def __init__(self, encrypted: bool) -> None:
         self.sent, self.received = Traffic(), Traffic()
-        self.connections = 0
+        self.connections = self.acknowledged = 0
+        self.closed = False  # by the other end
         self._encrypted = encrypted
         self._measured = sys.platform == "linux"
         self._copy: socket.socket | None = None
@@ -98,12 +99,13 @@ class LinkMeter:
         self.release(hang_up=True)
         self._copy, self._original, self._last = copy, descriptor, [0] * 5
         self._ip_header = 20 if "." in host else 40
-        self.connections += 1
+        self.connections, self.closed = self.connections + 1, False
 
     def read(self) -> None:
         """Bring the totals up to date."""
         if self._copy and not self._is_open():
             self.release()
+            self.closed = True
         self._add_kernel_counts()
 
     def release(self, *, hang_up: bool = False) -> None:
@@ -135,7 +137,7 @@ class LinkMeter:
             return
         try:
             info = self._copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-            options, *counts = _TCP_INFO.unpack(info)
+            options, self.acknowledged, *counts = _TCP_INFO.unpack(info)
         except (OSError, struct.error):  # before Linux 4.19, or in a sandbox's own TCP stack
             self._measured = False
             return

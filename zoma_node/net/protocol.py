@@ -23,6 +23,7 @@ Frames may be delayed, lost, repeated or reordered: that costs time only.
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from zoma_node import recovery
 from zoma_node.net import messages
 from zoma_node.net.membership import Membership, differences
 from zoma_node.net.messages import (
@@ -39,6 +40,13 @@ from zoma_node.net.poll import Poll
 
 OPENING, RESUMING, CLOSING = range(3)
 _PARTING_SECONDS = 2.0
+_ABSENT = "check that it runs, and its address, firewall and keys"
+_UNREACHABLE = "its host does not answer. Check the host, and the network to it"
+_CLOSED = "its connection was closed, so its process has probably exited. See its log"
+_BLOCKED = (
+    "it is alive but blocked, as by compiled code that keeps Python's lock, or by a debugger. "
+    "Raise timeouts.peer above its longest call"
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,7 @@ class Neighbour:
     spoke_at: float = float("-inf")
     status: Status | None = None  # the newest that was accepted
     refusal: str | None = None
+    symptom: str = _UNREACHABLE  # what its connection says of its silence
     owed_status: bool = True
     received: int = 0
     inbox: list[Frame] = field(default_factory=list)
@@ -87,7 +96,8 @@ class Protocol:
         self._earlier: list[bytes] = []
         self._latest: list[bytes] = []
         self._running = False
-        self._worked_at = now
+        self._worked_at = self._ticked_at = now
+        self._woke_at = float("-inf")
         self._ended_at: float | None = None
         self._enter(membership.epoch + 1)
         self._first_serial = self._serial = self.epoch << 32  # so serials keep rising across restarts
@@ -176,8 +186,17 @@ class Protocol:
         """Bytes are arriving from the peer, though no whole frame yet."""
         self.neighbours[peer].heard_at = now
 
+    def notice_connection(self, peer: int, closed: bool, acknowledged_at: float) -> None:
+        """`acknowledged_at` is when the peer's host last took bytes of ours, which it does unasked."""
+        neighbour = self.neighbours[peer]
+        blocked = acknowledged_at - neighbour.heard_at > 2.5 * self.deadlines.heartbeat
+        neighbour.symptom = _CLOSED if closed else _BLOCKED if blocked else _UNREACHABLE
+
     def tick(self, now: float) -> None:
         """Check the deadlines, and put the statuses that are due in the outbox."""
+        if now - self._ticked_at > self.deadlines.peer:
+            self._woke_at = now
+        self._ticked_at = now
         if not self.ended:
             self._check_deadlines(now)
         for peer, neighbour in self.neighbours.items():
@@ -245,6 +264,8 @@ class Protocol:
                 f"a node named {name} answers, but its run identity differs: it belongs to another run, "
                 "or one of the two has lost its folder"
             )
+            if settings == self._settings and not self._running and (lost := self._lost_folder(status)):
+                self.fail(recovery.lost_folder(lost), now, bad_input=True)
             return False
         if not isinstance(status, Status):
             problem = f"the protocol version is {messages.VERSION} here and {status.version} on node {name}"
@@ -256,6 +277,12 @@ class Protocol:
         if not self._running and known is None:
             self.fail(f"{problem}. Give every node the same ZOMA and experiment.", now, bad_input=True)
         return False
+
+    def _lost_folder(self, stranger: Envelope) -> str | None:
+        """Of two nodes of one experiment, the one that knows no other, though it was meant to continue."""
+        if self.membership.bound and stranger.knows is None:
+            return self.names[stranger.node]
+        return self.names[self.me] if self.membership.resuming and not self.membership.bound else None
 
     def _enter(self, epoch: int) -> None:
         self.epoch = epoch
@@ -307,7 +334,11 @@ class Protocol:
                 ("peer", "has been silent for") if neighbour.status else ("start", "did not join within")
             )
             if now - neighbour.heard_at > (deadline := getattr(self.deadlines, key)):
-                hint = neighbour.refusal or "check that it runs, and its address, firewall and keys"
+                hint = neighbour.refusal or (neighbour.symptom if neighbour.status else _ABSENT)
+                if neighbour.status and neighbour.heard_at < self._woke_at + self.deadlines.peer / 2:
+                    hint = (
+                        f"it has given up on node {self.names[self.me]}, which was silent first: {_BLOCKED}"
+                    )
                 self.fail(f"node {self.names[peer]} {what} {deadline:g} s (timeouts.{key}): {hint}.", now)
         # The node that is stuck gives up first, so that its account is the one that spreads.
         waiting = [self.names[peer] for peer in self.waiting_for()]

@@ -1,8 +1,11 @@
 """ZeroMQ sockets, set up so that none of libzmq's defaults can hang a node or exhaust its memory."""
 
+import contextlib
 import errno
 import ipaddress
+import os
 import socket
+from collections.abc import Collection
 from typing import Any
 
 import zmq
@@ -68,6 +71,19 @@ def dial(context: Context, address: Address, keys: Keys | None, peer: int, attem
         dealer.close()
         raise InputError(f"cannot dial {address} ({error.strerror}). Correct it in the topology.") from None
     return dealer
+
+
+def disown(ports: Collection[int]) -> None:
+    """In a forked worker, which would otherwise keep the port and the connections of a node that has died."""
+    with contextlib.suppress(OSError), open(os.devnull) as nothing:  # noqa: PTH123
+        for descriptor in map(int, os.listdir("/dev/fd")):  # noqa: PTH208
+            with contextlib.suppress(OSError, IndexError):
+                inherited = socket.socket(fileno=descriptor)
+                try:
+                    if inherited.getsockname()[1] in ports or inherited.getpeername()[1] in ports:
+                        os.dup2(nothing.fileno(), descriptor, inheritable=False)
+                finally:
+                    inherited.detach()
 
 
 def is_loopback(host: str) -> bool:

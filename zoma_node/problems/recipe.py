@@ -88,6 +88,12 @@ class Recipe(ABC, Generic[AnySettings]):
         return file_name(self._file(node)) + f" (node {self.names[node]})" * self.file_per_node
 
 
+def labels_line(labels: Labels) -> str:
+    """Such as `column 'sick', positive class 1, negative class 0`."""
+    column = f"column {labels['column']!r}, " if "column" in labels else ""
+    return f"{column}positive class {labels['positive']!r}, negative class {labels['negative']!r}"
+
+
 def file_name(file: data.DataFile) -> str:
     return file.path.name.encode(errors="replace").decode()
 

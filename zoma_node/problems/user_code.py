@@ -3,22 +3,21 @@
 import contextlib
 import contextvars
 import hashlib
-import importlib
+import importlib.util
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from zoma_node.errors import InputError, ObjectiveError, ZomaError, suggestion
+from zoma_node.errors import InputError, ObjectiveError, OutOfMemory, ZomaError, shortage, suggestion
 from zoma_node.files.text import read_text
+from zoma_node.problems.own_modules import OUR_FOLDERS
 from zoma_node.problems.seeding import seeded
 
-_OUR_FOLDERS = [Path(__file__).resolve().parents[2] / name for name in ("zoma_node", "launcher")]
-_LARGEST_SOURCE = 64 << 20
-_PREFIX = "zoma_user_"
-_searched: set[str] = set()
+LARGEST_SOURCE = 64 << 20
 
 importing: contextvars.ContextVar[str | None] = contextvars.ContextVar("importing", default=None)
 """The user's file or module whose top level is being run."""
@@ -51,21 +50,11 @@ def load_function(reference: str, include: Iterable[str] = ()) -> Callable[..., 
     return function  # type: ignore[no-any-return]
 
 
-@contextlib.contextmanager
-def unloading() -> Iterator[None]:
-    """For a process that outlives its run: the files that the block loads are forgotten after it."""
-    modules, folders = set(sys.modules), set(sys.path)
-    try:
-        yield
-    finally:
-        for name in [name for name in set(sys.modules) - modules if name.startswith(_PREFIX)]:
-            del sys.modules[name]
-        sys.path[:] = [folder for folder in sys.path if folder in folders or folder not in _searched]
-
-
 def failure(what: str, error: BaseException, kind: type[ZomaError] = ObjectiveError) -> ZomaError:
     report = traceback.TracebackException.from_exception(error)
     theirs = [frame for frame in report.stack if not _is_ours(frame.filename)]
+    if (short := shortage(error)) and (isinstance(short, OutOfMemory) or not theirs):
+        return type(short)(f"{what}: {short}")
     if theirs or isinstance(error, SyntaxError | ImportError):
         report.stack = traceback.StackSummary.from_list(theirs)
     elif isinstance(error, TypeError | NotImplementedError):  # raised by the call itself
@@ -85,26 +74,30 @@ def blamed(what: str, kind: type[ZomaError] = ObjectiveError) -> Iterator[None]:
 
 def _is_ours(filename: str) -> bool:
     machinery = filename.startswith(("<frozen", contextlib.__file__, importlib.__file__))
-    return machinery or any(map(Path(filename).resolve().is_relative_to, _OUR_FOLDERS))
+    return machinery or any(map(Path(filename).resolve().is_relative_to, OUR_FOLDERS))
 
 
 def _search_in(folder: Path) -> None:
     if str(folder) not in sys.path:
         sys.path.insert(0, str(folder))
-        _searched.add(str(folder))
 
 
 def _run_file(path: Path) -> ModuleType:
-    """The file as a module. Its name follows its content, so a notebook sees a file that was edited."""
-    source = read_text(path, _LARGEST_SOURCE)
-    name = f"{_PREFIX}{hashlib.sha256(f'{path}{source}'.encode()).hexdigest()[:16]}"
-    if name not in sys.modules:
-        _search_in(path.parent)  # for the modules beside it
-        module = sys.modules[name] = ModuleType(name)
+    """The file as a module. Unless that is taken it has its own name, by which workers import it."""
+    source = read_text(path, LARGEST_SOURCE)
+    _search_in(path.parent)  # for the modules beside it
+    spec = None
+    with contextlib.suppress(ValueError):
+        spec = importlib.util.find_spec(path.stem) if "." not in path.stem else None
+    if spec is None or spec.origin != str(path):
+        name = f"zoma_user_{hashlib.sha256(f'{path}{source}'.encode()).hexdigest()[:16]}"
+        spec = ModuleSpec(name, None, origin=str(path))
+    if spec.name not in sys.modules:
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         module.__file__ = str(path)
         try:
             exec(compile(source, path, "exec", dont_inherit=True), vars(module))
         except BaseException:
-            del sys.modules[name]
+            del sys.modules[spec.name]
             raise
-    return sys.modules[name]
+    return sys.modules[spec.name]

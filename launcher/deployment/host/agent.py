@@ -120,7 +120,8 @@ class Agent:
 
     def remove(self) -> None:
         if self._ledger.folder.is_dir():  # which only a folder of our own making has
-            shutil.rmtree(self.folder)
+            # All at once: what a crash left of the folder would be mirrored over the whole copy.
+            shutil.rmtree(self.folder.rename(self.folder.with_name(f".{self.folder.name}.removed")))
 
     def _is_kept(self, name: str) -> bool:
         with (

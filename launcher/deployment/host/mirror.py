@@ -18,10 +18,16 @@ def listing(root: Path, folders: Iterable[str]) -> dict[str, Path]:
     return {
         (path := Path(parent, name)).relative_to(root).as_posix(): path
         for folder in folders
-        for parent, _, names in os.walk(root / folder)
+        for parent, _, names in os.walk(root / folder, onerror=_unless_absent)
         for name in names
         if name != "pid" and not name.endswith(".partial")
     }
+
+
+def _unless_absent(error: OSError) -> None:
+    """A folder that cannot be read must not look empty, or its copy would be emptied too."""
+    if not isinstance(error, FileNotFoundError):
+        raise error
 
 
 def checksums(root: Path, folders: Iterable[str]) -> dict[str, Checksum]:
@@ -84,7 +90,9 @@ def apply(root: Path, header: Mapping[str, Any], content: bytes, within: Sequenc
         raise Refusal(f"the file {str(name)!r} lies outside the folders that are being copied.")
     path = root / name
     if header.get("gone"):
-        path.unlink(missing_ok=True)
+        # Until other hosts' folders have caught up, an old checkpoint may be the only one that all share.
+        if name.parent.name != "checkpoints":
+            path.unlink(missing_ok=True)
         return
     path.parent.mkdir(parents=True, exist_ok=True)
     target = path if header["extends"] else path.with_name(f".{zlib.crc32(os.fsencode(path.name))}.partial")
@@ -92,6 +100,9 @@ def apply(root: Path, header: Mapping[str, Any], content: bytes, within: Sequenc
         if header.get("mode"):
             target.chmod(header["mode"] & 0o777)
         file.write(content)
+        if header["last"] and (name.parent.name == "checkpoints" or name.name == "identity.json"):
+            file.flush()
+            os.fsync(file.fileno())  # the original may be removed next
     if header["last"]:
         target.replace(path)
 
