@@ -10,7 +10,7 @@ endif
 .PHONY: demo test lint bench soak
 
 demo: .venv/base
-	$(BIN)/zoma run experiments/a9a.yaml
+	$(BIN)/python -m experiments.demo $(ARGS)
 
 # Many tests wait for deadlines, so three workers suit even two cores.
 test: .venv/dev
@@ -34,6 +34,7 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+# This covers the base set-up, so that a later demo needs no package index.
 .venv/dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
+	touch $@ .venv/base

@@ -1,0 +1,75 @@
+"""`make demo`: the main job on a9a, or else on generated data. It takes the options of `zoma run`."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+import zoma
+from zoma_node.data import known
+from zoma_node.files.storage import unwritable, write_text
+
+_MAIN_JOB = Path(__file__).resolve().with_name("a9a.yaml")
+# A run takes the name of its file, so this one cannot pass for a9a.
+_STAND_IN = Path("runs", "demo-input", "generated-data.yaml")
+
+_ROWS, _POSITIVE_SHARE, _MISSING_SHARE = 32_561, 0.24, 0.01
+_GROUP_SIZES = (5, 8, 5, 16, 5, 7, 14, 6, 5, 2, 2, 2, 5, 41)
+
+
+def generated_rows() -> str:
+    """LIBSVM text: at most one feature of each group, and the label of a noisy linear score."""
+    stream = np.random.RandomState(0)  # unlike Generator, it draws the same in every NumPy version
+    columns, first = [], 1
+    for size in _GROUP_SIZES:
+        shares = np.arange(1, size + 1) ** -1.5
+        columns.append(first + stream.choice(size, _ROWS, p=shares / shares.sum()))
+        first += size
+    features = np.where(stream.rand(_ROWS, len(columns)) < _MISSING_SHARE, 0, np.transpose(columns))
+    scores = np.r_[0, stream.randn(first - 1)][features].sum(axis=1) + stream.logistic(size=_ROWS)
+    labels = np.where(scores > np.quantile(scores, 1 - _POSITIVE_SHARE), "+1", "-1")
+    return "".join(
+        f"{label} {' '.join(f'{feature}:1' for feature in row if feature)}\n"
+        for label, row in zip(labels, features.tolist(), strict=True)
+    )
+
+
+def _write_stand_in() -> None:
+    job, data = yaml.safe_load(_MAIN_JOB.read_bytes()), _STAND_IN.with_suffix(".svm")
+    job["topology"], job["problem"]["data"] = str(_MAIN_JOB.parent / job["topology"]), data.name
+    try:
+        data.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise unwritable(data.parent, error) from None
+    write_text(data, generated_rows())
+    write_text(_STAND_IN, yaml.safe_dump(job))
+
+
+def _experiment_file() -> Path:
+    # Give up soon on a silent site or name server. A slow download still goes on.
+    known.SILENCE_SECONDS = 5.0
+    os.environ.setdefault("RES_OPTIONS", "timeout:3 attempts:1")
+    try:
+        print(f"The data is a9a, from {known.fetch('a9a')}.", flush=True)
+    except zoma.InputError as error:
+        print(f"a9a is not at hand: {error}")
+        print("Running on GENERATED data of the same shape. The results are not those of a9a.", flush=True)
+        _write_stand_in()
+        return _STAND_IN
+    return _MAIN_JOB
+
+
+def main() -> None:
+    try:
+        os.execv(sys.executable, [sys.executable, "-m", "zoma", "run", _experiment_file(), *sys.argv[1:]])
+    except zoma.ZomaError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()
