@@ -28,6 +28,9 @@ def need_programs(*names):
 
 
 def shared_file(name):
-    path = SHARED_DATA / name
-    need(path.exists(), f"needs the public data file ../shared/data/{name}")
+    """A machine with no ../shared at all skips even in CI, since nothing can install that folder."""
+    path, reason = SHARED_DATA / name, f"needs the public data file ../shared/data/{name}"
+    if not SHARED_DATA.parent.exists():
+        pytest.skip(f"{reason}, and there is no ../shared")
+    need(path.exists(), reason)
     return path

@@ -30,6 +30,7 @@ def weights(topology):
 
 
 def reproduce(*arguments, status=0):
+    shared_file("ijcnn1.trn.bz2")  # or else it would be downloaded
     done = subprocess.run(
         [sys.executable, "-m", "experiments", *map(str, arguments)],
         cwd=ROOT,
