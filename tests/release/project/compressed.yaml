@@ -1,0 +1,6 @@
+topology: {nodes: 2, graph: line}
+problem: {kind: python, objective: "game.py:loss", metrics: "game.py:metrics", dim_x: 2, dim_y: 2}
+strategy: gt
+compression: int4
+step_x: 0.002
+step_y: 0.002
