@@ -63,7 +63,8 @@ def _experiment_file() -> Path:
 
 def main() -> None:
     try:
-        os.execv(sys.executable, [sys.executable, "-m", "zoma", "run", _experiment_file(), *sys.argv[1:]])
+        command = [sys.executable, "-m", "zoma", "run", str(_experiment_file()), *sys.argv[1:]]
+        os.execv(sys.executable, command)
     except zoma.ZomaError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
