@@ -55,6 +55,10 @@ class Project:
     def today(self, *arguments, status=0):
         return zoma(*arguments, cwd=self.folder, status=status)
 
+    def python(self, *arguments, release=None):
+        command = [sys.executable, *arguments]
+        return run(release.command(command) if release else command, cwd=self.folder, timeout=240)
+
     def start_by_hand(self, out, *options, release=None):
         """Each node writes to a folder of its own in `out`, as on two hosts."""
         command = ["node", "per-node.yaml", "--set=topology=hosts.yaml", "--keys=keys", *options]
@@ -95,7 +99,7 @@ class Project:
 
     @made_once
     def program(self, out):
-        printed = run(self.release.command([sys.executable, "program.py", out]), cwd=self.folder, timeout=240)
+        printed = self.python("program.py", out, release=self.release)
         assert str(self.release.environment) in printed
 
     def _interrupt(self, out, *arguments):

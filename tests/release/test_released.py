@@ -5,17 +5,13 @@ These tests use only the commands and the public names, so that no move of a mod
 
 import csv
 import json
-import os
 import re
 import shutil
-import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import zoma
-from tests.hosts.processes import run
 from tests.needs import ROOT
 from tests.release.installing import COMMITS, install
 from tests.release.making import EXPERIMENTS, LONG, SHORT, Project, lasting
@@ -154,8 +150,7 @@ def test_a_sweep_is_resumed(project, tmp_path, cut_on):
 
 
 def test_a_program_gives_the_same_results(project, tmp_path):
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    run([sys.executable, "program.py", tmp_path], cwd=project.folder, env=environment, timeout=240)
+    project.python("program.py", tmp_path)
     with np.load(project.program() / "seen.npz") as expected, np.load(tmp_path / "seen.npz") as seen:
         for name in expected:
             np.testing.assert_allclose(seen[name], expected[name], err_msg=name, **ROUNDING)
@@ -182,16 +177,26 @@ def test_every_key_is_still_accepted(project):
 
 
 def test_every_flag_is_still_accepted(project):
-    def check(*command):
-        described = project.released(*command, "--help")
-        options = re.findall(r"^  ((?:-[\w-]+(?:, )?)+)(?: (\S+))?", described, re.MULTILINE)
-        # An unknown flag is refused before the help is shown, but values are not looked at.
-        flags = [flag + "=1" * bool(value) for names, value in options for flag in names.split(", ")]
-        shown = project.today(*command, "--help", *flags)
-        choices = [word for _, value in options if "|" in value for word in re.findall(r"\w+", value)]
-        assert "--help" in flags and set(choices) <= set(re.findall(r"\w+", shown))
-        return described
+    def answers(lines, release=None):
+        return project.python("commands.py", *lines, release=release).split("\f")[:-1]
 
-    commands = re.findall(r"^  (\w+)", check().partition("Commands:")[2], re.MULTILINE)
-    with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(check, commands))
+    commands = re.findall(r"^  (\w+)", project.released("--help").partition("Commands:")[2], re.MULTILINE)
+    asked = [f"{command} --help" for command in ["", *commands]]
+    described = answers(asked, project.release)
+    # An unknown flag is refused before the help is shown, but its value is not looked at.
+    lines = [" ".join([line, *flags(text)]) for line, text in zip(asked, described, strict=True)]
+    assert any(line.startswith("run") and "--resume" in line for line in lines)
+    for before, now in zip(described, answers(lines), strict=True):
+        assert choices(now) >= choices(before)
+
+
+def flags(help_):
+    options = re.findall(r"^  ((?:-[\w-]+(?:, )?)+)( \S)?", help_, re.MULTILINE)
+    return [
+        flag + "=1" * bool(takes_a_value) for names, takes_a_value in options for flag in names.split(", ")
+    ]
+
+
+def choices(help_):
+    options = re.findall(r"(--[\w-]+) \[(\S+)\]", help_)
+    return {(flag, choice) for flag, listed in options for choice in listed.split("|")}
