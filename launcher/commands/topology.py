@@ -20,7 +20,8 @@ _LISTED = 40
 def topology(file: Path, as_json: bool) -> None:
     """Show a graph's degrees, diameter and spectrum.
 
-    FILE is a topology file, an experiment file, an edge list, GraphML or GML.
+    FILE is a topology file, an experiment file, or a graph file: an edge list, an adjacency list or
+    matrix, GraphML, GEXF, GML, node-link JSON, Pajek, DIMACS or Matrix Market.
     """
     facts = _facts(topology_in(file))
     click.echo(json.dumps(facts, indent=2) if as_json else "\n".join(_lines(facts)))

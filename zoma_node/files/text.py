@@ -1,6 +1,9 @@
 """Small text files, however they were saved."""
 
 import codecs
+import importlib
+import io
+import re
 from pathlib import Path
 
 from zoma_node.errors import InputError
@@ -12,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKED = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh[1-9]1AY&SY)|(?P<lzma>\xfd7zXZ\x00)")
 
 
 def encoding_of(head: bytes) -> str:
@@ -43,9 +47,25 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return content
 
 
+def read_unpacked(path: Path, limit: int) -> bytes:
+    """At most `limit` bytes of content, from a file that may be compressed, whatever its name says."""
+    content = read_bytes(path, limit)
+    if packed := _PACKED.match(content):
+        try:
+            content = importlib.import_module(str(packed.lastgroup)).open(io.BytesIO(content)).read(limit + 1)
+        except Exception as error:  # each decompressor has error classes of its own
+            raise InputError(f"{path}: cannot be decompressed ({error}). Copy it again.") from None
+        if len(content) > limit:
+            raise InputError(f"{path}: expands beyond the limit of {limit:,} bytes. Is it the right file?")
+    return content
+
+
 def read_text(path: Path, limit: int) -> str:
     """The text of a file of at most `limit` bytes, with plain newlines."""
-    content = read_bytes(path, limit)
+    return decoded(path, read_bytes(path, limit))
+
+
+def decoded(path: Path, content: bytes) -> str:
     try:
         text = content.decode(encoding_of(content))
     except UnicodeDecodeError as error:

@@ -1,11 +1,14 @@
 """Undirected graphs as sorted edge lists over the nodes 0 to count - 1."""
 
-from collections.abc import Iterable, Sequence
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
+from typing import Any
 
 from zoma_node import limits
+from zoma_node.topology.names import from_labels
 
 Edge = tuple[int, int]
 
@@ -35,6 +38,24 @@ def check_size(nodes: int, edges: float = 0) -> None:
         raise ValueError(f"has more than the limit of {limits.NODES:,} nodes. Use a smaller graph.")
     if edges > limits.EDGES:
         raise ValueError(f"has more than the limit of {limits.EDGES:,} edges. Use a sparser graph.")
+
+
+def labelled_graph(labels: Mapping[Any, str], pairs: Iterable[tuple[Any, Any]]) -> Graph:
+    """From a file's label for each id of a node, and its edges between those ids."""
+    if not labels:
+        raise ValueError("has no nodes. Is it the right file?")
+    check_size(len(labels))
+    index = {node: k for k, node in enumerate(labels)}
+    edges: set[Edge] = set()
+    for pair in pairs:
+        if stray := [reprlib.repr(end) for end in pair if end not in index]:
+            raise ValueError(
+                f"an edge ends at {stray[0]}, which is not a node. Declare it, or correct the edge."
+            )
+        if pair[0] != pair[1]:
+            edges.add(ordered(index[pair[0]], index[pair[1]]))
+            check_size(0, len(edges))
+    return Graph(from_labels(list(labels.values())), simple(edges))
 
 
 def components(count: int, edges: Iterable[Edge]) -> list[list[int]]:

@@ -2,120 +2,76 @@
 
 import contextlib
 import re
-import warnings
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from xml.parsers import expat
 
 from zoma_node import limits
 from zoma_node.errors import InputError
-from zoma_node.files.text import read_bytes, read_text
-from zoma_node.topology.edge_list import parse_edge_list
-from zoma_node.topology.graph import Graph, check_size, simple
-from zoma_node.topology.names import from_labels
+from zoma_node.files.text import decoded, read_unpacked
+from zoma_node.topology import counted_formats, nested_formats
+from zoma_node.topology.graph import Graph
+from zoma_node.topology.rows import LineError
+from zoma_node.topology.tables import parse_table
 
 _XML_ENCODING = re.compile(rb"<\?xml[^>]*encoding=[\"'](iso-8859-[0-9]+|windows-125[0-8])[\"']", re.I)
-_GML_GRAPH = re.compile(r"^(?:[^#\n]{0,200}[ \t])?graph\s*\[", re.MULTILINE)
 _YAML_KEY = re.compile(r"^(\{ *)?\"?(nodes|graph|weights|topology)\"? *:", re.MULTILINE | re.IGNORECASE)
+_ADJACENCY_HEAD = re.compile(r"#.*\n# GMT \w{3} \w{3} ")  # networkx dates its adjacency lists, and no others
 
 
 def is_graph_file(path: Path) -> bool:
-    """As opposed to YAML."""
-    if path.suffix.lower() in (".yaml", ".yml", ".json"):
+    """As opposed to a topology or an experiment, in YAML or JSON."""
+    if _suffix(path) in (".yaml", ".yml"):
         return False
-    return path.suffix.lower() in (".graphml", ".gml") or not _YAML_KEY.search(_text(path))
+    text = _text(path)
+    if _suffix(path) in (".graphml", ".gml") or nested_formats.is_json_graph(text):
+        return True
+    return _suffix(path) != ".json" and not _YAML_KEY.search(text)
 
 
-def read_graph(path: Path) -> Graph:
+def read_graph(path: Path, keys: dict[str, Any]) -> Graph:
+    """`keys` are those of `layout`, `header` and `index` that the user has set."""
     text = _text(path)
     try:
-        if path.suffix.lower() == ".graphml" or text.lstrip().startswith("<"):
-            return _graphml(text.lstrip())
-        if path.suffix.lower() == ".gml" or ("[" in text and _GML_GRAPH.search(text[:100_000])):
-            return _gml(text)
-    except expat.ExpatError as error:
-        fault = expat.ErrorString(error.code)
-        raise InputError(f"{path}, line {error.lineno}: not valid XML ({fault}). Export it again.") from None
+        if parse := _parser(_suffix(path), text):
+            if keys:
+                raise ValueError(f"is not a plain table, so `{min(keys)}` does not apply. Remove that key.")
+            return parse(text.lstrip())
+        if _suffix(path) == ".adjlist" or _ADJACENCY_HEAD.match(text):
+            keys = {"layout": "adjacency"} | keys
+        return parse_table(text, path.name, keys)
+    except LineError as error:
+        raise InputError(f"{path}, line {error.line}: {error}") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-    return parse_edge_list(text, path)
+
+
+def _parser(suffix: str, text: str) -> Callable[[str], Graph] | None:
+    """For a format that names itself."""
+    head = text.lstrip()[:100_000]
+    if suffix == ".graphml" or head.startswith("<"):
+        return nested_formats.parse_xml
+    if re.match(r'\{\s*"', head):
+        return nested_formats.parse_json
+    if suffix == ".gml" or ("[" in head and nested_formats.GML_GRAPH.search(head)):
+        return nested_formats.parse_gml
+    if counted_formats.PAJEK_VERTICES.search(head):
+        return counted_formats.parse_pajek
+    if counted_formats.DIMACS_PROBLEM.search(head):
+        return counted_formats.parse_dimacs
+    return counted_formats.parse_matrix_market if head.lower().startswith("%%matrixmarket") else None
+
+
+def _suffix(path: Path) -> str:
+    return Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
 
 
 def _text(path: Path) -> str:
+    content = read_unpacked(path, limits.GRAPH_FILE_BYTES)
     try:
-        return read_text(path, limits.GRAPH_FILE_BYTES)
+        return decoded(path, content)
     except InputError:
-        content = read_bytes(path, limits.GRAPH_FILE_BYTES)
         if declared := _XML_ENCODING.match(content):
             with contextlib.suppress(LookupError, UnicodeError):
                 return content.decode(declared[1].decode())
         raise
-
-
-def _graphml(text: str) -> Graph:
-    import networkx as nx
-
-    declared = _scan_xml(text)
-    graph = _parsed("GraphML", lambda: nx.parse_graphml(text, force_multigraph=True))
-    if stray := [node for node in graph if node not in declared]:
-        raise ValueError(
-            f"an edge ends at {stray[0]!r}, which is not a node. Declare it, or correct the edge."
-        )
-    return _converted(graph)
-
-
-def _scan_xml(text: str) -> set[str]:
-    """The ids of the nodes. Refuses entities and oversized graphs before any tree is built."""
-    ids: set[str] = set()
-    counts: Counter[str] = Counter()
-
-    def element(name: str, attributes: dict[str, str]) -> None:
-        counts[name := name.rpartition(":")[2]] += 1
-        check_size(counts["node"], counts["edge"] / 2)  # an edge may come in both directions
-        if name == "node":
-            if (node := attributes.get("id")) is None or node in ids:
-                raise ValueError(
-                    f"the node on line {parser.CurrentLineNumber} needs an id of its own. Add one."
-                )
-            ids.add(node)
-
-    def refuse_doctype(_name: str, _system: str | None, _public: str | None, has_subset: int) -> None:
-        if has_subset:
-            raise ValueError("its DOCTYPE can define entities that expand without bound. Remove the DOCTYPE.")
-
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = element
-    parser.StartDoctypeDeclHandler = refuse_doctype
-    parser.Parse(text, True)
-    return ids
-
-
-def _gml(text: str) -> Graph:
-    import networkx as nx
-
-    nodes, edges = (sum(1 for _ in re.finditer(rf"\b{word}\s*\[", text)) for word in ("node", "edge"))
-    check_size(nodes, edges / 2)
-    # Published maps repeat edges without saying so, which networkx would refuse.
-    text = _GML_GRAPH.sub(r"\g<0> multigraph 1 ", text, count=1)
-    return _converted(_parsed("GML", lambda: nx.parse_gml(text, label="id")))
-
-
-def _parsed(language: str, parse: Callable[[], Any]) -> Any:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they concern ports and attributes, which are not used
-            return parse()
-    except Exception as error:  # on damaged input, networkx raises whatever it runs into
-        raise ValueError(f"not valid {language} ({str(error)[:200]}). Export it again.") from None
-
-
-def _converted(graph: Any) -> Graph:
-    if not graph:
-        raise ValueError("has no nodes. Is it the right file?")
-    index = {node: k for k, node in enumerate(graph)}
-    edges = simple((index[a], index[b]) for a, b in graph.edges())
-    check_size(len(index), len(edges))
-    labels = [data.get("label") or data.get("name") or node for node, data in graph.nodes(data=True)]
-    return Graph(from_labels([str(label) for label in labels]), edges)

@@ -112,11 +112,20 @@ class Given(Section):
     kind: None = None  # known, so that a misspelt `kind` gets its suggestion
     edges: list[Any] | None = None
     file: str | None = None
+    layout: Literal["auto", "edges", "matrix", "adjacency"] = "auto"
+    header: bool | None = None
+    index: bool | None = None
+
+    def table_keys(self) -> dict[str, Any]:
+        """Those that are set of the keys that say how to read a table."""
+        return self.model_dump(include={"layout", "header", "index"}, exclude_defaults=True)
 
     @model_validator(mode="after")
     def _one_form(self) -> "Given":
-        if len(self.model_fields_set) != 1:
+        if (self.edges is None) == (self.file is None):
             raise ValueError("give exactly one of `kind`, `edges` and `file`.")
+        if self.file is None and (keys := self.table_keys()):
+            raise ValueError(f"`{min(keys)}` says how to read a `file`, and there is none. Remove it.")
         return self
 
 

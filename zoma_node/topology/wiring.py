@@ -38,7 +38,7 @@ def read_graph_key(
     if given.file is None:
         known = names or (numbered(count) if count else None)
         return _listed_graph(given.edges or [], known, source.inside("edges"))
-    graph = read_graph(source.path(given.file))
+    graph = read_graph(source.path(given.file), given.table_keys())
     with blaming(source, "file"):
         return _fitted(_matched(graph, names) if names else graph, count, names), None
 
@@ -78,13 +78,14 @@ def _matched(graph: Graph, names: list[str]) -> Graph:
     if 0 < len(strangers) < len(graph.names):
         unused = sorted(index.keys() - set(graph.names))
         remedy = suggestion(strangers[0], unused) if unused else "Add it."
-        raise ValueError(f"its node {strangers[0]!r} is not in `nodes`. {remedy}")
+        raise ValueError(_with_warnings(f"its node {strangers[0]!r} is not in `nodes`. {remedy}", graph))
     return graph
 
 
 def _fitted(graph: Graph, count: int | None, names: Sequence[str] | None) -> Graph:
     if count not in (None, len(graph.names)):
-        raise ValueError(f"has {len(graph.names)} nodes, but {count} are given beside it. Make them agree.")
+        fault = f"has {len(graph.names)} nodes, but {count} are given beside it. Make them agree."
+        raise ValueError(_with_warnings(fault, graph))
     return replace(graph, names=names or graph.names)
 
 
@@ -92,9 +93,13 @@ def check_connected(graph: Graph) -> None:
     parts = components(len(graph.names), graph.edges)
     if len(parts) > 1:
         shown = _some(["{" + _some([repr(graph.names[k]) for k in part]) + "}" for part in parts])
-        raise ValueError(
-            f"is not connected. It has {len(parts)} components: {shown}. Add edges to join them."
-        )
+        fault = f"is not connected. It has {len(parts)} components: {shown}. Add edges to join them."
+        raise ValueError(_with_warnings(fault, graph))
+
+
+def _with_warnings(fault: str, graph: Graph) -> str:
+    """A wrong guess about the file may be the cause."""
+    return "\nNote: ".join([fault, *graph.warnings])
 
 
 def _some(items: list[str]) -> str:

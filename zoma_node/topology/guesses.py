@@ -1,0 +1,156 @@
+"""What a table's `layout`, `header` and `index` could be. Each guess lists the likeliest value first."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from zoma_node.topology.graph import numbered
+from zoma_node.topology.layouts import (
+    END_TITLE,
+    LIKELY_END_TITLE,
+    Table,
+    is_counting,
+    is_edge,
+    multiline_lists,
+    titled_ends,
+)
+from zoma_node.topology.names import folded, is_number
+from zoma_node.topology.rows import Row, value_of
+
+_WIDEST_EDGE = 3  # two nodes and a weight
+
+
+def guess_layout(table: Table) -> list[str]:
+    rows = table.rows
+    if multiline_lists(rows):
+        return ["adjacency"]
+    if _repeats_its_header(rows):
+        return ["matrix"]
+    if _holds_a_matrix(table):
+        size = len(rows) - guess_header(table, "matrix")[0]
+        if titled_ends(rows[0].fields) and rows[0].fields[-1] not in (f"V{size}", f"X{size}"):
+            return ["edges", "matrix"] if size > 2 else ["edges"]
+        return ["matrix"] if len(rows[-1].fields) > _WIDEST_EDGE else ["matrix", "edges"]
+    lists = {row.fields[0]: row.fields[1:] for row in rows}
+    if len(lists) < len(rows) or any(len(set(row.fields)) < len(row.fields) for row in rows):
+        return ["edges"]
+    widths = {len(row.fields) for row in rows}
+    if not all(other in lists or other == str(table.count) for others in lists.values() for other in others):
+        return ["edges", "adjacency"] if widths == {2, 3} and is_edge(rows[0].fields) else ["edges"]
+    if not all(is_edge(row.fields) for row in rows):
+        return ["adjacency"] if max(widths) > 2 else ["adjacency", "edges"]  # or edges that were cut short
+    mutual = all(node in lists.get(other, ()) for node, others in lists.items() for other in others)
+    return ["adjacency", "edges"] if mutual and _WIDEST_EDGE in widths else ["edges", "adjacency"]
+
+
+def _repeats_its_header(rows: list[Row]) -> bool:
+    """Whether the rows are named like the columns, and not just because both are counted."""
+    names = {row.fields[0] for row in rows[1:]}
+    if not len(names) == len(rows) - 1 > 1 or not names <= set(rows[0].fields):
+        return False
+    if all(map(is_number, names)) and (rows[0].fields[0] or len(rows[0].fields) <= 1 + _WIDEST_EDGE):
+        return False
+    return all(value_of(field or "0") is not None for row in rows[1:] for field in row.fields[1:])
+
+
+def _holds_a_matrix(table: Table) -> bool:
+    """Whether the numbers form a square, and one that other layouts are unlikely to form by chance."""
+    header = guess_header(table, "matrix")[0]
+    rows = table.rows[header:]
+    index = guess_index(replace(table, rows=rows), "matrix")[0]
+    if len(rows) < 2 + (index and not header) or any(len(row.fields) != len(rows) + index for row in rows):
+        return False
+    titles = table.rows[0].fields
+    if header and len(titles) <= _WIDEST_EDGE and all(map(is_number, titles)) and titles[0] != "0":
+        return False
+    entries = np.array([[value_of(field) for field in row.fields[index:]] for row in rows], float)
+    if ((entries >= 0) & (entries <= 1)).all():
+        return True
+    return np.array_equal(entries, entries.T) and (len(rows) > _WIDEST_EDGE or not entries.diagonal().any())
+
+
+def guess_header(table: Table, layout: str) -> list[bool]:
+    if layout == "adjacency" or not table.rows:
+        return [False]
+    first, *rows = table.rows
+    if layout == "matrix":
+        worded = any(value_of(field) is None for field in first.fields[1:]) or not first.fields[0]
+        short = bool(rows) and len(first.fields) == len(rows) < len(rows[0].fields)
+        return [worded or short or len(first.fields) == len(rows) > 0]
+    if sum(END_TITLE.fullmatch(title) is not None for title in first.fields) == 2:
+        return [True]
+    if not rows or len(first.fields) < 2:
+        return [False]
+    if not first.fields[0]:
+        return [len(first.fields) > 2]
+    return _header_of_numbers(first, rows) if is_number(first.fields[0]) else _header_of_words(first, rows)
+
+
+def _header_of_numbers(first: Row, rows: list[Row]) -> list[bool]:
+    """The counts of nodes and edges, or the titles that pandas gives to unnamed columns."""
+    if not all(map(is_number, first.fields)):
+        return [False]
+    nodes = {node for row in rows for node in row.fields[:2]}
+    apart = nodes.isdisjoint(first.fields[:2])
+    if first.fields == numbered(len(first.fields)) and first.line == 1 and " " not in first.text.strip():
+        if first.text.startswith("\t") or not any(map(is_number, nodes)):
+            return [True]
+        return [True, False] if apart else [False, True]
+    count, *repeat, edges = map(int, first.fields)
+    if count != len(nodes) or repeat not in ([], [count]) or edges < count - 1:
+        return [False]
+    if edges not in (len(rows), len({frozenset(row.fields[:2]) for row in rows})):
+        return [False, True]
+    if apart or (count == edges and str(count) not in nodes):
+        return [True]
+    # A path that is written from its end begins with what could be its counts.
+    backwards = all(map(is_number, nodes)) and all(
+        row.fields[:2] == [str(count - k), str(count - k - 1)] for k, row in enumerate([first, *rows])
+    )
+    return [False, True] if backwards else [True, False]
+
+
+def _header_of_words(first: Row, rows: list[Row]) -> list[bool]:
+    """Titles name no node, so as an edge they would stand apart from the graph."""
+    titles = first.fields[:2]
+    below = {field for row in rows for field in row.fields}
+    if is_number(titles[1]) or not set(map(folded, below)).isdisjoint(map(folded, titles)):
+        return [False]
+    if all(value_of(field) is not None for row in rows for field in row.fields[:2]):
+        return [True]
+    if titled_ends(first.fields) and not any(map(LIKELY_END_TITLE.fullmatch, below)):
+        return [True]
+    if not is_edge(first.fields) and all(len(row.fields) > 2 and is_edge(row.fields) for row in rows):
+        return [True]
+    return [False, True] if set(map(_shape, titles)) <= set(map(_shape, below)) else [True, False]
+
+
+def _shape(name: str) -> str:
+    """Equal for `a` and `b`, and for `pi-1` and `pi-20`."""
+    return re.sub(r"[0-9]+|^.$", "*", name)
+
+
+def guess_index(table: Table, layout: str) -> list[bool]:
+    rows, header = table.rows, table.header
+    if layout == "adjacency" or not rows:
+        return [False]
+    if header and header.fields[0].lower() in ("", "unnamed: 0"):
+        return [True]
+    names = [row.fields[0] for row in rows]
+    if layout == "matrix":
+        return [len(rows[0].fields) > len(rows) or value_of(names[0]) is None]
+    if any(len(row.fields) < 3 for row in rows) or not all(map(is_number, names)):
+        return [False]
+    if header and all(len(row.fields) == len(header.fields) + 1 for row in rows):
+        # R quotes the names of rows, and leaves out their title.
+        if header.text.startswith("\t") or (rows[0].text.startswith('"') and len(set(names)) == len(rows)):
+            return [True]
+    elif titled_ends(table.titles()) or not (header or re.search("[,;]", rows[0].text)):
+        return [False]
+    if not is_counting(names):
+        return [False]
+    if not all(is_number(row.fields[2]) for row in rows):
+        return [all(value_of(row.fields[2]) is None for row in rows) and not is_number(rows[0].fields[1])]
+    looped = any(row.fields[0] == row.fields[1] for row in rows)
+    return [True, False] if looped and header and not titled_ends(header.fields[:2]) else [False, True]

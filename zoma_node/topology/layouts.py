@@ -1,0 +1,158 @@
+"""The three ways in which a plain table holds a graph. Nothing is guessed here."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from zoma_node.topology.graph import Graph, check_size, labelled_graph, numbered
+from zoma_node.topology.names import in_order
+from zoma_node.topology.rows import LineError, Row, value_of
+
+_ENDS = r"source|target|destination|from|to|src|dst|dest"
+END_TITLE = re.compile(_ENDS, re.IGNORECASE)
+LIKELY_END_TITLE = re.compile(
+    rf"({_ENDS})[ ._-]?(node)?[ ._-]?(id)?|(node|vertex|id|[vx])[ ._-]?[12ab]|[uvij]|head|tail", re.IGNORECASE
+)
+_WEIGHT = re.compile(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?")
+_ONLY_WEIGHTS = "are ignored. Only `weights` sets W."
+
+Pair = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str  # of its file
+    rows: list[Row]  # below the header
+    count: int | None = None  # of nodes, if a line states it
+    header: Row | None = None
+    index: bool = False  # whether the first column names the rows
+    stated: bool = False  # whether the user has set the layout
+
+    def titles(self) -> list[str]:
+        """One for each column. R leaves out that of the index."""
+        titles = self.header.fields if self.header else []
+        untitled = self.index and titles and titles[0] and all(len(r.fields) > len(titles) for r in self.rows)
+        return ["", *titles] if untitled else titles
+
+
+def titled_ends(titles: list[str]) -> list[int] | None:
+    """The columns of an edge's two nodes, if their titles tell."""
+    for pattern in (END_TITLE, LIKELY_END_TITLE):
+        if len(found := [column for column, title in enumerate(titles) if pattern.fullmatch(title)]) == 2:
+            return found
+    return None
+
+
+def is_counting(labels: list[str]) -> bool:
+    """Whether these are the default names of rows or columns, in pandas or in R."""
+    return labels[:1] in (["0"], ["1"]) and all(
+        label == str(k) for k, label in enumerate(labels, int(labels[0]))
+    )
+
+
+def is_edge(fields: list[str]) -> bool:
+    """With no header to go by, more than two nodes and a weight would be another layout."""
+    return 2 <= len(fields) <= 3 and all(map(_WEIGHT.fullmatch, fields[2:]))
+
+
+def read_edges(table: Table) -> Graph:
+    first, second = titled_ends(table.titles()) or (int(table.index), table.index + 1)
+
+    def ends(row: Row) -> list[str]:
+        fits = table.header or table.stated or is_edge(row.fields[table.index :])
+        if not fits or len(row.fields) <= second or not row.fields[first] or not row.fields[second]:
+            raise row.error(
+                "is not an edge. Write two nodes a line, like `0 1`, with a comma between names that "
+                "contain spaces, and `#` before a comment. For another layout, or for more columns, "
+                "set `layout` beside the graph's `file`."
+            )
+        return [row.fields[first], row.fields[second]]
+
+    graph = _from_lists(((row, ends(row)) for row in table.rows), table.count)
+    if table.stated or all(len(row.fields) <= 2 + table.index for row in table.rows):
+        return graph
+    ignored = f"columns of {table.name} other than the two nodes {_ONLY_WEIGHTS}"
+    return replace(
+        graph, warnings=(f"{ignored} The nodes are taken from columns {first + 1} and {second + 1}.",)
+    )
+
+
+def read_adjacency(table: Table) -> Graph:
+    lists = multiline_lists(table.rows) or [(row, row.fields[table.index :]) for row in table.rows]
+    lists = [(row, list(filter(None, nodes))) for row, nodes in lists]
+    if table.count is not None and table.count != len({node for _, nodes in lists for node in nodes}):
+        lists.append(
+            (Row(1, "", []), [str(table.count)])
+        )  # no count after all, but a node with an empty list
+    return _from_lists(lists, None)
+
+
+def multiline_lists(rows: list[Row]) -> list[tuple[Row, list[str]]] | None:
+    """networkx's other adjacency list: a node and its degree, and then a line for each neighbour."""
+    starts = [k for k, row in enumerate(rows) if len(row.fields) > 1]
+    if starts[:1] != [0] or len(starts) == len(rows):
+        return None
+    lists = []
+    for start, end in zip(starts, [*starts[1:], len(rows)], strict=True):
+        if rows[start].fields[1:] != [str(end - start - 1)]:
+            return None
+        lists.append((rows[start], [row.fields[0] for row in rows[start:end]]))
+    return lists if {row.fields[0] for row in rows} == {nodes[0] for _, nodes in lists} else None
+
+
+def _from_lists(lists: Iterable[tuple[Row, list[str]]], count: int | None) -> Graph:
+    """Each list is a node and then neighbours of it."""
+    seen: dict[str, None] = {}
+    pairs: set[Pair] = set()
+    for row, nodes in lists:
+        seen.update(dict.fromkeys(nodes))
+        pairs.update((min(nodes[0], other), max(nodes[0], other)) for other in nodes[1:])
+        try:
+            check_size(len(seen), len(pairs))
+        except ValueError as error:
+            raise LineError(row.line, str(error)) from None
+    labels = in_order(seen)
+    if count is not None and count != len(labels):
+        if not set(labels) <= set(numbered(count)):
+            raise ValueError(f"declares {count} nodes, but its edges name {len(labels)}. Correct one.")
+        labels = numbered(count)
+    if not labels:
+        raise ValueError("has no edges. Write two nodes a line, like `0 1`.")
+    return labelled_graph({label: label for label in labels}, pairs)
+
+
+def read_matrix(table: Table) -> Graph:
+    size = len(table.rows)
+    # The corner is told by the width, as blank cells at the ends of rows are gone.
+    titles = table.header.fields if table.header else []
+    titles = titles[table.index and (len(titles) > size or titles[:1] == [""]) :]
+    if table.header and len(titles) != size:
+        raise table.header.error(f"names {len(titles)} columns, but {size} rows follow. Make it square.")
+    if table.count not in (None, size):
+        raise ValueError(f"declares {table.count} nodes, but has {size} rows. Correct one.")
+    labels = [row.fields[0] for row in table.rows] if table.index else numbered(size)
+    columns = list(range(size))
+    if table.index and sorted(set(titles)) == sorted(labels):
+        columns = list(map({label: k for k, label in enumerate(labels)}.__getitem__, titles))
+    elif titles and (not table.index or (is_counting(labels) and not re.fullmatch(r"[VX][01]", titles[0]))):
+        labels = titles
+    values: set[float] = set()
+
+    def pairs() -> Iterator[tuple[int, int]]:
+        for k, row in enumerate(table.rows):
+            entries = [value_of(field or "0") for field in row.fields[table.index :]]
+            if None in entries or len(entries) > size or (len(entries) < size and not _ends_blank(row)):
+                raise row.error(f"is not a row of the matrix. Write a number for each of the {size} nodes.")
+            for column, entry in zip(columns, entries, strict=False):
+                if entry:
+                    values.add(entry)
+                    yield k, column
+
+    graph = labelled_graph(dict(enumerate(labels)), pairs())
+    if table.stated or values <= {1}:
+        return graph
+    return replace(graph, warnings=(f"the sizes of the entries of {table.name} {_ONLY_WEIGHTS}",))
+
+
+def _ends_blank(row: Row) -> bool:
+    return row.text.rstrip().endswith((",", ";"))
