@@ -48,3 +48,10 @@ def test_an_experiment_is_judged_by_its_strategy(tmp_path, reference):
     experiment.write_text(f"topology: {reference}\n")
     with pytest.raises(InputError, match="ED and EXTRA diverge"):
         show(experiment)
+
+
+def test_a_doubt_about_a_bare_file_shows_a_topology_that_settles_it(tmp_path):
+    (tmp_path / "g.txt").write_text("5 4\n1 2\n2 3\n3 4\n3 5\n")
+    *facts, warning = show(tmp_path / "g.txt").splitlines()
+    (tmp_path / "net.yaml").write_text(warning.split("`")[1])
+    assert show(tmp_path / "net.yaml").splitlines() == facts

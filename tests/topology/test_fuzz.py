@@ -1,5 +1,6 @@
 """Whatever the input, the loader gives a sound topology that survives resolving, or an InputError."""
 
+import json
 from pathlib import Path
 
 import networkx as nx
@@ -18,6 +19,18 @@ FILES = [
     "4\n# a ring\n0 1\n1,2\n2\t3\n3 0 0.5\n",
     "\n".join(nx.generate_gml(RING)),
     "\n".join(nx.generate_graphml(RING)),
+    "\n".join(nx.generate_gexf(RING)),
+    "\n".join(nx.generate_pajek(RING)),
+    "\n".join(nx.generate_adjlist(RING)),
+    "\n".join(nx.generate_multiline_adjlist(RING)),
+    json.dumps(nx.adjacency_data(RING)),
+    "3 2\n1 2\n2 3\n",
+    ",0,1\n0,0,1\n1,1,2\n",
+    '"u" "v"\n"1" 0 1\n"2" 1 2\n',
+    ",a,b,c\na,0,1,1\nb,1,0,1\nc,1,1,0\n",
+    "0 1 1\n1 0 1\n1 1 0\n",
+    "p edge 3 2\ne 1 2\ne 2 3\n",
+    "%%MatrixMarket matrix coordinate real symmetric\n3 3 2\n2 1 1\n3 2 1\n",
 ]
 MAPPINGS = [
     {

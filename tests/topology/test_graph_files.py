@@ -1,10 +1,16 @@
-"""Edge lists, GraphML and GML, as other tools and people write them."""
+"""Graph files, as other tools and people write them."""
+
+import bz2
+import gzip
+import json
+import lzma
 
 import networkx as nx
 import pytest
 
 from tests.needs import shared_file
 from tests.topology.helpers import load, load_file, named_edges, refusal
+from zoma_node import limits
 from zoma_node.errors import InputError
 
 GRAPHML = '<graphml xmlns="http://graphml.graphdrawing.org/xmlns"><graph>{}</graph></graphml>'
@@ -82,11 +88,86 @@ def test_names_with_spaces(read):
     )
 
 
-@pytest.mark.parametrize("write", [nx.write_graphml, nx.write_gml, nx.write_edgelist])
-def test_what_networkx_writes_is_told_by_its_content(tmp_path, write):
-    graph = nx.MultiDiGraph([("a", "b"), ("b", "a"), ("a", "b"), ("b", "é"), ("é", "é")])
-    write(graph, tmp_path / "graph")
-    assert named_edges(load_file(tmp_path / "graph")) == {frozenset("ab"), frozenset("bé")}
+def write_node_link(graph, path, key="edges"):
+    content = nx.node_link_data(graph)
+    content[key] = content.pop("edges" if "edges" in content else "links")
+    path.write_text(json.dumps(content, indent=1))
+
+
+def write_links(graph, path):
+    write_node_link(graph, path, "links")
+
+
+def write_adjacency_json(graph, path):
+    path.write_text(json.dumps(nx.adjacency_data(graph)))
+
+
+WRITERS = [
+    *(nx.write_graphml, nx.write_gml, nx.write_gexf, nx.write_pajek),
+    *(nx.write_edgelist, nx.write_weighted_edgelist, nx.write_adjlist, nx.write_multiline_adjlist),
+    *(write_node_link, write_links, write_adjacency_json),
+]
+GRAPHS = {
+    "repeats": nx.MultiDiGraph([("a", "b"), ("b", "a"), ("a", "b"), ("b", "é"), ("é", "é")]),
+    "path": nx.path_graph(3),
+    "petersen": nx.petersen_graph(),
+    "grid": nx.grid_2d_graph(2, 3),
+}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("write", WRITERS)
+@pytest.mark.parametrize("name", GRAPHS)
+def test_what_networkx_writes_is_told_by_its_content(tmp_path, write, name):
+    write(GRAPHS[name], tmp_path / "graph")
+    topology = load_file(tmp_path / "graph")
+    # GML alone writes a tuple without its space.
+    edges = {frozenset(end.replace(" ", "") for end in edge) for edge in named_edges(topology)}
+    assert edges == {
+        frozenset(str(end).replace(" ", "") for end in e) for e in GRAPHS[name].edges() if e[0] != e[1]
+    }
+    assert topology.warnings == ()
+
+
+@pytest.mark.parametrize("codec", [gzip, bz2, lzma])
+@pytest.mark.parametrize("write", [nx.write_edgelist, nx.write_gexf, write_adjacency_json])
+def test_compressed_files(tmp_path, codec, write):
+    write(nx.petersen_graph(), tmp_path / "plain")
+    (tmp_path / "packed").write_bytes(codec.compress((tmp_path / "plain").read_bytes()))
+    assert load_file(tmp_path / "packed") == load_file(tmp_path / "plain")
+    (tmp_path / "packed").write_bytes((tmp_path / "packed").read_bytes()[:-12])
+    with pytest.raises(InputError, match="packed: cannot be decompressed"):
+        load_file(tmp_path / "packed")
+
+
+def test_the_size_limit_counts_what_a_file_expands_to(tmp_path):
+    (tmp_path / "g.gz").write_bytes(gzip.compress(b" " * (limits.GRAPH_FILE_BYTES + 1), 1))
+    with pytest.raises(InputError, match="expands beyond the limit"):
+        load_file(tmp_path / "g.gz")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "*Network x\n*Vertices 3\n*Edges\n1 2\n*Arcs\n3 2 0.5 c Blue\n",
+        '*vertices 3\n  1 "1" 0.1 0.2\n*Edgeslist\n2 1 3\n',
+        "c a path, in short\np edge 3 2\ne 1 2\ne 2 3\n",
+        "p tw 3 2\n1 2\n2 3\n",
+        "%%MatrixMarket matrix coordinate real symmetric\n%\n3 3 3\n2 1 0.5\n3 2 1\n3 1 0\n",
+        '{"nodes": [{"name": 1}, {"name": 2}, {"name": 3}], '
+        '"links": [{"source": 0, "target": 1}, {"source": 1, "target": 2}]}',
+    ],
+)
+def test_formats_of_other_tools(read, text):
+    topology = read(text)
+    assert (topology.names, topology.edges, topology.warnings) == (("1", "2", "3"), ((0, 1), (1, 2)), ())
+
+
+def test_json_may_be_a_graph_or_a_topology(read):
+    graph = {"nodes": [{"id": "a"}, {"id": "b"}], "links": [{"source": "a", "target": "b"}]}
+    topology = {"nodes": ["a", "b"], "graph": "line", "links": [{"between": ["a", "b"], "latency": "1 s"}]}
+    assert read(json.dumps(graph), "g.JSON", "utf-16").names == ("a", "b")
+    assert read(json.dumps(topology), "g.json").link(0, 1).latency == 1
 
 
 def test_labels_become_distinct_folder_names(read):
@@ -136,6 +217,21 @@ REFUSALS = {
     "an edge ends at 'b'": GRAPHML.format('<node id="a"/><edge source="a" target="b"/>'),
     "txt: has more than the limit": GRAPHML.format("".join(f'<node id="{k}"/>' for k in range(10001))),
     "limit of 10,000 nodes": "graph [" + "node [ id 1 ]" * 10001 + "]",
+    "an edge ends at 'c'": '<gexf><node id="a"/><edge source="a" target="c"/></gexf>',
+    "can define entities": BOMB + '<gexf><node id="&a12;"/></gexf>',
+    "an edge ends at '1'": '{"nodes": [{"id": 0}], "edges": [{"source": 0, "target": 1}]}',
+    "two nodes have the id '0'": '{"nodes": [{"id": 0}, {"id": 0}], "edges": []}',
+    "not a node-link graph": '{"nodes": [0, 1], "edges": [[0, 1]]}',
+    "not valid JSON": '{"directed": false, "nodes": [',
+    "promises 2 edges, but 1 follow": "p edge 2 2\ne 1 2\n",
+    "line 2: 'e 1 3' is not an edge": "p edge 2 1\ne 1 3\n",
+    "line 3: '0 1' is not a vertex": "*Vertices 2\n*Matrix\n0 1\n1 0\n",
+    "not a square matrix": "%%MatrixMarket matrix array real general\n1 1\n1\n",
+    "except for 'NA'": "from,to\n1,2\n2,NA\n",
+    "except for '#REF!'": "1,2\n#REF!,2\n",
+    "names 3 columns, but 2 rows follow": ",a,b,c\na,0,1,1\nb,1,0,1\n",
+    "line 3: 'b,1,x' is not a row": ",a,b\na,0,1\nb,1,x\n",
+    "is named 'x', but its column 'c'": ",a,b,c\na,0,1,1\nb,1,0,1\nx,1,1,0\n",
     "not valid GML": "graph [" + "a [" * 5000,
 }
 

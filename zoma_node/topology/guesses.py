@@ -22,7 +22,8 @@ _WIDEST_EDGE = 3  # two nodes and a weight
 
 
 def guess_layout(table: Table) -> list[str]:
-    rows = table.rows
+    if not (rows := table.rows):
+        return ["edges"]
     if multiline_lists(rows):
         return ["adjacency"]
     if _repeats_its_header(rows):
@@ -47,11 +48,16 @@ def guess_layout(table: Table) -> list[str]:
 def _repeats_its_header(rows: list[Row]) -> bool:
     """Whether the rows are named like the columns, and not just because both are counted."""
     names = {row.fields[0] for row in rows[1:]}
-    if not len(names) == len(rows) - 1 > 1 or not names <= set(rows[0].fields):
+    if not len(names) == len(rows) - 1 > 1 or 2 * len(names.intersection(rows[0].fields)) <= len(names):
         return False
-    if all(map(is_number, names)) and (rows[0].fields[0] or len(rows[0].fields) <= 1 + _WIDEST_EDGE):
+    corner, *titles = rows[0].fields
+    if all(map(is_number, names)):  # as are those of pandas' edge lists
+        return not corner and len(titles) > _WIDEST_EDGE and value_of(rows[1].fields[-1]) is not None
+    if corner and (len(titles) < 2 or titles[-1] not in names):
         return False
-    return all(value_of(field or "0") is not None for row in rows[1:] for field in row.fields[1:])
+    return not corner or all(
+        value_of(field or "0") is not None for row in rows[1:] for field in row.fields[1:]
+    )
 
 
 def _holds_a_matrix(table: Table) -> bool:
@@ -67,7 +73,8 @@ def _holds_a_matrix(table: Table) -> bool:
     entries = np.array([[value_of(field) for field in row.fields[index:]] for row in rows], float)
     if ((entries >= 0) & (entries <= 1)).all():
         return True
-    return np.array_equal(entries, entries.T) and (len(rows) > _WIDEST_EDGE or not entries.diagonal().any())
+    hollow = len(rows) > 2 and not entries.diagonal().any()
+    return np.array_equal(entries, entries.T) and (hollow or len(rows) > _WIDEST_EDGE)
 
 
 def guess_header(table: Table, layout: str) -> list[bool]:
@@ -84,29 +91,35 @@ def guess_header(table: Table, layout: str) -> list[bool]:
         return [False]
     if not first.fields[0]:
         return [len(first.fields) > 2]
-    return _header_of_numbers(first, rows) if is_number(first.fields[0]) else _header_of_words(first, rows)
-
-
-def _header_of_numbers(first: Row, rows: list[Row]) -> list[bool]:
-    """The counts of nodes and edges, or the titles that pandas gives to unnamed columns."""
-    if not all(map(is_number, first.fields)):
+    if not is_number(first.fields[0]):
+        return _header_of_words(first, rows)
+    if table.count is not None or not all(map(is_number, first.fields)):
         return [False]
     nodes = {node for row in rows for node in row.fields[:2]}
-    apart = nodes.isdisjoint(first.fields[:2])
-    if first.fields == numbered(len(first.fields)) and first.line == 1 and " " not in first.text.strip():
-        if first.text.startswith("\t") or not any(map(is_number, nodes)):
-            return [True]
-        return [True, False] if apart else [False, True]
+    if first.fields != numbered(len(first.fields)):
+        return _header_of_counts(first, rows, nodes)
+    # pandas numbers the columns that have no names. It writes neither spaces nor comments.
+    if first.line > 1 or " " in first.text.strip():
+        return [False]
+    if first.text.startswith("\t") or not any(map(is_number, nodes)):
+        return [True]
+    return [True, False] if nodes.isdisjoint(("0", "1")) else [False, True]
+
+
+def _header_of_counts(first: Row, rows: list[Row], nodes: set[str]) -> list[bool]:
+    """`5 4` may stand for 5 nodes and 4 edges, and so may `5 5 4`."""
     count, *repeat, edges = map(int, first.fields)
-    if count != len(nodes) or repeat not in ([], [count]) or edges < count - 1:
+    if count != len(nodes) or repeat not in ([], [count]) or not count - 1 <= edges <= count**2:
         return [False]
     if edges not in (len(rows), len({frozenset(row.fields[:2]) for row in rows})):
         return [False, True]
-    if apart or (count == edges and str(count) not in nodes):
+    if nodes.isdisjoint(first.fields[:2]):
         return [True]
-    # A path that is written from its end begins with what could be its counts.
-    backwards = all(map(is_number, nodes)) and all(
-        row.fields[:2] == [str(count - k), str(count - k - 1)] for k, row in enumerate([first, *rows])
+    if not all(map(is_number, nodes)) or not is_counting(sorted(nodes, key=int)):
+        return [False, True]
+    # A graph that is written from its last edge backwards begins with what could be its counts.
+    backwards = count != edges and all(
+        row.fields[1:] and int(row.fields[0]) > int(row.fields[1]) for row in rows
     )
     return [False, True] if backwards else [True, False]
 
@@ -146,11 +159,11 @@ def guess_index(table: Table, layout: str) -> list[bool]:
         # R quotes the names of rows, and leaves out their title.
         if header.text.startswith("\t") or (rows[0].text.startswith('"') and len(set(names)) == len(rows)):
             return [True]
-    elif titled_ends(table.titles()) or not (header or re.search("[,;]", rows[0].text)):
+    elif titled_ends(table.titles()) or not (header or re.match("0[,;]", rows[0].text)):
         return [False]
-    if not is_counting(names):
+    if len(names) < 2 or not is_counting(names):
         return [False]
     if not all(is_number(row.fields[2]) for row in rows):
         return [all(value_of(row.fields[2]) is None for row in rows) and not is_number(rows[0].fields[1])]
-    looped = any(row.fields[0] == row.fields[1] for row in rows)
-    return [True, False] if looped and header and not titled_ends(header.fields[:2]) else [False, True]
+    looped = any(row.fields[0] == row.fields[1] for row in rows)  # if that column held nodes
+    return [True, False] if looped else [False, True]

@@ -14,9 +14,8 @@ LIKELY_END_TITLE = re.compile(
     rf"({_ENDS})[ ._-]?(node)?[ ._-]?(id)?|(node|vertex|id|[vx])[ ._-]?[12ab]|[uvij]|head|tail", re.IGNORECASE
 )
 _WEIGHT = re.compile(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?")
+_FAILED_NUMBER = re.compile(r"n/?a|nan|null|-?inf|#N/A|#.+[!?]|\d+", re.IGNORECASE)  # or full-width digits
 _ONLY_WEIGHTS = "are ignored. Only `weights` sets W."
-
-Pair = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,7 @@ def multiline_lists(rows: list[Row]) -> list[tuple[Row, list[str]]] | None:
 def _from_lists(lists: Iterable[tuple[Row, list[str]]], count: int | None) -> Graph:
     """Each list is a node and then neighbours of it."""
     seen: dict[str, None] = {}
-    pairs: set[Pair] = set()
+    pairs: set[tuple[str, str]] = set()
     for row, nodes in lists:
         seen.update(dict.fromkeys(nodes))
         pairs.update((min(nodes[0], other), max(nodes[0], other)) for other in nodes[1:])
@@ -112,6 +111,9 @@ def _from_lists(lists: Iterable[tuple[Row, list[str]]], count: int | None) -> Gr
         except ValueError as error:
             raise LineError(row.line, str(error)) from None
     labels = in_order(seen)
+    words = [label for label in labels if not label.isascii() or not label.isdigit()]
+    if 0 < len(words) < len(labels) and all(map(_FAILED_NUMBER.fullmatch, words)):
+        raise ValueError(f"its nodes are numbers, except for {words[0]!r}. Write the number that is meant.")
     if count is not None and count != len(labels):
         if not set(labels) <= set(numbered(count)):
             raise ValueError(f"declares {count} nodes, but its edges name {len(labels)}. Correct one.")
@@ -123,19 +125,9 @@ def _from_lists(lists: Iterable[tuple[Row, list[str]]], count: int | None) -> Gr
 
 def read_matrix(table: Table) -> Graph:
     size = len(table.rows)
-    # The corner is told by the width, as blank cells at the ends of rows are gone.
-    titles = table.header.fields if table.header else []
-    titles = titles[table.index and (len(titles) > size or titles[:1] == [""]) :]
-    if table.header and len(titles) != size:
-        raise table.header.error(f"names {len(titles)} columns, but {size} rows follow. Make it square.")
     if table.count not in (None, size):
         raise ValueError(f"declares {table.count} nodes, but has {size} rows. Correct one.")
-    labels = [row.fields[0] for row in table.rows] if table.index else numbered(size)
-    columns = list(range(size))
-    if table.index and sorted(set(titles)) == sorted(labels):
-        columns = list(map({label: k for k, label in enumerate(labels)}.__getitem__, titles))
-    elif titles and (not table.index or (is_counting(labels) and not re.fullmatch(r"[VX][01]", titles[0]))):
-        labels = titles
+    labels, columns = _matrix_labels(table)
     values: set[float] = set()
 
     def pairs() -> Iterator[tuple[int, int]]:
@@ -152,6 +144,30 @@ def read_matrix(table: Table) -> Graph:
     if table.stated or values <= {1}:
         return graph
     return replace(graph, warnings=(f"the sizes of the entries of {table.name} {_ONLY_WEIGHTS}",))
+
+
+def _matrix_labels(table: Table) -> tuple[list[str], list[int]]:
+    """The label of each row, and the row that each column stands for."""
+    size = len(table.rows)
+    labels = [row.fields[0] for row in table.rows] if table.index else numbered(size)
+    in_turn = list(range(size))
+    if not table.header:
+        return labels, in_turn
+    titles = table.header.fields
+    if table.index and (len(titles) > size or not titles[0]):
+        titles = titles[1:]
+    if len(titles) != size:
+        raise table.header.error(f"names {len(titles)} columns, but {size} rows follow. Make it square.")
+    rows = {label: k for k, label in enumerate(labels)}
+    if table.index and sorted(rows) == sorted(titles):
+        return labels, [rows[title] for title in titles]
+    if not table.index or (is_counting(labels) and not re.fullmatch(r"[VX][01]", titles[0])):
+        return titles, in_turn
+    if not rows.keys().isdisjoint(titles):
+        for row, label, title in zip(table.rows, labels, titles, strict=True):
+            if re.sub(r"\W", ".", label) != re.sub(r"\W", ".", title):  # as R rewrites titles
+                raise row.error(f"is named {label!r}, but its column {title!r}. Name them alike.")
+    return labels, in_turn
 
 
 def _ends_blank(row: Row) -> bool:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from zoma_node import limits
 
 _LINE = re.compile(r"^.*$", re.MULTILINE)
-_REMARK = re.compile(r"^(#|%|//|sep=.$)|\s[#{]|,\"?\{")  # comments, Excel's hint, and networkx's attributes
+# Comments, which a spreadsheet's #N/A is not; Excel's hint; and networkx's attributes.
+_REMARK = re.compile(r"^(#(?!(N/A|[A-Z/0]+[!?])[,;\t])|%|//|sep=.$)|\s[#{]|,\"?\{")
 _TUPLE = r"\([^()]*\)"  # how networkx names the nodes of a grid
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -70,7 +71,7 @@ def _fields(line: str, separators: str) -> list[str]:
 @lru_cache(maxsize=2 * limits.NODES)
 def _plain(label: str) -> str:
     """Numeric tools write node 3 as `3.0` or `3.000e+00`, and macOS takes accents apart."""
-    if re.fullmatch(r"[0-9]{1,9}(\.0+|\.[0-9]+[eE]\+0[0-9])", label) and float(label).is_integer():
+    if re.fullmatch(r"[0-9]{1,9}(\.0+|(\.[0-9]+)?[eE]\+0[0-9])", label) and float(label).is_integer():
         return str(int(float(label)))
     return unicodedata.normalize("NFC", label)
 
