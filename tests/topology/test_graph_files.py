@@ -232,6 +232,7 @@ REFUSALS = {
     "names 3 columns, but 2 rows follow": ",a,b,c\na,0,1,1\nb,1,0,1\n",
     "line 3: 'b,1,x' is not a row": ",a,b\na,0,1\nb,1,x\n",
     "is named 'x', but its column 'c'": ",a,b,c\na,0,1,1\nb,1,0,1\nx,1,1,0\n",
+    "is named '0', but its column 'NaN'": ",NaN,1,2\n0,0,1,1\n1,1,0,1\n2,1,1,0\n",
     "not valid GML": "graph [" + "a [" * 5000,
 }
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from zoma_node.topology.graph import Graph, check_size, labelled_graph, numbered
-from zoma_node.topology.names import in_order
+from zoma_node.topology.names import in_order, is_number
 from zoma_node.topology.rows import LineError, Row, value_of
 
 _ENDS = r"source|target|destination|from|to|src|dst|dest"
@@ -161,9 +161,12 @@ def _matrix_labels(table: Table) -> tuple[list[str], list[int]]:
     rows = {label: k for k, label in enumerate(labels)}
     if table.index and sorted(rows) == sorted(titles):
         return labels, [rows[title] for title in titles]
-    if not table.index or (is_counting(labels) and not re.fullmatch(r"[VX][01]", titles[0])):
+    apart = rows.keys().isdisjoint(titles)
+    # V1 and X0 are R's titles for columns without names.
+    named = all(map(is_number, titles)) or (apart and not re.fullmatch(r"[VX][01]", titles[0]))
+    if not table.index or (named and is_counting(labels)):
         return titles, in_turn
-    if not rows.keys().isdisjoint(titles):
+    if not apart:
         for row, label, title in zip(table.rows, labels, titles, strict=True):
             if re.sub(r"\W", ".", label) != re.sub(r"\W", ".", title):  # as R rewrites titles
                 raise row.error(f"is named {label!r}, but its column {title!r}. Name them alike.")
