@@ -5,6 +5,7 @@ from typing import Any
 
 from zoma_node.errors import InputError
 from zoma_node.files.document import Source, is_there, parse_yaml, plain_key, read_document
+from zoma_node.topology.graph_files import is_graph_file
 
 _CODE_KEYS = {"objective", "factory", "metrics"}
 _PATH_KEYS = {"topology", "data", "test_data", "file", "directory", *_CODE_KEYS}
@@ -56,7 +57,7 @@ def _as_mapping(value: Any, keys: tuple[str, ...], source: Source) -> dict[str, 
             {"method": value} if keys == ("estimator",) else {} if keys[-1] == "weights" else {"kind": value}
         )
     path = source.path(value)
-    if path.suffix.lower() not in (".yaml", ".yml"):
+    if is_graph_file(path):
         return {"graph": {"file": str(path)}}
     topology, _ = read_document(path)
     for graph in (

@@ -29,6 +29,8 @@ def address(value: object) -> tuple[str, str] | None:
     module, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
     if not callable(value) or not isinstance(name, str):
         return None
+    if str(module).startswith("zoma_node.") and getattr(sys.modules["zoma"], name, None) is value:
+        return "zoma", name  # stored runs outlive our internal modules
     dotted = getattr(value, "__qualname__", name)
     if is_importable(module):
         holder: object = sys.modules[str(module)]

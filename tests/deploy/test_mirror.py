@@ -1,0 +1,65 @@
+"""The launcher's copy of nodes' folders never loses the last state from which the run could go on."""
+
+import os
+import shutil
+
+import pytest
+
+from launcher.deployment.host import mirror
+from launcher.deployment.host.agent import Agent
+from launcher.run_directory import RunDirectory
+
+
+def hold(host, name, *rounds):
+    shutil.rmtree(folder := host / "nodes" / name / "checkpoints", ignore_errors=True)
+    folder.mkdir(parents=True)
+    for round_ in rounds:
+        (folder / f"round-{round_:09d}-epoch-1.npz").write_text("state")
+    (folder.parent / "identity.json").write_text("{}")
+
+
+def fetch(host, name, copy):
+    folders = [f"nodes/{name}"]
+    for message in mirror.Original(host, folders, mirror.checksums(copy.path, folders)).changes():
+        mirror.apply(copy.path, *message)
+    copy.prune("ab")
+    return [mark.round for mark in copy.node(name).checkpoints.listed()]
+
+
+@pytest.fixture
+def places(tmp_path):
+    host, copy = tmp_path / "host", RunDirectory(tmp_path / "copy")
+    for name in "ab":
+        hold(host, name, 10, 20)
+        fetch(host, name, copy)
+    return host, copy
+
+
+def test_old_checkpoints_stay_while_another_host_is_out_of_reach(places):
+    host, copy = places
+    for name in "ab":
+        hold(host, name, 40, 50, 60)
+    assert fetch(host, "a", copy) == [10, 20, 40, 50, 60]
+    assert fetch(host, "b", copy) == fetch(host, "a", copy)[-2:] == [50, 60]
+
+
+def test_a_folder_that_cannot_be_read_is_an_error_and_not_an_empty_one(places):
+    host, copy = places
+    shutil.rmtree(host / "nodes/a/checkpoints")
+    (host / "nodes/a").rename(host / "nodes/moved")
+    (host / "nodes/a").symlink_to("a")  # a loop, which even root cannot read
+    with pytest.raises(OSError):
+        fetch(host, "a", copy)
+
+
+def test_a_crash_while_the_host_is_cleared_leaves_the_copy_whole(places, monkeypatch):
+    def crash(folder):
+        os.unlink(folder / "nodes/a/identity.json")  # noqa: PTH108
+        raise KeyboardInterrupt
+
+    host, copy = places
+    (host / "keepers").mkdir()
+    monkeypatch.setattr(shutil, "rmtree", crash)
+    with pytest.raises(KeyboardInterrupt):
+        Agent(str(host)).remove()
+    assert fetch(host, "a", copy) == [10, 20] and (copy.node("a").path / "identity.json").exists()
