@@ -8,8 +8,8 @@ from typing import NamedTuple
 from zoma_node.data.cells import Row, is_word, number
 
 LABEL_NAMES = ("label", "labels", "target", "class")
-# How pandas and R head the rows' own numbers or names, and what pandas makes of that when it reads them back.
-_ROW_NAMES = re.compile(r"(unnamed: 0(\.[0-9]+)?)?", re.IGNORECASE)
+# pandas and R give the rows' own numbers or names an empty heading. pandas reads that back as this.
+_UNNAMED = re.compile(r"unnamed: 0(\.[0-9]+)?", re.IGNORECASE)
 _WHOLE = re.compile(r"[0-9]{1,18}")
 
 
@@ -23,7 +23,8 @@ class Top(NamedTuple):
 
 def row_name_columns(header: Sequence[str]) -> int:
     """How many columns at the left only name the rows. pandas adds one each time it saves a file again."""
-    return sum(1 for _ in itertools.takewhile(_ROW_NAMES.fullmatch, header))
+    empty = int(len(header) > 0 and not header[0])
+    return empty + sum(1 for _ in itertools.takewhile(_UNNAMED.fullmatch, header[empty:]))
 
 
 def read_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
@@ -53,13 +54,16 @@ def read_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
             return Top(rows, header, line)
     if has_header:
         return _headed(first, below, quoted)
+    # pandas' index beside some of its numbered columns, or else a row that lacks its first value.
+    if not first.cells[0] and (steps := _steps(first.cells[1:])) is not None and min(steps, default=1) > 0:
+        return _headed(first, below, quoted)._replace(doubt=_doubt(first, True))
     return Top(rows, doubt=_doubt(first, False) if _is_numbered(first.cells) else "")
 
 
 def _headed(header: Row, rows: list[Row], quoted: bool) -> Top:
     """R's write.table gives the column of row names no heading at all."""
     names = [row.cells[0] for row in rows if len(row.cells) == len(header.cells) + 1]
-    counted = names == [str(count + 1) for count in range(len(names))]
+    counted = names == ["1"] or _steps(names) == {1}
     likely = counted or all(is_word(name) or (quoted and name.isdigit()) for name in names)
     unheaded = likely and len(set(names)) == len(rows) > 0
     return Top(rows, [""] * unheaded + header.cells, header.line)
@@ -96,10 +100,15 @@ def _beside_a_label_name(cells: list[str], below: list[Row]) -> set[str]:
 
 def _is_numbered(cells: list[str]) -> bool:
     """As pandas numbers columns that have no names, or at least three in even steps, such as years."""
-    if not all(map(_WHOLE.fullmatch, cells)):
-        return False
-    steps = {int(later) - int(earlier) for earlier, later in itertools.pairwise(cells)}
+    steps = _steps(cells) or {0}
     return cells in (["0"], ["0", "1"]) or (len(cells) > 2 and len(steps) == 1 and min(steps) > 0)
+
+
+def _steps(cells: list[str]) -> set[int] | None:
+    """The differences between neighbours, if all are whole numbers."""
+    if not all(map(_WHOLE.fullmatch, cells)):
+        return None
+    return {int(later) - int(earlier) for earlier, later in itertools.pairwise(cells)}
 
 
 def _is_header(cells: list[str], below: list[str] | None = None) -> bool:

@@ -37,11 +37,14 @@ class UserRecipe(Recipe[UserSettings]):
             return Survey(file.width - file.zero_based, file.zero_based) if file.sparse else Survey()
         headings = [columns.header[column] for column in columns.in_a_row() if columns.header]
         layouts = (Layout.of(self._source(node), len(headings), headings),) if headings else ()
-        numbered = (
-            f"{file_name(file)}: the first column has the rows' numbers, and is entry 0 of every sample. "
-            "To leave it out, save the file with index=False in pandas, or row.names=FALSE in R.",
+        if not columns.first:
+            return Survey(layouts=layouts, doubts=doubts(file))
+        fate = "entry 0 of each sample" if row_name_columns(headings) else "left out, since it is text"
+        note = (
+            f"{file_name(file)}: the first column seems to name the rows, and is {fate}. "
+            "Save the file without it: index=False in pandas, or row.names=FALSE in R."
         )
-        return Survey(layouts=layouts, doubts=doubts(file) + numbered * bool(row_name_columns(headings)))
+        return Survey(layouts=layouts, doubts=(*doubts(file), note))
 
     def build(self, node: int, seed: int, survey: Survey) -> Problem:
         settings, rows = self.settings, None
