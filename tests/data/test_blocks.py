@@ -118,6 +118,11 @@ def test_quoted_cells_and_line_numbers_cross_blocks(saved, tiny_blocks):
         read_rows(saved(text + "7,8\n" * 20 + "9,nan\n" + "7,8\n" * 20))
 
 
+def test_comments_and_blank_lines_are_no_rows_in_a_later_pass(saved, tiny_blocks):
+    text = "# note\n" * 40 + "".join(f"1 qid:1 1:{row} # note\n \t\n" for row in range(50))
+    assert DataFile(saved(text, "data.svm")).matrix(np.array([0, 31, 49]))[:, 1].tolist() == [0, 31, 49]
+
+
 def test_what_the_last_block_shows_holds_for_the_first(saved, tiny_blocks):
     assert read_table(saved("1 2:5\n" * 50 + "0 0:1 3:1\n")).dense()[0].tolist() == [0, 0, 5, 0]
     assert read_table(saved("0,7,0\n1,7,1\n" * 50 + "0,7,2\n")).dense()[-1].tolist() == [7, 2]

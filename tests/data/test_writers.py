@@ -73,6 +73,7 @@ def test_a_first_line_that_could_be_either_is_doubted_until_settled(saved, text,
     ("text", "message"),
     [
         ("id,name,cabin,label\n1,Ann,,0\n2,Bob,C85,1\n", r"line 2, column 2 \('name'\).*text in 'cabin' too"),
+        ("label,note\nyes,late\nno,early\n", r"line 2, column 2 \('note'\): 'late' is not a number"),
         ("id,cabin,label\n1,,0\n2,C85,1\n", r"line 2, column 2 \('cabin'\).*this column of text"),
         ("4,2,no,yes\n0.1,0.2,0\n0.3,0.4,1\n", "line 1: announces 4 rows.*but 2 follow"),
         ('"a" "y"\n"1" 0.5 0\n"2" NA 1\n', r"line 3, column 2 \('a'\): 'NA' is a missing value"),

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from zoma_node.data.columns import Columns
-from zoma_node.data.reading import read_blocks
+from zoma_node.data.libsvm import Lines
+from zoma_node.data.reading import Piece, read_blocks
 from zoma_node.data.sheet import Sheet
 from zoma_node.data.streams import too_large
 from zoma_node.data.table import Array, Sparse, Table, check_dense
@@ -18,7 +19,7 @@ from zoma_node.errors import InputError
 
 _SMALL_BYTES = 12 << 20
 
-_Pick = Callable[[Sheet | Table, Array], Table]  # some rows of a block
+_Pick = Callable[[Piece, Array], Table]  # some rows of a block
 
 
 class DataFile:
@@ -27,12 +28,12 @@ class DataFile:
         self.columns: Columns | None = None  # unless the format marks the labels
         self.count = self.width = 0  # of rows, and of features
         self.sparse = self.zero_based = False
-        self._classes: set[float | str] = set()
+        self._marked: list[tuple[Array, Array]] = []  # such labels, by block: values, and which each row has
         self._stored = self._longest = 0  # values of a sparse file, and of its longest row
         self._wholes: dict[object, Table | None] = {}
         self._kept: list[Sheet | Table] = []
         size = 0
-        for block in read_blocks(path, has_header):
+        for block in filter(len, map(_parsed, read_blocks(path, has_header))):
             self._see(block)
             self._kept.append(block)
             if (size := size + block.nbytes) > _SMALL_BYTES:
@@ -44,12 +45,14 @@ class DataFile:
 
     def classes(self, label: int | None) -> tuple[float | str, ...]:
         """The labels' values in order. `label` is their column, unless the format marks them."""
-        few = self.columns.values(label or 0) if self.columns else tuple(sorted(self._classes))
-        return few if 0 < len(few) <= 2 else tuple(np.unique(np.concatenate([*self.labels(label)])).tolist())
+        if self.columns and (few := self.columns.values(label or 0)):
+            return few
+        return tuple(np.unique(np.concatenate([np.unique(some) for some in self.labels(label)])).tolist())
 
     def labels(self, label: int | None) -> Iterator[Array]:
-        for block in self._blocks():
-            yield block.column(label or 0) if isinstance(block, Sheet) else block.labels
+        if not self.columns:
+            return (values[which] for values, which in self._marked)
+        return (block.column(label or 0) for block in self._blocks() if isinstance(block, Sheet))
 
     def check_features(self) -> None:
         if self.width < 1:
@@ -59,8 +62,8 @@ class DataFile:
         """Features and labels of `rows`, which are in the file's order, or of all."""
         features = np.array(self.columns.features(label or 0) if self.columns else [], np.intp)
 
-        def pick(block: Sheet | Table, own: Array) -> Table:
-            if isinstance(block, Table):
+        def pick(block: Piece, own: Array) -> Table:
+            if not isinstance(block, Sheet):
                 return self._numbered(block.take(own))
             return Table(block.numbers[own][:, features], block.column(label or 0)[own], self.path)
 
@@ -72,7 +75,7 @@ class DataFile:
         `highest` and `zero_based` describe the indices of all the sparse files of one data set together.
         """
         kept = np.array(self.columns.in_a_row() if self.columns else [], np.intp)
-        if any(isinstance(label, str) for label in self._classes):
+        if self._marked and self._marked[0][0].dtype != np.float64:
             raise InputError(
                 f"{self.path}: the labels are text, and a row holds only numbers. Number the classes."
             )
@@ -80,7 +83,7 @@ class DataFile:
         if self.sparse:
             check_dense(self.path, (self.count if rows is None else len(rows), width), np.float64)
 
-        def pick(block: Sheet | Table, own: Array) -> Table:
+        def pick(block: Piece, own: Array) -> Table:
             if isinstance(block, Sheet):
                 numbers = block.numbers[own][:, kept]
             elif isinstance((part := block.take(own)).features, Sparse):
@@ -105,7 +108,8 @@ class DataFile:
         if column == (0 if self.sparse else self.width):
             return np.concatenate([*self.labels(None)])
         unit = np.arange(self.width) == column - self.sparse
-        return np.concatenate([self._numbered(b).times(unit) for b in self._blocks() if isinstance(b, Table)])
+        tables = (block for block in map(_parsed, self._blocks()) if isinstance(block, Table))
+        return np.concatenate([self._numbered(table).times(unit) for table in tables])
 
     def _see(self, block: Sheet | Table) -> None:
         self.count += len(block)
@@ -115,8 +119,8 @@ class DataFile:
             self.width = self.columns.width - self.columns.first - 1
             return
         self.width = max(self.width, block.width)
-        if len(self._classes) <= 2:
-            self._classes.update(block.classes())
+        values, which = np.unique(block.labels, return_inverse=True)
+        self._marked.append((values, which.astype(np.min_scalar_type(len(values)))))
         if isinstance(matrix := block.features, Sparse):
             self.sparse, self.zero_based = True, self.zero_based or not matrix.columns.all()
             self._stored += len(matrix.values)
@@ -129,11 +133,11 @@ class DataFile:
         columns, shape = matrix.columns - (not self.zero_based), (len(block), self.width)
         return Table(replace(matrix, columns=columns, shape=shape), block.labels, self.path, self.zero_based)
 
-    def _blocks(self) -> Iterator[Sheet | Table]:
+    def _blocks(self) -> Iterator[Piece]:
         if self._kept:
             yield from self._kept
             return
-        for block in read_blocks(self.path, self._has_header):
+        for block in filter(len, read_blocks(self.path, self._has_header)):
             if _stamp(self.path) != self._stamp:
                 break
             yield block
@@ -156,7 +160,7 @@ class DataFile:
         for block in self._blocks():
             stop = start + len(block)
             if rows is None:
-                yield pick(block, np.arange(len(block)))
+                yield pick(_parsed(block), np.arange(len(block)))
             else:
                 yield pick(block, rows[slice(*rows.searchsorted((start, stop)))] - start)
             start = stop
@@ -164,6 +168,10 @@ class DataFile:
     def _gather(self, rows: Array | None, pick: _Pick) -> Table:
         count = self.count if rows is None else len(rows)
         return Table.joined(self._parts(rows, pick), count, min(self._stored, count * self._longest))
+
+
+def _parsed(block: Piece) -> Sheet | Table:
+    return block.table() if isinstance(block, Lines) else block
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from zoma_node.data.cells import TRUTHS, Row, cell_place, is_missing, is_word, number, plain
-from zoma_node.data.header import Top, read_top, row_name_columns
+from zoma_node.data.header import LABEL_NAMES, Top, read_top, row_name_columns
 from zoma_node.data.sheet import Sheet, not_a_number
 from zoma_node.data.streams import Block
 from zoma_node.errors import InputError
@@ -122,7 +122,8 @@ class _Parser:
                 self._note_text(row, column)
         text = {at: cell for at, cell in self._text.items() if at >= row_name_columns(top.header)}
         if len(text) > 1:  # one may hold the labels
-            raise not_a_number(path, top.header, text)
+            named = [at for at, name in enumerate(top.header) if name.casefold() in LABEL_NAMES][:1]
+            raise not_a_number(path, top.header, {at: text[at] for at in text if at not in named})
 
     def at_once(self, lines: list[str]) -> Sheet | None:
         """None if anything in the lines is new or unusual."""

@@ -4,10 +4,11 @@ A block of lines is parsed with whole-array operations. Only a block that they r
 line, to say what is wrong with it.
 """
 
+import functools
 import math
 import re
 import reprlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,16 +42,33 @@ def looks_like_libsvm(text: str) -> bool:
     return _ROW.search(text) is not None
 
 
-def read_libsvm(path: Path, blocks: Iterable[Block]) -> Iterator[Table]:
-    """A table for each block, with the indices as they are written."""
-    for first_line, text in blocks:
+class Lines:
+    """A block that is parsed only as far as it is wanted. Its tables have the indices as they are written."""
+
+    def __init__(self, path: Path, block: Block) -> None:
+        self._path, (self._first_line, self._text) = path, block
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def table(self) -> Table:
+        return self._parsed(self._text)
+
+    def take(self, rows: Array) -> Table:
+        return self._parsed("".join([f"{self._rows[row]}\n" for row in rows.tolist()]))
+
+    @functools.cached_property
+    def _rows(self) -> list[str]:
+        return list(filter(str.strip, _without_notes(self._text).split("\n")))
+
+    def _parsed(self, text: str) -> Table:
         try:
             rows = _parse(_without_notes(text).encode("ascii"))
         except ValueError:
-            raise InputError(f"{path}, {next(_faults(first_line, text))}") from None
+            raise InputError(f"{self._path}, {next(_faults(self._first_line, self._text))}") from None
         shape = len(rows.labels), int(rows.indices.max(initial=-1)) + 1
         starts = np.concatenate(([0], np.cumsum(rows.counts)))
-        yield Table(Sparse(starts, rows.indices, rows.values, shape), rows.labels, path, zero_based=True)
+        return Table(Sparse(starts, rows.indices, rows.values, shape), rows.labels, self._path, True)
 
 
 def _without_notes(text: str) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from zoma_node.data.arrays import NPY_MAGIC, NPZ_MAGIC, read_npy, read_npz
 from zoma_node.data.delimited import read_delimited
 from zoma_node.data.images import image_files
-from zoma_node.data.libsvm import looks_like_libsvm, read_libsvm
+from zoma_node.data.libsvm import Lines, looks_like_libsvm
 from zoma_node.data.sheet import Sheet
 from zoma_node.data.streams import BLOCK, damaged, open_content, open_file, text_blocks
 from zoma_node.data.table import Table
@@ -17,9 +17,11 @@ from zoma_node.data.table import Table
 _LIBSVM_SUFFIXES = (".svm", ".libsvm", ".svmlight")
 _CSV_SUFFIXES = (".csv", ".tsv")
 
+Piece = Sheet | Table | Lines
 
-def read_blocks(path: Path, has_header: bool | None) -> Iterator[Sheet | Table]:
-    """The rows, some at a time. They come as a `Table` where the format marks the labels."""
+
+def read_blocks(path: Path, has_header: bool | None) -> Iterator[Piece]:
+    """The rows, some at a time. They come as a `Sheet` unless the format marks the labels."""
     suffix = Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2").removesuffix(".xz")).suffix
     with open_content(path) as stream:
         head = stream.peek()
@@ -36,9 +38,9 @@ def read_blocks(path: Path, has_header: bool | None) -> Iterator[Sheet | Table]:
                 if suffix in _LIBSVM_SUFFIXES or (
                     suffix not in _CSV_SUFFIXES and looks_like_libsvm(first[1])
                 ):
-                    yield from filter(len, read_libsvm(path, text))
+                    yield from (Lines(path, block) for block in text)
                 else:
-                    yield from filter(len, read_delimited(path, text, has_header))
+                    yield from read_delimited(path, text, has_header)
 
 
 def digest(path: Path) -> str:
