@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from tests.data.samples import idx, npy, npz, read_rows, zipped
 from tests.fuzzing import FUZZ
-from zoma_node.data import read_table
+from zoma_node.data import delimited, read_table
 from zoma_node.data.images import read_idx
 from zoma_node.errors import InputError
 
@@ -90,6 +90,29 @@ def test_damaged_files(saved, content):
 )
 def test_arbitrary_text(saved, pieces, encoding, label_column):
     assert_sound_or_refused(saved("".join(pieces).encode(encoding)), label_column)
+
+
+CELLS = st.sampled_from(
+    [*"0123", "-1.5", "2e3", '"4"', " 5", "yes", "TRUE", "a_b.c", "1_0", "1,5", '"', "", "NA"]
+)
+
+
+@FUZZ
+@given(rows=st.lists(st.lists(CELLS, min_size=2, max_size=2), max_size=3), delimiter=st.sampled_from(",; "))
+def test_a_batch_of_csv_reads_as_its_rows_do(saved, rows, delimiter):
+    def outcome(path):
+        try:
+            table = read_table(path, -1)
+        except InputError as error:
+            return str(error)
+        return table.features.tobytes(), table.labels.tolist()
+
+    path = saved("\n".join(map(delimiter.join, [["a", "b"], *rows])), "data.csv")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(delimited, "_BATCH_CELLS", 2)
+        quick = outcome(path)
+        patch.setattr(delimited._Parser, "at_once", lambda *_: float("unusual"))
+        assert outcome(path) == quick
 
 
 def plain_libsvm(text):

@@ -1,10 +1,9 @@
 """CSV and its relatives, as spreadsheets, pandas, R and NumPy write them.
 
-NumPy parses a batch of plain lines at once. Any other batch is read row by row, which has the last word.
+A batch of plain lines is parsed with whole-array operations. Any other is read row by row.
 """
 
 import csv
-import functools
 import itertools
 import math
 import re
@@ -16,14 +15,17 @@ from pathlib import Path
 import numpy as np
 
 from zoma_node.data.cells import TRUTHS, Row, cell_place, is_missing, is_word, number, plain
+from zoma_node.data.decimals import decimals_at
 from zoma_node.data.header import LABEL_NAMES, Top, read_top, row_name_columns
 from zoma_node.data.sheet import Sheet, not_a_number
 from zoma_node.data.streams import Block
+from zoma_node.data.table import Array
 from zoma_node.errors import InputError
 
 _SAMPLE_LINES = 30
 _BATCH_CELLS = 1 << 15
 _LONGEST_WORD = 200
+_DELIMITERS = ";\t|, "
 _DECLARATION = re.compile(r'"?sep=(.)"?[,; \t]*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
@@ -46,7 +48,9 @@ def read_delimited(path: Path, blocks: Iterable[Block], has_header: bool | None)
     numbered = itertools.islice(enumerate(lines, 1), top.rows[0].line - 1, None)
     while batch := list(itertools.islice(numbered, max(1, _BATCH_CELLS // parser.width))):
         texts = [text for _, text in batch]
-        if (sheet := parser.at_once(texts)) is None:
+        try:
+            sheet = parser.at_once(texts)
+        except ValueError:
             # A quoted cell may go on beyond the batch.
             further = itertools.chain(texts, (text for _, text in numbered))
             sheet = parser.row_by_row(_rows(path, further, delimiter, batch[0][0], batch[-1][0]))
@@ -65,7 +69,7 @@ def _delimiter(sample: list[str]) -> str:
     """The first that most lines have. Commas come late, as they may be decimal marks."""
     lines = [_QUOTED.sub("x", line).strip() for line in sample]
     lines = [line for line in lines if line and not line.startswith("#")]
-    counts = {mark: sum(mark in line for line in lines) for mark in ";\t|, "}
+    counts = {mark: sum(mark in line for line in lines) for mark in _DELIMITERS}
     return next((mark for mark, count in counts.items() if 2 * count > len(lines)), ",")
 
 
@@ -90,6 +94,18 @@ def _rows(path: Path, lines: Iterable[str], delimiter: str, first: int, last: in
                 return
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: not valid CSV ({error}). Check the quotes.") from None
+
+
+def _cell_spans(text: Array, delimiter: str, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Where each cell starts and ends. Raises ValueError unless lines are rows, and quotes enclose cells."""
+    ends = np.flatnonzero((text == ord(delimiter)) | (text == ord("\n"))).reshape(shape)
+    starts = np.append(0, ends.ravel()[:-1] + 1).reshape(shape)
+    quotes = text == ord('"')
+    quoted = quotes[starts] & quotes[ends - 1] & (ends - starts > 1)
+    tidy = (text[ends[:, -1]] == ord("\n")).all() and 2 * quoted.sum() == np.count_nonzero(quotes)
+    if not tidy or delimiter not in _DELIMITERS:
+        raise ValueError
+    return starts + quoted, ends - quoted
 
 
 def _word_fault(word: str) -> str | None:
@@ -125,35 +141,27 @@ class _Parser:
             named = [at for at, name in enumerate(top.header) if name.casefold() in LABEL_NAMES][:1]
             raise not_a_number(path, top.header, {at: text[at] for at in text if at not in named})
 
-    def at_once(self, lines: list[str]) -> Sheet | None:
-        """None if anything in the lines is new or unusual."""
-        new_mark = "." not in self._marks and any("." in line for line in lines)
-        if new_mark or not lines[0].strip() or lines[-1].count('"') % 2:
-            return None
-        words: dict[int, list[str]] = {column: [] for column in self._worded}
-
-        def convert(column: int, cell: str) -> int:
-            word = cell.strip()
-            truth = TRUTHS.get(word.casefold())
-            if '"' in word or _word_fault(word) or (truth is None and column not in self._text):
+    def at_once(self, lines: list[str]) -> Sheet:
+        """Raises ValueError if anything in the lines is new or unusual."""
+        block = "\n".join([*lines, ""]).encode()
+        text = np.frombuffer(block, np.uint8)
+        starts, ends = _cell_spans(text, self._delimiter, (len(lines), self.width))
+        for sign in {"_", "."} - self._marks.keys():
+            cells = ends.ravel().searchsorted(np.flatnonzero(text == ord(sign)))
+            if not np.isin(cells % self.width, self._worded).all():
                 raise ValueError
-            words[column].append(sys.intern(word))
-            return truth or 0
-
-        try:
-            numbers = np.loadtxt(
-                lines,
-                delimiter=None if self._delimiter == " " else self._delimiter,
-                converters={column: functools.partial(convert, column) for column in words},
-                comments=None,
-                quotechar='"',
-                encoding=None,
-                ndmin=2,
-            )
-        except ValueError:
-            return None
-        sound = numbers.shape == (len(lines), self.width) and np.isfinite(numbers).all()
-        return Sheet(numbers, self._top.header, words, self._text, self._top.doubt) if sound else None
+        numbers, words = np.empty(ends.shape), {}
+        for column in self._worded:
+            spans = zip(starts[:, column].tolist(), ends[:, column].tolist(), strict=True)
+            words[column] = [sys.intern(block[start:end].decode().strip()) for start, end in spans]
+            truths = {word: TRUTHS.get(word.casefold()) for word in set(words[column])}
+            if any(map(_word_fault, truths)) or (None in truths.values() and column not in self._text):
+                raise ValueError
+            numbers[:, column] = [truths[word] or 0 for word in words[column]]
+        rest = np.delete(np.arange(self.width), self._worded) if words else slice(None)
+        values = decimals_at(block, starts[:, rest].ravel(), ends[:, rest].ravel())
+        numbers[:, rest] = values.reshape(len(lines), -1)
+        return Sheet(numbers, self._top.header, words, self._text, self._top.doubt)
 
     def row_by_row(self, rows: Iterable[Row]) -> Sheet:
         words: dict[int, list[str]] = {column: [] for column in self._worded}

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zoma_node import limits
+from zoma_node.data.decimals import ZERO, decimals_at
 from zoma_node.data.streams import Block
 from zoma_node.data.table import Array, Sparse, Table
 from zoma_node.errors import InputError
@@ -26,9 +27,6 @@ _WORD = re.compile(r"[^ \t]+")
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _ALPHABET = b"0123456789+-.eE: \t\n"
 _INDEX_DIGITS = 9  # as many as always fit in 32 bits
-_EXACT_DIGITS = 15  # as many as a float64 always holds
-_POWERS_OF_TEN = np.array([10**power for power in range(_EXACT_DIGITS + 1)], np.float64)
-_ZERO = np.uint8(ord("0"))
 
 
 class _Rows(NamedTuple):
@@ -103,10 +101,10 @@ def _parse(block: bytes) -> _Rows:
 
     return _in_order(
         _Rows(
-            labels=_numbers(block, starts[labels], ends[labels]),
+            labels=decimals_at(block, starts[labels], ends[labels]),
             counts=np.diff(labels, append=len(starts)) // 2,
             indices=_indices(text, starts[indices], index_ends),
-            values=_numbers(block, value_starts, ends[values]),
+            values=decimals_at(block, value_starts, ends[values]),
         )
     )
 
@@ -117,44 +115,12 @@ def _indices(text: Array, starts: Array, ends: Array) -> Array:
     _require(longest <= _INDEX_DIGITS)
     indices = np.zeros(len(starts), np.int32)
     for place in range(longest):
-        digits = text.take(ends - (place + 1), mode="clip") - _ZERO
+        digits = text.take(ends - (place + 1), mode="clip") - ZERO
         digits *= lengths > place
         _require(digits.max() < 10)
         indices += digits.astype(np.int32) * 10**place
     _require(indices.max(initial=0) <= limits.DIMENSION)
     return indices
-
-
-def _numbers(block: bytes, starts: Array, ends: Array) -> Array:
-    """The words as `float` reads them.
-
-    A short decimal is an exact integer over an exact power of ten, so one division rounds it correctly.
-    Longer words, and those with an exponent, go through `float` itself.
-    """
-    text = np.frombuffer(block, np.uint8)
-    first = text.take(starts)
-    negative = first == ord("-")
-    begins = starts + (negative | (first == ord("+")))
-    lengths = ends - begins
-    numbers = np.zeros(len(starts))
-    digits, points, decimals = np.zeros((3, len(starts)), np.uint8)
-    for place in range((lengths * (lengths <= _EXACT_DIGITS)).max(initial=0)):
-        characters = text.take(begins + place, mode="clip") * (lengths > place)
-        digit = characters - _ZERO
-        is_digit = digit < 10
-        numbers *= is_digit * np.uint8(9) + np.uint8(1)
-        numbers += digit * is_digit
-        digits += is_digit
-        decimals += is_digit * points
-        points += characters == ord(".")
-    if decimals.any():
-        numbers /= _POWERS_OF_TEN.take(decimals, mode="clip")
-    np.negative(numbers, out=numbers, where=negative)
-    if len(others := np.flatnonzero((digits + points != lengths) | (points > 1) | (digits == 0))):
-        spans = zip(starts[others].tolist(), ends[others].tolist(), strict=True)
-        numbers[others] = [float(block[start:end]) for start, end in spans]
-        _require(np.isfinite(numbers).all())
-    return numbers
 
 
 def _in_order(rows: _Rows) -> _Rows:

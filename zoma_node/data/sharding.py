@@ -83,7 +83,7 @@ def _classes(labels: NDArray[Any], rng: np.random.Generator) -> list[Rows]:
 
 def _dirichlet(labels: NDArray[Any], nodes: int, alpha: float, rng: np.random.Generator) -> list[Rows]:
     """Each class is divided among the nodes in proportions drawn from Dirichlet(α, ..., α)."""
-    owners = np.empty(len(labels), np.intp)
+    owners = np.empty(len(labels), np.min_scalar_type(nodes))
     legacy = np.random.RandomState(rng.bit_generator)
     alpha = min(max(alpha, 1e-100), 1e100)
     for rows in _classes(labels, rng):
