@@ -9,10 +9,11 @@ from zoma_node import threads
 
 def main() -> None:
     threads.pin_numpy()  # before NumPy is imported, as in a node
-    from benchmarks import estimates, exchange, growth, wire
+    from benchmarks import estimates, exchange, growth, reading, wire
 
     anyone = [exchange.exchange, exchange.whole_round, estimates.linear_probes, estimates.classifier]
     anyone += [growth.more_nodes, growth.more_dimensions, growth.more_rounds, wire.latency, wire.compression]
+    anyone += [reading.reading]
     root = [wire.meter, wire.bandwidth]
     known = {benchmark.__name__.replace("_", "-"): benchmark for benchmark in anyone + root}
 
