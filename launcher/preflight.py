@@ -9,7 +9,6 @@ from zoma_node.data.layout import check_alike
 from zoma_node.experiment import Experiment
 from zoma_node.net.messages import Facts
 from zoma_node.problems.catalog import recipe_for
-from zoma_node.problems.logistic_recipe import LogisticRecipe
 from zoma_node.problems.recipe import Labels, Recipe, Survey, labels_line
 from zoma_node.problems.settings import ProblemSettings, UserSettings
 from zoma_node.problems.user_code import load_function
@@ -54,7 +53,7 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
         return Checked(recipe, [], False, labels, warnings)
     assembly.check_same_shape(shapes)
     plan = assembly.make_plan(experiment, max(sizes), sum(shapes[0]))
-    if isinstance(recipe, LogisticRecipe) and recipe.settings.test_data:
+    if getattr(experiment.problem, "test_data", None):
         recipe.judge(seed, survey)
         warnings += recipe.test_warnings(survey)
     if isinstance(experiment.problem, UserSettings) and experiment.problem.metrics:

@@ -1,6 +1,7 @@
 """All nodes in one process. The estimator, strategy and codec are the nodes' own; only the wires differ."""
 
 import contextlib
+import logging
 import secrets
 import time
 from dataclasses import asdict
@@ -95,6 +96,10 @@ class _Simulation:
         self.history: list[Row] = []
         self.models: HostArray | None = None
         self.warnings: list[str] = []
+        handler = logging.Handler(logging.WARNING)
+        handler.emit = lambda record: self._warn(record.getMessage())  # type: ignore[method-assign]
+        logging.getLogger("zoma").addHandler(handler)
+        cleanup.callback(logging.getLogger("zoma").removeHandler, handler)
 
         self._experiment, self._shown, self._arrays = experiment, shown, problems[0].arrays
         self._estimators = [
@@ -109,12 +114,12 @@ class _Simulation:
                 problem.progress = partial(self._progress, name)  # type: ignore[method-assign]
         with self._judging:
             self._judge = self._judging(recipe.judge(seed, survey))
-        recipe.forget_data()
         self.labels = recipe.labels(survey)
         if self.labels:
             shown.say(f"labels: {labels_line(self.labels)}")
-        for warning in (*experiment.warnings, *recipe.warnings(survey)):
+        for warning in (*experiment.warnings, *recipe.warnings(survey), *recipe.test_warnings(survey)):
             self._warn(warning)
+        recipe.forget_data()
         if topology.emulation():
             self._warn(
                 "a simulation takes no account of the topology's edge profiles. Use `zoma run` for them."

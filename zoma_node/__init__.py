@@ -1,3 +1,3 @@
 """All that runs on a node. Internal: the public Python interface is the `zoma` package."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -22,6 +22,7 @@ from tests.running import (
     started,
     summary,
     wait_for_round,
+    write_experiment,
     write_game,
     zoma,
 )
@@ -149,3 +150,18 @@ def test_a_finished_run_goes_on_to_more_rounds_and_refuses_other_changes(tmp_pat
     data.write_text(data.read_text().replace("3,1", "3,2"))
     assert "problem.data" in zoma(*resume, "--set=rounds=90", status=2)
     assert summary(tmp_path / "run")["rounds"] == 75
+
+
+@pytest.mark.parametrize("command", ["run", "simulate"])
+def test_the_labels_are_named_and_a_rival_column_is_warned_of(tmp_path, command):
+    for node, sick in enumerate(["0110", "0000"]):
+        rows = [
+            f"{smoker},0.{at},{label}" for at, (smoker, label) in enumerate(zip("0101", sick, strict=True))
+        ]
+        (tmp_path / f"site{node}.csv").write_text("\n".join(["smoker,age,sick", *rows]))
+    problem = {"kind": "robust-logistic", "data": "site{node}.csv"}
+    file = write_experiment(tmp_path, topology={"nodes": 2, "graph": "ring"}, problem=problem, rounds=5)
+    printed, result = zoma(command, file, "--out", tmp_path / "run"), summary(tmp_path / "run")
+    assert "labels: column 'sick', positive class 1" in printed and printed.count("'smoker' could") == 1
+    assert result["labels"] == {"column": "sick", "positive": 1, "negative": 0}
+    assert ["problem.label_column" in warning for warning in result["warnings"]] == [True]

@@ -41,7 +41,6 @@ class LogisticRecipe(Recipe[LogisticSettings]):
         return super().warnings(survey) + _rivals(survey)
 
     def test_warnings(self, survey: Survey) -> list[str]:
-        """What was guessed about `test_data`, which no node reads."""
         found: list[str] = []
         for file in map(self._open, self._test_paths()):
             found += doubts(file)

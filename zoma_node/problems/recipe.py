@@ -70,6 +70,10 @@ class Recipe(ABC, Generic[AnySettings]):
         """What was guessed about the data. Like `labels`, this reads no file."""
         return list(survey.doubts)
 
+    def test_warnings(self, survey: Survey) -> list[str]:
+        """What was guessed about `test_data`, which no node reads."""
+        return []
+
     @abstractmethod
     def build(self, node: int, seed: int, survey: Survey) -> Problem: ...
 
