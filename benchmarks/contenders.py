@@ -61,10 +61,11 @@ def bare(rank: int, job: dict[str, Any]) -> None:
 
 
 def zoma(rank: int, job: dict[str, Any]) -> None:
-    """A node's own exchange: protocol, deadlines, keeper thread, meter, divergence check and mixing."""
+    """A node's own exchange: protocol, deadlines, stand-in thread, meter, divergence check and mixing."""
     from zoma_node.files.document import Source
+    from zoma_node.method import mixer
     from zoma_node.method.divergence import DivergenceGuard
-    from zoma_node.net import keys, links, membership, messages, mixer, peers, protocol, shaper
+    from zoma_node.net import keys, links, membership, messages, peers, protocol, shaper
     from zoma_node.threads import tune_process
     from zoma_node.topology import load_topology
 
@@ -75,25 +76,29 @@ def zoma(rank: int, job: dict[str, Any]) -> None:
     ring = load_topology(content, Source("ring", Path()))
     others = {peer: str(peer) for peer, _ in ring.neighbours(rank)}
     own_keys = keys.load_keys(Path(job["folder"]), str(rank), others) if job["curve"] else None
-    deadlines, me = protocol.Deadlines(120, 120, 120), membership.Membership(birth=rank)
+    deadlines, me = protocol.Deadlines(120, 120, 120), membership.Membership(folder_id=rank)
     rules = protocol.Protocol(
         rank, ring.names, list(others), ring.diameter, {}, deadlines, me, time.monotonic()
     )
-    neighbours = peers.Peers(rules, links.Links(rules, ring, own_keys, lambda _: None), lambda _: None)
-    mix = mixer.Mixer([WEIGHT, WEIGHT], job["size"], "float64", neighbours.exchange)
-    guard = DivergenceGuard(0.001, "float64")
+    neighbours = peers.Peers(rules, links.Links(rules, ring, own_keys, lambda _: None), lambda: None)
+    mix = mixer.Mixer([WEIGHT, WEIGHT], job["size"], "float64")
+    guard, state = DivergenceGuard(0.001, "float64"), mix.init()
     rules.expect(mix.message_bytes, shaper.piece_bytes(ring))
-    neighbours.agree(protocol.RESUMING, messages.Facts())
+    neighbours.agree(protocol.RESUMING, messages.Answers())
 
     def step(v: Any) -> Any:
         guard.check(v)
-        flow = mix.flow(v, 0, 0, False)
+        try:
+            mixing = mix.update(state, v, 0, 0, False)
+            mixing.send(neighbours.exchange(*next(mixing)))
+        except StopIteration as done:
+            flow = done.value[0]
         flow += v
         return flow
 
     measure(step, rank, job)
     with contextlib.suppress(peers.Abandoned):
-        neighbours.agree(protocol.CLOSING, messages.Facts())
+        neighbours.agree(protocol.CLOSING, messages.Answers())
     neighbours.leave()
     neighbours.close()
 

@@ -12,16 +12,16 @@ import numpy as np
 
 from benchmarks.measuring import in_turns, table, timed
 from zoma_node import data
+from zoma_node.data.info import DataInfo
 from zoma_node.method.draws import Draws
 from zoma_node.method.grace import Grace
 from zoma_node.method.oracle import Oracle
-from zoma_node.method.presets import Directions, Plan
+from zoma_node.method.presets import Directions, Parameters
 from zoma_node.problems.base import Problem
-from zoma_node.problems.classifier import ClassifierRecipe
+from zoma_node.problems.classifier import ClassifierBuilder
 from zoma_node.problems.logistic import RobustLogistic
 from zoma_node.problems.module import ModuleProblem
 from zoma_node.problems.placement import place
-from zoma_node.problems.recipe import Survey
 from zoma_node.problems.settings import ClassifierSettings
 from zoma_node.threads import tune_process
 
@@ -60,10 +60,10 @@ def classifier() -> None:
 
     tune_process()
     torch.set_num_threads(1)
-    recipe = ClassifierRecipe(
+    builder = ClassifierBuilder(
         ClassifierSettings.model_construct(kind="fair-classifier"), list("abcdefghijklmnopqrst")
     )
-    problem: Any = recipe.build(0, 0, Survey())
+    problem: Any = builder.build(0, 0, DataInfo())
     place(problem, "float32", "cpu", "auto")
     layers = [nn.Conv2d(1, 5, 3), nn.Tanh(), nn.MaxPool2d(2), nn.Conv2d(5, 10, 3), nn.Tanh(), nn.MaxPool2d(2)]
     network = nn.Sequential(*layers, nn.Flatten(), nn.Linear(250, 100), nn.Tanh(), nn.Linear(100, 10))
@@ -124,8 +124,8 @@ def _row(label: str, plain: float, ours: float) -> list[str]:
 def _round(
     problem: Problem, directions: Directions, b: int, beta: float, round_: int = 1
 ) -> Callable[[], object]:
-    plan, draws = Plan(directions, 0.0, beta, b, b, b), Draws(0, 0, problem.arrays.stream)
-    estimator, sizes = Grace(problem, plan, (_MU, _MU), draws), (problem.dim_x, problem.dim_y)
+    parameters, draws = Parameters(directions, 0.0, beta, b, b, b), Draws(0, 0, problem.arrays.stream)
+    estimator, sizes = Grace(problem, parameters, (_MU, _MU), draws), (problem.dim_x, problem.dim_y)
     start = [np.broadcast_to(part, size) for part, size in zip(problem.start(), sizes, strict=True)]
     z = problem.arrays.put(np.concatenate(start))
     state, rounds = estimator.init(z), itertools.count(round_, round_)

@@ -9,7 +9,7 @@ from launcher.progress import Display, PlainDisplay
 from launcher.report.groups import grouped
 from launcher.report.runs import load_runs
 from launcher.report.style import rendered, styled
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
 from launcher.sweep import stored
 from launcher.sweep.cells import expand
 from launcher.sweep.plan import Plan, load_plan

@@ -17,16 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from launcher.history import Row, measure
-from launcher.preflight import pooled_survey
-from launcher.run_directory import RunDirectory
-from launcher.summary import outline
-from zoma_node import assembly
-from zoma_node.experiment import Experiment
+from launcher.results.directory import RunDirectory
+from launcher.results.history import measure
+from launcher.results.models import Row
+from launcher.results.summarizing import outline
+from launcher.running.preflight import pooled_info
+from zoma_node.config.experiment import Experiment
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Draws, Stream
 from zoma_node.problems.base import Problem
-from zoma_node.problems.catalog import recipe_for
+from zoma_node.problems.catalog import builder_for
+from zoma_node.runtime import assembly
 
 _NOTE = (
     "this is ZO-VRGDA (experiments/vrgda.py). It does not use experiment.yaml's strategy or estimator.method."
@@ -83,27 +84,24 @@ class Vrgda:
 def run(experiment: Experiment, inner_steps: int, directory: RunDirectory) -> None:
     """Solve the problem of a one-node `experiment`, a step for each round, and store that as a run."""
     settings, seed = experiment.settings, int(experiment.settings.seed)
-    recipe = recipe_for(experiment.problem, experiment.topology.names)
-    survey = pooled_survey(recipe)
-    problem = assembly.make_problem(experiment, recipe, 0, seed, survey, "cpu")
-    judge, draws = recipe.judge(seed, survey), Draws(seed, 0)
+    builder = builder_for(experiment.problem, experiment.topology.names)
+    info = pooled_info(builder)
+    problem = assembly.make_problem(experiment, builder, 0, seed, info, "cpu")
+    own_metrics, draws = builder.metrics(seed, info), Draws(seed, 0)
     method = Vrgda(inner_steps, settings.step_x, settings.step_y, settings.estimator.smoothing)
     state = method.init(assembly.start_point(experiment, problem))
     history: list[Row] = []
     began, every = time.monotonic(), experiment.record_every(len(state.z))
     for step in range(settings.rounds + 1):
         if step % every == 0 or step == settings.rounds:
-            costs = {
-                "oracle_calls": state.calls,
-                "payload": 0,
-                "wire": 0,
-                "seconds": time.monotonic() - began,
-            }
-            history.append({"round": step, **costs, "metrics": measure(judge, state.z[None], problem.dim_x)})
+            metrics, seconds = measure(own_metrics, state.z[None], problem.dim_x), time.monotonic() - began
+            history.append(
+                Row(round=step, oracle_calls=state.calls, payload=0, wire=0, seconds=seconds, metrics=metrics)
+            )
         if step < settings.rounds:
             state = method.update(problem, state, step, draws)
-    summary = outline(experiment, "completed", history, time.monotonic() - began)
-    summary |= {"seed": seed, "vrgda": asdict(method), "backend": "simulation", "warnings": [_NOTE]}
+    more = {"vrgda": asdict(method), "backend": "simulation", "warnings": [_NOTE]}
+    summary = outline(experiment, history, time.monotonic() - began, None, **more)
     with directory.claimed():
         experiment.save(directory.experiment_file)
         directory.write_results(summary, history, state.z[None], problem.dim_x)

@@ -5,7 +5,8 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+
+from launcher.results.models import Summary
 
 _HEADLINE_METRICS = 3
 _PLAIN_SECONDS = 2.0
@@ -18,23 +19,27 @@ class Display:
 
     def warn(self, text: str) -> None: ...
 
+    def advise(self, text: str) -> None:
+        """How to go on with the run."""
+        self.say(text)
+
     def update(
         self, round_: int, rounds: int, metrics: Mapping[str, float | None], note: str = ""
     ) -> None: ...
 
-    def conclude(self, summary: Mapping[str, Any], path: Path) -> None:
-        sent = summary["bytes"]
-        traffic = f"{size(sent['payload'])} of payload"
-        if sent["wire"]:
-            traffic += f", {'about ' * sent['estimated']}{size(sent['wire'])} on the wire"
-        figures = {name: number(value) for name, value in summary["metrics"].items()}
+    def conclude(self, summary: Summary, path: Path) -> None:
+        sent = summary.bytes
+        traffic = f"{size(sent.payload)} of payload"
+        if sent.wire:
+            traffic += f", {'about ' * sent.estimated}{size(sent.wire)} on the wire"
+        figures = {name: number(value) for name, value in summary.metrics.items()}
         figures |= {
-            "seed": str(summary["seed"]),
-            "oracle calls": f"{summary['oracle_calls']:,}",
+            "seed": str(summary.seed),
+            "oracle calls": f"{summary.oracle_calls:,}",
             "sent": traffic,
         }
         width = max(map(len, figures))
-        self.say(f"{summary['status']}: {summary['rounds']:,} rounds in {summary['seconds']['total']:.1f} s")
+        self.say(f"{summary.status}: {summary.rounds:,} rounds in {summary.seconds.total:.1f} s")
         self.say("\n".join(f"  {name:<{width}}  {value}" for name, value in figures.items()))
         self.say(f"results in {path}")
 
@@ -83,7 +88,7 @@ class _LiveDisplay(PlainDisplay):
         self._bar.update(self._task, completed=round_, total=rounds, description=_headline(metrics, note))
         self._bar.start()
 
-    def conclude(self, summary: Mapping[str, Any], path: Path) -> None:
+    def conclude(self, summary: Summary, path: Path) -> None:
         self.stop()
         super().conclude(summary, path)
 

@@ -13,10 +13,10 @@ import numpy as np
 import yaml
 
 from launcher.progress import Display
-from launcher.run_directory import RunDirectory
-from launcher.simulation import simulate
+from launcher.results.directory import RunDirectory
+from launcher.running.simulation import simulate
 from tests.hosts.processes import wait_until
-from zoma_node.experiment import load_experiment
+from zoma_node.config.experiment import load_experiment
 
 ZOMA = [sys.executable, "-m", "zoma"]
 
@@ -107,7 +107,9 @@ def started(*arguments, env=None, cwd=None, host=None):
 def finished(process, status=0, timeout=240):
     output = process.communicate(timeout=timeout)[0]
     assert process.returncode == status, output
-    assert 'zoma_node/process.py", line' not in output and 'launcher/cli.py", line' not in output, output
+    assert 'zoma_node/runtime/process.py", line' not in output and 'launcher/cli.py", line' not in output, (
+        output
+    )
     return output
 
 

@@ -8,16 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from launcher import simulation
-from launcher.launch import launch
 from launcher.progress import Display, PlainDisplay, display
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
+from launcher.running import simulation
+from launcher.running.launch import launch
 from zoma._inputs import Content, Input, captured, plain, written
 from zoma._result import Result
-from zoma_node import experiment as resolving
+from zoma_node.config import experiment as resolving
+from zoma_node.config.overrides import apply_override
 from zoma_node.errors import InputError, RunError, ZomaError, shortages_explained
 from zoma_node.files.document import Source, plain_key, read_document
-from zoma_node.overrides import apply_override
 from zoma_node.problems import user_code
 from zoma_node.problems.settings import UserSettings
 
@@ -122,13 +122,13 @@ class Experiment:
 
     def _resolve(self, folder: Path) -> tuple[resolving.Experiment, dict[str, Content]]:
         """The experiment with its inputs in `folder`, and the files to write there."""
-        trial, inputs = self._copy(), self._inputs.values()
+        filled, inputs = self._copy(), self._inputs.values()
         for key, one in self._inputs.items():
-            trial._put(f"problem.{key}", str(folder / one.reference))
-        for key, section in trial._content.items():
+            filled._put(f"problem.{key}", str(folder / one.reference))
+        for key, section in filled._content.items():
             if plain_key(key) == "problem" and isinstance(section, dict):  # a new kind refuses the old keys
-                trial._content[key] = {inner: one for inner, one in section.items() if one is not None}
-        resolved = resolving.build_experiment(trial._content, trial._source, {}, self._name)
+                filled._content[key] = {inner: one for inner, one in section.items() if one is not None}
+        resolved = resolving.build_experiment(filled._content, filled._source, {}, self._name)
         if isinstance(problem := resolved.problem, UserSettings):
             needed = (str((folder / path).resolve()) for one in inputs for path in one.include)
             include = tuple(dict.fromkeys([*problem.include, *needed]))

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
+from launcher.results.models import Row
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
 
@@ -27,18 +28,14 @@ class Result:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
         directory = RunDirectory(self.path)
-        if not directory.summary_file.is_file():
+        if not (results := directory.results()):
             remedy = "Wait for the run to end, resume it, or gather it with `zoma collect`."
             begun = directory.holds_a_run()
             raise InputError(f"{self.path}: has no results. {remedy if begun else 'Name a run directory.'}")
-        self.summary = directory.summary()
-        try:
-            self.status = self.summary["status"]
-            self.metrics = {name: _number(value) for name, value in self.summary["metrics"].items()}
-            self.history = _columns(directory.history())
-        except (KeyError, TypeError, ValueError, AttributeError):
-            raise InputError(f"{self.path}: its results are damaged. Restore them from a copy.") from None
-        self._model = _read_model(directory.model_file) if directory.model_file.exists() else None
+        summary, rows = results
+        self.summary, self.status, self.history = summary.content(), summary.status, _columns(rows)
+        self.metrics = {name: _number(value) for name, value in summary.metrics.items()}
+        self._model = directory.model()
 
     @property
     def x(self) -> HostArray:
@@ -72,20 +69,10 @@ def _number(value: float | None) -> float:
     return np.nan if value is None else float(value)  # JSON has null for what is not finite
 
 
-def _columns(rows: list[dict[str, Any]]) -> dict[str, HostArray]:
+def _columns(rows: list[Row]) -> dict[str, HostArray]:
     counters = ("round", "oracle_calls", "payload", "wire", "seconds")
-    columns = {name: np.array([row[name] for row in rows]) for name in counters}
-    for name in dict.fromkeys(name for row in rows for name in row["metrics"]):
-        values = np.array([_number(row["metrics"].get(name)) for row in rows])
+    columns = {name: np.array([getattr(row, name) for row in rows]) for name in counters}
+    for name in dict.fromkeys(name for row in rows for name in row.metrics):
+        values = np.array([_number(row.metrics.get(name)) for row in rows])
         columns[f"metrics.{name}" if name in counters else name] = values
     return columns
-
-
-def _read_model(path: Path) -> dict[str, HostArray]:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            return {name: stored[name] for name in ("x", "y", "node_x", "node_y")}
-    except MemoryError:
-        raise
-    except Exception:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
-        raise InputError(f"{path}: damaged, or not written by ZOMA. Restore it from a copy.") from None

@@ -13,6 +13,11 @@ class ZomaError(Exception):
 
     exit_status = 1
 
+    def __init__(self, cause: object = "", advice: str = "") -> None:
+        """`advice` says how to go on with the run, which a caller such as a sweep may know better."""
+        super().__init__(f"{cause}\n{advice}" if advice else cause)
+        self.cause = str(cause)
+
 
 class InputError(ZomaError):
     """A file, option or setting is wrong. The message names file, place, cause and remedy."""

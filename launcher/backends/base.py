@@ -4,14 +4,12 @@ import signal
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from launcher.progress import Display
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
+from zoma_node.config.experiment import Experiment
 from zoma_node.errors import RunError
-from zoma_node.experiment import Experiment
-
-STOP_SECONDS = 5.0  # between asking a node to stop and killing it
 
 
 class OutOfReach(RunError):
@@ -90,9 +88,9 @@ class Backend(ABC):
         """Remove what the backend made. It is called last, however far the run got."""
 
     @classmethod
-    def recall(cls, directory: RunDirectory, *, stop: bool) -> list[str]:
+    def recall(cls, directory: RunDirectory, deployment: dict[str, Any], *, stop: bool) -> list[str]:
         """Fetch the folders of nodes that outlived their launcher, and return the nodes that still run.
 
-        The backend finds them by `directory.deployment()`. Once none runs, it removes what it made.
+        `deployment` is what the backend noted in `launch.json`. Once none runs, it removes what it made.
         """
         return []

@@ -4,8 +4,8 @@ import click
 
 from launcher.commands import options
 from launcher.compartment import compartments
-from launcher.preflight import preflight
-from zoma_node.experiment import load_experiment
+from launcher.running.preflight import preflight
+from zoma_node.config.experiment import load_experiment
 
 
 @click.command()

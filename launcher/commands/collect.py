@@ -6,17 +6,18 @@ from pathlib import Path
 import click
 
 from launcher import backends
+from launcher.backends.ssh.remote.agent import is_running
 from launcher.commands import options
 from launcher.compartment import compartments
-from launcher.deployment.hand_started import Gathering
-from launcher.deployment.host.agent import is_running
-from launcher.history import History
 from launcher.progress import Display, display
-from launcher.run_directory import RunDirectory
-from launcher.summary import Summary, conclude
+from launcher.results.directory import RunDirectory
+from launcher.results.history import History
+from launcher.results.models import Summary
+from launcher.results.summarizing import conclude
+from launcher.running.hand_started import Gathering
 from launcher.wording import first_few
+from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError, RunError
-from zoma_node.experiment import Experiment, load_experiment
 
 _SLOWEST_POLL = 60.0
 
@@ -50,13 +51,13 @@ def collect(
             gathering = stack.enter_context(contextlib.closing(Gathering(places, experiment_file)))
             experiment = gathering.experiment
             directory = gathering.destination(out)
-        if stop and directory.launch().get("backend") not in backends.NAMES:
+        if stop and directory.launch().backend not in backends.NAMES:
             raise InputError("--stop is for the nodes of `zoma run`. Stop these as they were started.")
         stack.enter_context(directory.claimed())
         began = time.monotonic()
         while running := gathering.fetch(directory) if gathering else _recall(directory, experiment, stop):
             directory.prune(experiment.topology.names)
-            reached = min(directory.node(name).status().get("round", 0) for name in running)
+            reached = min(directory.node(name).status().round for name in running)
             if not wait:
                 raise RunError(
                     f"the run is still going, at round {reached:,} of {experiment.settings.rounds:,}. "
@@ -64,24 +65,24 @@ def collect(
                 )
             shown.update(reached, experiment.settings.rounds, {})
             time.sleep(min(_SLOWEST_POLL, 1 + (time.monotonic() - began) / 10))
-        if stop and not any(directory.node(name).status() for name in experiment.topology.names):
+        if stop and not any(directory.node(name).status().starts for name in experiment.topology.names):
             shown.say("stopped before any node had started")
             return
         _tell(_summary(directory, experiment), directory, shown, stop)
 
 
 def _recall(directory: RunDirectory, experiment: Experiment, stop: bool) -> list[str]:
-    if directory.deployment():
-        return backends.find(directory.launch()["backend"]).recall(directory, stop=stop)
+    if directory.launch().deployment:
+        return backends.recall(directory, stop=stop)
     return [name for name in experiment.topology.names if is_running(directory.node(name).path)]
 
 
 def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
-    statuses = {name: directory.node(name).path / "status.json" for name in experiment.topology.names}
+    statuses = {name: directory.node(name).status_file for name in experiment.topology.names}
     changed = max((path.stat().st_mtime_ns for path in statuses.values() if path.exists()), default=0)
-    stored = directory.summary() if directory.summary_file.exists() else {}
+    stored = directory.summary()
     # A launcher that saw the end knows more than the folders tell, such as why a node was killed.
-    if stored and stored.get("backend") != "by hand" and directory.summary_file.stat().st_mtime_ns >= changed:
+    if stored and stored.backend != "by hand" and directory.summary_file.stat().st_mtime_ns >= changed:
         return stored
     if missing := [name for name, path in statuses.items() if not path.exists()]:
         listed = first_few(missing, 10)
@@ -89,23 +90,22 @@ def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
             f"{directory.path}: has nothing from node {listed}. "
             "Start every node, and name or fetch the folders of all."
         )
-    seconds = stored.get("seconds", {}).get("total")
     with compartments(experiment.problem, 1) as (compartment,):
         history = History(directory, experiment, compartment)
-        return conclude(directory, experiment, history, history.rows(), seconds=seconds)
+        return conclude(history, history.rows(), stored.seconds.total if stored else 0)
 
 
 def _tell(summary: Summary, directory: RunDirectory, shown: Display, stopped: bool) -> None:
-    for warning in summary["warnings"]:
+    for warning in summary.warnings:
         shown.warn(warning)
-    if ignored := summary.get("not_enforced"):
+    if ignored := summary.not_enforced:
         shown.warn(f"ZOMA did not enforce the topology's {' and '.join(ignored)} limits on these nodes.")
     shown.conclude(summary, directory.given)
-    if summary["status"] == "completed":
+    if summary.status == "completed":
         return
     way_on = f"To continue: zoma run {shlex.quote(str(directory.given))} --resume"
-    if (backend := summary.get("backend")) not in backends.NAMES:
+    if (backend := summary.backend) not in backends.NAMES:
         way_on = f"To continue, start the nodes again{' with --resume' * (backend == 'by hand')}."
-    if not (stopped and summary["status"] == "interrupted"):
-        raise RunError(f"{summary.get('error', 'the nodes ended before the last round.')}\n{way_on}")
-    shown.say(way_on)
+    if not (stopped and summary.status == "interrupted"):
+        raise RunError(summary.error or "the nodes ended before the last round.", way_on)
+    shown.advise(way_on)

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import click
 
+from launcher.backends.bundle import Bundler
+from launcher.backends.containers.compose import export_compose
+from launcher.backends.containers.kubernetes import export_kubernetes
 from launcher.commands import options
-from launcher.deployment.bundle import Bundler
-from launcher.deployment.compose import export_compose
-from launcher.deployment.kubernetes import export_kubernetes
-from launcher.launch import preflight_elsewhere
-from launcher.run_directory import RunDirectory
-from zoma_node.deployment_settings import image_name
+from launcher.results.directory import RunDirectory
+from launcher.running.preflight import preflight_elsewhere
+from zoma_node.config.deployment import image_name
+from zoma_node.config.experiment import load_experiment
 from zoma_node.errors import InputError
-from zoma_node.experiment import load_experiment
 from zoma_node.net.keys import make_keys
 from zoma_node.topology.units import parse_memory
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from launcher.commands import options
-from zoma_node.experiment import load_experiment
-from zoma_node.process import run_node
+from zoma_node.config.experiment import load_experiment
+from zoma_node.runtime.process import run_node
 from zoma_node.threads import thread_share
 
 

@@ -4,11 +4,11 @@ import click
 
 from launcher import backends, starter
 from launcher.commands import options
-from launcher.launch import launch
 from launcher.progress import display
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
+from launcher.running.launch import launch
+from zoma_node.config.experiment import load_experiment
 from zoma_node.errors import InputError
-from zoma_node.experiment import load_experiment
 
 
 @click.command()

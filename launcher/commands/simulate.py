@@ -2,11 +2,11 @@ from pathlib import Path
 
 import click
 
-from launcher import simulation
 from launcher.commands import options
 from launcher.progress import display
-from launcher.run_directory import RunDirectory
-from zoma_node.experiment import load_experiment
+from launcher.results.directory import RunDirectory
+from launcher.running import simulation
+from zoma_node.config.experiment import load_experiment
 
 
 @click.command()

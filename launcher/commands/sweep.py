@@ -5,7 +5,7 @@ import click
 from launcher import backends
 from launcher.commands import options
 from launcher.progress import PlainDisplay
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
 from launcher.sweep.cells import expand
 from launcher.sweep.plan import load_plan
 from launcher.sweep.running import run_sweep

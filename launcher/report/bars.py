@@ -6,41 +6,41 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from launcher.report.records import ACTIVITIES, PARTS, LinkCost, NodeCost, Outcome
 from launcher.report.style import FILLS, RULE, literal
+from launcher.results.models import ACTIVITIES, PARTS, LinkCost, NodeCost, Summary
 
 _MOST_ROWS = 40
 
 
-def shown_nodes(outcome: Outcome) -> dict[str, NodeCost]:
+def shown_nodes(summary: Summary) -> dict[str, NodeCost]:
     """All of them, or those that computed longest."""
-    nodes = list(outcome.nodes.items())
+    nodes = list(summary.nodes.items())
     if len(nodes) > _MOST_ROWS:
         nodes.sort(key=lambda item: -item[1].seconds.computing)
     return dict(nodes[:_MOST_ROWS])
 
 
-def shown_links(outcome: Outcome) -> list[LinkCost]:
+def shown_links(summary: Summary) -> list[LinkCost]:
     """All of them, or those that carried most."""
-    links = outcome.links
+    links = summary.links
     return links if len(links) <= _MOST_ROWS else sorted(links, key=lambda link: -link.wire)[:_MOST_ROWS]
 
 
-def time_figure(outcome: Outcome) -> Figure:
-    nodes = shown_nodes(outcome)
+def time_figure(summary: Summary) -> Figure:
+    nodes = shown_nodes(summary)
     amounts = [[getattr(cost.seconds, part) for part in ACTIVITIES] for cost in nodes.values()]
     figure = _stacked(list(nodes), ACTIVITIES, amounts)
-    some = f", for the {len(nodes)} of {len(outcome.nodes):,} nodes that computed longest"
-    figure.axes[0].set_xlabel("seconds" + some * (len(nodes) < len(outcome.nodes)))
+    some = f", for the {len(nodes)} of {len(summary.nodes):,} nodes that computed longest"
+    figure.axes[0].set_xlabel("seconds" + some * (len(nodes) < len(summary.nodes)))
     return figure
 
 
-def traffic_figure(outcome: Outcome) -> Figure:
-    links = shown_links(outcome)
+def traffic_figure(summary: Summary) -> Figure:
+    links = shown_links(summary)
     names = [f"{link.sender} → {link.receiver}" for link in links]
     figure = _stacked(names, PARTS, [[getattr(link, part) for part in PARTS] for link in links])
-    some = f", for the {len(links)} busiest of {len(outcome.links):,}" * (len(links) < len(outcome.links))
-    figure.axes[0].set_xlabel("wire bytes" + " (estimated)" * outcome.bytes.estimated + some)
+    some = f", for the {len(links)} busiest of {len(summary.links):,}" * (len(links) < len(summary.links))
+    figure.axes[0].set_xlabel("wire bytes" + " (estimated)" * summary.bytes.estimated + some)
     figure.axes[0].xaxis.set_major_formatter(EngFormatter("B"))
     figure.axes[0].locator_params("x", nbins=6)
     return figure

@@ -45,10 +45,10 @@ def _figures(contents: Contents) -> Iterator[tuple[str, Callable[[], Figure]]]:
         suffix = f"-{run.name}" * (len(contents.runs) > 1)
         if run.experiment.topology.edges:
             yield f"topology{suffix}", partial(topology_figure, run)
-        if run.outcome.nodes:
-            yield f"time{suffix}", partial(bars.time_figure, run.outcome)
-        if run.outcome.links:
-            yield f"traffic{suffix}", partial(bars.traffic_figure, run.outcome)
+        if run.summary.nodes:
+            yield f"time{suffix}", partial(bars.time_figure, run.summary)
+        if run.summary.links:
+            yield f"traffic{suffix}", partial(bars.traffic_figure, run.summary)
 
 
 def _write_figure(draw: Callable[[], Figure], kind: str, file: BinaryIO) -> None:

@@ -160,10 +160,10 @@ def _shorten_log_labels(axes: Axes) -> None:
 
 
 def _cost_label(groups: Sequence[Group], against: str) -> str:
-    if against == "wire" and any(run.outcome.bytes.estimated for group in groups for run in group.runs):
+    if against == "wire" and any(run.summary.bytes.estimated for group in groups for run in group.runs):
         return "wire bytes (estimated)"
     if against == "seconds" and any(group.simulated for group in groups):
         return "seconds of simulation"
-    if against == "seconds" and any(group.runs[0].outcome.emulated for group in groups):
+    if against == "seconds" and any(group.runs[0].summary.emulated for group in groups):
         return "seconds (with emulation)"
     return "payload bytes (not wire)" if against == "payload" else COSTS[against]

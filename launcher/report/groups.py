@@ -46,7 +46,7 @@ def grouped(runs: Iterable[Run]) -> list[Group]:
             labels[key] = ", ".join(filter(None, [given, apart])) or _plain_label(members[key])
     order = sorted(members, key=lambda key: _natural(labels[key]))
     return [
-        Group(labels[key], sorted(members[key], key=lambda r: _natural(str(r.outcome.seed))), settings[key])
+        Group(labels[key], sorted(members[key], key=lambda r: _natural(str(r.summary.seed))), settings[key])
         for key in order
     ]
 
@@ -95,7 +95,7 @@ def _settings(run: Run, variants: _Variants) -> dict[str, str]:
     settings |= {key: variants.describe(key, *both) for key, both in described.items()}
     if not emulation:
         settings["topology.emulation"] = "none"
-    return settings | {"on": run.outcome.backend}
+    return settings | {"on": run.summary.backend}
 
 
 def _flat(content: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[str, Any]]:

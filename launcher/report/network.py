@@ -29,7 +29,7 @@ def topology_figure(run: Run) -> Figure:
     topology = run.experiment.topology
     places = positions(topology)
     height = float(np.abs(places[:, 1]).max()) + 0.22
-    figure = Figure(figsize=(4.6, min(3.2, 3.6 * height) + 0.8 * bool(run.outcome.nodes)))
+    figure = Figure(figsize=(4.6, min(3.2, 3.6 * height) + 0.8 * bool(run.summary.nodes)))
     axes = figure.subplots()
     axes.set(xlim=(-1.3, 1.3), ylim=(-height, height), aspect="equal")
     axes.set_axis_off()
@@ -43,7 +43,7 @@ def topology_figure(run: Run) -> Figure:
 
 def _draw_links(axes: Axes, run: Run, places: Floats) -> list[Line2D]:
     topology, traffic = run.experiment.topology, Counter[frozenset[str]]()
-    for link in run.outcome.links:
+    for link in run.summary.links:
         traffic[frozenset((link.sender, link.receiver))] += link.wire
     edges = np.array(topology.edges, int).reshape(-1, 2)
     edges = edges[:: max(1, -(-len(edges) // _MOST_LINES))]  # more would only be a darker blot
@@ -55,7 +55,7 @@ def _draw_links(axes: Axes, run: Run, places: Floats) -> list[Line2D]:
     axes.add_collection(lines)
     if not most:
         return []
-    about = "≈" * run.outcome.bytes.estimated
+    about = "≈" * run.summary.bytes.estimated
     if len(edges) <= _MOST_AMOUNTS:
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0}
         for (x, y), amount in zip(places[edges].mean(axis=1), amounts, strict=True):
@@ -65,7 +65,7 @@ def _draw_links(axes: Axes, run: Run, places: Floats) -> list[Line2D]:
 
 def _draw_waits(axes: Axes, run: Run, places: Floats) -> list[Line2D]:
     names, keys = run.experiment.topology.names, []
-    for name, cost in run.outcome.nodes.items():
+    for name, cost in run.summary.nodes.items():
         if len(names) <= _MOST_NAMES and name in names and (peer := held_up_by(cost)) in names:
             start, end = places[names.index(name)], places[names.index(peer)]
             arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.3", "shrinkA": 10, "shrinkB": 10}
@@ -75,7 +75,7 @@ def _draw_waits(axes: Axes, run: Run, places: Floats) -> list[Line2D]:
 
 
 def _draw_nodes(axes: Axes, run: Run, places: Floats, area: float) -> list[Line2D]:
-    names, costs, slow = run.experiment.topology.names, run.outcome.nodes, stragglers(run.outcome)
+    names, costs, slow = run.experiment.topology.names, run.summary.nodes, stragglers(run.summary)
     shares = {n: c.seconds.computing / c.seconds.in_rounds for n, c in costs.items() if c.seconds.in_rounds}
     rims = {
         "edgecolors": [ALERT if name in slow else MUTED for name in names],

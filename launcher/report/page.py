@@ -54,7 +54,7 @@ def page(contents: Contents, title: str) -> str:
 def _facts(contents: Contents) -> str:
     runs, groups = contents.runs, contents.groups
     fewest, most = (pick(len(run.experiment.topology) for run in runs) for pick in (min, max))
-    statuses = Counter(run.outcome.status for run in runs)
+    statuses = Counter(run.summary.status for run in runs)
     facts = [
         ", ".join(dict.fromkeys(run.experiment.problem.kind for run in runs)),
         f"{fewest:,} to " * (fewest < most) + counted(most, "node"),

@@ -9,10 +9,10 @@ from launcher.report.contents import Contents
 from launcher.report.markup import Content, Markup, folded, picture, table, tag
 from launcher.report.network import topology_figure
 from launcher.report.phrases import NOTHING, duration, share, whole, wire
-from launcher.report.records import ACTIVITIES, PARTS, Outcome
 from launcher.report.runs import Run
 from launcher.report.style import FILLS, rendered
 from launcher.report.waits import awaited, most_waited_on, stragglers
+from launcher.results.models import ACTIVITIES, PARTS, Summary
 from launcher.wording import and_more, counted, first_few
 
 _MOST_NAMED = 5
@@ -31,22 +31,22 @@ def network_section(contents: Contents) -> Content:
 
 
 def _network(run: Run) -> Content:
-    outcome, topology = run.outcome, run.experiment.topology
+    summary, topology = run.summary, run.experiment.topology
     graph = f"{counted(len(topology), 'node')} and {counted(len(topology.edges), 'link')}"
     words = [tag("h4", "Graph"), tag("p", f"{graph}. ", " ".join(_findings(run)))]
-    if outcome.links:
-        words += [tag("h4", "Bytes on the wire"), _wire_split(outcome)]
-    if outcome.restarts or outcome.repeated.rounds:
-        words += [tag("h4", "Repeated work"), tag("p", _repeated(outcome))]
-    if outcome.emulated:
-        words += [tag("h4", "Emulated, not measured on real devices"), _emulated(outcome)]
+    if summary.links:
+        words += [tag("h4", "Bytes on the wire"), _wire_split(summary)]
+    if summary.restarts or summary.repeated.rounds:
+        words += [tag("h4", "Repeated work"), tag("p", _repeated(summary))]
+    if summary.emulated:
+        words += [tag("h4", "Emulated, not measured on real devices"), _emulated(summary)]
     drawing = (
         picture(rendered(topology_figure(run), "svg"), f"The topology: {graph}") if topology.edges else None
     )
     return (
         tag("div.pair", drawing, tag("div", words)),
-        _nodes(outcome) if outcome.nodes else None,
-        folded(tag("h4", "Each link's bytes"), _links(outcome)) if outcome.links else None,
+        _nodes(summary) if summary.nodes else None,
+        folded(tag("h4", "Each link's bytes"), _links(summary)) if summary.links else None,
     )
 
 
@@ -55,57 +55,57 @@ def _findings(run: Run) -> Iterator[str]:
         yield "Simulated in one process, so there are no wire bytes and no times for each node."
     elif not run.experiment.topology.edges:
         yield "Nothing is sent."
-    elif slow := list(stragglers(run.outcome).items()):
+    elif slow := list(stragglers(run.summary).items()):
         named = first_few([f"{name} ({factor:.1f}×)" for name, factor in slow], _MOST_NAMED)
         yield f"Stragglers, by computing time against the median node: {named}."
-    elif len(run.outcome.nodes) > 1 and run.outcome.rounds:
+    elif len(run.summary.nodes) > 1 and run.summary.rounds:
         yield "There is no straggler."
-    times = [cost.seconds for cost in run.outcome.nodes.values()]
-    if run.outcome.links and (total := sum(own.in_rounds for own in times)):
+    times = [cost.seconds for cost in run.summary.nodes.values()]
+    if run.summary.links and (total := sum(own.in_rounds for own in times)):
         yield f"The nodes spent {share(sum(own.waiting for own in times), total)} of their time waiting."
-    if len(run.outcome.links) > 2 and (ends := most_waited_on(run.outcome)):
+    if len(run.summary.links) > 2 and (ends := most_waited_on(run.summary)):
         yield f"The longest waits were between {' and '.join(ends)}."
 
 
-def _wire_split(outcome: Outcome) -> Markup:
-    amounts = {part: sum(getattr(link, part) for link in outcome.links) for part in PARTS}
-    total = outcome.bytes.wire
+def _wire_split(summary: Summary) -> Markup:
+    amounts = {part: sum(getattr(link, part) for link in summary.links) for part in PARTS}
+    total = summary.bytes.wire
     keys = [
         tag(
             "li",
             _key(part),
-            tag("b", size(n) if part == "payload" else wire(n, outcome.bytes)),
+            tag("b", size(n) if part == "payload" else wire(n, summary.bytes)),
             share(n, total),
         )
         for part, n in amounts.items()
     ]
     source = "counted by the kernel"
-    if outcome.bytes.estimated:
+    if summary.bytes.estimated:
         source = "an estimate, since not every node's system has the kernel's counters"
     return tag(
         "div",
-        tag("p", tag("b", wire(total, outcome.bytes)), f" in all, {source}."),
+        tag("p", tag("b", wire(total, summary.bytes)), f" in all, {source}."),
         _bar(amounts, total),
         tag("ul.split", keys),
     )
 
 
-def _repeated(outcome: Outcome) -> str:
-    again = outcome.repeated
+def _repeated(summary: Summary) -> str:
+    again = summary.repeated
     work = f"{counted(again.rounds, 'round')}, {counted(again.oracle_calls, 'oracle call')}"
     return (
-        f"After {counted(outcome.restarts, 'node restart')}, {work} and {size(again.payload)} of payload "
+        f"After {counted(summary.restarts, 'node restart')}, {work} and {size(again.payload)} of payload "
         "were repeated. They count in wire bytes, seconds and the nodes' and links' figures, "
         "but not in the results' rounds, oracle calls and payload."
     )
 
 
-def _emulated(outcome: Outcome) -> Markup:
+def _emulated(summary: Summary) -> Markup:
     def profile(entries: Mapping[str, Any]) -> str:
-        kept = {key: value for key, value in entries.items() if key not in ("between", *outcome.not_enforced)}
+        kept = {key: value for key, value in entries.items() if key not in ("between", *summary.not_enforced)}
         return ", ".join(f"{k} {f'{v:g}' if isinstance(v, float) else v}" for k, v in kept.items())
 
-    emulated, alike = outcome.emulated, dict[str, list[str]]()
+    emulated, alike = summary.emulated, dict[str, list[str]]()
     for name, own in emulated.get("nodes", {}).items():
         alike.setdefault(profile(own), []).append(name)
     for link in emulated.get("links", []):
@@ -120,17 +120,17 @@ def _emulated(outcome: Outcome) -> Markup:
         if text
     ]
     shown, rest = items[: 2 * _MOST_NAMED], items[2 * _MOST_NAMED :]
-    ignored = f"The topology's {' and '.join(outcome.not_enforced)} limits were not enforced."
+    ignored = f"The topology's {' and '.join(summary.not_enforced)} limits were not enforced."
     return tag(
         "div",
         tag("ul.plain", shown),
         folded(f"{len(rest):,} more", tag("ul.plain", rest)) if rest else None,
-        tag("p.note", ignored) if outcome.not_enforced else None,
+        tag("p.note", ignored) if summary.not_enforced else None,
     )
 
 
-def _nodes(outcome: Outcome) -> Content:
-    nodes, slow, rows = shown_nodes(outcome), stragglers(outcome), []
+def _nodes(summary: Summary) -> Content:
+    nodes, slow, rows = shown_nodes(summary), stragglers(summary), []
     longest = max(cost.seconds.in_rounds for cost in nodes.values())
     for name, cost in nodes.items():
         times = {activity: getattr(cost.seconds, activity) for activity in ACTIVITIES}
@@ -145,28 +145,28 @@ def _nodes(outcome: Outcome) -> Content:
                 size(cost.peak_memory),
             ]
         )
-    some = f"The {len(nodes)} of {len(outcome.nodes):,} nodes that computed longest. nodes.csv has them all."
+    some = f"The {len(nodes)} of {len(summary.nodes):,} nodes that computed longest. nodes.csv has them all."
     return (
         tag("h4", "Each node's time"),
         tag("div.legend", map(_key, ACTIVITIES)),
         table(["Node", "", *map(str.capitalize, ACTIVITIES), "Waited for", "CPU", "Peak memory"], rows),
-        tag("p.note", some) if len(nodes) < len(outcome.nodes) else None,
+        tag("p.note", some) if len(nodes) < len(summary.nodes) else None,
     )
 
 
-def _links(outcome: Outcome) -> Content:
-    links, rows = shown_links(outcome), []
+def _links(summary: Summary) -> Content:
+    links, rows = shown_links(summary), []
     most = max(link.wire for link in links)
     for link in links:
         amounts = {part: getattr(link, part) for part in PARTS}
         overheads = [wire(amounts[part], link) for part in PARTS[1:]]
         name, total = f"{link.sender} → {link.receiver}", wire(link.wire, link)
         rows.append([name, _bar(amounts, most), total, size(link.payload), *overheads, whole(link.messages)])
-    some = f"The {len(links)} busiest of {len(outcome.links):,} directions. links.csv has them all."
+    some = f"The {len(links)} busiest of {len(summary.links):,} directions. links.csv has them all."
     return (
         tag("div.legend", map(_key, PARTS)),
         table(["Link", "", "Wire", *map(str.capitalize, PARTS), "Messages"], rows, "wide"),
-        tag("p.note", some) if len(links) < len(outcome.links) else None,
+        tag("p.note", some) if len(links) < len(summary.links) else None,
     )
 
 

@@ -9,11 +9,11 @@ from launcher.report.contents import Contents
 from launcher.report.groups import Group
 from launcher.report.markup import Content, Markup, folded, table, tag
 from launcher.report.phrases import NOTHING, duration, whole, wire
-from launcher.report.records import Row
 from launcher.report.runs import Run
 from launcher.report.series import BASELINE, baselines, finals, metric_names
 from launcher.report.style import look
 from launcher.report.targets import Target
+from launcher.results.models import Row
 
 _HEADLINE_METRICS = 3
 
@@ -77,7 +77,7 @@ def _out_of(count: int, group: Group) -> Markup:
 
 def _end(run: Run) -> Row:
     """The last record. A completed run's wire bytes are its summary's, which include the goodbyes."""
-    return run.rows[-1].model_copy(update={"wire": run.outcome.bytes.wire} if run.completed else {})
+    return run.rows[-1].model_copy(update={"wire": run.summary.bytes.wire} if run.completed else {})
 
 
 def _final(group: Group, metric: str) -> Content:
@@ -98,9 +98,9 @@ def _spent(contents: Contents, ends: list[tuple[Run, Row]]) -> list[Content]:
     if not ends:
         return [NOTHING for _ in _costs(contents)]
     runs, rows = zip(*ends, strict=True)
-    sources = [run.outcome.bytes for run in runs]
+    sources = [run.summary.bytes for run in runs]
     on_wire = _averaged([row.wire for row in rows], lambda amount: wire(amount, *sources), size)
-    emulated = tag("small", "emulated") if runs[0].outcome.emulated else None
+    emulated = tag("small", "emulated") if runs[0].summary.emulated else None
     cells: dict[str, Content] = {
         "Rounds": _averaged([row.round for row in rows], whole, whole),
         "Oracle calls": _averaged([row.oracle_calls for row in rows], whole, whole),

@@ -16,7 +16,7 @@ _MOST_LINES = 4
 def troubles(contents: Contents) -> list[str]:
     """What a reader must know before trusting the numbers. What several runs share is said once."""
     affected: dict[str, list[str]] = {}
-    warned = [(run, warning) for run in contents.runs for warning in run.outcome.warnings]
+    warned = [(run, warning) for run in contents.runs for warning in run.summary.warnings]
     for run, text in [*warned, *((run, _ending(run)) for run in contents.runs if not run.completed)]:
         affected.setdefault(text, []).append(run.name)
     said = [f"{first_few(names, _MOST_NAMED)}: {text}" for text, names in affected.items()]
@@ -40,11 +40,11 @@ def runs_section(contents: Contents) -> Content:
         [
             run.name,
             group.label,
-            str(run.outcome.seed),
-            tag("span" if run.completed else "span.alert", run.outcome.status),
-            f"{run.outcome.rounds:,} of {run.experiment.settings.rounds:,}",
-            whole(run.outcome.restarts),
-            duration(run.outcome.seconds.total),
+            str(run.summary.seed),
+            tag("span" if run.completed else "span.alert", run.summary.status),
+            f"{run.summary.rounds:,} of {run.experiment.settings.rounds:,}",
+            whole(run.summary.restarts),
+            duration(run.summary.seconds.total),
         ]
         for group in groups
         for run in group.runs
@@ -62,6 +62,6 @@ def runs_section(contents: Contents) -> Content:
 
 
 def _ending(run: Run) -> str:
-    outcome = run.outcome
-    text = f"{outcome.status}, with {outcome.rounds:,} of {run.experiment.settings.rounds:,} rounds recorded"
-    return f"{text}: {outcome.error}" if outcome.error else f"{text}."
+    summary = run.summary
+    text = f"{summary.status}, with {summary.rounds:,} of {run.experiment.settings.rounds:,} rounds recorded"
+    return f"{text}: {summary.error}" if summary.error else f"{text}."

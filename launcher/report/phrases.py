@@ -1,7 +1,7 @@
 """Amounts as the page writes them."""
 
 from launcher.progress import size
-from launcher.report.records import Bytes
+from launcher.results.models import Bytes
 
 NOTHING = "–"
 

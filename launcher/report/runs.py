@@ -5,13 +5,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from pydantic import ValidationError
-
-from launcher.report.records import Outcome, Results, Row
 from launcher.report.unfinished import as_it_stands
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
+from launcher.results.models import Row, Summary
+from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError
-from zoma_node.experiment import Experiment, load_experiment
 
 _DEPTH = 2
 _WRITTEN_BY_ZOMA = b"# The experiment as ZOMA resolved it"
@@ -23,16 +21,16 @@ class Run:
     directory: RunDirectory
     experiment: Experiment
     label: str | None
-    outcome: Outcome
+    summary: Summary
     rows: list[Row]
 
     @property
     def simulated(self) -> bool:
-        return self.outcome.backend == "simulation"
+        return self.summary.backend == "simulation"
 
     @property
     def completed(self) -> bool:
-        return self.outcome.status == "completed"
+        return self.summary.status == "completed"
 
 
 def load_runs(paths: Iterable[Path | str], skipped: Callable[[str], None] | None = None) -> list[Run]:
@@ -90,29 +88,15 @@ def _search(path: Path, depth: int) -> list[Path]:
 
 
 def _load(directory: RunDirectory, name: str) -> Run:
-    experiment, label = load_experiment(directory.experiment_file), directory.launch().get("label")
-    try:
-        results = _stored(directory)
-        if results is None or _overtaken(results.outcome, directory, experiment):
-            results = as_it_stands(directory, experiment)
-    except (ValidationError, LookupError, TypeError, AttributeError):
-        raise InputError(
-            f"{directory.path}: its results are damaged, or not written by ZOMA. Restore them from a copy."
-        ) from None
-    label = label.strip() if isinstance(label, str) else None
-    return Run(name, directory, experiment, label or None, results.outcome, results.rows)
+    experiment, results = load_experiment(directory.experiment_file), directory.results()
+    if results is None or _overtaken(results[0], directory, experiment):
+        results = as_it_stands(directory, experiment)
+    return Run(name, directory, experiment, (directory.launch().label or "").strip() or None, *results)
 
 
-def _stored(directory: RunDirectory) -> Results | None:
-    if not directory.summary_file.exists():
-        return None
-    return Results.model_validate({"outcome": directory.summary(), "rows": directory.history()})
-
-
-def _overtaken(outcome: Outcome, directory: RunDirectory, experiment: Experiment) -> bool:
+def _overtaken(summary: Summary, directory: RunDirectory, experiment: Experiment) -> bool:
     """Whether the run was resumed after its summary was written."""
-    starts = {name: cost.starts for name, cost in outcome.nodes.items()}
+    starts = {name: cost.starts for name, cost in summary.nodes.items()}
     return any(
-        directory.node(name).status().get("starts", 0) > starts.get(name, 0)
-        for name in experiment.topology.names
+        directory.node(name).status().starts > starts.get(name, 0) for name in experiment.topology.names
     )

@@ -83,7 +83,7 @@ def _between(x: Floats, known: Floats, y: Floats, geometric: bool) -> Floats:
 
 def finals(group: Group, metric: str) -> list[float]:
     """The last value of each counted run that has the metric."""
-    values = [run.outcome.metrics[metric] for run in group.counted if metric in run.outcome.metrics]
+    values = [run.summary.metrics[metric] for run in group.counted if metric in run.summary.metrics]
     return [np.nan if value is None else value for value in values]
 
 

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pydantic import ValidationError
-
 from launcher.report.groups import Group, differing
-from launcher.report.records import ACTIVITIES, PARTS, LinkCost, Row
 from launcher.report.runs import Run
 from launcher.report.series import metric_names
 from launcher.report.targets import Target
 from launcher.report.waits import stragglers
+from launcher.results.models import ACTIVITIES, PARTS, LinkCost, Row
+from launcher.results.summarizing import link_cost
 
 Lines = Iterator[list[Any]]
 
@@ -22,22 +21,22 @@ _CARRIED = ["from", "to", "messages", "packets", *(f"{p}_bytes" for p in (*PARTS
 def tables(groups: Sequence[Group], targets: Sequence[Target]) -> dict[str, Lines]:
     """By file name. The lines are made as they are written, since a large run has many."""
     made = {"runs.csv": _runs(groups), "curves.csv": _curves(groups)}
-    outcomes = [run.outcome for group in groups for run in group.runs]
+    summaries = [run.summary for group in groups for run in group.runs]
     if targets:
         made["targets.csv"] = _targets(groups, targets)
-    if any(outcome.nodes for outcome in outcomes):
+    if any(summary.nodes for summary in summaries):
         made["nodes.csv"] = _nodes(groups)
-    if any(outcome.links for outcome in outcomes):
+    if any(summary.links for summary in summaries):
         made |= {"links.csv": _links(groups), "links-over-time.csv": _links_over_time(groups)}
     return made
 
 
 def _each(groups: Sequence[Group]) -> Iterator[tuple[list[Any], Run]]:
-    return (([run.name, group.label, run.outcome.seed], run) for group in groups for run in group.runs)
+    return (([run.name, group.label, run.summary.seed], run) for group in groups for run in group.runs)
 
 
 def _spent(run: Run, row: Row) -> list[Any]:
-    wire = [None, None] if run.simulated else [row.wire, run.outcome.bytes.estimated]
+    wire = [None, None] if run.simulated else [row.wire, run.summary.bytes.estimated]
     return [row.round, row.oracle_calls, row.payload, *wire, row.seconds]
 
 
@@ -58,7 +57,7 @@ def _runs(groups: Sequence[Group]) -> Lines:
     ]
     for group in groups:
         for who, run in _each([group]):
-            own, again = run.outcome, run.outcome.repeated
+            own, again = run.summary, run.summary.repeated
             wire = [getattr(own.bytes, part) for part in (*PARTS[1:], "wire", "estimated")]
             yield [
                 *(*who, own.status, own.backend, len(run.experiment.topology), own.rounds, own.oracle_calls),
@@ -98,8 +97,8 @@ def _nodes(groups: Sequence[Group]) -> Lines:
     counts = ["rounds_run", "oracle_calls", "peak_memory_bytes", "starts", "straggler"]
     yield [*_WHO, "node", *(f"{kind}_seconds" for kind in kinds), *counts]
     for who, run in _each(groups):
-        slow = stragglers(run.outcome)
-        for name, cost in run.outcome.nodes.items():
+        slow = stragglers(run.summary)
+        for name, cost in run.summary.nodes.items():
             counted = [cost.rounds_run, cost.oracle_calls, cost.peak_memory, cost.starts, name in slow]
             yield [*who, name, *(getattr(cost.seconds, kind) for kind in kinds), *counted]
 
@@ -107,22 +106,20 @@ def _nodes(groups: Sequence[Group]) -> Lines:
 def _links(groups: Sequence[Group]) -> Lines:
     yield [*_WHO, *_CARRIED, "connections", "receiver_waited_seconds"]
     for who, run in _each(groups):
-        for link in run.outcome.links:
-            receiver = run.outcome.nodes.get(link.receiver)
+        for link in run.summary.links:
+            receiver = run.summary.nodes.get(link.receiver)
             yield [*who, *_carried(link), link.connections, receiver and receiver.waited_for.get(link.sender)]
 
 
 def _links_over_time(groups: Sequence[Group]) -> Lines:
     yield [*_WHO, "round", "seconds", *_CARRIED]
     for who, run in _each(groups):
-        for name in run.outcome.nodes:
-            for row in run.directory.node(name).rows():
-                try:
-                    when = [row["round"], row["cost"]["seconds"]["rounds"]]
-                    links = [
-                        LinkCost.model_validate(end | end["sent"] | {"from": name, "to": peer})
-                        for peer, end in row["cost"]["links"].items()
+        for name in run.summary.nodes:
+            for record in run.directory.node(name).records():
+                for peer, end in record.cost.links.items():
+                    yield [
+                        *who,
+                        record.round,
+                        record.cost.seconds.rounds,
+                        *_carried(link_cost(name, peer, end)),
                     ]
-                except (ValidationError, LookupError, TypeError, AttributeError):
-                    continue  # like a row that a crash tore
-                yield from ([*who, *when, *_carried(link)] for link in links)

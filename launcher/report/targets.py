@@ -8,9 +8,9 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
 
-from launcher.report.records import Row
 from launcher.report.runs import Run
 from launcher.report.series import BASELINE, metric_names, points
+from launcher.results.models import Row
 from zoma_node.errors import InputError, suggestion
 
 _WRITTEN = re.compile(r"(.+?)\s*(<=|>=|<|>|=)\s*([^<>=%]+?)\s*(%?)", re.DOTALL)

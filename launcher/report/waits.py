@@ -3,18 +3,18 @@
 import statistics
 from collections import defaultdict
 
-from launcher.report.records import NodeCost, Outcome
+from launcher.results.models import NodeCost, Summary
 
 _SLOWER = 1.5
 _FELT = 0.02  # of the time in rounds
 
 
-def stragglers(outcome: Outcome) -> dict[str, float]:
+def stragglers(summary: Summary) -> dict[str, float]:
     """The nodes that computed markedly longer than the median node, slowest first, and by what factor."""
-    computing = {name: cost.seconds.computing for name, cost in outcome.nodes.items()}
+    computing = {name: cost.seconds.computing for name, cost in summary.nodes.items()}
     if not computing or not (median := statistics.median_low(computing.values())):
         return {}
-    least = max(_SLOWER * median, median + _FELT * outcome.seconds.rounds)
+    least = max(_SLOWER * median, median + _FELT * summary.seconds.rounds)
     slow = [name for name, seconds in computing.items() if seconds >= least]
     return {name: computing[name] / median for name in sorted(slow, key=lambda name: -computing[name])}
 
@@ -24,10 +24,10 @@ def awaited(cost: NodeCost) -> list[tuple[str, float]]:
     return sorted((item for item in cost.waited_for.items() if item[1]), key=lambda item: -item[1])
 
 
-def most_waited_on(outcome: Outcome) -> tuple[str, ...] | None:
+def most_waited_on(summary: Summary) -> tuple[str, ...] | None:
     """The link on which its two ends waited longest."""
     waited: defaultdict[tuple[str, ...], float] = defaultdict(float)
-    for name, cost in outcome.nodes.items():
+    for name, cost in summary.nodes.items():
         for peer, seconds in awaited(cost):
             waited[tuple(sorted((name, peer)))] += seconds
     return max(waited, key=waited.__getitem__, default=None)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError
-from zoma_node.experiment import Experiment, load_experiment
 from zoma_node.files.storage import unwritable, write_text
 from zoma_node.method.draws import shared_stream
 
@@ -34,8 +34,8 @@ def write(folder: Path) -> list[Path]:
 
 
 def example(folder: Path, overrides: Sequence[str]) -> Experiment:
-    with tempfile.TemporaryDirectory() as trial:  # a mistaken override must leave nothing behind
-        load_experiment(write(Path(trial))[0], overrides)
+    with tempfile.TemporaryDirectory() as scratch:  # a mistaken override must leave nothing behind
+        load_experiment(write(Path(scratch))[0], overrides)
     experiment_file = folder / "experiment.yaml"
     return load_experiment(experiment_file if experiment_file.exists() else write(folder)[0], overrides)
 

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from launcher.sweep.plan import MOST_RUNS, Change, Plan
+from zoma_node.config.experiment import Experiment, build_experiment
+from zoma_node.config.overrides import apply_override
 from zoma_node.errors import InputError
-from zoma_node.experiment import Experiment, build_experiment
-from zoma_node.overrides import apply_override
 
 _FOLDER_BYTES = 100
 

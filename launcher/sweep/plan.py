@@ -9,11 +9,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
+from zoma_node.config.overrides import parse_override
 from zoma_node.errors import InputError
 from zoma_node.files.document import Source, parse_yaml, plain_key, read_document
 from zoma_node.files.schema import Count, Section, validate
 from zoma_node.files.storage import check_format
-from zoma_node.overrides import parse_override
 
 FORMAT = 1
 MOST_RUNS = 10_000

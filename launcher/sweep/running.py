@@ -5,7 +5,7 @@ from collections import deque
 from pathlib import Path
 
 from launcher.progress import Display
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
 from launcher.sweep import stored, tables
 from launcher.sweep.cells import expand
 from launcher.sweep.plan import Plan
@@ -54,12 +54,12 @@ class _Sweep:
         """The cells that are still to run. Nothing is changed until all stored ones have been accepted."""
         for each in self.outcomes:
             inputs = self._inputs[each.cell.folder]
-            each.summary = stored.kept_result(each.cell, each.directory, inputs, self._on) or {}
-            if each.summary and (changed := changed_code(each.directory.launch().get("inputs", {}), inputs)):
+            each.summary = stored.kept_result(each.cell, each.directory, inputs, self._on)
+            if each.summary and (changed := changed_code(each.directory.launch().inputs, inputs)):
                 self._shown.warn(f"{changed} has changed. Runs that were complete are kept as they are.")
         waiting = deque(each for each in self.outcomes if not each.summary)
         for each in self.outcomes:
-            if each.summary and each.directory.launch().get("label") != each.cell.label:
+            if each.summary and each.directory.launch().label != each.cell.label:
                 each.directory.note_launch(label=each.cell.label)
         kept = len(self.outcomes) - len(waiting)
         where = "simulated" if self._on == "simulate" else f"networked ({self._on})"

@@ -2,14 +2,14 @@
 
 import hashlib
 
-from launcher.run_directory import RunDirectory
-from launcher.summary import Summary
+from launcher.results.directory import RunDirectory
+from launcher.results.models import Summary
 from launcher.sweep.cells import Cell
+from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError
-from zoma_node.experiment import Experiment, load_experiment
-from zoma_node.identity import check_unchanged, fingerprints
-from zoma_node.problems.catalog import recipe_for
+from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.user_files import code_digests
+from zoma_node.runtime.identity import check_unchanged, fingerprints
 
 Digests = dict[str, str]
 
@@ -23,9 +23,9 @@ class Inputs:
     def of(self, experiment: Experiment) -> Digests:
         names = experiment.topology.names
         if (key := f"{experiment.problem!r}{names}") not in self._known:
-            recipe = recipe_for(experiment.problem, names)
-            nodes = range(len(names) if recipe.file_per_node else 1)
-            found = [shared | own for shared, own in (fingerprints(experiment, recipe, k) for k in nodes)]
+            builder = builder_for(experiment.problem, names)
+            nodes = range(len(names) if builder.file_per_node else 1)
+            found = [shared | own for shared, own in (fingerprints(experiment, builder, k) for k in nodes)]
             data = "".join(each.get("problem.data", "") for each in found)
             self._known[key] = {
                 "problem.data": f"content {hashlib.sha256(data.encode()).hexdigest()[:16]}",
@@ -38,21 +38,22 @@ def kept_result(cell: Cell, directory: RunDirectory, inputs: Digests, on: str) -
     """The summary, if the cell is done. A run of other settings in its place is an error."""
     if not directory.experiment_file.exists():
         return None
-    summary = directory.summary() if directory.summary_file.exists() else {}
+    summary = directory.summary()
+    completed = summary is not None and summary.status == "completed"
     simulated = not (directory.path / "nodes").exists()
-    if simulated and summary.get("status") != "completed":
+    if simulated and not completed:
         return None
     if simulated and on != "simulate":
         raise InputError(f"{directory.path} holds a simulation, not a networked run. Choose another --out.")
-    before = _shaping(load_experiment(directory.experiment_file)) | directory.launch().get("inputs", inputs)
+    before = _shaping(load_experiment(directory.experiment_file)) | (directory.launch().inputs or inputs)
     check_unchanged(before, _shaping(cell.experiment) | inputs, directory.path)
-    reached, wanted = summary.get("rounds", 0), cell.experiment.settings.rounds
+    reached, wanted = summary.rounds if summary else 0, cell.experiment.settings.rounds
     if reached > wanted:
         raise InputError(f"{directory.path}: has reached round {reached:,}. Set `rounds` to that or more.")
-    if summary.get("status") == "completed" and reached == wanted:
+    if completed and reached == wanted:
         return summary
     if not simulated and on == "simulate":
-        backend = directory.launch().get("backend", "local")
+        backend = directory.launch().backend or "local"
         raise InputError(f"{directory.path} holds an unfinished networked run. Add --on {backend}.")
     return None
 

@@ -6,15 +6,15 @@ import multiprocessing
 import signal
 import threading
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
-from typing import Any
 
-from launcher.launch import launch
 from launcher.progress import Display, PlainDisplay
-from launcher.run_directory import RunDirectory
-from launcher.simulation import simulate
+from launcher.results.directory import RunDirectory
+from launcher.results.models import Summary
+from launcher.running.launch import launch
+from launcher.running.simulation import simulate
 from launcher.sweep.cells import Cell
 from zoma_node import signals
 from zoma_node.errors import Interrupted, ZomaError, shortages_explained
@@ -67,7 +67,7 @@ class Worker:
                     launch(self.cell.experiment, self.directory, on, resume, shown)
         except ZomaError as error:
             with contextlib.suppress(OSError):
-                messages.send(("error", str(error)))
+                messages.send(("error", error.cause))
         except KeyboardInterrupt:
             raise SystemExit(Interrupted.exit_status) from None
         finally:
@@ -110,7 +110,7 @@ class _Relay(PlainDisplay):
             raise Interrupted from None  # the sweep is gone
 
     def say(self, text: str) -> None:
-        if (now := time.monotonic()) > self._next_line_at and not text.startswith("To continue"):
+        if (now := time.monotonic()) > self._next_line_at:
             self._next_line_at = now + _QUIET_SECONDS
             self._send("progress", f"  {self._name}: {text}")
 
@@ -119,5 +119,6 @@ class _Relay(PlainDisplay):
             self._warned.add(text)
             self._send("warning", text)
 
-    def conclude(self, summary: Mapping[str, Any], path: Path) -> None:
-        pass
+    def advise(self, text: str) -> None: ...
+
+    def conclude(self, summary: Summary, path: Path) -> None: ...

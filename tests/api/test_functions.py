@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import zoma
-from zoma_node.experiment import load_experiment
+from zoma_node.config.experiment import load_experiment
 from zoma_node.problems.user_files import UserFiles
 
 HEAD = "import abc, dataclasses, enum, functools, threading, typing\nimport numpy as np\nimport zoma\n"

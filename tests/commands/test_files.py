@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 from launcher import starter
 from tests.fuzzing import FUZZ, damaged, trees
-from zoma_node.checkpoint import Checkpoints
+from zoma_node.config.experiment import load_experiment
+from zoma_node.config.settings import EstimatorSettings, Settings
 from zoma_node.errors import InputError
-from zoma_node.experiment import load_experiment
 from zoma_node.net.keys import load_keys, make_keys
+from zoma_node.net.recovery import Mark
 from zoma_node.problems.settings import KINDS
-from zoma_node.recovery import Mark
-from zoma_node.settings import EstimatorSettings, Settings
+from zoma_node.store.checkpoints import Checkpoints
 
 KEYS = [
     *Settings.model_fields,

@@ -61,7 +61,14 @@ def test_imports_run_one_way():
         if module.startswith("zoma_node.method"):
             assert all(name.startswith((f"{layer}.method", f"{layer}.errors")) for name in imported), module
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("zoma_node.method.grace") < order.index("zoma_node.node")
+    assert order.index("zoma_node.method.round") < order.index("zoma_node.runtime.epoch")
+    # Between folders too: by the one that holds a file, and by each one above it.
+    for depth in range(2, 6):
+        folder = {module: path.relative_to(ROOT).parent.parts[:depth] for module, path in files.items()}
+        between = {own: set() for own in folder.values()}
+        for module, imported in graph.items():
+            between[folder[module]] |= {folder[name] for name in imported} - {folder[module]}
+        graphlib.TopologicalSorter(between).prepare()
 
 
 def imported_by(path, modules):

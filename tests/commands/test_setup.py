@@ -5,8 +5,8 @@ import pytest
 from launcher.cli import COMMANDS
 from tests.needs import ROOT
 from tests.running import zoma
+from zoma_node.config.experiment import load_experiment
 from zoma_node.errors import InputError
-from zoma_node.experiment import load_experiment
 from zoma_node.net.keys import load_keys, make_keys
 
 

@@ -9,15 +9,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from launcher.preflight import preflight
+from launcher.running.preflight import preflight
 from tests.fuzzing import FUZZ
 from tests.running import ZOMA, models, node_status, simulated, write_experiment, write_game, zoma
+from zoma_node.config.experiment import load_experiment
+from zoma_node.data.info import DataInfo
 from zoma_node.errors import InputError
-from zoma_node.experiment import load_experiment
 from zoma_node.net import messages
-from zoma_node.net.messages import Facts
-from zoma_node.problems.catalog import recipe_for
-from zoma_node.problems.recipe import Survey
+from zoma_node.net.messages import Answers
+from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.settings import LogisticSettings
 
 MIXED = "smoker,age,sick\n0,0.3,0\n1,0.5,1\n0,0.6,1\n"
@@ -51,9 +51,9 @@ def test_real_nodes_learn_one_column_and_their_status_tells_which(sites, tmp_pat
     np.testing.assert_allclose(models(run), models(simulated(file, "problem.label_column=sick")), atol=1e-14)
     for path in tmp_path.glob("*.csv"):
         path.unlink()
-    recipe, survey = recipe_for(load_experiment(file).problem, "01"), node_status(run, 1)["run"]["survey"]
-    assert recipe.labels(Survey.of(survey)) == {"column": "sick", "positive": 1, "negative": 0}
-    assert "from 'sick', but 'smoker' could" in recipe.warnings(Survey.of(survey))[0]
+    builder, info = builder_for(load_experiment(file).problem, "01"), node_status(run, 1)["run"]["survey"]
+    assert builder.labels(DataInfo.model_validate(info)) == {"column": "sick", "positive": 1, "negative": 0}
+    assert "from 'sick', but 'smoker' could" in builder.warnings(DataInfo.model_validate(info))[0]
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def test_a_file_without_headings_follows_the_others(sites):
 def test_test_data_has_the_label_column_of_the_training_data(sites, saved):
     saved(HEALTHY, "test.csv")
     found = checked(sites(MIXED, test_data="test.csv"))
-    judge = found.recipe.judge(0, found.recipe.survey(0))
+    judge = found.builder.metrics(0, found.builder.describe(0))
     assert judge(-np.ones(2), np.zeros(2))["test_accuracy"] == 1
 
 
@@ -138,15 +138,15 @@ def test_guesses_about_a_users_rows_are_shown(saved, tmp_path, text, told):
 
 def test_a_survey_that_the_first_release_stored_still_serves(sites):
     stored = {"features": 2, "zero_based": False, "classes": [0.0, 1.0], "headings": ["5d0a1b2c5d0a1b2c"]}
-    recipe, survey = checked(sites(MIXED)).recipe, Survey.of(stored)
-    assert (recipe.labels(survey), recipe.warnings(survey)) == ({"positive": 1, "negative": 0}, [])
+    builder, info = checked(sites(MIXED)).builder, DataInfo.model_validate(stored)
+    assert (builder.labels(info), builder.warnings(info)) == ({"positive": 1, "negative": 0}, [])
     point = np.ones(2), np.zeros(2)
-    assert recipe.judge(0, survey)(*point) == recipe.judge(0, recipe.survey(0))(*point)
+    assert builder.metrics(0, info)(*point) == builder.metrics(0, builder.describe(0))(*point)
 
 
-def facts_of(path, name):
-    recipe = recipe_for(LogisticSettings.model_construct(data=str(path.with_name("{node}"))), [name])
-    return Facts(**recipe.survey(0)._asdict())
+def answers_of(path, name):
+    builder = builder_for(LogisticSettings.model_construct(data=str(path.with_name("{node}"))), [name])
+    return Answers(info=builder.describe(0))
 
 
 HEADERS = st.sampled_from(["", "a,b,c\n", "A,b,c\n", "b,a,c\n", "a,b,d\n", "y,b,c\n", "a,b,y\n"])
@@ -156,19 +156,19 @@ ROWS = st.lists(st.text("012", min_size=3, max_size=3).map(",".join), min_size=1
 @FUZZ
 @given(texts=st.lists(st.tuples(HEADERS, ROWS).map("".join), min_size=3, max_size=5), data=st.data())
 def test_pooling_depends_on_neither_order_nor_repetition(saved, texts, data):
-    facts = [facts_of(saved(text, str(node)), str(node)) for node, text in enumerate(texts)]
-    pooled = functools.reduce(Facts.merge, facts)
-    first, second, *rest = data.draw(st.permutations(facts + facts[:2]))
-    assert first.merge(second).merge(functools.reduce(Facts.merge, rest)) == pooled
-    survey = Survey.of(dict(pooled))
-    assert Survey.of(json.loads(json.dumps(survey._asdict()))) == survey
+    answers = [answers_of(saved(text, str(node)), str(node)) for node, text in enumerate(texts)]
+    pooled = functools.reduce(Answers.merge, answers)
+    first, second, *rest = data.draw(st.permutations(answers + answers[:2]))
+    assert first.merge(second).merge(functools.reduce(Answers.merge, rest)) == pooled
+    info = pooled.info
+    assert DataInfo.model_validate(json.loads(json.dumps(info.model_dump()))) == info
 
 
-def test_the_facts_of_many_wide_files_fit_a_frame(saved):
+def test_the_answers_of_many_wide_files_fit_a_frame(saved):
     def text(node):
         return ",".join(f"{node} {'𝛼' * 300} {column}" for column in range(500)) + "\n" + "0," * 500
 
-    pooled = functools.reduce(Facts.merge, (facts_of(saved(text(k), str(k)), str(k)) for k in range(12)))
+    pooled = functools.reduce(Answers.merge, (answers_of(saved(text(k), str(k)), str(k)) for k in range(12)))
     status = messages.Status(version=messages.VERSION, node=0, birth=0, serial=0, echo=0, epoch=0)
     frame = messages.pack_status(status.model_copy(update={"polls": ((0, 0, pooled),)}))
     assert len(frame) < messages.LARGEST_FRAME / 2 and messages.unpack_status(frame).polls[0][2] == pooled

@@ -12,7 +12,7 @@ from tests.data.samples import npy, npz, read_rows
 from zoma_node.data import DataFile, arrays, datafile, delimited, hold_out, read_table, shard, streams
 from zoma_node.errors import InputError
 from zoma_node.method.draws import shared_stream
-from zoma_node.problems.catalog import recipe_for
+from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.placement import place
 from zoma_node.problems.settings import LogisticSettings, PythonSettings
 
@@ -54,14 +54,14 @@ def tiny_blocks(monkeypatch):
 
 
 def logistic(path, **settings):
-    return recipe_for(LogisticSettings.model_construct(data=str(path), **settings), NAMES)
+    return builder_for(LogisticSettings.model_construct(data=str(path), **settings), NAMES)
 
 
 def users(path, **settings):
     """Its problems are the rows that they were given."""
-    recipe = recipe_for(PythonSettings.model_construct(data=str(path), objective="a:b", **settings), NAMES)
-    recipe.load = lambda reference: None
-    return recipe
+    builder = builder_for(PythonSettings.model_construct(data=str(path), objective="a:b", **settings), NAMES)
+    builder.load = lambda reference: None
+    return builder
 
 
 @pytest.mark.parametrize("split", ["iid", "contiguous", "label", "dirichlet"])
@@ -70,18 +70,18 @@ def test_shards_are_those_of_the_whole_file(saved, tiny_blocks, kind, split):
     rows = rows_of(90, 4)
     path = saved(FORMATS[kind](rows) if kind in FORMATS else npy(np.asfortranarray(rows)))
     training, _ = hold_out(90, 0.2, shared_stream(5, "hold-out"))
-    recipe = logistic(path, split=split, test_fraction=0.2)
-    survey = recipe.survey(0)
+    builder = logistic(path, split=split, test_fraction=0.2)
+    info = builder.describe(0)
     for node, part in enumerate(shard(rows[training, 0], 10, split, shared_stream(5, "shards"))):
-        own, expected = recipe.build(node, 5, survey)._shard, rows[training[part]]
+        own, expected = builder.build(node, 5, info)._shard, rows[training[part]]
         np.testing.assert_array_equal(own.dense(), expected[:, 1:])
         np.testing.assert_array_equal(own.labels, 2 * expected[:, 0] - 1)
 
     rows = np.roll(rows, -1, axis=1) if kind == "npz" else rows
     for column in (0, 2, -1):
-        recipe = users(path, split=split, label_column=column)
+        builder = users(path, split=split, label_column=column)
         for node, part in enumerate(shard(rows[:, column], 10, split, shared_stream(5, "shards"))):
-            np.testing.assert_array_equal(recipe.build(node, 5, recipe.survey(0))._rows, rows[part])
+            np.testing.assert_array_equal(builder.build(node, 5, builder.describe(0))._rows, rows[part])
 
 
 @pytest.mark.parametrize("make", [logistic, users])
@@ -90,10 +90,10 @@ def test_a_node_holds_far_less_than_the_file(saved, monkeypatch, kind, make):
     monkeypatch.setattr(datafile, "_SMALL_BYTES", 1 << 20)
     rows = rows_of(500, 60)
     content = FORMATS[kind](np.tile(rows, (100, 1))) if "np" in kind else FORMATS[kind](rows) * 100
-    recipe = make(saved(content), split="label", label_column=0)
+    builder = make(saved(content), split="label", label_column=0)
     tracemalloc.start()
     try:
-        problem = recipe.build(3, 0, recipe.survey(3))
+        problem = builder.build(3, 0, builder.describe(3))
         place(problem, "float64", "cpu", "auto")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
@@ -104,10 +104,10 @@ def test_a_node_holds_far_less_than_the_file(saved, monkeypatch, kind, make):
 def test_all_shards_take_three_passes(saved, tiny_blocks, monkeypatch):
     passes, read_blocks = [], datafile.read_blocks
     monkeypatch.setattr(datafile, "read_blocks", lambda *given: passes.append(1) or read_blocks(*given))
-    recipe = logistic(saved(as_csv(rows_of(90, 4))), test_fraction=0.2)
-    survey = recipe.survey(0)
-    assert sum(recipe.build(node, 0, survey).size for node in range(10)) == 72
-    recipe.judge(0, survey)
+    builder = logistic(saved(as_csv(rows_of(90, 4))), test_fraction=0.2)
+    info = builder.describe(0)
+    assert sum(builder.build(node, 0, info).size for node in range(10)) == 72
+    builder.metrics(0, info)
     assert len(passes) == 3
 
 

@@ -10,13 +10,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from launcher.deployment.bundle import Bundler, write_bundles
-from launcher.deployment.wheel import digest, own_wheel
+from launcher.backends.bundle import Bundler, write_bundles
+from launcher.backends.wheel import digest, own_wheel
 from tests.deploy.samples import NAMES, RUN, events, files_in, release, wait_for_hold, write_awkward
 from tests.hosts.processes import run
 from tests.needs import ROOT
 from tests.running import finished, loopback_nodes, models, started, summary, zoma
-from zoma_node.experiment import load_experiment
+from zoma_node.config.experiment import load_experiment
 from zoma_node.net.keys import make_keys
 
 
@@ -60,10 +60,10 @@ def by_hand(tmp_path_factory, installed):
 
 
 def test_the_installed_wheel_can_pack_itself_again(installed):
-    code = "import launcher.deployment.wheel as w; print(w.__file__, w.digest(w.own_wheel().content))"
+    code = "import launcher.backends.wheel as w; print(w.__file__, w.digest(w.own_wheel().content))"
     place, packed = run([sys.executable, "-c", code], cwd=installed).rsplit(maxsplit=1)
     assert place.startswith(str(installed)) and packed == digest(own_wheel().content)
-    assert (installed / "launcher/deployment/Dockerfile").read_text() == (
+    assert (installed / "launcher/backends/containers/Dockerfile").read_text() == (
         ROOT / "docker/Dockerfile"
     ).read_text()
     assert "zoma, version" in run(

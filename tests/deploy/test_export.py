@@ -9,12 +9,12 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from launcher.deployment.labels import label
+from launcher.backends.labels import label
 from tests.deploy.samples import NAMES, RUN, files_in, write_awkward
 from tests.hosts.processes import run, written
 from tests.needs import need_programs
 from tests.running import write_game, zoma
-from zoma_node.experiment import load_experiment
+from zoma_node.config.experiment import load_experiment
 
 PROFILES = [{"cpus": 0.25, "memory": "200 MiB"}, {"device": "cuda:1"}, {}, {}]
 REPOSITORY = "registry.example.org/team/zoma"

@@ -7,10 +7,10 @@ import sys
 
 import numpy as np
 
-from launcher.deployment.host.keeper import Ledger
+from launcher.backends.keeper import Ledger
 from tests.deploy.samples import NAMES, RUN, events, wait_for_hold, write_awkward
 from tests.running import node_models, node_status
-from zoma_node.experiment import load_experiment
+from zoma_node.config.experiment import load_experiment
 from zoma_node.net.keys import make_keys
 
 
@@ -21,7 +21,7 @@ def tasks(file, run):
         (work / folder).mkdir(parents=True)
     make_keys(work / "keys", experiment.topology.names)
     experiment.save(work / "experiment.yaml")
-    command = [sys.executable, "-m", "launcher.deployment.slurm_task", work]
+    command = [sys.executable, "-m", "launcher.backends.slurm.task", work]
     env = os.environ | {"PATH": str(work), "SLURMD_NODENAME": "127.0.0.1"}
     with contextlib.ExitStack() as stack:
         processes = []

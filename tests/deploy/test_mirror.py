@@ -5,9 +5,9 @@ import shutil
 
 import pytest
 
-from launcher.deployment.host import mirror
-from launcher.deployment.host.agent import Agent
-from launcher.run_directory import RunDirectory
+from launcher.backends.ssh.remote import mirror
+from launcher.backends.ssh.remote.agent import Agent
+from launcher.results.directory import RunDirectory
 
 
 def hold(host, name, *rounds):

@@ -2,12 +2,12 @@
 
 import pytest
 
-from launcher.deployment.hosts import destinations
+from launcher.backends.ssh.hosts import destinations
 from tests.deploy.samples import files_in
 from tests.needs import ROOT
 from tests.running import write_game, zoma
+from zoma_node.config.experiment import load_experiment
 from zoma_node.errors import InputError
-from zoma_node.experiment import load_experiment
 
 
 def refused(folder, on, status, env=None, **settings):

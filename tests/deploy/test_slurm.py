@@ -22,7 +22,7 @@ from tests.hosts import slurm as clusters
 from tests.hosts.processes import wait_until
 from tests.needs import need_programs, need_root
 from tests.running import finished, models, started, summary, zoma
-from zoma_node.experiment import load_experiment
+from zoma_node.config.experiment import load_experiment
 
 
 @pytest.fixture(scope="module")

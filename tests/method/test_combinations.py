@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from tests import paper
 from tests.fuzzing import FUZZ
 from tests.running import models, simulated, summary, write_game
+from zoma_node.method.codec import Quantizer
 from zoma_node.method.draws import Draws
-from zoma_node.net.codec import Quantizer
 
 
 def quadratic(folder, nodes=4, **settings):
@@ -53,17 +53,17 @@ def test_a_node_that_starts_at_its_own_minimum_gets_no_warning(tmp_path):
 @settings(FUZZ, max_examples=100)
 def test_a_decoded_value_is_within_one_level(bits, size, exponent, dtype):
     v = (np.random.default_rng(size).normal(size=size) * 10.0**exponent).astype(dtype)
-    codec, reference = Quantizer(bits, size), np.zeros_like(v)
-    payload = codec.encode(v, reference, Draws(0, 0).stream("rounding"))
-    decoded = codec.absorb(payload, reference)
+    codec = Quantizer(bits, size, dtype, 1, Draws(0, 0))
+    payload = codec.encode(codec.init(), v, 0, 0)
+    decoded, reference = codec.update(codec.init(), payload)
     assert len(payload) == codec.message_bytes and decoded.dtype == v.dtype
     assert np.abs(decoded - v).max() <= 1.001 * np.abs(v).max() / (2 ** (bits - 1) - 1)
     np.testing.assert_array_equal(reference, decoded / 2)
 
 
 def test_rounding_is_unbiased_and_zero_stays_zero():
-    v, codec, draws = np.append(np.linspace(-1, 0.9, 128), np.zeros(3)), Quantizer(4, 131), Draws(0, 0)
-    payloads = (codec.encode(v, 0 * v, draws.stream("rounding", at)) for at in range(3000))
-    mean = np.mean([codec.absorb(payload, 0 * v) for payload in payloads], axis=0)
+    v, codec = np.append(np.linspace(-1, 0.9, 128), np.zeros(3)), Quantizer(4, 131, "f8", 1, Draws(0, 0))
+    payloads = (codec.encode(0 * v, v, at, 0) for at in range(3000))
+    mean = np.mean([codec.update(0 * v, payload)[0] for payload in payloads], axis=0)
     np.testing.assert_allclose(mean, v, atol=0.006)
     assert not mean[128:].any()

@@ -11,7 +11,7 @@ from tests import paper
 from zoma_node.method.draws import Draws, coin
 from zoma_node.method.grace import Grace
 from zoma_node.method.oracle import Oracle
-from zoma_node.method.presets import Plan, preset
+from zoma_node.method.presets import Parameters, preset
 from zoma_node.method.strategies import STRATEGIES
 
 MU = (1e-3, 2e-3)
@@ -44,7 +44,7 @@ class Waves(Oracle):
 
 
 def grace(oracle, directions="coordinate", p=0.0, beta=0.3, b=4, large=7, first=3):
-    return Grace(oracle, Plan(directions, p, beta, b, large, first), MU, Draws(5, 2))
+    return Grace(oracle, Parameters(directions, p, beta, b, large, first), MU, Draws(5, 2))
 
 
 def sampled(oracle, calls_each):
@@ -147,9 +147,9 @@ def test_streams_differ_in_every_part_of_their_key():
 
 def test_presets_are_those_of_the_corollaries():
     n, k, d = 1600, 16, 25
-    assert preset("page", "coordinate", n, k, d) == Plan("coordinate", 1 / 160, 0, 10, n, 10)
-    assert preset("page", "sphere", n, k, d) == Plan("sphere", 1 / 800, 0, 50, n, 50)
-    assert preset("l2s", "coordinate", n, k, d) == Plan("coordinate", 1 / n, 0, 1, n, 10)
+    assert preset("page", "coordinate", n, k, d) == Parameters("coordinate", 1 / 160, 0, 10, n, 10)
+    assert preset("page", "sphere", n, k, d) == Parameters("sphere", 1 / 800, 0, 50, n, 50)
+    assert preset("l2s", "coordinate", n, k, d) == Parameters("coordinate", 1 / n, 0, 1, n, 10)
     assert preset("l2s", "sphere", n, k, d).p == 1 / (n * d)
     storm, gda = (preset(method, "coordinate", None, k, d) for method in ("storm", "gda"))
     assert (storm.p, storm.beta, gda.p, gda.beta) == (0, 0.1, 0, 1)
@@ -160,9 +160,16 @@ def test_presets_are_those_of_the_corollaries():
 def test_the_flow_form_equals_the_printed_and_the_unified_recursion(name, seed):
     rng, w = np.random.default_rng(seed), paper.lazy_metropolis(paper.EDGES, 6)
     start, steps = np.tile(rng.normal(size=5), (6, 1)), paper.signed_steps(*rng.uniform(0.01, 0.05, 2))
+
+    def flow(v, phase):
+        yield from ()
+        return w @ v - v
+
     strategy = STRATEGIES[name](steps, lambda z: z)
     state = strategy.init(start)
     for round_ in range(40):
-        state = strategy.update(state, paper.gradients(state.z), round_, lambda v, phase: w @ v - v)
+        with pytest.raises(StopIteration) as done:
+            next(strategy.update(state, paper.gradients(state.z), round_, flow))
+        state = done.value.value
     np.testing.assert_allclose(state.z, paper.unified(name, w, start, steps, 40), atol=1e-12)
     np.testing.assert_allclose(state.z, paper.as_printed(name, w, start, steps, 40), atol=1e-12)

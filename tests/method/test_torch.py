@@ -1,5 +1,6 @@
 """The torch path: its results against NumPy's, where its tensors live, and when they cross to the host."""
 
+import contextlib
 import itertools
 from collections import Counter
 from pathlib import Path
@@ -13,17 +14,14 @@ from torch.utils._pytree import tree_leaves
 
 from launcher import starter
 from tests.running import models, simulated, summary, zoma
-from zoma_node import assembly
+from zoma_node.config.experiment import load_experiment
 from zoma_node.data import Sparse, Table
-from zoma_node.experiment import load_experiment
 from zoma_node.method.constraints import Ball, Box, Simplex
 from zoma_node.method.torch_arrays import TorchArrays
-from zoma_node.monitor import Monitor
-from zoma_node.net.messages import Facts
-from zoma_node.node import Node
 from zoma_node.problems.classifier import FairClassifier
 from zoma_node.problems.logistic import RobustLogistic
-from zoma_node.records import NodeFolder
+from zoma_node.runtime import assembly
+from zoma_node.runtime.epoch import Schedule, run_rounds
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -110,21 +108,21 @@ def test_a_round_makes_one_copy_each_way_for_each_exchange_and_never_stalls(
         "estimator.p=0.3",
         "dtype=float32",
     ]
-    changes += ["rounds=12", "record_every=100", "checkpoint_every=100", "estimator.large_batch=2"]
+    changes += ["estimator.large_batch=2"]
     experiment, problem, crossings, seen = load_experiment(example, changes), make(), Crossings(), []
 
-    def exchange(round_, draw, payload):
-        seen.append((round_, draw, crossings.counts.copy()))
-        return [[bytes(16) + bytes(payload)]] * 2
-
-    agreed = Facts(rows=30, shapes=((problem.dim_x, problem.dim_y),))
-    peers = SimpleNamespace(exchange=exchange, agree=lambda *_: agreed, read_meters=list, waited={}, epoch=1)
-    peers.protocol = SimpleNamespace(expect=lambda *_: None)
     problem.arrays = TorchArrays("float32", "meta")
-    with crossings, (folder := NodeFolder(example.parent, "0")).claimed():
+    parameters = assembly.make_parameters(experiment, 30, [(problem.dim_x, problem.dim_y)])
+    journal = SimpleNamespace(schedule=Schedule(12, 100, 100), count=int, record=lambda *_: None)
+    with crossings, contextlib.suppress(StopIteration):
         problem.place(problem.arrays)
-        assert assembly.start_point(experiment, problem).is_meta
-        Node(experiment, 0, problem, 0, peers, folder, Monitor(folder, False)).run_epoch()
+        start = assembly.start_point(experiment, problem)
+        assert start.is_meta
+        method = assembly.make_method(experiment, problem, parameters, 0, 0)
+        message = next(rounds := run_rounds(method, method.init(start), 0, journal))
+        while True:
+            seen.append((message.round, message.draw, crossings.counts.copy()))
+            message = rounds.send([[bytes(message.payload)]] * 2)
     assert {draw for _, draw, _ in seen} == {False, True}
     assert len(seen) == (24 if strategy == "gt" else 12)
     for (_, _, before), (_, _, after) in itertools.pairwise(seen):

@@ -10,7 +10,7 @@ from tests.needs import need_programs, need_root
 from tests.network.by_hand import HELD_GAME, in_namespaces, on_loopback
 from tests.network.faults import disturb
 from tests.running import GAME, WIDE, ZOMA, node_status, wait_for_round, wide, write_game
-from zoma_node.records import NodeFolder
+from zoma_node.store.folder import NodeFolder
 
 LONG = {"rounds": 1500, "checkpoint_every": 10}
 

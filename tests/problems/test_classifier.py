@@ -10,12 +10,12 @@ from tests.data.samples import idx
 from tests.needs import ROOT, need
 from zoma_node import data
 from zoma_node.data.images import FILE_NAMES
+from zoma_node.data.info import DataInfo
 from zoma_node.data.known import SYSTEM_FOLDER
 from zoma_node.method.draws import Draws
-from zoma_node.problems.catalog import recipe_for
+from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.classifier import FairClassifier
 from zoma_node.problems.placement import place
-from zoma_node.problems.recipe import Survey
 
 RHO = 0.3
 PAPER = ROOT / "experiments" / "fair-classifier.yaml"
@@ -98,10 +98,10 @@ def folder_experiment(folder, labels):
 
 def test_a_folder_of_idx_files_is_standardised_and_dealt_class_by_class(tmp_path):
     images, made = folder_experiment(tmp_path, labels := np.arange(40) % 10)
-    recipe = recipe_for(made._resolve(tmp_path)[0].problem, ["0", "1"])
+    builder = builder_for(made._resolve(tmp_path)[0].problem, ["0", "1"])
     standard, found = ((images - images.mean()) / images.std()).reshape(40, -1), []
     for node in range(2):
-        own, classes = recipe.build(node, 0, Survey())._data
+        own, classes = builder.build(node, 0, DataInfo())._data
         rows = [np.abs(standard - image.numpy().ravel()).max(1).argmin() for image in own]
         np.testing.assert_allclose(own.flatten(1), standard[rows], atol=1e-5)
         assert classes.tolist() == labels[rows].tolist() == sorted(2 * list(range(10)))

@@ -1,62 +1,168 @@
-"""A whole network of `Protocol`s, with a clock, wires and disks that a seeded schedule can break."""
+"""A network of nodes that run the real epochs, with a clock, wires and disks that a schedule can break."""
 
+import functools
 import heapq
 import itertools
 import random
 from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
 
 import networkx as nx
+import numpy as np
 
-from zoma_node import recovery
 from zoma_node.errors import InputError
+from zoma_node.files.document import Source
+from zoma_node.method.arrays import Arrays
+from zoma_node.method.codec import Quantizer
+from zoma_node.method.divergence import DivergenceGuard
+from zoma_node.method.draws import Draws
+from zoma_node.method.mixer import CompressingMixer, Mixer
+from zoma_node.method.round import Method
+from zoma_node.method.strategies import STRATEGIES
 from zoma_node.net import messages
 from zoma_node.net.membership import Membership
-from zoma_node.net.messages import HEADER_BYTES, PACKET_MARK, Facts
-from zoma_node.net.protocol import CLOSING, OPENING, RESUMING, Deadlines, Protocol
-from zoma_node.recovery import Mark
+from zoma_node.net.messages import PACKET_MARK, Answers
+from zoma_node.net.protocol import CLOSING, Deadlines, Protocol, Question
+from zoma_node.runtime.epoch import Schedule, run_epoch
+from zoma_node.topology import load_topology
 
 DEADLINES = Deadlines(start=60, peer=30, round=1000)
-MODULUS = 2**61 - 1
-
-
-def mixed(own, theirs, noise):
-    """A stand-in for a round, in which any wrong, stale or misplaced input changes the outcome."""
-    return (3 * own + sum((5 + 2 * at) * value for at, value in enumerate(theirs)) + noise) % MODULUS
+SIZE = 4
 
 
 class Abandoned(Exception):
     pass
 
 
+class Crash(Exception):
+    pass
+
+
+class Estimate(NamedTuple):
+    g: np.ndarray
+    answers: np.ndarray  # of every round so far
+
+
+class Oracle:
+    """An estimator that never repeats itself, so that a round which is run twice shows."""
+
+    def __init__(self, cluster, node, answer):
+        self.cluster, self.node, self.answer = cluster, node, answer
+
+    def init(self, z):
+        return Estimate(np.zeros(SIZE), np.zeros(self.cluster.schedule.rounds))
+
+    def draw(self, round_):
+        return self.cluster.draw(self.node, round_)
+
+    def update(self, state, z, round_, refresh):
+        answers = state.answers.copy()
+        answers[round_] = self.answer(round_)
+        return Estimate(z + state.g / 2 + answers[round_] * np.arange(1, SIZE + 1), answers)
+
+
+class Disk:
+    """Checkpoints by their mark. `before_write` may crash the node between any two changes."""
+
+    def __init__(self, before_write):
+        self.files, self.corrupt, self.before_write = {}, set(), before_write
+
+    def listed(self):
+        return sorted(self.files)
+
+    def intact(self):
+        return sorted(self.files.keys() - self.corrupt)
+
+    def load(self, mark):
+        assert mark not in self.corrupt
+        return self.files[mark]
+
+    def save(self, mark, arrays):
+        self.before_write()
+        self.files[mark] = {name: np.array(value) for name, value in arrays.items()}
+        self.before_write()
+
+    def drop(self, marks):
+        for mark in marks:
+            self.before_write()
+            del self.files[mark]
+
+
 class Host:
-    """A node's disk, and the process on it, whose steps are those of `zoma_node.node.Node`."""
-
     def __init__(self, cluster, index):
-        self.cluster, self.index = cluster, index
-        self.membership = Membership(birth=1000 + index)
-        self.checkpoints, self.result, self.left = {}, None, False
-        self.saved = False
-        self.settings = {"rounds": str(cluster.rounds)}
-        self.protocol = self.steps = None
-        self.stage, self.seeds, self.resumed_from = "down", set(), []
+        self.cluster, self.index, self.topology, self.schedule = (
+            cluster,
+            index,
+            cluster.topology,
+            cluster.schedule,
+        )
+        self.membership = Membership(folder_id=1000 + index)
+        self.checkpoints, self.saved = Disk(self._maybe_crash), False
+        self.settings = {"rounds": str(cluster.schedule.rounds)}
+        self.protocol = self.steps = self.result = None
+        self.stage, self.seeds, self.resumed_from, self.left, self.fragile = "down", set(), [], False, False
 
-    def start(self):
-        c = self.cluster
-        place = (self.index, [str(k) for k in c.graph], sorted(c.graph[self.index]), c.diameter)
-        self.protocol = Protocol(*place, self.settings, DEADLINES, self.membership, c.now)
-        self.steps = self._process()
+    def boot(self):
+        names, diameter = self.topology.names, self.topology.diameter
+        place = (self.index, names, [peer for peer, _ in self.topology.neighbours(self.index)], diameter)
+        self.protocol = Protocol(*place, self.settings, DEADLINES, self.membership, self.cluster.now)
+        self.introduction, self.steps, self.left = (
+            Answers(seed=self.membership.folder_id),
+            self._process(),
+            False,
+        )
 
     def crash(self):
         self.protocol, self.steps, self.stage = None, None, "down"
 
+    # What an epoch asks of its host
+
+    def make_problem(self, agreed):
+        self.seeds.add(agreed.seed)
+        return Answers()
+
+    def make_method(self, agreed):
+        method = self.cluster.method(self.index, lambda round_: self.cluster.random.random())
+        self.protocol.expect(method.mixer.message_bytes, self.cluster.piece_bytes)
+        return method
+
+    def start(self):
+        return np.full(SIZE, float(self.index))
+
+    def begin(self, first, state):
+        self.resumed_from.append(first)
+        self.count(first)
+        return state
+
+    def count(self, done):
+        self.stage = (
+            "first round" if done == 0 else "last round" if done >= self.schedule.rounds - 1 else "running"
+        )
+
+    def record(self, done, state):
+        pass
+
+    def finish(self, state):
+        self.result = state
+
+    # What `Peers` does for a real node, without blocking
+
     def _process(self):
         protocol = self.protocol
         while not protocol.ended:
-            self.epoch = protocol.epoch
+            self.epoch, self.stage = protocol.epoch, "recovery" if protocol.epoch > 1 else "joining"
+            steps, answer = run_epoch(self, self.epoch), None
             try:
-                yield from self._epoch()
-            except Abandoned:
+                while True:
+                    asked = steps.send(answer)
+                    answer = yield from (self._agree if isinstance(asked, Question) else self._exchange)(
+                        *asked
+                    )
+            except (StopIteration, Abandoned):
                 continue
+            except InputError as error:
+                protocol.fail(str(error), self.cluster.now, bad_input=True)
         self.stage = "parting"
         yield
         while not protocol.may_leave(self.cluster.now):
@@ -71,69 +177,69 @@ class Host:
                 return result
             yield
 
-    def _agree(self, poll, facts):
+    def _agree(self, poll, answers):
+        if poll == CLOSING:
+            self.stage = "closing"
+            yield
         yield from self._until(lambda: True)
-        self.protocol.offer(poll, facts, self.cluster.now)
+        self.protocol.offer(poll, answers, self.cluster.now)
         return (
-            yield from self._until(lambda: ((p := self.protocol.polls[poll]).complete and p.facts) or None)
+            yield from self._until(lambda: ((p := self.protocol.polls[poll]).complete and p.answers) or None)
         )
 
-    def _epoch(self):
-        c, protocol = self.cluster, self.protocol
-        self.stage = "recovery" if protocol.epoch > 1 else "joining"
-        self.seeds.add((yield from self._agree(OPENING, Facts(seed=self.membership.birth))).seed)
-        protocol.expect(8, c.piece_bytes)
-        held = recovery.holdings(self.index, self.checkpoints, self.saved)
-        agreed = yield from self._agree(RESUMING, Facts(holdings=held))
-        try:
-            common = recovery.common_marks(agreed.holdings, protocol.names)
-        except InputError as error:
-            protocol.fail(str(error), c.now, bad_input=True)
-            return
-        self.saved = bool(common)
-        first, (value, noises) = (
-            (common[-1].round, self.checkpoints[common[-1]]) if common else (0, (self.index, ()))
-        )
-        self.resumed_from.append(first)
-        for round_ in range(first, c.rounds):
-            self.stage = (
-                "first round" if round_ == 0 else "last round" if round_ == c.rounds - 1 else "running"
+    def _exchange(self, round_, draw, payload):
+        yield  # computing
+        yield from self._until(lambda: True)
+        self.protocol.send(round_, draw, payload, self.cluster.now)
+        arrived = []
+        for peer in self.protocol.neighbours:
+            arrived.append(
+                (yield from self._until(lambda peer=peer: self.protocol.take(peer, self.cluster.now)))
             )
-            yield  # computing
-            yield from self._until(lambda: True)
-            protocol.send(round_, c.draw(self.index, round_), value.to_bytes(8, "little"), c.now)
-            theirs = []
-            for peer in protocol.neighbours:
-                packets = yield from self._until(lambda peer=peer: protocol.take(peer, c.now))
-                theirs.append(int.from_bytes(b"".join(p[HEADER_BYTES:] for p in packets), "little"))
-            noises = (*noises, c.random.getrandbits(32))  # an oracle that never repeats itself
-            value = mixed(value, theirs, noises[-1])
-            if (done := round_ + 1) % c.checkpoint_every == 0 or done == c.rounds:
-                yield  # a crash may come before the checkpoint
-                self.checkpoints[mark := Mark(done, self.epoch)], self.saved = (value, noises), True
-                for old in recovery.outdated(self.checkpoints, common, mark, c.diameter):
-                    del self.checkpoints[old]
-        self.result, self.stage = (value, noises), "closing"
-        yield
-        yield from self._agree(CLOSING, Facts())
+        yield  # a crash may come before the checkpoint
+        yield from self._until(lambda: True)
+        return arrived
+
+    def _maybe_crash(self):
+        if self.fragile and self.cluster.random.random() < 0.3:
+            self.fragile = False
+            raise Crash
+
+
+@functools.cache
+def _topology(nodes, edges):
+    graph = {"edges": [list(edge) for edge in edges]} if edges else "ring"
+    return load_topology({"nodes": nodes, "graph": graph}, Source("test", Path()))
 
 
 class Cluster:
-    def __init__(self, graph, seed=0, rounds=6, checkpoint_every=2, piece_bytes=8):
-        self.graph, self.diameter = graph, nx.diameter(graph)
-        self.rounds, self.checkpoint_every, self.piece_bytes = rounds, checkpoint_every, piece_bytes
+    def __init__(self, graph, seed=0, rounds=6, checkpoint_every=2, piece_bytes=32, strategy="ed", bits=None):
+        self.topology = _topology(len(graph), tuple(nx.edges(graph)))
+        self.schedule = Schedule(rounds, rounds, checkpoint_every)
+        self.piece_bytes, self.bits = piece_bytes, bits
+        self.strategy = STRATEGIES[strategy](np.full(SIZE, -0.1), lambda z: z)
         self.random, self.now = random.Random(seed), 0.0
         self.loss = self.duplication = self.delay = 0.0
         self.cut = lambda sender, receiver, frame: False
         self.draw = lambda node, round_: round_ % 2 == 1
         self.packets = Counter()
-        self.hosts = [Host(self, index) for index in graph]
-        self._flying, self._order = [], itertools.count()
+        self.hosts = [Host(self, index) for index in range(len(graph))]
+        self.flying, self._order = [], itertools.count()
+
+    def method(self, node, answer):
+        weights = [weight for _, weight in self.topology.neighbours(node)]
+        mixer = Mixer(weights, SIZE, "float64")
+        if self.bits:
+            codec = Quantizer(self.bits, SIZE, "float64", self.strategy.phases, Draws(0, node))
+            mixer = CompressingMixer(weights, "float64", codec)
+        return Method(
+            Oracle(self, node, answer), self.strategy, mixer, DivergenceGuard(1, "float64"), Arrays()
+        )
 
     def step(self):
         self.now += 0.05
-        while self._flying and self._flying[0][0] <= self.now:
-            _, _, sender, receiver, frame = heapq.heappop(self._flying)
+        while self.flying and self.flying[0][0] <= self.now:
+            _, _, sender, receiver, frame = heapq.heappop(self.flying)
             if protocol := self.hosts[receiver].protocol:
                 if frame[0] == PACKET_MARK:
                     protocol.receive_packet(sender, frame, self.now)
@@ -141,14 +247,18 @@ class Cluster:
                     protocol.receive_status(messages.unpack_status(frame), self.now)
         for host in self.hosts:
             if host.protocol and not host.left:
-                next(host.steps, None)
-                self._transmit(host)
+                try:
+                    next(host.steps, None)
+                except Crash:
+                    host.crash()
+                else:
+                    self._transmit(host)
 
     def run(self, seconds=200):
         """Start what is down, and go on until every node has left."""
         for host in self.hosts:
             if not host.protocol:
-                host.start()
+                host.boot()
         self.run_until(lambda: all(host.left for host in self.hosts), seconds)
 
     def run_until(self, condition, seconds=200):
@@ -157,17 +267,35 @@ class Cluster:
             assert self.now < deadline, f"stuck at {[host.stage for host in self.hosts]}"
             self.step()
 
+    def shared(self):
+        """The checkpoints from which the run could go on."""
+        return set.intersection(*(set(host.checkpoints.intact()) for host in self.hosts))
+
     def check_results(self):
-        """The results must follow from one history: the oracle's answers that each node kept."""
+        """The results must be those of an undisturbed run, given the oracle's answers that each node kept."""
         assert [host.protocol.failure for host in self.hosts] == [None] * len(self.hosts)
-        values = list(self.graph)
-        for round_ in range(self.rounds):
-            values = [
-                mixed(values[k], [values[peer] for peer in sorted(self.graph[k])], host.result[1][round_])
-                for k, host in enumerate(self.hosts)
-            ]
-        assert values == [host.result[0] for host in self.hosts]
+        methods = [self.method(k, host.result.estimate.answers.item) for k, host in enumerate(self.hosts)]
+        states = [method.init(host.start()) for method, host in zip(methods, self.hosts, strict=True)]
+        for round_ in range(self.schedule.rounds):
+            states = self._in_step(
+                [method.update(s, round_) for method, s in zip(methods, states, strict=True)]
+            )
+        for state, host in zip(states, self.hosts, strict=True):
+            assert state.position.z.tobytes() == host.result.position.z.tobytes()
         assert set.union(*(host.seeds for host in self.hosts)) == {1000 + len(self.hosts) - 1}
+
+    def _in_step(self, rounds):
+        sent, states = [next(round_).payload for round_ in rounds], []
+        while not states:
+            payloads, sent = sent, []
+            for node, round_ in enumerate(rounds):
+                try:
+                    sent.append(
+                        round_.send([[payloads[peer]] for peer, _ in self.topology.neighbours(node)]).payload
+                    )
+                except StopIteration as stop:
+                    states.append(stop.value)
+        return states
 
     def _transmit(self, host):
         protocol = host.protocol
@@ -180,7 +308,7 @@ class Cluster:
                 continue
             for _ in range(1 + (self.random.random() < self.duplication)):
                 arrival = self.now + self.latency(frame)
-                heapq.heappush(self._flying, (arrival, next(self._order), host.index, peer, frame))
+                heapq.heappush(self.flying, (arrival, next(self._order), host.index, peer, frame))
 
     def latency(self, frame):
         return self.delay * self.random.random()

@@ -24,13 +24,13 @@ def test_a_header_is_plain_msgpack(epoch, number, round_, draw):
 def joining_pair():
     cluster = Cluster(nx.path_graph(2))
     for host in cluster.hosts:
-        host.start()
+        host.boot()
         next(host.steps)
     return cluster.hosts[0].protocol, cluster.hosts[1].protocol.status_for(0)
 
 
 STATUS = joining_pair()[1]
-FIELDS = st.sampled_from(list(messages.Status.model_fields))
+FIELDS = st.sampled_from([field.alias or name for name, field in messages.Status.model_fields.items()])
 ALTERED = st.dictionaries(FIELDS, trees(), max_size=2).map(
     lambda new: msgpack.packb(msgpack.unpackb(STATUS) | new)
 )

@@ -8,7 +8,7 @@ import pytest
 from tests.protocol.cluster import DEADLINES, Cluster, Host
 from zoma_node.net import messages
 from zoma_node.net.messages import PACKET_MARK, Envelope
-from zoma_node.recovery import Mark, outdated
+from zoma_node.net.recovery import Mark, outdated
 
 
 def line(nodes=3, **options):
@@ -17,7 +17,7 @@ def line(nodes=3, **options):
 
 def running(cluster, until="last round"):
     for host in cluster.hosts:
-        host.start()
+        host.boot()
     cluster.run_until(lambda: all(host.stage == until for host in cluster.hosts))
     return cluster
 
@@ -42,8 +42,8 @@ def test_a_differing_setting_is_named_on_every_node():
 
 def test_another_protocol_version_is_named():
     host = line(2).hosts[0]
-    host.start()
-    assert not host.protocol.receive_status(Envelope(version=1, node=1, birth=5), 0)
+    host.boot()
+    assert not host.protocol.receive_status(Envelope(version=1, node=1, folder_id=5), 0)
     assert "protocol version is 2 here and 1 on node 1" in host.protocol.failure.reason
 
 
@@ -55,8 +55,8 @@ def test_a_leftover_of_an_earlier_run_changes_nothing_even_before_the_true_neigh
     leftover.protocol.fail("its own run has failed", 0)
     cluster = line(2)
     first = cluster.hosts[0]
-    first.membership = replace(first.membership, birth=7)
-    first.start()
+    first.membership = replace(first.membership, folder_id=7)
+    first.boot()
     assert not first.protocol.receive_status(messages.unpack_status(leftover.protocol.status_for(0)), 0)
     assert "run identity differs" in first.protocol.neighbours[1].refusal
     cluster.run()
@@ -66,9 +66,18 @@ def test_a_leftover_of_an_earlier_run_changes_nothing_even_before_the_true_neigh
 def test_a_node_that_lost_its_folder_is_refused_and_the_deadline_says_why():
     cluster = running(line(2))
     cluster.hosts[1] = newcomer = Host(cluster, 1)
-    newcomer.membership = replace(newcomer.membership, birth=7)
+    newcomer.membership = replace(newcomer.membership, folder_id=7)
     cluster.run()
     assert all("lost its folder" in reason for reason in reasons(cluster))
+
+
+def test_a_resume_with_a_lost_folder_is_refused_at_once_on_both_sides():
+    cluster = running(line(2))
+    cluster.hosts[0].crash()
+    cluster.hosts[1] = newcomer = Host(cluster, 1)
+    newcomer.membership = replace(newcomer.membership, folder_id=7, resuming=True)
+    cluster.run(5)
+    assert all("node 1 has lost its folder" in reason for reason in reasons(cluster))
 
 
 def test_a_restart_with_other_settings_stops_only_the_newcomer():
@@ -76,7 +85,7 @@ def test_a_restart_with_other_settings_stops_only_the_newcomer():
     host = cluster.hosts[1]
     host.crash()
     host.settings = {"rounds": "9"}
-    host.start()
+    host.boot()
     cluster.run_until(lambda: host.left)
     assert "rounds is 9 here and 6 on node 0" in host.protocol.failure.reason
     host.crash()
@@ -91,7 +100,7 @@ def test_recovery_goes_back_to_the_newest_checkpoint_that_all_hold(torn, expecte
     victim = cluster.hosts[3]
     victim.crash()
     if torn:
-        del victim.checkpoints[max(victim.checkpoints)]
+        victim.checkpoints.corrupt.add(victim.checkpoints.listed()[-1])
     cluster.run()
     cluster.check_results()
     assert [host.resumed_from for host in cluster.hosts] == [[0, expected]] * 4
@@ -108,7 +117,7 @@ def test_checkpoints_are_kept_until_two_later_ones_are_known_to_be_everywhere():
 
 
 def test_a_slow_link_is_sent_nothing_twice():
-    cluster = line(2, piece_bytes=2)
+    cluster = line(2, piece_bytes=8)
     cluster.latency = lambda frame: 8.0
     cluster.run(400)
     cluster.check_results()
@@ -124,7 +133,7 @@ def test_a_link_that_comes_up_late_is_sent_nothing_twice():
 
 
 def test_a_lost_piece_is_resent_once_with_those_behind_it():
-    cluster = line(2, piece_bytes=2)
+    cluster = line(2, piece_bytes=8)
     cluster.latency = lambda frame: 2.0  # so that several requests for it are on their way together
     cluster.cut = lambda sender, _, frame: (
         frame[0] == PACKET_MARK and sender == 0 and cluster.packets[0, 1] == 3
@@ -146,10 +155,10 @@ def test_a_flood_of_future_or_missized_packets_is_not_stored():
     protocol = running(line(2)).hosts[0].protocol
     neighbour = protocol.neighbours[1]
     for number in range(10_000):
-        for epoch, size in ((protocol.epoch + 1, 8), (protocol.epoch, 9), (protocol.epoch, 8)):
+        for epoch, size in ((protocol.epoch + 1, 32), (protocol.epoch, 33), (protocol.epoch, 32)):
             protocol.receive_packet(1, messages.pack_header(epoch, number, number, False) + bytes(size), 0)
     assert 1 <= len(neighbour.inbox) <= 2
-    assert all(len(packet) == 24 for packet in neighbour.inbox)
+    assert all(len(packet) == 48 for packet in neighbour.inbox)
 
 
 def test_a_peer_that_stays_away_ends_the_run_everywhere_within_the_deadline():

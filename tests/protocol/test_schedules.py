@@ -1,4 +1,4 @@
-"""Seeded schedules of delay, loss, duplication, reordering and restarts."""
+"""Seeded schedules of delay, loss, duplication, reordering, restarts, and lost and corrupt checkpoints."""
 
 import os
 import random
@@ -23,32 +23,69 @@ GRAPHS = [
 
 
 def play(seed):
-    """Returns the stages at which nodes were killed."""
+    """Returns the stages at which nodes were killed, and what befell their checkpoints."""
     rng = random.Random(seed)
-    cluster = Cluster(rng.choice(GRAPHS), seed, rng.randint(3, 7), rng.randint(1, 3), rng.choice([3, 8]))
+    sizes = rng.randint(3, 7), rng.randint(1, 3), rng.choice([8, 32])
+    cluster = Cluster(
+        rng.choice(GRAPHS), seed, *sizes, rng.choice(["ed", "extra", "gt"]), rng.choice([None, 8])
+    )
     cluster.loss, cluster.duplication = rng.choice([0, 0.05, 0.25]), rng.choice([0, 0.2])
     cluster.delay = rng.choice([0, 0.1, 0.8])
+    rng.choice(cluster.hosts).fragile = rng.random() < 0.5
     starts = {host: rng.random() for host in cluster.hosts}
     ambushes = [(rng.choice(cluster.hosts), rng.choice(STAGES)) for _ in range(rng.randint(1, 5))]
-    hit = Counter()
+    hit, taken, could_resume = Counter(), {}, False
+
+    def damage(disk):
+        kind, marks = rng.choice(["lost", "corrupt"]), rng.choice([disk.intact()[-1:], disk.intact()])
+        for mark in marks:
+            taken[disk, mark] = disk.files[mark]
+            disk.corrupt.add(mark) if kind == "corrupt" else disk.files.pop(mark)
+            hit[kind] += 1
+
+    def restorable():
+        """The checkpoints that all would hold if the damage were undone."""
+        disks = [host.checkpoints for host in cluster.hosts]
+        return set.intersection(
+            *({*disk.files, *(mark for at, mark in taken if at is disk)} for disk in disks)
+        )
 
     def over():
+        nonlocal could_resume
+        assert restorable() or not could_resume, "the last state was deleted"
+        could_resume = bool(restorable())
+        for host in cluster.hosts:
+            if not host.protocol and host not in starts:
+                hit["writing"] += 1
+                starts[host] = cluster.now + rng.choice([0, 0.3, 3])
         for host in [host for host, at in starts.items() if at <= cluster.now]:
             del starts[host]
-            host.start()
+            host.boot()
         for victim, stage in [pair for pair in ambushes if pair[0].stage == pair[1] and rng.random() < 0.4]:
             ambushes.remove((victim, stage))
             also = rng.choices([[], [rng.choice(cluster.hosts)], cluster.hosts], [6, 2, 1])[0]
             for host in [host for host in (victim, *also) if host.protocol and not host.left]:
                 hit[host.stage] += 1
-                shared = set.intersection(*(set(each.checkpoints) for each in cluster.hosts))
-                if len(shared) > 1 and host.result is None and rng.random() < 0.2:
-                    del host.checkpoints[max(host.checkpoints)]  # torn
                 host.crash()
                 starts[host] = cluster.now + rng.choice([0, 0.3, 3])
+                if rng.random() < 0.3:
+                    damage(host.checkpoints)
         return all(host.left for host in cluster.hosts)
 
     cluster.run_until(over, 600)
+    if failures := [host.protocol.failure for host in cluster.hosts if host.protocol.failure]:
+        assert taken and not cluster.shared() and any("cannot resume" in each.reason for each in failures)
+        hit["refused"] += 1
+        ambushes.clear()
+        cluster.flying.clear()  # the refusal's last frames do not outlast its connections
+        for (disk, mark), content in taken.items():
+            disk.files[mark] = content
+            disk.corrupt.clear()
+        for host in cluster.hosts:
+            host.fragile = False
+            host.boot()
+        cluster.run_until(over, 600)
+        assert all(host.resumed_from[-1] for host in cluster.hosts)
     cluster.check_results()
     return hit
 
@@ -61,4 +98,4 @@ def test_every_schedule_ends_with_one_history(batch):
             hit += play(seed)
         except AssertionError as error:
             raise AssertionError(f"schedule {seed}") from error
-    assert set(hit) >= set(STAGES)
+    assert set(hit) >= {*STAGES, "writing", "lost", "corrupt", "refused"}

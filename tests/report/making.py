@@ -6,10 +6,10 @@ import shutil
 
 from launcher.commands.report import report as command
 from launcher.progress import Display
-from launcher.run_directory import RunDirectory
-from launcher.simulation import simulate
+from launcher.results.directory import RunDirectory
+from launcher.running.simulation import simulate
 from tests.running import GAME, write_game
-from zoma_node.experiment import load_experiment
+from zoma_node.config.experiment import load_experiment
 
 ODD_METRIC = "=$\\frac{<i id=metric>$"
 ODD_NODES = ["<i id=node>", "=1+1", "$\\oops_$ 节点"]

@@ -7,7 +7,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
 from tests.needs import need_programs
 from tests.report.making import ODD_METRIC, ODD_NODES, copied, edit, report
 from tests.running import summary

@@ -9,7 +9,7 @@ from launcher.report.groups import grouped
 from launcher.report.runs import load_runs
 from launcher.report.series import band
 from launcher.report.style import rendered, styled
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
 from tests.report.making import ODD_METRIC, copied, with_history
 from zoma_node.errors import InputError
 

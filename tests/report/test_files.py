@@ -7,13 +7,13 @@ import pytest
 from matplotlib.image import imread
 
 from launcher.report.layout import positions
-from launcher.report.records import PARTS
 from launcher.report.runs import load_runs
+from launcher.results.models import PARTS
 from launcher.spreadsheet import write_lines
 from tests.report.making import ODD_NODES, contents_of, copied, edit, game, lines, report, simulation
 from tests.running import summary, zoma
+from zoma_node.config.experiment import load_experiment
 from zoma_node.errors import InputError
-from zoma_node.experiment import load_experiment
 
 
 @pytest.fixture(scope="module")

@@ -2,13 +2,13 @@ import pytest
 
 from launcher.report.groups import grouped
 from launcher.report.runs import load_runs
-from launcher.run_directory import RunDirectory
+from launcher.results.directory import RunDirectory
 from tests.report.making import copied, game, simulation
 from zoma_node.errors import InputError
 
 
 def labelled(*paths):
-    return {group.label: [run.outcome.seed for run in group.runs] for group in grouped(load_runs(paths))}
+    return {group.label: [run.summary.seed for run in group.runs] for group in grouped(load_runs(paths))}
 
 
 def test_runs_that_differ_only_in_seed_are_one_group(study):

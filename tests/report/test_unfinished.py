@@ -32,7 +32,7 @@ def test_hand_started_nodes_while_they_run_and_once_they_are_killed(tmp_path):
                 wait_for_round(run, name, 11)
             (live,) = load_runs([run])
             os.kill(a.pid, signal.SIGKILL)
-    assert live.outcome.status == "running"
+    assert live.summary.status == "running"
     assert [row.round for row in live.rows[:3]] == [0, 5, 10]
 
     for status in run.glob("nodes/*/status.json"):
@@ -49,8 +49,8 @@ def test_hand_started_nodes_while_they_run_and_once_they_are_killed(tmp_path):
 
 def test_without_a_summary_the_nodes_give_the_same_results(real, unconcluded):
     whole, rebuilt = load_runs([real, unconcluded])
-    assert rebuilt.completed and not rebuilt.outcome.warnings
-    assert (rebuilt.rows, rebuilt.outcome.links) == (whole.rows, whole.outcome.links)
+    assert rebuilt.completed and not rebuilt.summary.warnings
+    assert (rebuilt.rows, rebuilt.summary.links) == (whole.rows, whole.summary.links)
 
 
 def test_without_its_code_a_run_keeps_its_costs_and_says_what_is_missing(unconcluded, tmp_path):
@@ -65,12 +65,12 @@ def test_a_finished_run_needs_no_code(real, unconcluded, tmp_path):
         shutil.copy(real / name, unconcluded)
     (tmp_path / "game.py").unlink()
     whole, moved = load_runs([real, unconcluded])
-    assert (moved.rows, moved.outcome) == (whole.rows, whole.outcome)
+    assert (moved.rows, moved.summary) == (whole.rows, whole.summary)
 
 
 def test_metrics_from_changed_code_are_flagged(unconcluded, tmp_path):
     (tmp_path / "game.py").write_text(CODE)
-    assert "code changed after the run began" in load_runs([unconcluded])[0].outcome.warnings[0]
+    assert "code changed after the run began" in load_runs([unconcluded])[0].summary.warnings[0]
 
 
 def test_one_hosts_share_of_the_nodes(unconcluded, tmp_path):
@@ -84,9 +84,9 @@ def test_one_hosts_share_of_the_nodes(unconcluded, tmp_path):
 def test_a_summary_from_before_a_resumption_is_not_believed(real, tmp_path):
     run = copied(real, tmp_path / "run")
     edit(run / "summary.json", lambda summary: summary.update(status="interrupted", rounds=4))
-    assert load_runs([run])[0].outcome.rounds == 4
+    assert load_runs([run])[0].summary.rounds == 4
     edit(run / "nodes" / ODD_NODES[0] / "status.json", lambda status: status.update(starts=2))
-    assert load_runs([run])[0].outcome.rounds == 10
+    assert load_runs([run])[0].summary.rounds == 10
 
 
 def test_a_failed_run_and_a_killed_simulation(tmp_path):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from launcher.progress import Display
-from launcher.run_directory import RunDirectory
-from launcher.simulation import simulate
+from launcher.results.directory import RunDirectory
+from launcher.running.simulation import simulate
 from tests import paper
 from tests.running import models, summary, write_game, zoma
-from zoma_node.experiment import load_experiment
+from zoma_node.config.experiment import load_experiment
 
 NODES = 1000
 CODE = paper.QUADRATIC.replace("range(16)", f"range({NODES})")

@@ -2,15 +2,14 @@
 
 import contextlib
 import errno
-import json
+import fcntl
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from zoma_node.errors import InputError, RunError, shortage
-from zoma_node.files.text import unreadable
 
 
 def unwritable(path: Path, error: OSError) -> RunError:
@@ -47,24 +46,34 @@ def write_text(path: Path, text: str, *, durable: bool = False) -> None:
         file.write(text.encode())
 
 
-def write_json(path: Path, content: dict[str, Any], *, durable: bool = False) -> None:
-    write_text(path, json.dumps(content, indent=2) + "\n", durable=durable)
-
-
-def read_json(path: Path, newest_format: int) -> dict[str, Any]:
-    """A JSON file that ZOMA wrote, in a format that this version knows."""
+@contextlib.contextmanager
+def locked(path: Path, folders: Iterable[Path], busy: str) -> Iterator[None]:
+    """Make `folders`, and keep other processes from `path`. The kernel frees the lock of a dead one."""
     try:
-        content: dict[str, Any] = json.loads(path.read_bytes())
-        version = int(content["format"])
+        for folder in folders:
+            folder.mkdir(parents=True, exist_ok=True)
+        held = [os.open(path, os.O_RDONLY if path.is_dir() else os.O_WRONLY | os.O_CREAT, 0o666)]
     except OSError as error:
-        raise unreadable(path, error) from None
-    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
-        raise InputError(f"{path}: damaged, or not written by ZOMA. Restore it from a copy.") from None
-    check_format(path, version, newest_format)
-    return content
+        raise InputError(str(unwritable(path, error))) from None
+
+    def release() -> None:
+        while held:
+            os.close(held.pop())
+
+    os.register_at_fork(after_in_child=release)  # or a worker that outlives us would hold it
+    try:
+        try:
+            fcntl.flock(held[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(busy) from None
+        except OSError:
+            pass  # some network file systems have no locks
+        yield
+    finally:
+        release()
 
 
-def check_format(path: Path | str, version: int, newest: int) -> None:
+def check_format(path: object, version: int, newest: int) -> None:
     if version > newest:
         raise InputError(f"{path}: has format {version}, and this ZOMA reads up to {newest}. Upgrade ZOMA.")
 

@@ -14,60 +14,64 @@ import numpy as np
 
 from zoma_node.method.draws import Array, Draws, Stream, coin
 from zoma_node.method.oracle import Oracle
-from zoma_node.method.presets import Plan
+from zoma_node.method.presets import Parameters
 
 _HARMLESS_NOISE = 1e-9  # in an entry of the estimate
 
 
 class GraceState(NamedTuple):
     g: Array
-    z: Array  # where g was estimated
+    z_estimated: Array  # where g was
     calls: int
 
 
 class Grace:
-    def __init__(self, oracle: Oracle, plan: Plan, smoothing: tuple[float, float], draws: Draws) -> None:
-        self._oracle, self._plan, self._draws, self._arrays = oracle, plan, draws, oracle.arrays
+    def __init__(
+        self, oracle: Oracle, parameters: Parameters, smoothing: tuple[float, float], draws: Draws
+    ) -> None:
+        self._oracle, self._parameters, self._draws, self._arrays = oracle, parameters, draws, oracle.arrays
         sizes = (oracle.dim_x, oracle.dim_y)
         columns = (slice(0, oracle.dim_x), slice(oracle.dim_x, None))
         self._blocks = [block for block in zip(columns, sizes, smoothing, strict=True) if block[1]]
         self._deltas = self._arrays.put(np.repeat(smoothing, sizes))
         self._spans = 2 * self._deltas
-        self._random = plan.directions in ("sphere", "sign")
-        if plan.directions == "sign":
+        self._random = parameters.directions in ("sphere", "sign")
+        if parameters.directions == "sign":
             self._sign_sizes = self._arrays.put(np.repeat(smoothing / np.sqrt(np.maximum(sizes, 1)), sizes))
-        self._full_calls = 1 if plan.directions == "gradient" else 2 * sum(sizes)
+        self._full_calls = 1 if parameters.directions == "gradient" else 2 * sum(sizes)
         self._small_calls = 1 + len(self._blocks) if self._random else self._full_calls
         self._level: Array = None
         self._batches: dict[int, Array] = {}
-        self._rounds_ahead = max(1, 64 // plan.batch) if type(oracle).sample is Oracle.sample else 1
+        self._rounds_ahead = max(1, 64 // parameters.batch) if type(oracle).sample is Oracle.sample else 1
 
     def init(self, z: Array) -> GraceState:
         return GraceState(self._arrays.zeros(len(z)), z, 0)
 
     def draw(self, round_: int) -> bool:
-        return round_ > 0 and coin(self._draws.seed, round_, self._plan.p)
+        return round_ > 0 and coin(self._draws.seed, round_, self._parameters.p)
 
     def update(self, state: GraceState, z: Array, round_: int, refresh: bool) -> GraceState:
-        plan, oracle = self._plan, self._oracle
+        parameters, oracle = self._parameters, self._oracle
         if round_ == 0 or refresh:
             rng = self._draws.stream("samples", round_)
             if refresh and oracle.size:
-                samples = rng.subset(oracle.size, plan.large_batch)
+                samples = rng.subset(oracle.size, parameters.large_batch)
             else:
-                samples = oracle.sample(rng, plan.large_batch if refresh else plan.initial_batch)
+                samples = oracle.sample(rng, parameters.large_batch if refresh else parameters.initial_batch)
             return GraceState(self._full(z, samples), z, state.calls + len(samples) * self._full_calls)
 
-        samples, keep = self._small_batch(round_), 1 - plan.beta
+        samples, keep = self._small_batch(round_), 1 - parameters.beta
         if self._random:
-            g = self._along_directions(z, state.z, keep, samples, self._draws.stream("directions", round_))
+            g = self._along_directions(
+                z, state.z_estimated, keep, samples, self._draws.stream("directions", round_)
+            )
             if keep:
                 g += keep * state.g
         elif keep:
-            g = keep * (state.g - self._full(state.z, samples)) + self._full(z, samples)
+            g = keep * (state.g - self._full(state.z_estimated, samples)) + self._full(z, samples)
         else:
             g = self._full(z, samples)
-        return GraceState(g, z, state.calls + (2 if keep else 1) * plan.batch * self._small_calls)
+        return GraceState(g, z, state.calls + (2 if keep else 1) * parameters.batch * self._small_calls)
 
     def drowned(self, state: GraceState) -> bool:
         """Whether the differences behind a fresh coordinate estimate were hardly above rounding error."""
@@ -84,14 +88,14 @@ class Grace:
         """Row numbers are drawn for many rounds in one go, which is several times cheaper than one by one."""
         if round_ not in self._batches:
             rounds = range(round_, round_ + self._rounds_ahead)
-            draw, count = self._oracle.sample, self._plan.batch
+            draw, count = self._oracle.sample, self._parameters.batch
             self._batches = {at: draw(self._draws.stream("samples", at), count) for at in rounds}
         return self._batches.pop(round_)
 
     def _full(self, z: Array, samples: Array) -> Array:
         """The mean coordinate estimate."""
         oracle = self._oracle
-        if self._plan.directions == "gradient":
+        if self._parameters.directions == "gradient":
             return oracle.gradient(z[: oracle.dim_x], z[oracle.dim_x :], samples)
         differences, self._level = oracle.coordinate_differences(z, samples, self._deltas)
         return differences / (self._spans if len(samples) == 1 else self._spans * len(samples))
@@ -112,7 +116,7 @@ class Grace:
 
     def _offsets(self, rng: Stream, count: int, dimension: int) -> Array:
         """μu for each sample: a row of two blocks, each of its own length μ."""
-        if self._plan.directions == "sign":
+        if self._parameters.directions == "sign":
             return rng.signs(count, dimension, self._sign_sizes)
         offsets = rng.normals(count, dimension)
         for columns, _, mu in self._blocks:

@@ -9,7 +9,7 @@ Directions = Literal["coordinate", "sphere", "sign", "gradient"]
 
 
 @dataclass(frozen=True)
-class Plan:
+class Parameters:
     directions: Directions
     p: float
     beta: float
@@ -18,7 +18,9 @@ class Plan:
     initial_batch: int
 
 
-def preset(method: Method, directions: Directions, rows: int | None, nodes: int, dimension: int) -> Plan:
+def preset(
+    method: Method, directions: Directions, rows: int | None, nodes: int, dimension: int
+) -> Parameters:
     """`rows` is N, the largest shard of any node, so that all derive one p. It is None for streams."""
     random = directions in ("sphere", "sign")
     small = 20 if random else 1
@@ -29,10 +31,10 @@ def preset(method: Method, directions: Directions, rows: int | None, nodes: int,
         return max(1, round(math.sqrt(square)))
 
     if method == "page":
-        return Plan(
+        return Parameters(
             directions, 1 / math.sqrt(n * nodes * d), 0.0, root(n * d / nodes), n, root(n * d / nodes)
         )
     if method == "l2s":
-        return Plan(directions, 1 / (n * d), 0.0, small, n, root(n / nodes))
+        return Parameters(directions, 1 / (n * d), 0.0, small, n, root(n / nodes))
     p, beta = {"storm": (0.0, 0.1), "gda": (0.0, 1.0), "grace": (0.1, 0.1)}[method]
-    return Plan(directions, p, beta, small, min(n, 100), 1)
+    return Parameters(directions, p, beta, small, min(n, 100), 1)

@@ -1,18 +1,20 @@
 """A node's neighbours, as blocking calls.
 
-While the node computes, a keeper thread takes over the sockets, so that a slow node is not taken for a
+While the node computes, a stand-in thread takes over the sockets, so that a slow node is not taken for a
 dead one and hears at once when the run has failed. One lock guards the protocol and the sockets.
 """
 
+import contextlib
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from time import monotonic
+from typing import Any
 
 from zoma_node.errors import ZomaError
 from zoma_node.net.links import Links
-from zoma_node.net.messages import Facts, Failure, Frame
-from zoma_node.net.protocol import Protocol
+from zoma_node.net.messages import Answers, Frame
+from zoma_node.net.protocol import Protocol, Question
 from zoma_node.net.sockets import PATIENCE
 
 log = logging.getLogger("zoma")
@@ -25,8 +27,8 @@ class Abandoned(Exception):
 
 
 class Peers:
-    def __init__(self, protocol: Protocol, links: Links, on_failure: Callable[[Failure], None]) -> None:
-        """`on_failure` is called from the keeper thread, again and again, until the node comes to `leave`."""
+    def __init__(self, protocol: Protocol, links: Links, on_failure: Callable[[], None]) -> None:
+        """The stand-in thread calls `on_failure` again and again, until the node comes to `leave`."""
         self.protocol, self.links, self._on_failure = protocol, links, on_failure
         self.waited = dict.fromkeys(protocol.neighbours, 0.0)
         self.epoch = protocol.epoch
@@ -38,17 +40,23 @@ class Peers:
         self._pace = protocol.deadlines.heartbeat
         self._closed = False
         self._emulating = links.emulating
-        threading.Thread(target=self._keep, name="keeper", daemon=True).start()
+        threading.Thread(target=self._stand_in, name="stand-in", daemon=True).start()
 
-    def begin_epoch(self) -> None:
-        self.epoch = self.protocol.epoch
+    def carry_out(self, steps_of: Callable[[int], Generator[Any, Any, None]]) -> None:
+        """Answer the questions and messages of the present epoch, until it is done or abandoned."""
+        self.epoch, exchange = self.protocol.epoch, self.exchange
+        with contextlib.closing(steps_of(self.epoch)) as steps, contextlib.suppress(StopIteration, Abandoned):
+            asked = next(steps)
+            while True:
+                answer, asked = self.agree(*asked) if type(asked) is Question else exchange(*asked), None
+                asked = steps.send(answer)
 
-    def agree(self, poll: int, facts: Facts) -> Facts:
-        """Pool our facts with those of all nodes."""
+    def agree(self, poll: int, answers: Answers) -> Answers:
+        """Pool our answers with those of all nodes."""
         with self._lock:
             self._check()
             self._waiting_since = monotonic()
-            self.protocol.offer(poll, facts, self._waiting_since)
+            self.protocol.offer(poll, answers, self._waiting_since)
             self._service(0)
             while self.protocol.epoch != self.epoch or not self.protocol.polls[poll].complete:
                 self._check()
@@ -56,10 +64,10 @@ class Peers:
                 self._say_who_is_missing()
             self.missing = []
             self._wake.set()  # an emulated link may still hold our last status
-            return self.protocol.polls[poll].facts
+            return self.protocol.polls[poll].answers
 
     def exchange(self, round_: int, draw: bool, payload: Frame) -> list[list[Frame]]:
-        """Send one message to every neighbour, and return the packets of theirs, in node order."""
+        """Send one message to every neighbour, and return the pieces of theirs, in node order."""
         protocol, links, arrived = self.protocol, self.links, []
         with self._lock:
             self._check()
@@ -127,7 +135,7 @@ class Peers:
             log.info("waiting for %s", ", ".join(f"node {name}" for name in missing))
         self.missing = missing
 
-    def _keep(self) -> None:
+    def _stand_in(self) -> None:
         pause = 0.0
         while not self._closed:
             self._wake.wait(pause)
@@ -144,7 +152,7 @@ class Peers:
                 except ZomaError as error:
                     self.protocol.fail(str(error), monotonic())
                 if self.protocol.failure:
-                    self._on_failure(self.protocol.failure)
+                    self._on_failure()
                 pause = max(0.0, min(pause, self.links.next_due - monotonic()))
             finally:
                 self._lock.release()

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from zoma_node.net.messages import Facts
+from zoma_node.net.messages import Answers
 
 
 class Poll:
-    """At level L, a node's facts include those of every node within L hops.
+    """At level L, a node's answers include those of every node within L hops.
 
     A node is one level above its lowest neighbour. At the graph's diameter it has heard from everyone,
-    so all nodes end with the same facts. It may skip there once a neighbour has, but not before all its
+    so all nodes end with the same answers. It may skip there once a neighbour has, but not before all its
     neighbours have answered: rounds that began over a link that is not up would send messages twice.
     """
 
@@ -17,12 +17,12 @@ class Poll:
         self.levels = dict.fromkeys(neighbours, -1)
         self.level = -1
         self._diameter = diameter
-        self._facts: Facts | None = None
+        self._answers: Answers | None = None
 
     @property
-    def facts(self) -> Facts:
-        assert self._facts is not None
-        return self._facts
+    def answers(self) -> Answers:
+        assert self._answers is not None
+        return self._answers
 
     @property
     def complete(self) -> bool:
@@ -31,20 +31,20 @@ class Poll:
     def interests(self, neighbour: int) -> bool:
         return self.level >= 0 and self.levels[neighbour] < self._diameter
 
-    def offer(self, facts: Facts) -> None:
+    def offer(self, answers: Answers) -> None:
         self.level = 0
-        self._absorb(facts)
+        self._absorb(answers)
 
-    def hear(self, neighbour: int, level: int, facts: Facts) -> bool:
+    def hear(self, neighbour: int, level: int, answers: Answers) -> bool:
         """Returns whether our level rose."""
         before = self.level
         self.levels[neighbour] = max(self.levels[neighbour], level)
         if not self.complete:
-            self._absorb(facts)
+            self._absorb(answers)
         return self.level > before
 
-    def _absorb(self, facts: Facts) -> None:
-        self._facts = facts if self._facts is None else self._facts.merge(facts)
+    def _absorb(self, answers: Answers) -> None:
+        self._answers = answers if self._answers is None else self._answers.merge(answers)
         if self.level >= 0:
             known = self.levels.values() or [self._diameter]
             may_skip = min(known) >= 0 and max(known) >= self._diameter

@@ -22,20 +22,11 @@ Frames may be delayed, lost, repeated or reordered: that costs time only.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-from zoma_node import recovery
-from zoma_node.net import messages
+from zoma_node.net import messages, recovery
 from zoma_node.net.membership import Membership, differences
-from zoma_node.net.messages import (
-    HEADER_BYTES,
-    PREFIX_BYTES,
-    Envelope,
-    Facts,
-    Failure,
-    Frame,
-    Settings,
-    Status,
-)
+from zoma_node.net.messages import HEADER_BYTES, PREFIX_BYTES, Answers, Envelope, Fingerprint, Frame, Status
 from zoma_node.net.poll import Poll
 
 OPENING, RESUMING, CLOSING = range(3)
@@ -47,6 +38,11 @@ _BLOCKED = (
     "it is alive but blocked, as by compiled code that keeps Python's lock, or by a debugger. "
     "Raise timeouts.peer above its longest call"
 )
+
+
+class Question(NamedTuple):
+    poll: int
+    answers: Answers  # our own
 
 
 @dataclass(frozen=True)
@@ -80,7 +76,7 @@ class Protocol:
         names: Sequence[str],
         neighbours: Sequence[int],
         diameter: int,
-        settings: Settings,
+        settings: Fingerprint,
         deadlines: Deadlines,
         membership: Membership,
         now: float,
@@ -89,7 +85,7 @@ class Protocol:
         self.neighbours = {peer: Neighbour(heard_at=now) for peer in neighbours}
         self.membership = membership
         self.outbox: list[tuple[int, Frame]] = []
-        self.failure: Failure | None = None
+        self.failure: messages.Failure | None = None
         self._diameter, self._settings = diameter, settings
         self._pieces: list[int] = []
         self._sent = 0  # packets in this epoch
@@ -109,9 +105,9 @@ class Protocol:
         """Fix the size of messages. Packets of any other size are refused."""
         self._pieces = [min(piece_bytes, message_bytes - at) for at in range(0, message_bytes, piece_bytes)]
 
-    def offer(self, poll: int, facts: Facts, now: float) -> None:
+    def offer(self, poll: int, answers: Answers, now: float) -> None:
         self._worked_at = now
-        self.polls[poll].offer(facts)
+        self.polls[poll].offer(answers)
         self._announce()
         self._settle(now)
 
@@ -128,7 +124,7 @@ class Protocol:
         self._earlier, self._latest = self._latest, packets
 
     def take(self, peer: int, now: float) -> list[Frame] | None:
-        """The packets of the peer's answer to our last message, once all are here. Check `live_epoch` too."""
+        """The pieces of the peer's answer to our last message, once all are here. Check `live_epoch` too."""
         neighbour, count = self.neighbours[peer], len(self._latest)
         if neighbour.received < self._sent:
             return None
@@ -140,13 +136,13 @@ class Protocol:
                 f"{ours[0]} with draw {ours[1]}. Run the same ZOMA and experiment on every node.",
                 now,
             )
-        return packets
+        return [packet[HEADER_BYTES:] for packet in packets]
 
     def fail(self, reason: str, now: float, *, bad_input: bool = False) -> None:
         if len(reason) > (most := messages.LONGEST_FAILURE):
             reason = f"{reason[: most // 4]}\n...\n{reason[-most // 2 :]}"
         reason = reason.encode(errors="backslashreplace").decode()[:most]
-        self._end(now, Failure(node=self.me, reason=reason, bad_input=bad_input))
+        self._end(now, messages.Failure(node=self.me, reason=reason, bad_input=bad_input))
 
     # What happens to the node
 
@@ -167,7 +163,7 @@ class Protocol:
         if not self._admits(status, now) or not isinstance(status, Status):
             return False
         known = neighbour.status
-        if known and known.birth != status.birth:
+        if known and known.folder_id != status.folder_id:
             self._enter(self.epoch + 1)  # it lost its folder, and with it the memory of its epochs
         elif known and status.serial <= known.serial:
             return False
@@ -237,13 +233,13 @@ class Protocol:
             Status(
                 version=messages.VERSION,
                 node=self.me,
-                birth=self.membership.birth,
+                folder_id=self.membership.folder_id,
                 knows=self.membership.bound.get(peer),
                 serial=self._serial,
                 echo=theirs.serial if theirs else 0,
                 epoch=self.epoch,
                 settings=None if greeted else self._settings,
-                polls=tuple((at, p.level, p.facts) for at, p in enumerate(self.polls) if p.interests(peer)),
+                polls=tuple((at, p.level, p.answers) for at, p in enumerate(self.polls) if p.interests(peer)),
                 sent=self._sent,
                 resend_from=neighbour.received if lost else None,
                 finished=self.membership.finished,
@@ -270,7 +266,9 @@ class Protocol:
         if not isinstance(status, Status):
             problem = f"the protocol version is {messages.VERSION} here and {status.version} on node {name}"
         elif settings is None:
-            return bool(known and (known.birth, known.serial >> 32) == (status.birth, status.serial >> 32))
+            return bool(
+                known and (known.folder_id, known.serial >> 32) == (status.folder_id, status.serial >> 32)
+            )
         elif not (problem := differences(self._settings, settings, "here", f"on node {name}")):
             return True
         neighbour.refusal = problem
@@ -297,8 +295,8 @@ class Protocol:
 
     def _follow(self, status: Status, now: float) -> None:
         peer, neighbour = status.node, self.neighbours[status.node]
-        for index, level, facts in status.polls:
-            if index < len(self.polls) and self.polls[index].hear(peer, level, facts):
+        for index, level, answers in status.polls:
+            if index < len(self.polls) and self.polls[index].hear(peer, level, answers):
                 self._announce()
         self._settle(now)
         if status.sent > neighbour.received:
@@ -312,8 +310,8 @@ class Protocol:
     def _settle(self, now: float) -> None:
         if self.polls[RESUMING].complete and not self._running:
             self._running = True
-            births = {peer: n.status.birth for peer, n in self.neighbours.items() if n.status}
-            self.membership = replace(self.membership, bound=births)
+            folder_ids = {peer: n.status.folder_id for peer, n in self.neighbours.items() if n.status}
+            self.membership = replace(self.membership, bound=folder_ids)
         if self.polls[CLOSING].complete:
             self._end(now, None)
 
@@ -321,7 +319,7 @@ class Protocol:
         for neighbour in self.neighbours.values():
             neighbour.owed_status = True
 
-    def _end(self, now: float, failure: Failure | None) -> None:
+    def _end(self, now: float, failure: messages.Failure | None) -> None:
         if not self.ended:
             self.failure, self._ended_at, self._ending_serial = failure, now, self._serial
             self.membership = replace(self.membership, finished=failure is None)

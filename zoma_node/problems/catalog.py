@@ -1,21 +1,21 @@
-"""The recipe for each kind of problem."""
+"""The builder for each kind of problem."""
 
 from collections.abc import Sequence
 
-from zoma_node.problems.logistic_recipe import LogisticRecipe
+from zoma_node.problems.builder import Builder
+from zoma_node.problems.logistic_builder import LogisticBuilder
 from zoma_node.problems.placement import require_torch
-from zoma_node.problems.recipe import Recipe
 from zoma_node.problems.settings import ClassifierSettings, LogisticSettings, ProblemSettings, UserSettings
-from zoma_node.problems.user_recipe import UserRecipe
+from zoma_node.problems.user_builder import UserBuilder
 
 
-def recipe_for(settings: ProblemSettings, names: Sequence[str]) -> Recipe[ProblemSettings]:
+def builder_for(settings: ProblemSettings, names: Sequence[str]) -> Builder[ProblemSettings]:
     if isinstance(settings, LogisticSettings):
-        return LogisticRecipe(settings, names)
+        return LogisticBuilder(settings, names)
     if isinstance(settings, ClassifierSettings):
         require_torch("the fair classifier")
-        from zoma_node.problems.classifier import ClassifierRecipe
+        from zoma_node.problems.classifier import ClassifierBuilder
 
-        return ClassifierRecipe(settings, names)
+        return ClassifierBuilder(settings, names)
     assert isinstance(settings, UserSettings)
-    return UserRecipe(settings, names)
+    return UserBuilder(settings, names)

@@ -15,14 +15,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from zoma_node import data
+from zoma_node.data.info import DataInfo
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import Arrays, HostArray
 from zoma_node.method.constraints import Simplex
 from zoma_node.method.draws import Array, Stream, shared_stream
 from zoma_node.method.oracle import Differences
 from zoma_node.problems.base import Problem
+from zoma_node.problems.builder import Builder, Metrics
 from zoma_node.problems.module import ModuleProblem
-from zoma_node.problems.recipe import Judge, Recipe, Survey
 from zoma_node.problems.settings import ClassifierSettings
 
 CLASSES = 10
@@ -134,14 +135,14 @@ def _moved_logits(images: Tensor, weights: list[Tensor], moves: list[Tensor]) ->
     return signal
 
 
-class ClassifierRecipe(Recipe[ClassifierSettings]):
+class ClassifierBuilder(Builder[ClassifierSettings]):
     def __init__(self, settings: ClassifierSettings, names: Sequence[str]) -> None:
         super().__init__(settings, names)
         if self.file_per_node:
             raise InputError("problem.data: the fair classifier shards one folder of images. Remove {node}.")
         self._read = functools.cache(self._images_and_shades)
 
-    def build(self, node: int, seed: int, survey: Survey) -> Problem:
+    def build(self, node: int, seed: int, info: DataInfo) -> Problem:
         (images, shades), where = self._read(), str(self.data_path(0))
         labels = images.train_labels
         rows = data.shard_each_class(labels, len(self.names), shared_stream(seed, "shards"), where=where)[
@@ -152,7 +153,7 @@ class ClassifierRecipe(Recipe[ClassifierSettings]):
             raise InputError(f"{where}: some class has no training image. Give it all {CLASSES} classes.")
         return FairClassifier(shades[images.train_images[rows]], labels[rows], self.settings.rho, seed)
 
-    def judge(self, seed: int, survey: Survey) -> Judge:
+    def metrics(self, seed: int, info: DataInfo) -> Metrics:
         (images, shades), network = self._read(), Network()
         inputs, labels = torch.from_numpy(shades[images.test_images][:, None]), images.test_labels
         counts = np.bincount(labels, minlength=CLASSES)

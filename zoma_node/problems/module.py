@@ -17,7 +17,7 @@ from zoma_node.method.arrays import Arrays
 from zoma_node.method.draws import Array
 from zoma_node.method.oracle import Differences
 from zoma_node.problems.base import Problem
-from zoma_node.problems.trial import Habits, Scored, Weights, observe
+from zoma_node.problems.scoring import Habits, Scored, Weights, observe
 
 log = logging.getLogger("zoma")
 

@@ -1,0 +1,142 @@
+"""All that some nodes need in order to run elsewhere, and nothing that belongs to the others.
+
+experiment.yaml   with paths relative to itself
+code/             the user's files, laid out as they were
+data/             the shared data, or a folder for each of these nodes
+keys/             these nodes' secret keys, and their neighbours' public ones
+"""
+
+import os
+import shutil
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from zoma_node import data
+from zoma_node.config.experiment import Experiment
+from zoma_node.errors import InputError
+from zoma_node.files.storage import unwritable
+from zoma_node.files.text import unreadable
+from zoma_node.net.keys import key_file
+from zoma_node.problems.catalog import builder_for
+from zoma_node.problems.settings import CommandSettings, ProblemSettings, PythonSettings
+from zoma_node.problems.user_code import code_file
+from zoma_node.problems.user_files import UserFiles
+from zoma_node.topology import Topology
+
+
+class Item(NamedTuple):
+    source: Path | bytes
+    mode: int = 0o644
+
+
+Bundle = dict[str, Item]
+
+
+class Bundler:
+    def __init__(self, experiment: Experiment, keys: Path, uses_torch: bool) -> None:
+        """`uses_torch` is what building the problem here has shown, if it was built."""
+        self._experiment, self._keys = experiment, keys
+        self._builder = builder_for(experiment.problem, experiment.topology.names)
+        self._user = user = UserFiles(experiment.problem)
+        if absent := [path for path in user.included if not path.exists()]:
+            raise InputError(f"problem.include: {absent[0]} does not exist. Correct it, or remove it.")
+        self._root = user.root
+        in_our_process = isinstance(experiment.problem, PythonSettings)
+        self._uses_torch = uses_torch or (user.use_torch and in_our_process)
+        private = {self._builder.data_path(k) for k in range(len(experiment.topology))}
+        self._code = {
+            self._in_code(path): Item(path, _mode(path))
+            for path in sorted(user.files)
+            if path.suffix != ".secret" and not (self._builder.file_per_node and path in private)
+        }
+        self.working_folder = self._in_code(user.home) if user.home else "code" if self._code else "."
+
+    def needs_torch(self, name: str) -> bool:
+        experiment = self._experiment
+        device = experiment.device_of(experiment.topology.index(name))
+        return self._uses_torch or experiment.settings.backend == "torch" or device not in ("auto", "cpu")
+
+    def bundle(self, names: Sequence[str], placed: Topology) -> Bundle:
+        """`placed` is the topology with the addresses at which the nodes will be."""
+        portable = replace(self._experiment, problem=self._portable_problem(), topology=placed)
+        items = {"experiment.yaml": Item(portable.text().encode())} | self._code
+        for name in names:
+            items |= self._data(name) | self.keys(name)
+        return items
+
+    def keys(self, name: str) -> Bundle:
+        topology = self._experiment.topology
+        if self._experiment.settings.security == "none":
+            return {}
+        peers = [topology.names[peer] for peer, _ in topology.neighbours(topology.index(name))]
+        files = [(key_file(self._keys, name, "secret"), 0o600)]
+        files += [(key_file(self._keys, peer, "public"), 0o644) for peer in peers]
+        return {f"keys/{path.name}": Item(path, mode) for path, mode in files}
+
+    def _data(self, name: str) -> Bundle:
+        path = self._builder.data_path(self._experiment.topology.index(name))
+        if path is None:
+            return {}
+        place = self._data_place().replace("{node}", name)
+        if path.is_dir():
+            return {f"{place}/{file.name}": Item(file) for file in data.image_files(path)}
+        return {place: Item(path)}
+
+    def _data_place(self) -> str:
+        """The file keeps its name, whose suffix may tell its format."""
+        if self._builder.file_per_node:
+            return f"data/{{node}}/{Path(self._experiment.problem.data or '').name}"
+        return f"data/{(self._builder.data_path(0) or Path()).name}"
+
+    def _in_code(self, path: Path) -> str:
+        assert self._root
+        return Path("code", path.relative_to(self._root)).as_posix()
+
+    def _portable_problem(self) -> ProblemSettings:
+        problem = self._experiment.problem
+        # Only the launcher judges the model, so the test set and the metrics stay with it.
+        changes: dict[str, Any] = {"test_data": None, "metrics": None}
+        changes["include"] = tuple(map(self._in_code, self._user.included))
+        if problem.data:
+            changes["data"] = self._data_place()
+        if isinstance(problem, CommandSettings):
+            changes["directory"] = self.working_folder
+        for key in ("objective", "factory"):
+            if (reference := getattr(problem, key, None)) and (path := code_file(reference)):
+                changes[key] = f"{self._in_code(path)}:{reference.rpartition(':')[2]}"
+        return problem.model_copy(update={k: v for k, v in changes.items() if hasattr(problem, k)})
+
+
+def _mode(path: Path) -> int:
+    if not os.access(path, os.R_OK):
+        raise unreadable(path, PermissionError(13, "Permission denied"))
+    return 0o755 if path.stat().st_mode & 0o100 else 0o644
+
+
+def write_bundles(bundles: Iterable[tuple[Path, Bundle]]) -> None:
+    """Each into its folder. A file that several share is stored once."""
+    copies: dict[Path, Path] = {}
+    for folder, bundle in bundles:
+        for name, (source, mode) in bundle.items():
+            path = folder / name
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                if not (isinstance(source, Path) and source in copies and _linked(copies[source], path)):
+                    path.touch(mode & 0o700)
+                    if isinstance(source, Path):
+                        copies[source] = shutil.copyfile(source, path)
+                    else:
+                        path.write_bytes(source)
+                    path.chmod(mode)
+            except OSError as error:
+                raise unwritable(path, error) from None
+
+
+def _linked(existing: Path, path: Path) -> bool:
+    try:
+        path.hardlink_to(existing)
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,122 @@
+"""One node's objects on Kubernetes: a Job, a Service for its stable name, a Secret and a volume."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+from launcher.backends.bundle import Bundler
+from launcher.backends.containers import layout
+from launcher.backends.containers.manifests import without_variables
+from launcher.backends.labels import label
+from zoma_node.config.experiment import Experiment
+from zoma_node.threads import thread_share
+
+Object = dict[str, Any]
+_KEYS = f"{layout.HOME}/keys"
+_UNPRIVILEGED = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
+_FETCH_SECONDS = 3600
+
+
+class NodeObjects:
+    def __init__(self, experiment: Experiment, bundler: Bundler, index: int, host: str, image: str) -> None:
+        self._experiment, self._bundler, self._host, self._image = experiment, bundler, host, image
+        self._index, self._node = index, experiment.topology.nodes[index]
+        self._labels = {
+            "app.kubernetes.io/name": "zoma",
+            "app.kubernetes.io/instance": label(experiment.name),
+        }
+        self._selector = self._labels | {"zoma/node": label(self._node.name)}
+        self._storage = {"name": "node", "persistentVolumeClaim": {"claimName": host}}
+        # A Secret's entries have plainer names than a node may have.
+        self._keys = {
+            f"{label(path.stem)}{path.suffix}": path
+            for path in (item.source for item in bundler.keys(self._node.name).values())
+            if isinstance(path, Path)
+        }
+
+    def secret(self) -> list[Object]:
+        data = {entry: base64.b64encode(path.read_bytes()).decode() for entry, path in self._keys.items()}
+        return [self._object("v1", "Secret", data=data)] if data else []
+
+    def volume(self, size: int) -> Object:
+        spec = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": str(size)}}}
+        return self._object("v1", "PersistentVolumeClaim", spec=spec)
+
+    def service(self) -> Object:
+        return self._object(
+            "v1", "Service", spec={"selector": self._selector, "ports": [{"port": layout.PORT}]}
+        )
+
+    def job(self) -> Object:
+        name, limits = self._node.name, self._limits()
+        # The volume holds the node's folder, whose name may not be fit for a mount path.
+        mounts = [{"name": "node", "mountPath": f"{layout.HOME}/nodes"}]
+        threads = thread_share(1, self._node.cpus or 1)
+        container = self._container("node", ["zoma", *layout.arguments(name)], mounts) | {
+            "workingDir": layout.working_folder(self._bundler),
+            "ports": [{"containerPort": layout.PORT}],
+            "env": [{"name": variable, "value": value} for variable, value in threads.items()],
+        }
+        pod = self._pod(container | ({"resources": {"limits": limits}} if limits else {}), "OnFailure")
+        if self._keys:
+            # With fsGroup, a mounted Secret is readable by the group. The node gets a copy that is not.
+            mounts.append({"name": "keys", "mountPath": _KEYS})
+            copies = [word for entry, path in self._keys.items() for word in (entry, path.name)]
+            script = f'while [ "$1" ]; do install -m 600 "/secret/$1" "{_KEYS}/$2" || exit; shift 2; done'
+            both = [{"name": "secret", "mountPath": "/secret", "readOnly": True}, mounts[-1]]
+            pod["initContainers"] = [self._container("keys", ["sh", "-c", script, "sh", *copies], both)]
+            pod["volumes"] += [
+                {"name": "secret", "secret": {"secretName": self._host}},
+                {"name": "keys", "emptyDir": {"medium": "Memory"}},
+            ]
+        template = {"metadata": {"labels": self._selector}, "spec": pod}
+        # A Job fails as soon as its restarts reach the limit, which would cut the last one short.
+        restarts = self._experiment.settings.restarts
+        spec = {"backoffLimit": restarts and restarts + 1, "template": template}
+        return self._object("batch/v1", "Job", spec=spec)
+
+    def reader(self) -> Object:
+        """A pod that only holds the volume open, since nothing can be copied out of one that has ended."""
+        mounts = [{"name": "node", "mountPath": "/nodes", "readOnly": True}]
+        pod = self._pod(self._container("reader", ["sleep", str(_FETCH_SECONDS)], mounts), "Never")
+        reader = self._object("v1", "Pod", spec=pod | {"terminationGracePeriodSeconds": 1})
+        return reader | {"metadata": {"name": f"{self._host}-reader", "labels": self._labels}}
+
+    def _limits(self) -> dict[str, str]:
+        node, limits = self._node, {}
+        if node.cpus:
+            limits["cpu"] = f"{max(1, round(node.cpus * 1000))}m"
+        if node.memory:
+            limits["memory"] = str(node.memory)
+        if layout.wants_cuda(self._experiment, node.name):
+            # cuda:1 is the second of the devices that the pod is given.
+            limits["nvidia.com/gpu"] = str(int(self._experiment.device_of(self._index)[5:] or 0) + 1)
+        return limits
+
+    def _object(self, version: str, kind: str, **parts: Any) -> Object:
+        return {
+            "apiVersion": version,
+            "kind": kind,
+            "metadata": {"name": self._host, "labels": self._selector},
+        } | parts
+
+    def _container(self, name: str, command: list[str], mounts: list[Any]) -> Object:
+        return {
+            "name": name,
+            "image": self._image,
+            "command": without_variables(command),
+            "volumeMounts": mounts,
+            "securityContext": _UNPRIVILEGED,
+        }
+
+    def _pod(self, container: Object, restart: str) -> Object:
+        identity = dict.fromkeys(("runAsUser", "runAsGroup", "fsGroup"), layout.IMAGE_USER)
+        return {
+            "restartPolicy": restart,
+            "automountServiceAccountToken": False,
+            "enableServiceLinks": False,
+            "securityContext": identity
+            | {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}},
+            "containers": [container],
+            "volumes": [self._storage],
+        }

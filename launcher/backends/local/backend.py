@@ -1,0 +1,128 @@
+"""Nodes as processes on this machine, on loopback ports."""
+
+import contextlib
+import json
+import os
+import queue
+import socket
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+from pathlib import Path
+
+from launcher.backends.base import Backend, Exit, Job
+from launcher.backends.keeper import STOP_SECONDS, tail
+from zoma_node.errors import RunError, ZomaError
+from zoma_node.net.sockets import is_loopback
+from zoma_node.threads import allow_files, thread_share
+from zoma_node.topology import Address, Topology
+
+# With this process's module path, and not the working folder, the nodes import what the launcher does.
+_START = (
+    "import json, sys; sys.path[:] = json.loads(sys.argv[2]); import launcher; del sys.path[0]; "
+    "from launcher.backends.local import nursery; nursery.main()"
+)
+
+
+class Local(Backend):
+    runs_here = True
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._reserved = contextlib.ExitStack()
+        self._nursery: subprocess.Popen[str] | None = None
+        self._exits: queue.Queue[tuple[str, int] | None] = queue.Queue()
+
+    def prepare(self) -> None:
+        experiment = self.job.experiment
+        allow_files(len(experiment.topology))
+        replace(experiment, topology=self._placed(experiment.topology)).save(
+            self.job.private / "experiment.yaml"
+        )
+
+    def start(self) -> None:
+        job, names = self.job, self.job.experiment.topology.names
+        self._nursery = subprocess.Popen(
+            [
+                sys.executable,
+                "-c",
+                _START,
+                "zoma-nodes",
+                json.dumps([str(Path(__file__).parents[2]), *sys.path]),
+                job.private,
+                job.directory.path,
+            ],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | thread_share(len(names)),
+            start_new_session=True,  # Ctrl-C goes to the launcher, which stops the nodes in order
+        )
+        threading.Thread(target=self._listen, args=[self._nursery], daemon=True).start()
+        self._tell({"torch": job.uses_torch})
+        for name in names:
+            self.restart(name)
+
+    def wait(self, seconds: float) -> dict[str, Exit]:
+        exits: dict[str, Exit] = {}
+        with contextlib.suppress(queue.Empty):
+            while ended := self._exits.get(timeout=0.02 if exits else seconds):
+                name, status = ended
+                exits[name] = Exit(status, tail(self.job.directory.node(name).log) if status else "")
+            raise RunError("the process that holds the local nodes has died, and they stop with it.")
+        return exits
+
+    def restart(self, name: str) -> None:
+        self._tell(name)
+
+    def stop(self) -> None:
+        if self._nursery and self._nursery.stdin:
+            self._tell(None)  # a worker that the user's metrics forked may hold the pipe open
+            with contextlib.suppress(OSError):
+                self._nursery.stdin.close()
+            try:
+                self._nursery.wait(3 * STOP_SECONDS)
+            except subprocess.TimeoutExpired:
+                self._nursery.kill()
+            self._nursery = None
+
+    def close(self) -> None:
+        self.stop()
+        self._reserved.close()
+
+    def _placed(self, topology: Topology) -> Topology:
+        """The topology's own addresses if all are on loopback, and otherwise free ports."""
+        if all(node.address and is_loopback(node.address.host) for node in topology.nodes):
+            return topology
+        with contextlib.ExitStack() as held:
+            try:
+                sockets = [held.enter_context(socket.socket()) for _ in topology.nodes]
+                for reservation in sockets:
+                    reservation.bind(("127.0.0.1", 0))
+                    reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            except OSError as error:
+                raise ZomaError(
+                    f"cannot reserve {len(topology)} ports ({error.strerror}). Raise `ulimit -n`, or use "
+                    "`zoma simulate` for this many nodes."
+                ) from None
+            addresses = [Address(*reservation.getsockname()) for reservation in sockets]
+            # Linux lets a node listen on a port that we hold, and gives it to nobody else meanwhile.
+            if sys.platform == "linux":
+                self._reserved = held.pop_all()
+        return topology.with_addresses(addresses)
+
+    def _tell(self, message: object) -> None:
+        assert self._nursery and self._nursery.stdin
+        with contextlib.suppress(OSError):  # `wait` reports its death
+            print(json.dumps(message), file=self._nursery.stdin, flush=True)
+
+    def _listen(self, nursery: "subprocess.Popen[str]") -> None:
+        assert nursery.stdout
+        with nursery.stdout as lines:
+            for line in lines:
+                self._exits.put(tuple(json.loads(line)))
+        self._exits.put(None)
+
+
+BACKEND = Local

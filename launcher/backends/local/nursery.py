@@ -1,0 +1,126 @@
+"""The parent of the local nodes. It imports their libraries once, and forks a process for each.
+
+It reads names to start from its input, and writes each exit to its output. When the input closes, which
+the kernel sees to even if the launcher is killed, it stops the nodes and removes their keys.
+"""
+
+import contextlib
+import gc
+import importlib
+import json
+import os
+import select
+import shutil
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+
+from launcher.backends.keeper import STOP_SECONDS
+from zoma_node.config.experiment import load_experiment
+from zoma_node.errors import Interrupted, ZomaError, shortages_explained
+from zoma_node.runtime.process import run_node
+from zoma_node.store.folder import NodeFolder
+
+
+class _Nursery:
+    def __init__(self, private: Path, out: Path) -> None:
+        self._private, self._out = private, out
+        self._experiment = load_experiment(private / "experiment.yaml")
+        self._children: dict[int, str] = {}
+        self._lifeline, self._our_end = os.pipe()
+        self._reports = os.dup(1)
+        os.dup2(2, 1)  # whatever a library prints must not reach the launcher as a report
+
+    def serve(self) -> str | None:
+        """Returns in each child with its name, and in the nursery when it is to stop."""
+        unread = b""
+        while True:
+            if select.select([0], [], [], 0.02)[0]:
+                if not (arrived := os.read(0, 1 << 16)):
+                    return None
+                *lines, unread = (unread + arrived).split(b"\n")
+                for request in map(json.loads, lines):
+                    if request is None:
+                        return None
+                    if not isinstance(request, str):
+                        self._preload(request["torch"])
+                    elif pid := os.fork():
+                        self._children[pid] = request
+                    else:
+                        return request
+            self._reap()
+
+    def stop(self) -> None:
+        for number, seconds in ((signal.SIGTERM, STOP_SECONDS), (signal.SIGKILL, STOP_SECONDS)):
+            for pid in self._children:
+                os.kill(pid, number)
+            deadline = time.monotonic() + seconds
+            while self._children and time.monotonic() < deadline:
+                time.sleep(0.01)
+                self._reap()
+        shutil.rmtree(self._private, ignore_errors=True)
+
+    def _preload(self, torch: bool) -> None:
+        if torch:
+            importlib.import_module("zoma_node.problems.module")
+        gc.freeze()  # or each child's collector would touch, and so copy, every shared page
+
+    def be_node(self, name: str) -> int:
+        os.setpgid(0, 0)  # so that programs which the node starts can be ended with it
+        for descriptor in (self._our_end, self._reports):
+            os.close(descriptor)
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        with contextlib.suppress(OSError):  # the node itself explains a folder that cannot be written
+            folder = NodeFolder(self._out, name)
+            folder.path.mkdir(parents=True, exist_ok=True)
+            log = os.open(folder.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+            os.dup2(log, 1)
+            os.dup2(log, 2)
+        np.random.seed()  # or all nodes would draw the same
+        if torch := sys.modules.get("torch"):
+            torch.default_generator.seed()
+        try:
+            with shortages_explained():
+                threading.Thread(target=self._stop_when_orphaned, daemon=True).start()
+                run_node(self._experiment, name, self._out, self._private / "keys", resume=True)
+        except ZomaError as error:
+            with contextlib.suppress(OSError):
+                print(f"error: {error}", file=sys.stderr)
+            return error.exit_status
+        except KeyboardInterrupt:
+            return Interrupted.exit_status
+        return 0
+
+    def _stop_when_orphaned(self) -> None:
+        os.read(self._lifeline, 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(STOP_SECONDS)
+        os.killpg(0, signal.SIGKILL)
+
+    def _reap(self) -> None:
+        while self._children and (pid := (ended := os.waitpid(-1, os.WNOHANG))[0]):
+            name, status = self._children.pop(pid), os.waitstatus_to_exitcode(ended[1])
+            with contextlib.suppress(OSError):
+                os.killpg(pid, signal.SIGKILL)
+            NodeFolder(self._out, name).drop_pid(pid)
+            with contextlib.suppress(OSError):
+                os.write(
+                    self._reports, json.dumps([name, 128 - status if status < 0 else status]).encode() + b"\n"
+                )
+
+
+def main() -> None:
+    private, out = map(Path, sys.argv[3:])
+    del sys.argv[1:]
+    nursery, name = _Nursery(private, out), None
+    try:
+        name = nursery.serve()
+    finally:
+        if name is None:
+            nursery.stop()
+    if name is not None:
+        sys.exit(nursery.be_node(name))  # as any Python ends: with `atexit`, and open files written out

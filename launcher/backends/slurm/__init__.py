@@ -1,0 +1,1 @@
+"""Nodes as the tasks of a Slurm job."""

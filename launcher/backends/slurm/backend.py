@@ -1,0 +1,202 @@
+"""A task for each node, in the allocation that ZOMA runs in, or else in a batch job that it submits.
+
+The run directory and this Python must be on a file system that the compute nodes share.
+"""
+
+import os
+import re
+import secrets
+import shlex
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from launcher.backends.base import Backend, Exit, Job, OutOfReach
+from launcher.backends.exits import Exits
+from launcher.backends.keeper import STOP_SECONDS, Ledger, tail
+from launcher.backends.labels import label
+from launcher.backends.slurm import jobs
+from launcher.backends.slurm.jobs import ANSWER_SECONDS, ENDED, SlurmJob
+from launcher.results.directory import RunDirectory
+from zoma_node.errors import InputError, RunError
+from zoma_node.files.storage import unwritable
+
+_WORK, _OUTPUT = ".slurm", "slurm.out"
+_SLOWEST_POLL = 30.0
+# Without the working folder on its path, a user's file cannot shadow a module of ZOMA's.
+_TASK = "import sys; sys.path[:] = filter(None, sys.path); import launcher.backends.slurm.task as t; t.main()"
+
+
+class Slurm(Backend):
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._names = job.experiment.topology.names
+        self._options = job.experiment.settings.deploy.slurm.options
+        self._run = job.directory.path.resolve()
+        self._ledger, self._exits = Ledger(self._run / _WORK), Exits()
+        self._allocation = os.environ.get("SLURM_JOB_ID")
+        self._srun: subprocess.Popen[bytes] | None = None
+        self._slurm_job: SlurmJob | None = None
+        self._state = ""
+        self._began = self._asked_at = self._heard_at = 0.0
+        self._stopped = False
+
+    def prepare(self) -> None:
+        for program in ("srun", "sbatch", "squeue", "scancel"):
+            if not shutil.which(program):
+                raise InputError(
+                    f"--on slurm: there is no `{program}` on the PATH. Run this on a login node."
+                )
+        if self._allocation and self._options:
+            self.job.shown.warn(f"deploy.slurm.options is not used inside job {self._allocation}.")
+        if not self._allocation:
+            jobs.check(*self._batch())
+
+    def start(self) -> None:
+        job, work = self.job, self._run / _WORK
+        try:
+            shutil.rmtree(work, ignore_errors=True)
+            work.mkdir(mode=0o700)
+            for folder in (self._ledger.folder, work / "addresses", self._run / "nodes"):
+                folder.mkdir(exist_ok=True)
+            if job.keys.exists():
+                shutil.copytree(job.keys, work / "keys")
+            job.experiment.save(work / "experiment.yaml")
+            with (self._run / _OUTPUT).open("wb") as output:
+                if self._allocation:
+                    self._srun = self._step(output.fileno())
+        except OSError as error:
+            raise unwritable(work, error) from None
+        name = f"zoma-{label(job.experiment.name)}-{secrets.token_hex(4)}"
+        held = SlurmJob(self._allocation) if self._allocation else jobs.submit(name, *self._batch())
+        self._slurm_job = held
+        job.directory.note_launch(deployment={"job": held._asdict(), "nodes": self._names})
+        job.shown.say(f"{'running in' if self._srun else 'submitted'} Slurm job {held.id}")
+        self._began = self._heard_at = time.monotonic()
+
+    def wait(self, seconds: float) -> dict[str, Exit]:
+        assert self._slurm_job
+        time.sleep(seconds)
+        over = self._is_over(self._slurm_job)
+        self._exits.noted = {name: self._ledger.exits(name) for name in self._names}
+        stopped = f"was stopped with Slurm job {self._slurm_job.id}, by a limit or by hand"
+        if exits := self._exits.next({"stopped": stopped}):
+            return exits
+        if over and (left := [name for name in self._names if not self._ledger.has_ended(name)]):
+            cause = f"ended with its Slurm {'step' if self._srun else f'job ({self._state})'}"
+            if not any((self._run / _WORK / "addresses").iterdir()):
+                cause += f" before it began. The compute nodes must see {self._run} and {sys.executable}"
+            return {left[0]: Exit(137, tail(self._run / _OUTPUT), cause, final=True)}
+        return {}
+
+    def restart(self, name: str) -> None:
+        """Its keeper has done it."""
+
+    def stop(self) -> None:
+        try:
+            if self._srun:
+                self._ledger.ask_to_stop()
+                if not _within(3 * STOP_SECONDS, lambda: bool(self._srun and self._srun.poll() is not None)):
+                    self._srun.terminate()
+            elif self._slurm_job:
+                _end(self._slurm_job, self._ledger, self._names)
+            self._stopped = True
+        except RunError as error:
+            self.job.shown.warn(
+                f"{error}\nTo cancel the job later: zoma collect --stop {shlex.quote(str(self._run))}"
+            )
+
+    def close(self) -> None:
+        if self._stopped:
+            _clear(self.job.directory)
+
+    @classmethod
+    def recall(cls, directory: RunDirectory, deployment: dict[str, Any], *, stop: bool) -> list[str]:
+        ledger = Ledger(directory.path / _WORK)
+        job, names = SlurmJob(**deployment["job"]), deployment["nodes"]
+        running = [name for name in names if not ledger.has_ended(name)]
+        if running and job.state()[0] not in ENDED:
+            if not stop:
+                return running
+            _end(job, ledger, names)
+        _clear(directory)
+        return []
+
+    def _task_command(self) -> list[str]:
+        step = ["srun", f"--ntasks={len(self._names)}", "--kill-on-bad-exit=0", "--wait=0", "--input=none"]
+        return [*step, "--export=ALL", sys.executable, "-c", _TASK, str(self._run / _WORK)]
+
+    def _step(self, output: int) -> "subprocess.Popen[bytes]":
+        """The nodes share the allocation with this process, and with each other if it is small."""
+        groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_JOB_CPUS_PER_NODE", "1"))
+        cpus = [int(count) for count, repeats in groups for _ in range(int(repeats or 1))]
+        each = int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
+        options = ["--overlap", f"--nodes={min(len(cpus), len(self._names))}"]
+        fits = sum(count // each for count in cpus) >= len(self._names)
+        options.append(f"--cpus-per-task={each}" if fits else "--overcommit")
+        srun, *rest = self._task_command()
+        return subprocess.Popen(
+            [srun, *options, *rest],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            env=jobs.environment(),
+            start_new_session=True,  # Ctrl-C goes to the launcher, which stops the nodes in order
+        )
+
+    def _batch(self) -> tuple[list[str], str]:
+        """The options for `sbatch`, and the script."""
+        script = [
+            "#!/bin/sh",
+            # Slurm would read a % in the path of its own output file as a pattern.
+            f"exec >>{shlex.quote(str(self._run / _OUTPUT))} 2>&1",
+            'export SRUN_CPUS_PER_TASK="${SLURM_CPUS_PER_TASK:-1}"',
+            f"exec {shlex.join(self._task_command())}",
+        ]
+        ours = [f"--ntasks={len(self._names)}", "--no-requeue", "--output=/dev/null"]
+        return [*self._options, *ours], "\n".join(script) + "\n"
+
+    def _is_over(self, job: SlurmJob) -> bool:
+        if self._srun:
+            return self._srun.poll() is not None
+        now = time.monotonic()
+        # Everyone on the cluster shares its controller, so a long run asks it ever less often.
+        if now - self._asked_at > min(_SLOWEST_POLL, 1 + (now - self._began) / 10):
+            self._asked_at = now
+            try:
+                state, reason = job.state()
+            except OutOfReach:
+                if now - self._heard_at > 5 * ANSWER_SECONDS:
+                    raise
+                return False
+            if state == "PENDING" and reason != "None" and self._state != reason:
+                self.job.shown.say(f"job {job.id} waits in the queue: {reason}")
+            self._state, self._heard_at = reason if state == "PENDING" else state, now
+        return self._state in ENDED
+
+
+def _end(job: SlurmJob, ledger: Ledger, names: Sequence[str]) -> None:
+    """Keepers get a moment to end by themselves, which leaves a finished job COMPLETED."""
+    ledger.ask_to_stop()
+    if job.state()[0] == "RUNNING":
+        _within(3 * STOP_SECONDS, lambda: all(map(ledger.has_ended, names)))
+        _within(STOP_SECONDS, lambda: not job.name or job.state()[0] != "RUNNING")
+    job.cancel()
+
+
+def _within(seconds: float, done: Callable[[], bool]) -> bool:
+    deadline = time.monotonic() + seconds
+    while not (result := done()) and time.monotonic() < deadline:
+        time.sleep(0.25)
+    return result
+
+
+def _clear(directory: RunDirectory) -> None:
+    shutil.rmtree(directory.path / _WORK, ignore_errors=True)
+    directory.note_launch(deployment=None)
+
+
+BACKEND = Slurm

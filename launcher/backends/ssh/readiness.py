@@ -1,0 +1,48 @@
+"""Run on a host, in its bundle, before any node starts: are the nodes' devices, code and program there?
+
+The arguments are the nodes' working folder, and `torch:NAME` or `plain:NAME` for each node.
+What is wrong goes to the file `fault`.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+from zoma_node.config.experiment import Experiment, load_experiment
+from zoma_node.errors import ZomaError
+from zoma_node.problems.base import Context
+from zoma_node.problems.command import CommandProblem
+from zoma_node.problems.placement import require_torch
+from zoma_node.problems.settings import CommandSettings, PythonSettings
+from zoma_node.problems.user_code import load_function
+
+
+def _try(experiment: Experiment, name: str, torch: bool) -> None:
+    problem, index = experiment.problem, experiment.topology.index(name)
+    if torch:
+        require_torch("this node")
+        from zoma_node.method.torch_arrays import find_device
+
+        find_device(experiment.device_of(index), experiment.settings.dtype)
+    if isinstance(problem, PythonSettings):
+        load_function(problem.entry, problem.include)
+    if isinstance(problem, CommandSettings):
+        CommandProblem(problem, Context(index, name, len(experiment.topology), 0, None, {}))
+
+
+def main() -> None:
+    experiment, fault = load_experiment(Path("experiment.yaml").absolute()), Path("fault").absolute()
+    os.chdir(sys.argv[1])
+    for node in sys.argv[2:]:
+        kind, _, name = node.partition(":")
+        try:
+            _try(experiment, name, kind == "torch")
+        except ZomaError as error:
+            missing = "\nList your own modules in `problem.include`, and packages in `deploy.requirements`."
+            text = f"node {name}: {error}{missing * isinstance(error.__context__, ModuleNotFoundError)}"
+            fault.write_text(text, "utf-8", "replace")
+            sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()

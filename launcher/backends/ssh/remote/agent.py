@@ -1,0 +1,170 @@
+"""The launcher's hands on a host, for as long as one SSH connection lasts. Each public method is a request.
+
+Files that precede a request are stored in the agent's folder. Files that precede an answer are for the
+launcher's copy of the nodes' folders.
+"""
+
+import contextlib
+import fcntl
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import IO, Any
+
+from launcher.backends import keeper
+from launcher.backends.ssh.remote import installing, mirror, ports, wire
+
+_PULSE_SECONDS = 5.0
+
+
+class Agent:
+    def __init__(self, folder: str) -> None:
+        self.folder = Path(folder).expanduser().absolute()
+        self._ledger = keeper.Ledger(self.folder)
+        self._listening: list[socket.socket] = []
+        self._original = mirror.Original(self.folder, [], {})
+
+    def listen(self, places: dict[str, tuple[str | None, int]]) -> dict[str, str]:
+        """Hold these nodes' ports in place of any held before, and say why some cannot be had."""
+        while self._listening:
+            self._listening.pop().close()
+        tried = {name: ports.listen(*place) for name, place in places.items()}
+        self._listening = [held for held in tried.values() if not isinstance(held, str)]
+        return {name: fault for name, fault in tried.items() if isinstance(fault, str)}
+
+    def dial(self, addresses: list[tuple[str, int]]) -> list[str | None]:
+        with ThreadPoolExecutor(16) as pool:
+            return list(pool.map(lambda address: ports.dial(*address), addresses))
+
+    def make_folder(self) -> None:
+        self.folder.mkdir(mode=0o700, parents=True)
+        self._ledger.folder.mkdir()
+
+    def pythons(self, venv: str, digest: str) -> dict[str, Any]:
+        place = Path(venv).expanduser().absolute()
+        return {
+            "own": sys.executable,
+            "own_version": installing.own_version(),
+            "venv": installing.python_in(place),
+            "venv_ready": installing.holds(place, digest),
+        }
+
+    def install(self, venv: str, digest: str, wheel: str, extras: str) -> None:
+        place = Path(venv).expanduser().absolute()
+        installing.install(place, digest, self.folder / wheel, extras, self.folder / "requirements.txt")
+
+    def readiness(self, python: str, cwd: str, names: list[str], torch: list[str]) -> str | None:
+        """What would keep these nodes from starting, if anything."""
+        (self.folder / cwd).mkdir(parents=True, exist_ok=True)
+        nodes = [f"{'torch' if name in torch else 'plain'}:{name}" for name in names]
+        command = [python, "-m", "launcher.backends.ssh.readiness", cwd, *nodes]
+        passed, said = installing.run(command, installing.CHECK_SECONDS, self.folder)
+        fault = self.folder / "fault"
+        return (
+            None if passed else fault.read_text("utf-8") if fault.exists() else said[-keeper.OUTPUT_BYTES :]
+        )
+
+    def start(self, python: str, cwd: str, names: list[str], restarts: int) -> None:
+        """Give a keeper to each node that has none. It holds the node's lock for as long as it lives."""
+        for name in names:
+            with (self._ledger.folder / f"{name}.lock").open("ab") as lock:
+                if _take(lock):
+                    os.write(lock.fileno(), b"kept\n")
+                    subprocess.Popen(
+                        [python, "-m", keeper.__name__, self.folder, cwd, name, str(restarts)],
+                        stdin=lock,
+                        stdout=subprocess.DEVNULL,
+                        stderr=subprocess.DEVNULL,
+                        cwd=self.folder,
+                        start_new_session=True,
+                    )
+
+    def identities(self) -> dict[str, str]:
+        """The text of each node's `identity.json`."""
+        paths = sorted(self.folder.glob("nodes/*/identity.json"))
+        return {path.parent.name: path.read_text("utf-8", "replace") for path in paths}
+
+    def experiment(self) -> str:
+        return (self.folder / "experiment.yaml").read_text("utf-8", "replace")
+
+    def follow(self, names: list[str], copied: dict[str, list[int]]) -> None:
+        self._original = mirror.Original(self.folder, [f"nodes/{name}" for name in names], copied)
+
+    def poll(self, names: list[str]) -> dict[str, Any]:
+        """The nodes' states. The files that come with them are no older."""
+        running = [name for name in names if self._is_kept(name) or is_running(self.folder / "nodes" / name)]
+        exits = {name: self._ledger.exits(name) for name in names}
+        for message in self._original.changes():
+            wire.send(sys.stdout.buffer, *message)
+        return {"running": running, "exits": exits}
+
+    def stop(self, names: list[str]) -> None:
+        self._ledger.ask_to_stop()
+        deadline = time.monotonic() + 3 * keeper.STOP_SECONDS
+        while any(map(self._is_kept, names)) and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+    def remove(self) -> None:
+        if self._ledger.folder.is_dir():  # which only a folder of our own making has
+            # All at once: what a crash left of the folder would be mirrored over the whole copy.
+            shutil.rmtree(self.folder.rename(self.folder.with_name(f".{self.folder.name}.removed")))
+
+    def _is_kept(self, name: str) -> bool:
+        with (
+            contextlib.suppress(FileNotFoundError),
+            (self._ledger.folder / f"{name}.lock").open("r+b") as lock,
+        ):
+            if not _take(lock):
+                return True
+            if lock.read():
+                lock.truncate(0)
+                self._ledger.note_exit(name, 128 + signal.SIGKILL, "", "lost")
+        return False
+
+
+def is_running(node_folder: Path) -> bool:
+    """A node locks its log, and then writes `pid`."""
+    with contextlib.suppress(OSError), (node_folder / "log").open("rb") as log:
+        return (node_folder / "pid").exists() and not _take(log, fcntl.LOCK_SH)
+    return False
+
+
+def _take(file: IO[bytes], kind: int = fcntl.LOCK_EX) -> bool:
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _pulse_until_broken() -> None:
+    with contextlib.suppress(OSError, ValueError):
+        while True:
+            time.sleep(_PULSE_SECONDS)
+            wire.pulse(sys.stdout.buffer)
+
+
+def serve(folder: str) -> None:
+    agent, fault = Agent(folder), None
+    threading.Thread(target=_pulse_until_broken, daemon=True).start()
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        while True:
+            header, content = wire.receive(sys.stdin.buffer)
+            result = None
+            try:
+                if "file" in header:
+                    mirror.apply(agent.folder, header, content)
+                elif fault is None:
+                    result = getattr(agent, header["request"])(**header["arguments"])
+            except (wire.Refusal, OSError) as error:
+                fault = fault or str(error)
+            if "request" in header:
+                wire.send(sys.stdout.buffer, {"result": result, "fault": fault})
+                fault = None

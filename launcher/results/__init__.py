@@ -1,0 +1,1 @@
+"""A run directory's files, each with one model, reader and writer."""

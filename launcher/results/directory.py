@@ -1,0 +1,121 @@
+"""A run directory. docs/results.md describes its files."""
+
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from launcher.results.models import Launch, Row, Rows, Summary
+from zoma_node.errors import InputError, shortage
+from zoma_node.files.storage import locked, replacing
+from zoma_node.files.stored import damaged
+from zoma_node.method.arrays import HostArray
+from zoma_node.net.recovery import Mark
+from zoma_node.store.folder import NodeFolder
+
+_DEFAULT_PARENT = Path("runs")
+
+
+class RunDirectory:
+    def __init__(self, path: Path) -> None:
+        self.given = path
+        self.path = path = path.absolute()  # the user's code may change the working folder
+        self.experiment_file = path / "experiment.yaml"
+        self.summary_file = path / "summary.json"
+        self.history_file = path / "history.json"
+        self.model_file = path / "model.npz"
+        self.launch_file = path / "launch.json"
+
+    @classmethod
+    def unused(cls, out: Path | None, name: str) -> "RunDirectory":
+        """`out` if it holds no run, or by default the first free of runs/NAME, runs/NAME-2, ..."""
+        directory = cls(out or next(path for path in _numbered(name) if not path.exists()))
+        directory.refuse_results()
+        return directory
+
+    @classmethod
+    def existing(cls, path: Path) -> "RunDirectory":
+        if not (directory := cls(path)).experiment_file.is_file():
+            raise InputError(f"{path}: there is no run here. Name the directory that `zoma run` wrote.")
+        return directory
+
+    @staticmethod
+    def latest(name: str) -> Path:
+        return [_DEFAULT_PARENT / name, *itertools.takewhile(Path.exists, _numbered(name))][-1]
+
+    def holds_a_run(self) -> bool:
+        return any(path.exists() for path in (self.path / "nodes", self.summary_file, self.model_file))
+
+    def refuse_results(self) -> None:
+        if self.holds_a_run():
+            raise InputError(
+                f"{self.path} holds a run already. Continue it with --resume, or choose another --out."
+            )
+        if self.experiment_file.exists():
+            raise InputError(f"{self.experiment_file} would be overwritten. Choose another --out.")
+
+    def claimed(self) -> contextlib.AbstractContextManager[None]:
+        return locked(
+            self.path, [self.path], f"{self.path}: another zoma is at work here. Wait for it, or stop it."
+        )
+
+    def node(self, name: str) -> NodeFolder:
+        return NodeFolder(self.path, name)
+
+    def shared_marks(self, names: Iterable[str]) -> list[Mark]:
+        return sorted(set.intersection(*(set(self.node(name).checkpoints.listed()) for name in names)))
+
+    def prune(self, names: Sequence[str]) -> None:
+        """For mirrored folders: drop the checkpoints before the two newest that all of them hold."""
+        if spare := self.shared_marks(names)[-2:]:
+            for store in (self.node(name).checkpoints for name in names):
+                store.drop(mark for mark in store.listed() if mark.round < spare[0].round)
+
+    def summary(self) -> Summary | None:
+        return Summary.read(self.summary_file)
+
+    def history(self) -> list[Row]:
+        return stored.rows if (stored := Rows.read(self.history_file)) else []
+
+    def results(self) -> tuple[Summary, list[Row]] | None:
+        summary, rows = self.summary(), self.history()
+        if summary and summary.rounds and not rows:
+            raise InputError(f"{self.history_file}: is missing or damaged. Restore it from a copy.")
+        return (summary, rows) if summary else None
+
+    def model(self) -> dict[str, HostArray] | None:
+        try:
+            with self.model_file.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                return {name: stored[name] for name in ("x", "y", "node_x", "node_y")}
+        except FileNotFoundError:
+            return None
+        except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
+            raise shortage(error) or damaged(self.model_file) from None
+
+    def launch(self) -> Launch:
+        return Launch.read(self.launch_file) or Launch()
+
+    def note_launch(self, **changes: Any) -> None:
+        self.launch().model_copy(update=changes).write(self.launch_file)
+
+    def write_results(self, summary: Summary, rows: list[Row], models: HostArray | None, dim_x: int) -> None:
+        """`models` has a row for each node. The summary comes last, so it vouches for the rest."""
+        if models is not None:
+            mean = mean_model(models)
+            with replacing(self.model_file, durable=True) as file:
+                np.savez(
+                    file, x=mean[:dim_x], y=mean[dim_x:], node_x=models[:, :dim_x], node_y=models[:, dim_x:]
+                )
+        Rows(rows=rows).write(self.history_file)
+        summary.write(self.summary_file)
+
+
+def mean_model(models: HostArray) -> HostArray:
+    return np.asarray(models.mean(axis=0, dtype=np.float64), models.dtype)
+
+
+def _numbered(name: str) -> Iterator[Path]:
+    return (_DEFAULT_PARENT / (name if number == 1 else f"{name}-{number}") for number in itertools.count(1))

@@ -1,0 +1,123 @@
+"""A run's summary, gathered from the nodes' folders."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any
+
+from launcher.results.history import History
+from launcher.results.models import PARTS, Bytes, LinkCost, NodeCost, Repeated, Row, RunSeconds, Summary
+from zoma_node import __version__
+from zoma_node.config.experiment import Experiment
+from zoma_node.errors import ZomaError
+from zoma_node.store.models import LinkEnd, Status
+
+Ending = ZomaError | KeyboardInterrupt | None
+
+
+def outline(experiment: Experiment, rows: list[Row], seconds: float, ending: Ending, **more: Any) -> Summary:
+    """What the summaries of networked and simulated runs share."""
+    last = rows[-1] if rows else Row(round=0, oracle_calls=0, payload=0, wire=0, seconds=0, metrics={})
+    known = {
+        "status": "failed" if isinstance(ending, ZomaError) else "interrupted" if ending else "completed",
+        "name": experiment.name,
+        "version": __version__,
+        "rounds": last.round,
+        "oracle_calls": last.oracle_calls,
+        "seconds": RunSeconds(total=seconds, rounds=last.seconds),
+        "bytes": Bytes(payload=last.payload, wire=0),
+        "metrics": last.metrics,
+        "seed": experiment.settings.seed,
+    }
+    return Summary.model_validate(
+        known | more | ({"error": ending.cause} if isinstance(ending, ZomaError) else {})
+    )
+
+
+def gather(history: History, rows: list[Row], seconds: float = 0, ending: Ending = None) -> Summary:
+    """The summary, as the folders stand. Unless the launcher saw an `ending`, the nodes' own word counts."""
+    directory, experiment, setup = history.directory, history.experiment, history.setup
+    statuses = {
+        name: own for name in experiment.topology.names if (own := directory.node(name).status()).starts
+    }
+    costs, launch, links = [own.cost for own in statuses.values()], directory.launch(), _links(statuses)
+    if not ending and not (rows and rows[-1].round == experiment.settings.rounds):
+        ending = next((own.failure.error() for own in statuses.values() if own.failure), KeyboardInterrupt())
+    of_nodes = [warning for own in statuses.values() for warning in own.warnings]
+    summary = outline(
+        experiment,
+        rows,
+        max([seconds, *(cost.seconds.total for cost in costs)]),
+        ending,
+        name=launch.name or experiment.name,
+        seed=experiment.settings.seed if setup.seed is None else setup.seed,
+        estimator=setup.estimator,
+        labels=setup.labels,
+        backend=launch.backend or "by hand",
+        restarts=sum(own.starts - 1 for own in statuses.values()),
+        emulated=experiment.topology.emulation(),
+        not_enforced=unenforced(experiment, ()) if launch.not_enforced is None else launch.not_enforced,
+        warnings=list(dict.fromkeys(filter(None, [*experiment.warnings, *of_nodes, history.warning]))),
+        nodes={name: _node(own) for name, own in statuses.items()},
+        links=links,
+    )
+    for part in (*PARTS[1:], "wire"):
+        setattr(summary.bytes, part, sum(getattr(link, part) for link in links))
+    summary.bytes.estimated = any(link.estimated for link in links)
+    summary.repeated = Repeated(
+        rounds=max([0, *(cost.rounds_run - summary.rounds for cost in costs)]),
+        oracle_calls=max(0, sum(cost.oracle_calls for cost in costs) - summary.oracle_calls),
+        payload=max(0, sum(link.payload for link in links) - summary.bytes.payload),
+    )
+    if ending:
+        summary.resumes_from = max(
+            (mark.round for mark in directory.shared_marks(experiment.topology.names)), default=0
+        )
+    return summary
+
+
+def conclude(history: History, rows: list[Row], seconds: float = 0, ending: Ending = None) -> Summary:
+    """Write the summary, the history and the model."""
+    summary, latest = gather(history, rows, seconds, ending), history.latest()
+    history.directory.write_results(summary, rows, latest[1] if latest else None, history.setup.dim_x)
+    if history.experiment.settings.seed != summary.seed:
+        history.experiment.changed(seed=summary.seed).save(history.directory.experiment_file)
+    return summary
+
+
+def unenforced(experiment: Experiment, enforced: Iterable[str]) -> list[str]:
+    """The limits in the topology that only an engine can enforce, and that this one does not."""
+    wanted = [
+        limit for limit in ("cpus", "memory") if any(getattr(n, limit) for n in experiment.topology.nodes)
+    ]
+    return [limit for limit in wanted if limit not in enforced]
+
+
+def link_cost(sender: str, receiver: str, end: LinkEnd) -> LinkCost:
+    return LinkCost(
+        sender=sender,
+        receiver=receiver,
+        **dict(end.sent),
+        connections=end.connections,
+        estimated=end.estimated,
+    )
+
+
+def _links(statuses: dict[str, Status]) -> list[LinkCost]:
+    """One entry for each link and direction."""
+    links = []
+    for sender, own in statuses.items():
+        for receiver, end in own.cost.links.items():
+            # A killed node took its last moment's counts with it, but its neighbour saw that traffic.
+            with contextlib.suppress(KeyError):
+                if (
+                    own.starts > 1
+                    and (seen := statuses[receiver].cost.links[sender].received).wire > end.sent.wire
+                ):
+                    end.sent = seen
+            links.append(link_cost(sender, receiver, end))
+    return links
+
+
+def _node(status: Status) -> NodeCost:
+    cost = status.cost.model_dump(exclude={"links"})
+    return NodeCost(**cost, starts=status.starts, arrays=status.run.arrays, samples=status.run.samples)

@@ -1,0 +1,75 @@
+"""Finding an experiment's faults before any node starts."""
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from zoma_node.config.experiment import Experiment
+from zoma_node.data.info import DataInfo, Labels
+from zoma_node.data.layout import check_alike
+from zoma_node.problems.builder import Builder, labels_line
+from zoma_node.problems.catalog import builder_for
+from zoma_node.problems.settings import ProblemSettings, UserSettings
+from zoma_node.problems.user_code import load_function
+from zoma_node.problems.user_files import check_names
+from zoma_node.runtime import assembly
+
+
+class Checked(NamedTuple):
+    builder: Builder[ProblemSettings]
+    description: list[str]
+    uses_torch: bool
+    labels: Labels | None
+    warnings: list[str]
+
+
+def pooled_info(builder: Builder[ProblemSettings]) -> DataInfo:
+    """What the nodes will agree on about their files."""
+    nodes = range(len(builder.names) if builder.file_per_node else 1)
+    return functools.reduce(DataInfo.merge, map(builder.describe, nodes))
+
+
+def preflight_elsewhere(experiment: Experiment) -> Checked:
+    """A user's problem is not built, since it may need things that only its own host has."""
+    return preflight(experiment, [] if isinstance(experiment.problem, UserSettings) else [0], here=False)
+
+
+def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True) -> Checked:
+    """Build the problems of `nodes`. Unless they will run `here`, their devices are not looked for."""
+    settings, topology = experiment.settings, experiment.topology
+    check_names(experiment.problem)
+    builder = builder_for(experiment.problem, topology.names)
+    info, seed = pooled_info(builder), 0 if settings.seed == "random" else settings.seed
+    check_alike(info.layouts)
+    labels, warnings = builder.labels(info), builder.warnings(info)
+    shapes, sizes, places = [], [], set()
+    for node in nodes:
+        device = experiment.device_of(node)
+        problem = assembly.make_problem(experiment, builder, node, seed, info, device if here else "cpu")
+        try:
+            assembly.make_strategy(experiment, problem).init(assembly.start_point(experiment, problem))
+        finally:
+            problem.close()
+        shapes.append((problem.dim_x, problem.dim_y))
+        sizes.append(problem.size or 0)
+        places.add(str(problem.arrays))
+    if not shapes:
+        return Checked(builder, [], False, labels, warnings)
+    plan = assembly.make_parameters(experiment, max(sizes), shapes)
+    if getattr(experiment.problem, "test_data", None):
+        builder.metrics(seed, info)
+        warnings += builder.test_warnings(info)
+    if isinstance(experiment.problem, UserSettings) and experiment.problem.metrics:
+        load_function(experiment.problem.metrics, experiment.problem.include)
+    samples = f"{min(sizes):,} to {max(sizes):,} samples a node" if max(sizes) else "an endless stream"
+    description = [
+        f"topology   {len(topology)} nodes, {len(topology.edges)} links, diameter {topology.diameter}",
+        f"problem    {experiment.problem.kind}, x of {shapes[0][0]:,} and y of {shapes[0][1]:,}, {samples}",
+        *([f"labels     {labels_line(labels)}"] if labels else []),
+        f"estimator  {settings.estimator.method}, {plan.directions} directions, p {plan.p:.4g}, "
+        f"beta {plan.beta:g}, batch {plan.batch}, large_batch {plan.large_batch}, "
+        f"initial_batch {plan.initial_batch}",
+        f"run        {settings.strategy}, {settings.rounds:,} rounds, steps {settings.step_x:g} and "
+        f"{settings.step_y:g}, seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
+    ]
+    return Checked(builder, description, any("torch" in place for place in places), labels, warnings)

@@ -1,0 +1,107 @@
+"""The nodes' methods as one, whose arrays have a row for each node. Only the wires are not theirs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from launcher.compartment import Compartment
+from zoma_node.errors import RunError, ZomaError
+from zoma_node.method.arrays import HostArray
+from zoma_node.method.divergence import DivergenceGuard
+from zoma_node.method.draws import Array
+from zoma_node.method.mixer import CompressingMixer, Mixer, MixerState, Mixing
+from zoma_node.method.round import Method
+from zoma_node.topology import Topology
+
+
+class NodeFault(Exception):
+    """Its arguments are a node's index and that node's error."""
+
+
+def stacked(
+    methods: Sequence[Method], apart: Sequence[Compartment], topology: Topology, constrained: bool
+) -> Method:
+    first = methods[0]
+
+    def project(z: Array) -> Array:  # a factory may have given each node constraints of its own
+        return first.arrays.stack([own.strategy.project(row) for own, row in zip(methods, z, strict=True)])
+
+    strategy = replace(first.strategy, project=project) if constrained else first.strategy
+    return Method(
+        _Estimators(methods, apart), strategy, _Network(methods, topology), _Guard(first.guard), first.arrays
+    )
+
+
+class _Estimates(NamedTuple):
+    each: list[Any]
+    g: Array = None
+
+    @property
+    def calls(self) -> int:
+        return sum(own.calls for own in self.each)
+
+
+class _Estimators:
+    def __init__(self, methods: Sequence[Method], apart: Sequence[Compartment]) -> None:
+        self._each, self._apart, self._arrays = [own.estimator for own in methods], apart, methods[0].arrays
+
+    def init(self, z: Array) -> _Estimates:
+        return _Estimates([own.init(row) for own, row in zip(self._each, z, strict=True)])
+
+    def draw(self, round_: int) -> bool:
+        return self._each[0].draw(round_)
+
+    def update(self, state: _Estimates, z: Array, round_: int, refresh: bool) -> _Estimates:
+        each = state.each  # changed in place, so that only one node's estimate is ever held twice
+        for node, own in enumerate(self._each):
+            try:
+                with self._apart[node]:
+                    each[node] = own.update(each[node], self._arrays.row(z, node), round_, refresh)
+            except ZomaError as error:
+                raise NodeFault(node, error) from None
+        return _Estimates(each, self._arrays.stack([own.g for own in each]))
+
+
+class _Guard(DivergenceGuard):
+    def __init__(self, own: DivergenceGuard) -> None:
+        self._own = own
+
+    def check(self, values: HostArray, *, is_model: bool = True) -> None:
+        try:
+            self._own.check(values.ravel(), is_model=is_model)
+        except RunError as error:
+            raise NodeFault(int(np.abs(values).max(axis=1).argmax()), error) from None
+
+
+class _Network(Mixer):
+    """The flows of all nodes at once, summed in the order in which each node sums its own."""
+
+    def __init__(self, methods: Sequence[Method], topology: Topology) -> None:
+        self._codecs = [own.mixer.codec for own in methods if isinstance(own.mixer, CompressingMixer)]
+        self.message_bytes = 2 * len(topology.edges) * methods[0].mixer.message_bytes
+        # For each node's first neighbour, then its second and so on: nodes, neighbours and weights.
+        slots: dict[int, list[tuple[int, int, float]]] = {}
+        for node in range(len(topology)):
+            for slot, (neighbour, weight) in enumerate(topology.neighbours(node)):
+                slots.setdefault(slot, []).append((node, neighbour, weight))
+        columns, dtype = (
+            (zip(*entries, strict=True) for entries in slots.values()),
+            methods[0].arrays.host_dtype,
+        )
+        self._slots = [(np.array(a), np.array(b), np.array(w, dtype)[:, None]) for a, b, w in columns]
+
+    def init(self) -> MixerState:
+        return MixerState([[codec.init()] * codec.phases for codec in self._codecs])
+
+    def update(self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool) -> Mixing:
+        yield from ()
+        if self._codecs:
+            v = v.copy()
+            for row, codec, own in zip(v, self._codecs, state.references, strict=True):
+                row[:], own[phase] = codec.update(own[phase], codec.encode(own[phase], row, round_, phase))
+        total = np.zeros_like(v)
+        for nodes, neighbours, weights in self._slots:
+            total[nodes] += (v[neighbours] - v[nodes]) * weights
+        return total, state

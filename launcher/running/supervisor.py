@@ -1,0 +1,116 @@
+"""Watching the nodes until they are done, and restarting those that die. No model traffic passes here."""
+
+import time
+from collections import Counter
+from concurrent import futures
+from signal import SIGKILL
+
+from launcher.backends.base import Backend, Exit, Job
+from launcher.backends.keeper import after_exit
+from launcher.results.history import History
+from launcher.wording import first_few
+from zoma_node import signals
+from zoma_node.errors import InputError, RunError
+from zoma_node.runtime.status import status_seconds
+from zoma_node.store.models import Status
+
+_PARTING_SECONDS = 5.0
+
+
+class Supervisor:
+    def __init__(self, job: Job, backend: Backend) -> None:
+        self._job, self._backend = job, backend
+        self._settings = job.experiment.settings
+        self._folders = {name: job.directory.node(name) for name in job.experiment.topology.names}
+        self._stale = self._statuses()
+        self._restarts: Counter[str] = Counter()
+        self._metrics: dict[str, float | None] = {}
+        self._dismissed = False
+
+    def run(self, history: History) -> None:
+        """The user's metrics may be slow, and Ctrl-C must reach them. So another thread does the watching."""
+        self._backend.start()
+        pause = least = status_seconds(self._job.experiment)
+        watcher = futures.ThreadPoolExecutor(1)
+        try:
+            watching = watcher.submit(self._watch)
+            while not futures.wait([watching], pause).done:
+                began = time.monotonic()
+                if latest := history.latest():
+                    self._metrics = history.metrics(*latest)
+                pause = min(15, max(least, 10 * (time.monotonic() - began)))  # leave the cores to the nodes
+        finally:
+            self._dismissed = True
+            with signals.undisturbed():
+                watcher.shutdown()
+        watching.result()
+
+    def _watch(self) -> None:
+        running, all_completed_at = set(self._folders), None
+        while running and not self._dismissed:
+            for name, exit_ in self._backend.wait(status_seconds(self._job.experiment)).items():
+                if exit_.status == 0:
+                    self._check_done(name)
+                    running.discard(name)
+                else:
+                    self._restart_or_fail(name, exit_)
+            if not running:
+                return
+            statuses = {
+                name: own if own != self._stale[name] else Status() for name, own in self._statuses().items()
+            }
+            self._show(statuses)
+            # A node that missed its neighbour's goodbye would wait out its deadline for nothing.
+            # One that has ended is in the user's own clean-up, which gets longer.
+            if all(statuses[name].state == "completed" for name in running):
+                all_completed_at = all_completed_at or time.monotonic()
+                ended = all(statuses[name].ended for name in running)
+                patience = max(_PARTING_SECONDS, self._settings.timeouts.peer * ended)
+                if time.monotonic() - all_completed_at > patience:
+                    return
+
+    def _check_done(self, name: str) -> None:
+        if all(mark.round != self._settings.rounds for mark in self._folders[name].checkpoints.listed()):
+            raise RunError(f"node {name} exited with status 0 before its last round: {signals.EXITED}")
+
+    def _statuses(self) -> dict[str, Status]:
+        return {name: folder.status() for name, folder in self._folders.items()}
+
+    def _restart_or_fail(self, name: str, exit_: Exit) -> None:
+        status, most = self._folders[name].status(), self._settings.restarts
+        then = "ended" if exit_.final else after_exit(exit_.status, self._restarts[name], most)
+        if then == "restarted":
+            self._restarts[name] += 1
+            self._job.shown.say(f"node {name} {exit_.reason}; restart {self._restarts[name]} of {most}")
+            self._backend.restart(name)
+        elif then == "exhausted":
+            raise RunError(
+                f"node {name} {exit_.reason} at round {status.round}, "
+                f"and has used its {most} restarts. See its log, or raise `restarts`."
+                + " The kernel kills in that way when memory runs out."
+                * (exit_.status == 128 + SIGKILL)
+            )
+        elif status.failure and status != self._stale[name]:
+            raise status.failure.error()
+        else:
+            kind, said = (
+                InputError if exit_.status == InputError.exit_status else RunError,
+                exit_.output.strip(),
+            )
+            raise kind(f"node {name} {exit_.reason}." + f" Its last output:\n{said}" * bool(said))
+
+    def _show(self, statuses: dict[str, Status]) -> None:
+        for warning in {warning for own in statuses.values() for warning in own.warnings}:
+            self._job.shown.warn(warning)
+        round_ = min((own if own.starts else self._stale[name]).round for name, own in statuses.items())
+        self._job.shown.update(round_, self._settings.rounds, self._metrics, _note(statuses))
+
+
+def _note(statuses: dict[str, Status]) -> str:
+    """What holds the run up, if anything does."""
+    awaited = {name for own in statuses.values() for name in own.waiting_for}
+    if slow := [name for name, own in statuses.items() if own.detail]:
+        return f"node {slow[0]}: {statuses[slow[0]].detail}"
+    if late := [name for name, own in statuses.items() if name in awaited and not own.waiting_for]:
+        return f"waiting for node {first_few(late, 3)}"
+    return "" if {own.state for own in statuses.values()} <= {"running", "completed"} else "joining"

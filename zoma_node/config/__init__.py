@@ -1,0 +1,1 @@
+"""An experiment: its keys, their overrides, and the validated whole."""

@@ -1,0 +1,151 @@
+"""An experiment file, validated and frozen."""
+
+import copy
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from zoma_node.config.deployment import DeploymentSettings
+from zoma_node.config.overrides import apply_override, parse_override
+from zoma_node.config.settings import FORMAT, Settings, device_name
+from zoma_node.errors import InputError, suggestion
+from zoma_node.files.document import Source, dump_yaml, plain_key, read_document
+from zoma_node.files.schema import validate
+from zoma_node.files.storage import check_format, write_text
+from zoma_node.problems.settings import KINDS, ProblemSettings
+from zoma_node.topology import Topology, load_topology
+
+# These may differ from host to host, or be changed on resuming, without changing what is computed.
+_LOCAL = {"format", "topology", "problem", "device", "backend", "security", "restarts", "timeouts", "deploy"}
+_LOCAL_TO_PROBLEM = {"data", "test_data", "metrics", "include", "directory", "timeout", "memory_budget_mb"}
+_HEADING = "# The experiment as ZOMA resolved it.\n"
+_SNAPSHOT_BYTES = 256 << 20
+
+
+@dataclass(frozen=True)
+class Experiment:
+    settings: Settings
+    problem: ProblemSettings
+    topology: Topology
+    name: str = "experiment"
+    guesses: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.guesses, *self.topology.warnings]
+
+    @property
+    def checkpoint_every(self) -> int:
+        return self.settings.checkpoint_every or default_checkpoint_every(self.settings.rounds)
+
+    def record_every(self, dimension: int) -> int:
+        """By default about 100 records, or as many as fit in 256 MB a node."""
+        records = min(100, max(1, _SNAPSHOT_BYTES // (8 * dimension)))
+        return self.settings.record_every or -(-self.settings.rounds // records)
+
+    def device_of(self, node: int) -> str:
+        own = self.topology.nodes[node].device
+        try:
+            return device_name(own) if own else self.settings.device
+        except ValueError as error:
+            raise InputError(f"topology, node {self.topology.names[node]}: {error}") from None
+
+    def changed(self, **settings: Any) -> "Experiment":
+        return replace(self, settings=self.settings.model_copy(update=settings))
+
+    def resolved(self) -> dict[str, Any]:
+        """An experiment file with defaults filled in, absolute paths and the topology inline."""
+        settings = self.settings.model_dump(mode="json", exclude_none=True, exclude={"topology", "problem"})
+        if self.settings.deploy == DeploymentSettings():
+            del settings["deploy"]
+        problem = self.problem.model_dump(exclude_none=True)
+        return settings | {"problem": json.loads(json.dumps(problem)), "topology": self.topology.resolved()}
+
+    def text(self, **more: str) -> str:
+        return _HEADING + dump_yaml(self.resolved() | more)
+
+    def save(self, path: Path) -> None:
+        write_text(path, self.text(saved_in=str(path.parent.resolve())), durable=True)
+
+    def save_if_unclaimed(self, path: Path) -> None:
+        """For hand-started nodes, which have no launcher to save it. A user's own file is left alone."""
+        ours = not path.exists() or path.read_bytes().startswith(_HEADING.encode())
+        if not path.exists() or (ours and self.settings.run_id is None):
+            self.save(path)
+
+    def shared_settings(self) -> dict[str, str]:
+        """All that must be equal on every node, by the key that the user wrote."""
+        topology = self.topology
+        problem = self.problem.model_dump(exclude_none=True, exclude=_LOCAL_TO_PROBLEM)
+        for key in {"objective", "factory"} & problem.keys():
+            problem[key] = Path(problem[key]).name
+        return _flat(
+            self.settings.model_dump(exclude_none=True, exclude=_LOCAL)
+            | {
+                "problem": problem,
+                "topology": {
+                    "nodes": topology.names,
+                    "graph": topology.edges,
+                    "weights": topology.weights,
+                    "links": [
+                        (edge, rate) for edge in topology.edges if (rate := topology.link(*edge).bandwidth)
+                    ],
+                },
+            }
+        )
+
+
+def default_checkpoint_every(rounds: int) -> int:
+    return min(1000, max(1, rounds // 4))
+
+
+def load_experiment(path: Path, overrides: Iterable[str] = ()) -> Experiment:
+    """Read a file, with each `KEY=VALUE` of `overrides` set over it."""
+    content, source = read_document(path)
+    return build_experiment(content, source, dict(map(parse_override, overrides)), path.stem)
+
+
+def build_experiment(
+    content: dict[str, Any], source: Source, overrides: Mapping[str, Any], name: str
+) -> Experiment:
+    content, source = copy.deepcopy(content), replace(source, places=dict(source.places), moved={})
+    if saved_in := content.pop("saved_in", None):
+        source = replace(source, saved_in=source.path(str(saved_in)))
+    for key, value in overrides.items():
+        apply_override(content, source, key, value)
+    if isinstance(version := content.get("format"), int):
+        check_format(source.name, version, FORMAT)
+    settings = validate(Settings, content, source)
+    if not isinstance(settings.topology, str | dict):
+        raise source.error(["topology"], "should be a path, or a mapping such as {nodes: 4, graph: ring}.")
+    topology = load_topology(settings.topology, source.inside("topology"), gt=settings.strategy == "gt")
+    problem = _problem(settings.problem, source.inside("problem"))
+    guesses = tuple(f"{old} is gone, and seems to have moved to {new}." for old, new in source.moved.items())
+    settings = settings.model_copy(update={"topology": None, "problem": None})
+    return Experiment(settings, problem, topology, name, guesses)
+
+
+def _problem(content: Any, source: Source) -> ProblemSettings:
+    if not isinstance(content, dict):
+        raise source.error([], "should be a mapping, such as {kind: robust-logistic, data: a9a}.")
+    key = next((key for key in content if plain_key(key) == "kind"), None)
+    if key is None:
+        raise source.error([], f"has no `kind`. {suggestion('', KINDS)}")
+    if (kind := plain_key(content[key]).replace("_", "-")) not in KINDS:
+        raise source.error(["kind"], f"{content[key]!r} is not known. {suggestion(kind, KINDS)}")
+    return validate(KINDS[kind], content | {key: kind}, source)
+
+
+def _flat(content: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
+    flat: dict[str, str] = {}
+    for key, value in content.items():
+        if isinstance(value, dict) and key != "options":
+            flat |= _flat(value, f"{prefix}{key}.")
+        else:
+            text = value if isinstance(value, str) else json.dumps(value, sort_keys=True)
+            digest = hashlib.sha256(text.encode()).hexdigest()[:12]
+            flat[prefix + key] = text if len(text) <= 80 else f"{text[:40]}... (digest {digest})"
+    return flat

@@ -1,0 +1,82 @@
+"""The flow of one node: its vector goes out as bytes, and its neighbours' come back in pieces."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zoma_node.method.arrays import HostArray
+from zoma_node.method.codec import Quantizer
+from zoma_node.method.strategies import Exchanging
+
+
+class Message(NamedTuple):
+    round: int
+    draw: bool
+    payload: bytes | memoryview
+
+
+class MixerState(NamedTuple):
+    references: list[Any]  # for each phase, the codec's state for this node and then for each neighbour
+
+
+Mixing = Exchanging[tuple[HostArray, MixerState]]
+
+
+class Mixer:
+    """Sends vectors as they are."""
+
+    def __init__(self, weights: Sequence[float], size: int, dtype: str) -> None:
+        # NumPy multiplies by its own scalars faster than by Python's.
+        self._weights = [np.array(weight, dtype) for weight in weights]
+        self._wire_dtype = np.dtype(dtype).newbyteorder("<")
+        self.message_bytes = size * self._wire_dtype.itemsize
+
+    def init(self) -> MixerState:
+        return MixerState([])
+
+    def update(self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool) -> Mixing:
+        dtype = self._wire_dtype
+        arrived = yield Message(round_, draw, np.ascontiguousarray(v, dtype).data.cast("B"))
+        if arrived and len(arrived[0]) == 1:
+            total = self._differences(v, [np.frombuffer(whole, dtype) for (whole,) in arrived])
+        else:  # piece by piece, so that a large message is never put together and each stays in the cache
+            total, start = np.empty_like(v) if arrived else np.zeros_like(v), 0
+            for pieces in zip(*arrived, strict=True):
+                theirs = [np.frombuffer(piece, dtype) for piece in pieces]
+                span = slice(start, start := start + len(theirs[0]))
+                self._differences(v[span], theirs, total[span])
+        arrived.clear()  # its sender holds the list until our next message
+        return total, state
+
+    def _differences(
+        self, ours: HostArray, theirs: Sequence[HostArray], out: HostArray | None = None
+    ) -> HostArray:
+        """Σ wₗ(vₗ − v), in node order, so that the bits do not depend on who answered first."""
+        total: HostArray = np.subtract(theirs[0], ours, out)
+        total *= self._weights[0]
+        for at in range(1, len(theirs)):
+            difference = theirs[at] - ours
+            difference *= self._weights[at]
+            total += difference
+        return total
+
+
+class CompressingMixer(Mixer):
+    """Sends them through a codec, and mirrors each neighbour's state of it."""
+
+    def __init__(self, weights: Sequence[float], dtype: str, codec: Quantizer) -> None:
+        super().__init__(weights, 0, dtype)
+        self.codec, self.message_bytes = codec, codec.message_bytes
+
+    def init(self) -> MixerState:
+        return MixerState([[self.codec.init()] * (1 + len(self._weights))] * self.codec.phases)
+
+    def update(self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool) -> Mixing:
+        references = list(state.references)
+        payload = self.codec.encode(references[phase][0], v, round_, phase)
+        payloads = [payload, *map(b"".join, (yield Message(round_, draw, payload)))]
+        (ours, *theirs), references[phase] = zip(
+            *map(self.codec.update, references[phase], payloads), strict=True
+        )
+        return self._differences(ours, theirs) if theirs else np.zeros_like(v), MixerState(references)

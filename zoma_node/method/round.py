@@ -1,0 +1,86 @@
+"""One round of the method: the paper's Algorithm 1. Nodes, the simulator and the protocol's tests all run it.
+
+A part has `init` and `update` over a named state of its own, and changes nothing else. A part may wrap
+another of its kind, and keep that one's state inside its own.
+
+A round is a generator. It yields each `Message` for the neighbours, and is sent theirs.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from zoma_node.errors import RunError
+from zoma_node.method.arrays import Arrays, HostArray
+from zoma_node.method.divergence import DivergenceGuard
+from zoma_node.method.draws import Array
+from zoma_node.method.mixer import Mixer, MixerState
+from zoma_node.method.strategies import Exchanging, Strategy, StrategyState
+
+
+class Estimator(Protocol):
+    """Its state has the estimate `g`, and the oracle `calls` so far."""
+
+    def init(self, z: Array) -> Any: ...
+
+    def draw(self, round_: int) -> bool: ...
+
+    def update(self, state: Any, z: Array, round_: int, refresh: bool) -> Any: ...
+
+
+class State(NamedTuple):
+    estimate: Any
+    position: StrategyState
+    mixing: MixerState
+
+
+@dataclass(frozen=True)
+class Method:
+    estimator: Estimator
+    strategy: Strategy
+    mixer: Mixer
+    guard: DivergenceGuard
+    arrays: Arrays
+
+    def init(self, start: Array) -> State:
+        position = self.strategy.init(start)
+        return State(self.estimator.init(position.z), position, self.mixer.init())
+
+    def update(self, state: State, round_: int) -> Exchanging[State]:
+        estimate, position, mixing = state
+        del state  # so that the old estimate is freed before the exchange
+
+        def flow(v: Array, phase: int) -> Exchanging[Array]:
+            """The only place where a round's arrays cross to the host and back."""
+            nonlocal mixing
+            self.guard.check(ours := self.arrays.get(v), is_model=phase == self.strategy.phases - 1)
+            total, mixing = yield from self.mixer.update(mixing, ours, round_, phase, refresh)
+            return self.arrays.put(total)
+
+        refresh = self.estimator.draw(round_)
+        estimate = self.estimator.update(estimate, position.z, round_, refresh)
+        position = yield from self.strategy.update(position, estimate.g, round_, flow)
+        return State(estimate, position, mixing)
+
+    def stored(self, state: Any) -> Iterator[tuple[str, Any]]:
+        """All that the parts hold, on the host. Each field of a state needs a name that no other has."""
+        for name, value in state._asdict().items():
+            if hasattr(value, "_fields"):
+                yield from self.stored(value)
+            else:
+                yield name, value if isinstance(value, int | float | list) else self.arrays.get(value)
+
+    def restored(self, like: Any, stored: Mapping[str, HostArray], name: str = "") -> Any:
+        """The state that was `stored`, in the form of one from `init`."""
+        if hasattr(like, "_fields"):
+            return like._make(self.restored(value, stored, name) for name, value in like._asdict().items())
+        if (found := stored[name].shape if name in stored else None) != (shape := tuple(np.shape(like))):
+            raise RunError(
+                f"the checkpoint's `{name}` has the shape {found}, and the problem now needs {shape}. "
+                "Undo the change to the problem, or start a run in a new folder."
+            )
+        if isinstance(like, list):
+            return list(stored[name])
+        return stored[name].item() if isinstance(like, int | float) else self.arrays.put(stored[name])

@@ -1,0 +1,88 @@
+"""From a `problem` section to each node's `Problem`, and to the metrics of a model."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from zoma_node import data
+from zoma_node.data.info import DataInfo, Labels
+from zoma_node.method.arrays import HostArray
+from zoma_node.method.draws import shared_stream
+from zoma_node.problems.base import Problem
+from zoma_node.problems.settings import ProblemSettings, ShardedSettings
+
+Metrics = Callable[[HostArray, HostArray], dict[str, float]]
+AnySettings = TypeVar("AnySettings", bound=ProblemSettings, covariant=True)
+
+
+class Builder(ABC, Generic[AnySettings]):
+    def __init__(self, settings: AnySettings, names: Sequence[str]) -> None:
+        self.settings, self.names = settings, names
+        self.file_per_node = "{node}" in (settings.data or "")
+        self.digest = functools.cache(data.digest)
+        self.locate = functools.cache(lambda text: data.fetch(text) if text in data.KNOWN else Path(text))
+        has_header = settings.header if isinstance(settings, ShardedSettings) else None
+        self._open = functools.cache(lambda path: data.DataFile(path, has_header))
+
+    def data_path(self, node: int) -> Path | None:
+        text = self.settings.data
+        return self.locate(text.replace("{node}", self.names[node])) if text else None
+
+    def describe(self, node: int) -> DataInfo:
+        return DataInfo()
+
+    def labels(self, info: DataInfo) -> Labels | None:
+        """The `positive` and the `negative` class, and their `column` unless the format marks the labels."""
+        return None
+
+    def warnings(self, info: DataInfo) -> list[str]:
+        """What was guessed about the data. Like `labels`, this reads no file."""
+        return list(info.doubts)
+
+    def test_warnings(self, info: DataInfo) -> list[str]:
+        """What was guessed about `test_data`, which no node reads."""
+        return []
+
+    @abstractmethod
+    def build(self, node: int, seed: int, info: DataInfo) -> Problem: ...
+
+    @abstractmethod
+    def metrics(self, seed: int, info: DataInfo) -> Metrics: ...
+
+    def forget_data(self) -> None:
+        """Free the files that were read. A node keeps only its own shard."""
+        self._open.cache_clear()
+
+    def _file(self, node: int) -> data.DataFile:
+        return self._open(self.data_path(node))
+
+    def _source(self, node: int) -> str:
+        """The node's file, as other hosts name it in messages."""
+        return file_name(self._file(node)) + f" (node {self.names[node]})" * self.file_per_node
+
+
+def labels_line(labels: Labels) -> str:
+    """Such as `column 'sick', positive class 1, negative class 0`."""
+    column = f"column {labels['column']!r}, " if "column" in labels else ""
+    return f"{column}positive class {labels['positive']!r}, negative class {labels['negative']!r}"
+
+
+def file_name(file: data.DataFile) -> str:
+    return file.path.name.encode(errors="replace").decode()
+
+
+def doubts(file: data.DataFile) -> tuple[str, ...]:
+    return (f"{file_name(file)}, {file.columns.doubt}",) if file.columns and file.columns.doubt else ()
+
+
+def shards(
+    settings: ShardedSettings, count: int, labels: Callable[[], HostArray], nodes: int, seed: int, path: Path
+) -> list[HostArray]:
+    """`labels` costs a pass over the file, so it is called only for a split that goes by them."""
+    keys = labels() if settings.split in ("label", "dirichlet") else np.zeros(count, bool)
+    rng = shared_stream(seed, "shards")
+    return data.shard(keys, nodes, settings.split, rng, settings.dirichlet_alpha, where=str(path))

@@ -1,0 +1,85 @@
+"""A module with its loss, and one evaluation to learn how the pair behaves."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from zoma_node.errors import ObjectiveError
+
+Weights = dict[str, Tensor]
+
+
+class Scored(nn.Module):
+    """Puts the loss inside a module, so that it too sees the probe's weights."""
+
+    def __init__(self, module: nn.Module, loss: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.module, self._loss = module, (loss,)  # the tuple keeps a loss's own parameters out of x
+        self._aliases = _aliases(self)
+
+    def at(self, weights: Weights, y: Tensor, sample: list[Tensor]) -> Tensor:
+        """The value with `weights` in place of the module's own. Notes there what the module replaces."""
+        given = weights | {alias: weights[name] for alias, name in self._aliases.items() if name in weights}
+        # torch's own tying leaves the given weights in a layer that is used under two names.
+        value: Tensor = functional_call(self, given, (y, *sample), tie_weights=False)
+        weights.update({name: given[name] for name in weights})
+        return value
+
+    def forward(self, y: Tensor, *sample: Tensor) -> Tensor:
+        value = self._loss[0](self.module, y, *sample)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            found = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            raise ObjectiveError(f"the loss returned {found}. Return a tensor with one number.")
+        return value.reshape(())
+
+
+def _aliases(module: nn.Module) -> dict[str, str]:
+    """For a tensor that several layers hold, its name in each later one and its first name."""
+    first = {id(part): name for name, part in (*module.named_parameters(), *module.named_buffers())}
+    return {
+        alias: first[id(part)]
+        for prefix, layer in module.named_modules()
+        for named in (layer.named_parameters, layer.named_buffers)
+        for alias, part in named(prefix, recurse=False, remove_duplicate=False)
+        if alias != first[id(part)]
+    }
+
+
+class Habits(NamedTuple):
+    activation_bytes: int
+    writes: frozenset[str]
+    """What an evaluation changes: names of parameters and buffers, and `y`."""
+
+
+@torch.no_grad()
+def observe(scored: Scored, original: nn.Module | None, y: Tensor, sample: list[Tensor]) -> Habits:
+    """Evaluates once, on copies. `original` is the user's own module, which `scored` holds a copy of."""
+    sizes: list[int] = []
+    calls_of_original: list[bool] = []
+
+    def note(module: nn.Module, inputs: Any, output: Any) -> None:
+        outputs = output if isinstance(output, tuple) else (output,)
+        sizes.extend(part.nbytes for part in outputs if isinstance(part, Tensor))
+
+    given = {name: part.clone() for name, part in (*scored.named_parameters(), *scored.named_buffers())}
+    versions = {name: part._version for name, part in (given | {"y": y}).items()}
+    after = dict(given)
+    watched = [part for part in scored.module.modules() if not isinstance(part, torch.jit.ScriptModule)]
+    hooks = [part.register_forward_hook(note) for part in watched]
+    if original is not None and watched:
+        hooks.append(original.register_forward_pre_hook(lambda *_: calls_of_original.append(True)))
+    try:
+        with torch.random.fork_rng([y.device] if y.is_cuda else []):
+            scored.at(after, y, sample)
+    finally:
+        for hook in hooks:
+            hook.remove()
+        if calls_of_original and not sizes:
+            raise ObjectiveError(
+                "the loss calls your own module, whose weights never change. Call its first argument."
+            )
+    writes = {name for name, part in (given | {"y": y}).items() if part._version != versions[name]}
+    return Habits(sum(sizes), frozenset(writes | {name for name in given if after[name] is not given[name]}))

@@ -1,0 +1,153 @@
+"""Problems that the user brings: a function, a factory or a program."""
+
+import copy
+import functools
+import reprlib
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from zoma_node import data
+from zoma_node.data.header import row_name_columns
+from zoma_node.data.info import DataInfo
+from zoma_node.data.layout import Layout, check_alike
+from zoma_node.errors import InputError, ObjectiveError
+from zoma_node.method.arrays import HostArray
+from zoma_node.method.draws import Array, Stream
+from zoma_node.problems.base import Context, Problem
+from zoma_node.problems.builder import Builder, Metrics, doubts, file_name, shards
+from zoma_node.problems.function import FunctionProblem
+from zoma_node.problems.placement import place
+from zoma_node.problems.seeding import seeded
+from zoma_node.problems.settings import CommandSettings, PythonSettings, UserSettings
+from zoma_node.problems.user_code import blamed, load_function
+from zoma_node.problems.user_files import check_names
+
+
+class UserBuilder(Builder[UserSettings]):
+    def __init__(self, settings: UserSettings, names: Sequence[str]) -> None:
+        super().__init__(settings, names)
+        self._divide = functools.lru_cache(maxsize=1)(self._divided)
+
+    def describe(self, node: int) -> DataInfo:
+        if not self.settings.data:
+            return DataInfo()
+        file = self._file(node)
+        if not (columns := file.columns):
+            return DataInfo(features=(file.width - file.zero_based) * file.sparse, zero_based=file.zero_based)
+        headings = [columns.header[column] for column in columns.in_a_row() if columns.header]
+        layouts = (Layout.of(self._source(node), len(headings), headings),) if headings else ()
+        if not columns.first:
+            return DataInfo(layouts=layouts, doubts=doubts(file))
+        fate = "entry 0 of each sample" if row_name_columns(headings) else "left out, since it is text"
+        note = (
+            f"{file_name(file)}: the first column seems to name the rows, and is {fate}. "
+            "Save the file without it: index=False in pandas, or row.names=FALSE in R."
+        )
+        return DataInfo(layouts=layouts, doubts=(*doubts(file), note))
+
+    def build(self, node: int, seed: int, info: DataInfo) -> Problem:
+        settings, rows = self.settings, None
+        if settings.data:
+            check_alike(info.layouts)
+            file = self._file(node)
+            own = None if self.file_per_node else self._divide(file, seed)[node]
+            rows = file.matrix(own, info.features, info.zero_based)
+        options = copy.deepcopy(settings.options) if isinstance(settings, PythonSettings) else {}
+        context = Context(node, self.names[node], len(self.names), seed, rows, options)
+        dims = (settings.dim_x or 0, settings.dim_y or 0)
+        if isinstance(settings, CommandSettings):
+            from zoma_node.problems.command import CommandProblem
+
+            return CommandProblem(settings, context)
+        assert isinstance(settings, PythonSettings)
+        if settings.objective:
+            return FunctionProblem(self.load(settings.objective), dims, context, settings.batched)
+        assert settings.factory
+        return _from_factory(self.load(settings.factory), settings.factory, context)
+
+    def load(self, reference: str) -> Callable[..., Any]:
+        check_names(self.settings)
+        return load_function(reference, self.settings.include)
+
+    def metrics(self, seed: int, info: DataInfo) -> Metrics:
+        settings, problems = self.settings, []
+        overall = self.load(settings.metrics) if settings.metrics else None
+        if isinstance(settings, PythonSettings) and settings.factory:
+            for node in range(len(self.names)):
+                if (problem := self.build(node, seed, info)).has_metrics:
+                    problems.append(problem)
+                    continue
+                problem.close()
+                if not problems:
+                    break
+        unplaced = list(problems)
+
+        def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
+            while unplaced:  # only a model tells the run's precision
+                place(unplaced.pop(), x.dtype.name, "cpu", "auto")
+            with blamed("the metrics function"):
+                each = [_figures(p.metrics(p.arrays.put(x.copy()), p.arrays.put(y.copy()))) for p in problems]
+                names = dict.fromkeys(name for figures in each for name in figures)
+                means = {name: float(np.mean([f[name] for f in each if name in f])) for name in names}
+                return means | (_figures(overall(x.copy(), y.copy())) if overall else {})
+
+        for problem in problems:
+            weakref.finalize(metrics, problem.close)
+        return metrics
+
+    def forget_data(self) -> None:
+        super().forget_data()
+        self._divide.cache_clear()
+
+    def _divided(self, file: data.DataFile, seed: int) -> list[HostArray]:
+        settings, column, width = self.settings, self.settings.label_column, file.matrix_width
+        if settings.split in ("label", "dirichlet") and column is None:
+            raise InputError(f"problem.split: {settings.split} needs labels. Set problem.label_column.")
+        if column is not None and not -width <= column < width:
+            raise InputError(f"{file.path}: has columns 0 to {width - 1}. Correct problem.label_column.")
+        labels = functools.partial(file.matrix_column, column or 0)
+        return shards(settings, file.count, labels, len(self.names), seed, file.path)
+
+
+def _from_factory(factory: Callable[..., Any], reference: str, context: Context) -> Problem:
+    with blamed(f"the factory {reference}"), seeded(context.seed):
+        problem = factory(context)
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"{reference} returned {type(problem).__name__}. Return an instance of a zoma.Problem subclass."
+        )
+    kind = type(problem)
+    if kind.values is Problem.values:
+        raise InputError(f"{reference}: {kind.__name__} has no values(self, x, y, samples). Define it.")
+    if problem.library not in ("numpy", "torch", "any"):
+        raise InputError(f"{reference}: the library is {problem.library!r}. Use 'numpy', 'torch' or 'any'.")
+    if kind.sample is not Problem.sample:
+        problem.sample = functools.partial(_own_samples, problem)  # type: ignore[method-assign]
+    return problem
+
+
+def _own_samples(problem: Problem, rng: Stream, count: int) -> Array:
+    """What the user's `sample` draws, as an array on the problem's device."""
+    samples = type(problem).sample(problem, rng, count)
+    if isinstance(samples, list):
+        samples = np.asarray(samples)
+    if tuple(getattr(samples, "shape", ()))[:1] != (count,):
+        found = f"the shape {tuple(samples.shape)}" if hasattr(samples, "shape") else type(samples).__name__
+        raise ObjectiveError(f"sample returned {found} for a count of {count}. Return a row for each sample.")
+    if not isinstance(samples, np.ndarray):
+        return samples
+    return problem.arrays.put(samples) if samples.dtype.kind == "f" else problem.arrays.put_exact(samples)
+
+
+def _figures(returned: Any) -> dict[str, float]:
+    try:
+        if isinstance(returned, Mapping):
+            return {str(name): float(value) for name, value in returned.items()}
+    except (TypeError, ValueError):
+        pass
+    raise ObjectiveError(
+        f'the metrics are {reprlib.repr(returned)}. Return names and numbers, such as {{"error": 0.1}}.'
+    )

@@ -1,0 +1,179 @@
+"""The parts of the method, put together from an experiment. Nodes and the simulator share this."""
+
+import logging
+import numbers
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from zoma_node import limits
+from zoma_node.config.experiment import Experiment
+from zoma_node.data.info import DataInfo
+from zoma_node.errors import InputError, ZomaError
+from zoma_node.method.codec import BITS, Quantizer
+from zoma_node.method.constraints import Constraint, Projection, joint_projection, spread
+from zoma_node.method.divergence import DivergenceGuard
+from zoma_node.method.draws import Array, Draws
+from zoma_node.method.grace import Grace, GraceState
+from zoma_node.method.mixer import CompressingMixer, Mixer
+from zoma_node.method.presets import Parameters, preset
+from zoma_node.method.round import Method
+from zoma_node.method.strategies import STRATEGIES, Strategy
+from zoma_node.problems.base import Problem
+from zoma_node.problems.builder import Builder
+from zoma_node.problems.placement import place
+from zoma_node.problems.settings import ProblemSettings
+from zoma_node.problems.user_code import blamed, failure
+from zoma_node.runtime.epoch import Schedule
+
+_DROWNED = (
+    "the first differences of the objective are close to its rounding error, so the estimates may be noise. "
+    "Unless the start is a stationary point, raise estimator.smoothing or use `dtype: float64`."
+)
+
+
+def make_problem(
+    experiment: Experiment,
+    builder: Builder[ProblemSettings],
+    node: int,
+    seed: int,
+    info: DataInfo,
+    device: str,
+) -> Problem:
+    problem = builder.build(node, seed, info)
+    try:
+        _configure(problem, experiment, device)
+    except BaseException:
+        problem.close()
+        raise
+    return problem
+
+
+def _configure(problem: Problem, experiment: Experiment, device: str) -> None:
+    settings = experiment.problem
+    _check_sizes(problem, settings)
+    if experiment.settings.estimator.directions == "gradient" and type(problem).gradient is Problem.gradient:
+        raise InputError(
+            "estimator.directions: this problem has no exact gradient. Use coordinate or sphere."
+        )
+    if settings.constraint_x:
+        problem.constraint_x = settings.constraint_x.build()
+    if settings.constraint_y:
+        problem.constraint_y = settings.constraint_y.build()
+    if settings.memory_budget_mb:
+        problem.memory_budget = settings.memory_budget_mb << 20
+    place(problem, experiment.settings.dtype, device, experiment.settings.backend)
+
+
+def make_parameters(experiment: Experiment, rows: int, shapes: Sequence[tuple[int, int]]) -> Parameters:
+    """`rows` is the nodes' largest shard, or 0 if all have streams. `shapes` are their (dim_x, dim_y)."""
+    if len(shapes := sorted(set(shapes))) > 1:
+        raise InputError(
+            f"the nodes' problems differ in (dim_x, dim_y): {shapes[0]} and {shapes[1]}. Give all the same."
+        )
+    settings = experiment.settings.estimator
+    if settings.method in ("page", "l2s") and not (rows := rows or settings.large_batch or 0):
+        raise InputError(
+            f"estimator.method: {settings.method} takes its defaults from the size of a shard, and this "
+            "problem is a stream. Set estimator.large_batch to stand for it, or use storm."
+        )
+    parameters = preset(
+        settings.method, settings.directions, rows or None, len(experiment.topology), sum(shapes[0])
+    )
+    given = settings.model_dump(include=set(asdict(parameters)), exclude_none=True)
+    if settings.directions in ("coordinate", "gradient") and settings.method != "l2s" and settings.batch:
+        given.setdefault("initial_batch", settings.batch)
+    return replace(parameters, **given)
+
+
+def make_schedule(experiment: Experiment, problem: Problem) -> Schedule:
+    record_every = experiment.record_every(problem.dim_x + problem.dim_y)
+    return Schedule(experiment.settings.rounds, record_every, experiment.checkpoint_every)
+
+
+def make_method(
+    experiment: Experiment, problem: Problem, parameters: Parameters, seed: int, node: int
+) -> Method:
+    settings, size = experiment.settings, problem.dim_x + problem.dim_y
+    estimator = _Explained(
+        problem, parameters, settings.estimator.smoothings, Draws(seed, node, problem.arrays.stream)
+    )
+    strategy, weights = (
+        make_strategy(experiment, problem),
+        [w for _, w in experiment.topology.neighbours(node)],
+    )
+    mixer = Mixer(weights, size, settings.dtype)
+    if bits := BITS.get(settings.compression):
+        codec = Quantizer(bits, size, settings.dtype, strategy.phases, Draws(seed, node))
+        mixer = CompressingMixer(weights, settings.dtype, codec)
+    guard = DivergenceGuard(min(settings.estimator.smoothings), settings.dtype)
+    return Method(estimator, strategy, mixer, guard, problem.arrays)
+
+
+class _Explained(Grace):
+    """Says what goes wrong in the user's objective."""
+
+    def update(self, state: GraceState, z: Array, round_: int, refresh: bool) -> GraceState:
+        try:
+            state = super().update(state, z, round_, refresh)
+        except ZomaError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise failure("the objective", error) from None
+        if round_ == 0 and self.drowned(state):
+            logging.getLogger("zoma").warning(_DROWNED)
+        return state
+
+
+def make_strategy(experiment: Experiment, problem: Problem) -> Strategy:
+    settings, arrays = experiment.settings, problem.arrays
+    steps = np.repeat(
+        arrays.host_dtype.type([-settings.step_x, settings.step_y]), [problem.dim_x, problem.dim_y]
+    )
+    on_x = _projection(problem, problem.constraint_x, problem.dim_x, "x")
+    on_y = _projection(problem, problem.constraint_y, problem.dim_y, "y")
+    return STRATEGIES[settings.strategy](
+        arrays.put(steps), joint_projection(on_x, on_y, problem.dim_x, arrays)
+    )
+
+
+def start_point(experiment: Experiment, problem: Problem) -> Array:
+    settings = experiment.problem
+    with blamed("the problem's start"):
+        start = problem.start()
+    if not isinstance(start, tuple) or len(start) != 2:
+        raise InputError("the problem's start must return a pair (x, y). With no y, return (x, 0).")
+    try:
+        x = spread(start[0] if settings.start_x is None else settings.start_x, problem.dim_x, "start_x")
+        y = spread(start[1] if settings.start_y is None else settings.start_y, problem.dim_y, "start_y")
+    except ValueError as error:
+        raise InputError(f"problem: {error}") from None
+    return problem.arrays.put(np.concatenate([x, y]))
+
+
+def _projection(problem: Problem, constraint: Constraint | None, size: int, block: str) -> Projection | None:
+    if constraint is None:
+        return None
+    if not size or not isinstance(constraint, Constraint):
+        fault = "should be a Simplex, a Box or a Ball" if size else "there is no y. Set dim_y, or remove it"
+        raise InputError(f"problem.constraint_{block}: {fault}.")
+    try:
+        return constraint.projection(problem.arrays, size)
+    except ValueError as error:
+        raise InputError(f"problem.constraint_{block}: {error}") from None
+
+
+def _check_sizes(problem: Problem, settings: ProblemSettings) -> None:
+    for name, least in (("dim_x", 1), ("dim_y", 0), ("size", 1)):
+        if (value := getattr(problem, name, None)) is None and name == "size":
+            continue
+        if not isinstance(value, numbers.Integral) or int(value) < least:
+            raise InputError(f"the problem's {name} is {value!r}. Set it to a whole number from {least} up.")
+        if (written := getattr(settings, name, None)) not in (None, value):
+            raise InputError(
+                f"problem.{name} is {written}, but the factory's problem has {value}. Remove it."
+            )
+        setattr(problem, name, int(value))
+    if (dimension := problem.dim_x + problem.dim_y) > limits.DIMENSION:
+        raise InputError(f"the problem has {dimension:,} unknowns, above the limit of {limits.DIMENSION:,}.")

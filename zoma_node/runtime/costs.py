@@ -1,0 +1,80 @@
+"""What a node has cost, over all its restarts."""
+
+import os
+import re
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from zoma_node.method.mixer import Mixing
+from zoma_node.net.peers import Peers
+from zoma_node.store.models import Cost
+
+
+class Costs:
+    def __init__(self, earlier: Cost) -> None:
+        self._earlier, self._began = earlier.model_dump(exclude_unset=True), time.monotonic()
+        self._computing = self._exchanging = self._since = self._first_round_at = self._last_round_at = 0.0
+        self._rounds_run = self.oracle_calls = 0
+        self.peak_memory = max(earlier.peak_memory, peak_memory())  # too slow to read for every record
+        self.peers: Peers | None = None
+
+    def resume(self) -> None:
+        self._since = time.monotonic()
+        self._first_round_at = self._first_round_at or self._since
+
+    def computing_for(self) -> float:
+        return time.monotonic() - self._since
+
+    def count_round(self) -> None:
+        self._rounds_run, self._last_round_at = self._rounds_run + 1, self._since
+
+    def timed(self, mix: Callable[..., Mixing]) -> Callable[..., Mixing]:
+        """The time in `mix` is that of exchanging, and the time between its calls that of computing."""
+
+        def timed_mix(*arguments: Any) -> Mixing:
+            self._computing += (began := time.monotonic()) - self._since
+            try:
+                return (yield from mix(*arguments))
+            finally:
+                self._since = time.monotonic()
+                self._exchanging += self._since - began
+
+        return timed_mix
+
+    def total(self) -> Cost:
+        peers, usage = self.peers, os.times()
+        waited = {peers.protocol.names[p]: seconds for p, seconds in peers.waited.items()} if peers else {}
+        links = {peers.protocol.names[p]: m.totals() for p, m in peers.links.meters.items()} if peers else {}
+        seconds = {
+            "total": time.monotonic() - self._began,
+            "rounds": max(0.0, self._last_round_at - self._first_round_at),
+            "computing": self._computing,
+            "communicating": max(0.0, self._exchanging - sum(waited.values())),
+            "waiting": sum(waited.values()),
+            "cpu": time.process_time() + usage.children_user + usage.children_system,
+        }
+        now = {"rounds_run": self._rounds_run, "oracle_calls": self.oracle_calls, "seconds": seconds}
+        total = _added(self._earlier, now | {"waited_for": waited, "links": links})
+        return Cost.model_validate(total | {"peak_memory": self.peak_memory})
+
+
+def _added(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """Two trees of counters, summed leaf by leaf. Flags are joined with `or`."""
+    total = first | second
+    for key in first.keys() & second.keys():
+        a, b = first[key], second[key]
+        total[key] = _added(a, b) if isinstance(a, dict) else (a or b) if isinstance(a, bool) else a + b
+    return total
+
+
+def peak_memory() -> int:
+    """Peak resident bytes. On Linux, getrusage would also count the process that started this one."""
+    if sys.platform == "linux" and (
+        kb := re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    ):
+        return int(kb[1]) << 10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

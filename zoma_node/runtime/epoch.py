@@ -1,0 +1,108 @@
+"""An epoch: agree, go back to a common checkpoint, run the rounds, agree again. No sockets, disk or clock.
+
+Like a round, it is a generator. It yields what needs the neighbours, and is sent their answer.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from zoma_node.method.arrays import HostArray
+from zoma_node.method.draws import Array
+from zoma_node.method.round import Method, State
+from zoma_node.method.strategies import Exchanging
+from zoma_node.net import recovery
+from zoma_node.net.messages import Answers
+from zoma_node.net.protocol import CLOSING, OPENING, RESUMING, Question
+from zoma_node.net.recovery import Mark
+from zoma_node.topology import Topology
+
+
+class Schedule(NamedTuple):
+    rounds: int
+    record_every: int
+    checkpoint_every: int
+
+
+class Journal(Protocol):
+    schedule: Schedule
+
+    def count(self, done: int) -> None: ...
+
+    def record(self, done: int, state: State) -> None: ...
+
+
+class Disk(Protocol):
+    def listed(self) -> Sequence[Mark]: ...
+
+    def intact(self) -> Sequence[Mark]: ...
+
+    def load(self, mark: Mark) -> Mapping[str, HostArray]: ...
+
+    def save(self, mark: Mark, arrays: Mapping[str, Any]) -> None: ...
+
+    def drop(self, marks: Iterable[Mark]) -> None: ...
+
+
+class Host(Journal, Protocol):
+    """What an epoch needs of its node. `saved` must outlast a crash."""
+
+    index: int
+    topology: Topology
+    introduction: Answers
+    saved: bool
+
+    @property
+    def checkpoints(self) -> Disk: ...
+
+    def make_problem(self, agreed: Answers) -> Answers: ...
+
+    def make_method(self, agreed: Answers) -> Method: ...
+
+    def start(self) -> Array: ...
+
+    def begin(self, first: int, state: State) -> State: ...
+
+    def finish(self, state: State) -> None: ...
+
+
+def run_rounds(
+    method: Method,
+    state: State,
+    first: int,
+    journal: Journal,
+    save: Callable[[int, State], None] | None = None,
+) -> Exchanging[State]:
+    rounds, record_every, checkpoint_every = journal.schedule
+    for done in range(first + 1, rounds + 1):
+        round_ = method.update(state, done - 1)
+        del state  # the round frees what it no longer needs
+        state = yield from round_
+        journal.count(done)
+        if done % record_every == 0 or done == rounds:
+            journal.record(done, state)
+        if save and (done % checkpoint_every == 0 or done == rounds):
+            save(done, state)
+    return state
+
+
+def run_epoch(host: Host, epoch: int) -> Exchanging[None]:
+    disk, topology = host.checkpoints, host.topology
+    ours = host.make_problem((yield Question(OPENING, host.introduction)))
+    held = recovery.holdings(host.index, disk.intact(), host.saved)
+    agreed = yield Question(RESUMING, ours.model_copy(update={"holdings": held}))
+    method, common = host.make_method(agreed), recovery.common_marks(agreed.holdings, topology.names)
+    first = common[-1].round if common else 0
+
+    def resumed() -> State:
+        state = method.init(host.start())
+        state = method.restored(state, disk.load(common[-1])) if common else state
+        host.saved = bool(common)
+        return host.begin(first, state)
+
+    def save(done: int, state: State) -> None:
+        disk.save(mark := Mark(done, epoch), dict(method.stored(state)))
+        host.saved = True
+        disk.drop(recovery.outdated(disk.listed(), common, mark, topology.diameter))
+
+    host.finish((yield from run_rounds(method, resumed(), first, host, save)))
+    yield Question(CLOSING, Answers())

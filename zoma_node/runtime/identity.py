@@ -1,0 +1,78 @@
+"""Whether an experiment may continue the run that a node's folder belongs to."""
+
+import secrets
+from pathlib import Path
+
+from zoma_node.config.experiment import Experiment, default_checkpoint_every
+from zoma_node.errors import InputError
+from zoma_node.net.membership import differences
+from zoma_node.net.messages import Fingerprint
+from zoma_node.problems.builder import Builder
+from zoma_node.problems.settings import ProblemSettings
+from zoma_node.store.folder import NodeFolder
+from zoma_node.store.models import Identity
+
+_MAY_CHANGE = {"rounds", "checkpoint_every", "record_every", "topology.links"}
+
+
+def check_unchanged(before: Fingerprint, now: Fingerprint, where: Path) -> None:
+    """Refuse to resume with settings or data that would give other results."""
+    ignored = _MAY_CHANGE | ({"seed"} if "random" in (before.get("seed"), now.get("seed")) else set())
+    ignored |= {key for key in before | now if key.startswith("code")}
+    kept = [{key: value for key, value in each.items() if key not in ignored} for each in (before, now)]
+    if changes := differences(kept[0], kept[1], "in the stored run", "now"):
+        raise InputError(
+            f"{where}: cannot resume, because {changes}. Undo that, or start a run in a new folder."
+        )
+
+
+def fingerprints(
+    experiment: Experiment, builder: Builder[ProblemSettings], node: int
+) -> tuple[Fingerprint, Fingerprint]:
+    """What must equal the neighbours', and what must only stay as it was on this node."""
+    shared = experiment.shared_settings()
+    local: Fingerprint = {}
+    if path := builder.data_path(node):
+        (local if builder.file_per_node else shared)["problem.data"] = f"content {builder.digest(path)}"
+    return shared, local
+
+
+def identity_for(folder: NodeFolder, settings: Fingerprint, resume: bool) -> Identity:
+    """What the node goes on with, not yet stored. `settings` also holds a digest of its own data."""
+    stored, reached = folder.identity(), max((mark.round for mark in folder.checkpoints.listed()), default=0)
+    recorded = max(folder.snapshot_rounds(), default=0)
+    # As a seed, 53 bits are exact in any JSON reader.
+    own = Identity(
+        folder_id=secrets.randbits(53),
+        epoch=0,
+        bound={},
+        finished=False,
+        parted=False,
+        saved=False,
+        settings=settings,
+    )
+    if stored is None:
+        if reached or recorded:
+            raise InputError(
+                f"{folder.identity_file}: is missing beside the results. Restore it from a copy."
+            )
+        return own
+    before = stored.settings
+    if reached or recorded:
+        if not resume:
+            raise InputError(
+                f"{folder.path} holds results. Continue them with --resume, or choose another --out."
+            )
+        check_unchanged(before, settings, folder.path)
+        own.settings = {key: before[key] for key in before if key.startswith("code")} | settings
+    if reached > int(settings["rounds"]):
+        raise InputError(
+            f"{folder.path}: has reached round {reached:,} already. Set `rounds` to that or more."
+        )
+    own.folder_id, own.epoch, own.bound = stored.folder_id, stored.epoch, stored.bound if resume else {}
+    own.finished = stored.finished and before.get("rounds") == settings["rounds"]
+    own.parted, own.saved = own.finished and stored.parted, stored.saved
+    if own.saved is None:  # release 0.1.0 did not say, but its records tell whether it passed a checkpoint
+        interval = before.get("checkpoint_every") or default_checkpoint_every(int(before.get("rounds", 0)))
+        own.saved = bool(reached or stored.finished or recorded > int(interval))
+    return own

@@ -1,0 +1,141 @@
+"""What an epoch needs of a real node: its problem, its folder and its clocks."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from zoma_node.config.experiment import Experiment
+from zoma_node.method.draws import Array
+from zoma_node.method.round import Method, State
+from zoma_node.net.messages import Answers
+from zoma_node.net.peers import Peers
+from zoma_node.net.shaper import piece_bytes
+from zoma_node.problems.builder import Builder, labels_line
+from zoma_node.problems.settings import ProblemSettings
+from zoma_node.problems.user_files import changed_code, code_digests
+from zoma_node.runtime import assembly
+from zoma_node.runtime.status import Reporter
+from zoma_node.store.models import Identity, Record, Setup
+
+log = logging.getLogger("zoma")
+
+
+class Participant:
+    def __init__(
+        self,
+        experiment: Experiment,
+        builder: Builder[ProblemSettings],
+        peers: Peers,
+        identity: Identity,
+        reporter: Reporter,
+        cleanup: contextlib.ExitStack,
+        heed: Callable[[], None],
+    ) -> None:
+        """`heed` is called after each estimate, and raises if the node is to stop."""
+        self._experiment, self._builder, self._peers, self._identity = experiment, builder, peers, identity
+        self._reporter, self._costs, self._folder = reporter, reporter.costs, reporter.folder
+        self._cleanup, self._heed = cleanup, heed
+        self._made_for: Answers | None = None
+        self.index, self.topology, self.checkpoints = (
+            peers.protocol.me,
+            experiment.topology,
+            self._folder.checkpoints,
+        )
+        seed = identity.folder_id if experiment.settings.seed == "random" else experiment.settings.seed
+        self.introduction = Answers(seed=seed, info=builder.describe(self.index))
+
+    @property
+    def saved(self) -> bool:
+        return bool(self._identity.saved)
+
+    @saved.setter
+    def saved(self, saved: bool) -> None:
+        if saved != self.saved:
+            self._folder.write_identity(self._identity, saved=saved)
+
+    def make_problem(self, agreed: Answers) -> Answers:
+        if agreed != self._made_for:
+            self._build(agreed)
+        return Answers(rows=self._problem.size or 0, shapes=((self._problem.dim_x, self._problem.dim_y),))
+
+    def make_method(self, agreed: Answers) -> Method:
+        assert self._made_for
+        experiment, problem, seed = self._experiment, self._problem, self._made_for.seed
+        parameters = assembly.make_parameters(experiment, agreed.rows, agreed.shapes)
+        self._reporter.run.estimator = asdict(parameters)
+        method = assembly.make_method(experiment, problem, parameters, seed, self.index)
+        estimate, slowdown = method.estimator.update, self.topology.nodes[self.index].slowdown
+
+        def counted(state: Any, z: Array, round_: int, refresh: bool) -> Any:
+            began, updated = time.monotonic(), estimate(state, z, round_, refresh)
+            self._heed()
+            self._costs.oracle_calls += updated.calls - state.calls
+            if slowdown > 1:
+                problem.arrays.get(updated.g[:1])  # an accelerator may still be at work
+                time.sleep((slowdown - 1) * (time.monotonic() - began))
+            return updated
+
+        method.estimator.update = counted  # type: ignore[method-assign]
+        method.mixer.update = self._costs.timed(method.mixer.update)  # type: ignore[method-assign]
+        self._peers.protocol.expect(method.mixer.message_bytes, piece_bytes(self.topology))
+        self._method = method
+        return method
+
+    def start(self) -> Array:
+        return assembly.start_point(self._experiment, self._problem)
+
+    def begin(self, first: int, state: State) -> State:
+        kept = first in self._folder.snapshot_rounds() and 0 < first < self.schedule.rounds
+        self._folder.forget_after(first if kept else first - 1)
+        self._reporter.round = first
+        if not kept:
+            self.record(first, state)
+        log.info("running from round %d of %d, with %s", first, self.schedule.rounds, self._problem.arrays)
+        self._reporter.state = "running"
+        self._costs.resume()
+        return state
+
+    def count(self, done: int) -> None:
+        self._costs.count_round()
+        self._reporter.round, self._reporter.detail = done, ""
+
+    def record(self, done: int, state: State) -> None:
+        method = self._method
+        method.guard.check(z := method.arrays.get(state.position.z))
+        self._peers.read_meters()
+        payload = done * method.strategy.phases * len(self._peers.waited) * method.mixer.message_bytes
+        record = Record(
+            round=done, oracle_calls=state.estimate.calls, payload=payload, cost=self._costs.total()
+        )
+        self._folder.record(record, z, durable=done == self.schedule.rounds)
+
+    def finish(self, state: State) -> None:
+        z = self._method.arrays.get(state.position.z)
+        self._folder.write_model(z[: self._problem.dim_x], z[self._problem.dim_x :])
+
+    def _build(self, agreed: Answers) -> None:
+        experiment, builder, info = self._experiment, self._builder, agreed.info
+        device = experiment.device_of(self.index)
+        problem = self._problem = assembly.make_problem(
+            experiment, builder, self.index, agreed.seed, info, device
+        )
+        self._cleanup.callback(problem.close)
+        builder.forget_data()
+        problem.progress = self._reporter.progress  # type: ignore[method-assign]
+        self.schedule, self._made_for = assembly.make_schedule(experiment, problem), agreed
+        if labels := builder.labels(info):
+            log.info("labels: %s", labels_line(labels))
+        for warning in builder.warnings(info):
+            log.warning("%s", warning)
+        sizes: dict[str, Any] = {"dim_x": problem.dim_x, "dim_y": problem.dim_y, "samples": problem.size}
+        self._reporter.run = Setup(
+            seed=agreed.seed, info=info, labels=labels, arrays=str(problem.arrays), **sizes
+        )
+        before, code = self._identity.settings, code_digests(experiment.problem, loaded_too=True)
+        if changed := changed_code(before, code):
+            log.warning("%s has changed since the stored rounds were run", changed)
+        if (settings := before | code | {"seed": str(agreed.seed)}) != before:
+            self._folder.write_identity(self._identity, settings=settings)

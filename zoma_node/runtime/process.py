@@ -1,0 +1,175 @@
+"""A node's life: it claims its folder, joins its neighbours, runs epochs, and says how it ended."""
+
+import contextlib
+import logging
+import os
+import threading
+import time
+import traceback
+from pathlib import Path
+
+import numpy as np
+
+from zoma_node import signals
+from zoma_node.config.experiment import Experiment
+from zoma_node.errors import InputError, RunError, ZomaError, shortage
+from zoma_node.net.keys import Keys, load_keys
+from zoma_node.net.links import Links
+from zoma_node.net.membership import Membership
+from zoma_node.net.peers import Peers
+from zoma_node.net.protocol import Deadlines, Protocol
+from zoma_node.problems.catalog import builder_for
+from zoma_node.runtime.epoch import run_epoch
+from zoma_node.runtime.identity import fingerprints, identity_for
+from zoma_node.runtime.logs import Warnings, log_file, logging_to
+from zoma_node.runtime.participant import Participant
+from zoma_node.runtime.status import Reporter, status_seconds
+from zoma_node.runtime.stopping import Recalled, Stopper
+from zoma_node.store.folder import NodeFolder
+from zoma_node.store.models import Fault
+from zoma_node.threads import allow_files, tune_process
+
+log = logging.getLogger("zoma")
+
+
+def run_node(experiment: Experiment, name: str, out: Path, keys: Path, resume: bool) -> None:
+    """Run one node to the end, as the last thing that the main thread does. Any other ending raises."""
+    topology, out = experiment.topology, out.absolute()  # the user's code may change the working folder
+    index = topology.index(name)
+    tune_process(topology.nodes_on_host_of(index))
+    allow_files(3 * len(topology.neighbours(index)))
+    own_keys, folder = _keys(experiment, index, keys), NodeFolder(out, name)
+    with folder.claimed(), np.errstate(all="ignore"):  # NaN gets an error of our own
+        process = _Process(experiment, index, folder, resume)
+        if process.identity.parted:
+            log.warning("this node has finished already")
+            return
+        experiment.save_if_unclaimed(out / "experiment.yaml")
+        process.run(own_keys)
+
+
+class _Process:
+    def __init__(self, experiment: Experiment, index: int, folder: NodeFolder, resume: bool) -> None:
+        self._experiment, self._index, self._folder = experiment, index, folder
+        self._builder = builder_for(experiment.problem, experiment.topology.names)
+        shared, local = fingerprints(experiment, self._builder, index)
+        own = self.identity = identity_for(folder, shared | local, resume)
+        self._reporter, self._stopper = Reporter(folder, resume), Stopper(self._give_up)
+        topology, deadlines = experiment.topology, Deadlines(**experiment.settings.timeouts.model_dump())
+        place = (index, topology.names, [peer for peer, _ in topology.neighbours(index)], topology.diameter)
+        membership = Membership(own.folder_id, own.epoch, own.bound, own.finished, resume)
+        self._protocol = Protocol(*place, shared, deadlines, membership, time.monotonic())
+
+    def run(self, keys: Keys | None) -> None:
+        with contextlib.ExitStack() as cleanup:
+            for handler in (log_file(self._folder.log), Warnings(self._reporter.warnings)):
+                cleanup.enter_context(logging_to(handler))
+            try:
+                self._take_part(keys, cleanup)
+            except BaseException as error:
+                self._end(error)
+                raise
+            self._end(None)
+
+    def _take_part(self, keys: Keys | None, cleanup: contextlib.ExitStack) -> None:
+        experiment, protocol, reporter, stopper = (
+            self._experiment,
+            self._protocol,
+            self._reporter,
+            self._stopper,
+        )
+        links = Links(protocol, experiment.topology, keys, self._store)
+        peers = reporter.costs.peers = Peers(protocol, links, stopper.recall)
+        threading.Thread(target=self._publish_regularly, name="status", daemon=True).start()
+        with contextlib.suppress(Recalled), signals.exit_caught(lambda: self._exited(peers)):
+            try:
+                host = Participant(
+                    experiment, self._builder, peers, self.identity, reporter, cleanup, stopper.heed
+                )
+                while not protocol.ended:
+                    reporter.state = "joining"
+                    peers.carry_out(lambda epoch: run_epoch(host, epoch))
+            except Exception as error:
+                peers.fail(self._explained(error))
+            if protocol.failure:
+                stopper.ending.set()
+            else:
+                reporter.state = "completed"
+        peers.leave()
+        if fault := self._fault():
+            raise fault.error(
+                "" if fault.bad_input else "To continue the run, start every node again with --resume."
+            )
+
+    def _store(self, now: Membership) -> None:
+        self._folder.write_identity(self.identity, epoch=now.epoch, bound=now.bound, finished=now.finished)
+
+    def _fault(self) -> Fault | None:
+        failure = self._protocol.failure
+        return (
+            Fault(**failure.model_dump() | {"node": self._protocol.names[failure.node]}) if failure else None
+        )
+
+    def _explained(self, error: Exception) -> ZomaError:
+        if isinstance(error, InputError):
+            return error
+        known = error if isinstance(error, ZomaError) else shortage(error)
+        text = str(known or f"a fault in ZOMA itself. Please report it.\n{traceback.format_exc().rstrip()}")
+        return RunError(
+            f"round {self._reporter.round}: {text}" if self._reporter.state == "running" else text
+        )
+
+    def _end(self, error: BaseException | None) -> None:
+        self._stopper.ending.set()
+        reporter = self._reporter
+        if reporter.costs.peers:
+            reporter.costs.peers.close()
+        if self.identity.finished or isinstance(error, KeyboardInterrupt):
+            reporter.state = "completed" if self.identity.finished else "interrupted"
+            log.info("%s at round %d", reporter.state, reporter.round)
+        else:
+            own = Fault(
+                node=self._folder.path.name, reason=str(error), bad_input=isinstance(error, InputError)
+            )
+            reporter.state, reporter.failure = "failed", self._fault() or own
+            log.error("%s", error)
+        reporter.ended = True
+        reporter.publish()
+        if error is None:
+            with contextlib.suppress(RunError):  # without it, a restarted node only waits longer
+                self._folder.write_identity(self.identity, parted=True)
+
+    def _exited(self, peers: Peers) -> None:
+        self._stopper.ending.set()
+        peers.fail(self._explained(RunError(signals.EXITED)))
+        peers.leave()
+        self._give_up()
+
+    def _give_up(self) -> None:
+        """The last words of a process that cannot unwind."""
+        self._reporter.state, self._reporter.failure = "failed", (fault := self._fault())
+        log.critical("%s", fault and fault.error())
+        self._reporter.publish()
+        self._folder.drop_pid(os.getpid())
+
+    def _publish_regularly(self) -> None:
+        while not self._stopper.ending.is_set():
+            self._reporter.publish()
+            self._stopper.ending.wait(status_seconds(self._experiment))
+
+
+def _keys(experiment: Experiment, index: int, folder: Path) -> Keys | None:
+    topology = experiment.topology
+    if not (neighbours := {peer: topology.names[peer] for peer, _ in topology.neighbours(index)}):
+        return None
+    for node in (topology.nodes[at] for at in (index, *neighbours)):
+        if node.address is None:
+            raise InputError(
+                f"the topology gives node {node.name} no address. List the nodes as "
+                '{name: a, address: "host:port"}, or let `zoma run` choose ports on this machine.'
+            )
+    return (
+        None
+        if experiment.settings.security == "none"
+        else load_keys(folder, topology.names[index], neighbours)
+    )

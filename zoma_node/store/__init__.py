@@ -1,0 +1,1 @@
+"""A node's files, each with one model, reader and writer."""

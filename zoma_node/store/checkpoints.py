@@ -1,0 +1,71 @@
+"""Checkpoints: all of a node's state before a round, as an NPZ file that holds no pickle."""
+
+import contextlib
+import logging
+import re
+import zipfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zoma_node.errors import RunError, shortage
+from zoma_node.files.storage import check_format, replacing
+from zoma_node.method.arrays import HostArray
+from zoma_node.net.recovery import Mark
+
+log = logging.getLogger("zoma")
+
+FORMAT = 1
+_FILE_NAME = re.compile(r"round-(\d+)-epoch-(\d+)\.npz")
+
+
+class Checkpoints:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def listed(self) -> list[Mark]:
+        matches = (_FILE_NAME.fullmatch(path.name) for path in self._folder.glob("round-*"))
+        return sorted(Mark(int(match[1]), int(match[2])) for match in matches if match)
+
+    def intact(self) -> list[Mark]:
+        return [mark for mark in self.listed() if self._read(mark) is not None]
+
+    def save(self, mark: Mark, arrays: Mapping[str, Any]) -> None:
+        with replacing(self._path(mark), durable=True) as file:
+            np.savez(file, count=len(arrays) + 3, format=FORMAT, mark=mark, **arrays)
+
+    def load(self, mark: Mark) -> dict[str, HostArray]:
+        if (arrays := self._read(mark)) is None:
+            raise RunError(f"{self._path(mark)} was damaged during recovery. Resume to use the one before.")
+        return arrays
+
+    def drop(self, marks: Iterable[Mark]) -> None:
+        for mark in marks:
+            with contextlib.suppress(OSError):
+                self._path(mark).unlink()
+
+    def _path(self, mark: Mark) -> Path:
+        return self._folder / f"round-{mark.round:09d}-epoch-{mark.epoch}.npz"
+
+    def _read(self, mark: Mark) -> dict[str, HostArray] | None:
+        path = self._path(mark)
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if archive.testzip() is not None:
+                    raise ValueError("checksum")
+            with np.load(path, allow_pickle=False) as stored:
+                arrays = dict(stored)
+            version = int(arrays["format"])
+            if version <= FORMAT and (
+                tuple(arrays["mark"]) != mark or arrays.get("count", len(arrays)) != len(arrays)
+            ):
+                raise ValueError("content")
+        except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
+            if short := shortage(error):
+                raise short from None
+            log.warning("%s is damaged or unreadable, and will not be used", path)
+            return None
+        check_format(path, version, FORMAT)
+        return arrays

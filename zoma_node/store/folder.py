@@ -1,0 +1,128 @@
+"""A node's folder, `nodes/NAME/` in a run directory. docs/results.md describes its files."""
+
+import contextlib
+import functools
+import io
+import json
+import os
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zoma_node.errors import InputError
+from zoma_node.files.storage import locked, replacing, unwritable, write_text
+from zoma_node.method.arrays import HostArray
+from zoma_node.store.checkpoints import Checkpoints
+from zoma_node.store.models import Identity, Record, Status
+
+
+class NodeFolder:
+    def __init__(self, run: Path, name: str) -> None:
+        self.path = run / "nodes" / name
+        self.log = self.path / "log"
+        self.checkpoints = Checkpoints(self.path / "checkpoints")
+        self.identity_file, self.status_file = self.path / "identity.json", self.path / "status.json"
+        self._writing = threading.Lock()
+        self._metrics = self.path / "metrics.jsonl"
+        self._snapshots = self.path / "snapshots"
+
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        busy = f"{self.path}: this node is already running. Stop it first."
+        with locked(self.log, (self._snapshots, self.path / "checkpoints"), busy):
+            for leftover in self.path.rglob(".*.partial"):
+                leftover.unlink()
+            write_text(self.path / "pid", _pid_line(os.getpid()))
+            try:
+                yield
+            finally:
+                self.drop_pid(os.getpid())
+
+    def drop_pid(self, pid: int) -> None:
+        with contextlib.suppress(OSError):
+            if (path := self.path / "pid").read_text() == _pid_line(pid):
+                path.unlink()
+
+    def identity(self) -> Identity | None:
+        return Identity.read(self.identity_file)
+
+    def write_identity(self, identity: Identity, **changes: Any) -> None:
+        with self._writing:  # the stand-in thread stores new epochs
+            for key, value in changes.items():
+                setattr(identity, key, value)
+            identity.write(self.identity_file)
+
+    def status(self) -> Status:
+        """It is rewritten too often to be synced to disk, so one that is damaged counts as none."""
+        try:
+            return Status.read(self.status_file) or Status()
+        except InputError:
+            return Status()
+
+    def write_status(self, status: Status) -> None:
+        status.write(self.status_file, durable=status.ended, indent=None)
+
+    def record(self, record: Record, z: HostArray, *, durable: bool = False) -> None:
+        """Add a line of metrics, and a snapshot of the model at its round."""
+        try:
+            # Written in place, which is quicker. Readers skip a torn snapshot or row.
+            with self._snapshot(record.round).open("wb") as snapshot, self._metrics.open("ab") as lines:
+                snapshot.write(_npy_header(z.dtype.str, len(z)))
+                snapshot.write(np.ascontiguousarray(z).data)
+                lines.write(_line(record).encode())
+                for file in (snapshot, lines) if durable else ():
+                    file.flush()
+                    os.fsync(file.fileno())
+        except OSError as error:
+            raise unwritable(self._snapshot(record.round), error) from None
+
+    def records(self) -> list[Record]:
+        """Without any that a crash tore."""
+        records = []
+        with contextlib.suppress(OSError):
+            for line in self._metrics.read_bytes().splitlines():
+                with contextlib.suppress(InputError):
+                    records.append(Record.parse(line, self._metrics))
+        return records
+
+    def snapshot_rounds(self) -> list[int]:
+        return sorted(int(path.stem) for path in self._snapshots.glob("*.npy") if path.stem.isdecimal())
+
+    def snapshot(self, round_: int) -> HostArray | None:
+        try:
+            return np.asarray(np.load(self._snapshot(round_), allow_pickle=False))
+        except Exception:  # as for checkpoints, damaged bytes raise many kinds of error
+            return None
+
+    def forget_after(self, round_: int) -> None:
+        """Drop the records of rounds that will be run again."""
+        if self._metrics.exists():
+            write_text(self._metrics, "".join(_line(kept) for kept in self.records() if kept.round <= round_))
+        for later in self.snapshot_rounds():
+            if later > round_:
+                self._snapshot(later).unlink()
+
+    def write_model(self, x: HostArray, y: HostArray) -> None:
+        with replacing(self.path / "model.npz", durable=True) as file:
+            np.savez(file, x=x, y=y)
+
+    def _snapshot(self, round_: int) -> Path:
+        return self._snapshots / f"{round_:09d}.npy"
+
+
+def _line(record: Record) -> str:
+    return json.dumps(record.content()) + "\n"
+
+
+def _pid_line(pid: int) -> str:
+    return "" if pid == 1 else f"{pid}\n"  # outside the node's container, 1 would name init
+
+
+@functools.cache
+def _npy_header(dtype: str, size: int) -> bytes:
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": dtype, "fortran_order": False, "shape": (size,)})
+    return header.getvalue()

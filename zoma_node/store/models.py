@@ -1,0 +1,105 @@
+"""What a node's JSON files hold. docs/results.md and docs/communication.md explain the keys."""
+
+from pydantic import Field, FiniteFloat
+
+from zoma_node.data.info import DataInfo, Labels
+from zoma_node.errors import InputError, RunError, ZomaError
+from zoma_node.files.stored import Part, Stored
+
+
+class Identity(Stored):
+    """`identity.json`: the run that the folder belongs to. The first four are the protocol's `Membership`."""
+
+    folder_id: int = Field(alias="birth")
+    epoch: int
+    bound: dict[int, int]
+    finished: bool
+    parted: bool  # the neighbours know of the finish, so a restarted node has nobody to wait for
+    saved: bool | None = None  # any checkpoint, since the run was last at its start
+    settings: dict[str, str]  # with digests of the node's data and code
+
+
+class Traffic(Part):
+    messages: int = 0
+    packets: int = 0
+    payload: int
+    protocol: int = 0
+    encryption: int = 0
+    headers: int = 0
+    retransmitted: int = 0
+    wire: int
+
+
+class LinkEnd(Part):
+    sent: Traffic
+    received: Traffic
+    connections: int
+    estimated: bool
+
+
+class Seconds(Part):
+    total: FiniteFloat = 0.0
+    rounds: FiniteFloat = 0.0
+    computing: FiniteFloat = 0.0
+    communicating: FiniteFloat = 0.0
+    waiting: FiniteFloat = 0.0
+    cpu: FiniteFloat = 0.0
+
+    @property
+    def in_rounds(self) -> float:
+        return self.computing + self.communicating + self.waiting
+
+
+class Cost(Part):
+    rounds_run: int = 0
+    oracle_calls: int = 0
+    seconds: Seconds = Seconds()
+    waited_for: dict[str, FiniteFloat] = {}
+    links: dict[str, LinkEnd] = {}
+    peak_memory: int = 0
+
+
+class Record(Stored):
+    """A line of `metrics.jsonl`. Only its `cost` includes repeated work."""
+
+    round: int
+    oracle_calls: int
+    payload: int
+    cost: Cost
+
+
+class Setup(Part):
+    """What the nodes agreed on, and the problem that this one made of it."""
+
+    seed: int | None = None
+    info: DataInfo = Field(DataInfo(), alias="survey")
+    labels: Labels | None = None
+    arrays: str | None = None
+    dim_x: int = 0
+    dim_y: int = 0
+    samples: int | None = None
+    estimator: dict[str, int | float | str] | None = None
+
+
+class Fault(Part):
+    node: str  # where it began
+    reason: str
+    bad_input: bool
+
+    def error(self, advice: str = "") -> ZomaError:
+        return (InputError if self.bad_input else RunError)(f"node {self.node}: {self.reason}", advice)
+
+
+class Status(Stored):
+    """`status.json`: the node's last word on itself. One that has not spoken has no `starts`."""
+
+    state: str = ""
+    round: int = 0
+    detail: str = ""
+    waiting_for: list[str] = []
+    starts: int = 0
+    warnings: list[str] = []
+    run: Setup = Setup()
+    cost: Cost = Cost()
+    failure: Fault | None = None
+    ended: bool = False
