@@ -142,7 +142,7 @@ def test_the_fetch_script_unpacks_each_volume_into_its_folder(kubernetes, tmp_pa
     out = shutil.copytree(kubernetes, tmp_path / RUN)
     for name, reader in zip(NAMES, objects(out, "Pod"), strict=True):
         volume = tmp_path / reader["metadata"]["name"]
-        for file in (volume / "lost+found/1", volume / name / "pid", volume / name / "log"):
+        for file in (volume / "lost+found/1", volume / name / "pid", volume / name / "identity.json"):
             file.parent.mkdir(parents=True, exist_ok=True)
             file.touch()
     (out / "nodes" / NAMES[1]).mkdir(parents=True)
@@ -151,8 +151,12 @@ def test_the_fetch_script_unpacks_each_volume_into_its_folder(kubernetes, tmp_pa
         f'[ "$1" = exec ] || exit 0; cd {shlex.quote(str(tmp_path))}/"$2"; shift 3',
         'for word; do shift; [ "$word" = /nodes ] && word=.; set -- "$@" "$word"; done; exec "$@"',
     ]
-    run(["sh", out / "fetch.sh"], env=stand_in(tmp_path, "kubectl", *kubectl))
-    assert files_in(out / "nodes") == {f"{name}/log" for name in NAMES}
+    run(["sh", out / "fetch.sh"], env=(env := stand_in(tmp_path, "kubectl", *kubectl)))
+    assert files_in(out / "nodes") == {f"{name}/identity.json" for name in NAMES}
+    (volume / name / "identity.json").unlink()
+    with pytest.raises(RuntimeError, match="Not found in archive"):
+        run(["sh", out / "fetch.sh"], env=env)
+    assert len(files_in(out / "nodes")) == len(NAMES)
 
 
 def test_labels_are_distinct_and_fit_for_dns():

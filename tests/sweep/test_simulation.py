@@ -11,13 +11,14 @@ from tests.running import models, summary, write_game, zoma
 from zoma_node.config.experiment import load_experiment
 
 NODES = 1000
-CODE = paper.QUADRATIC.replace("range(16)", f"range({NODES})")
+# Every node runs the file, so each makes only its own part.
+CODE = paper.QUADRATIC.replace("range(16)", "()").replace("PARTS[node]", "parts(node)")
 
 
 @pytest.mark.parametrize("strategy", ["ed", "extra", "gt"])
 def test_a_thousand_nodes_follow_the_papers_recursion(tmp_path, monkeypatch, strategy):
     exec(CODE, module := {})
-    monkeypatch.setattr(paper, "PARTS", module["PARTS"])
+    monkeypatch.setattr(paper, "PARTS", list(map(module["parts"], range(NODES))))
     topology = {"nodes": NODES, "graph": "ring", "weights": {"self": 0.6}}
     file = write_game(
         tmp_path, code=CODE, problem=paper.SIZES, topology=topology, strategy=strategy, rounds=8

@@ -35,8 +35,8 @@ _ABSENT = "check that it runs, and its address, firewall and keys"
 _UNREACHABLE = "its host does not answer. Check the host, and the network to it"
 _CLOSED = "its connection was closed, so its process has probably exited. See its log"
 _BLOCKED = (
-    "it is alive but blocked, as by compiled code that keeps Python's lock, or by a debugger. "
-    "Raise timeouts.peer above its longest call"
+    "it is alive but blocked, as by compiled code that keeps Python's lock, a debugger or a full link. "
+    "Raise timeouts.peer above its longest pause"
 )
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import functools
 import hashlib
 import itertools
 import os
@@ -10,7 +11,7 @@ from pathlib import Path
 
 from zoma_node.errors import InputError, name_clash
 from zoma_node.files.text import encoding_of, read_bytes
-from zoma_node.problems.own_modules import OUR_FOLDERS, own_modules
+from zoma_node.problems.own_modules import OUR_FOLDERS, is_own, own_modules
 from zoma_node.problems.settings import CommandSettings, ProblemSettings, PythonSettings, UserSettings
 from zoma_node.problems.user_code import LARGEST_SOURCE, code_file
 
@@ -25,19 +26,25 @@ class UserFiles:
         """The names in the code's import statements."""
         self.home: Path | None = None
         """The folder of the code, or the one in which the program runs."""
-        self._uses_module_problem = False
+        self.use_torch = False
         if isinstance(problem, PythonSettings) and (path := code_file(problem.entry)):
             self.home = path.parent
-            self._add_source(path, path.parent)
+            self._add([path], path.parent)
         if isinstance(problem, CommandSettings):
             self.home = Path(problem.directory)
-            self._add_named(problem.command, self.home)
+            # The words that name a file by a relative path. An absolute path is the host's own.
+            words = (
+                os.path.normpath(self.home / word) for word in problem.command if not Path(word).is_absolute()
+            )
+            for path in map(Path, filter(os.path.isfile, words)):
+                self._add([path], path.parent)
         self.included = [Path(text) for text in problem.include] if isinstance(problem, UserSettings) else []
-        included = [(file, path.parent) for path in self.included for file in _files_in(path)]
-        for file, beside in included:
-            if file.suffix == ".py":
-                self._add_source(file, beside)
-        self.files = self.code | {file for file, _ in included}
+        for path in self.included:
+            self._add(_sources_in(path) if is_own(str(path)) else [], path.parent)
+
+    @functools.cached_property
+    def files(self) -> set[Path]:
+        return self.code.union(*map(_files_in, self.included))
 
     @property
     def root(self) -> Path | None:
@@ -45,31 +52,19 @@ class UserFiles:
         folders = [path.parent for path in (*self.files, *self.included)] + ([self.home] if self.home else [])
         return Path(os.path.commonpath(folders)) if folders else None
 
-    @property
-    def use_torch(self) -> bool:
-        return "torch" in self.imported or self._uses_module_problem
-
-    def _add_named(self, command: tuple[str, ...], home: Path) -> None:
-        """The words that name a file by a relative path. An absolute path is the host's own."""
-        for word in command:
-            path = Path(os.path.normpath(home / word))
-            if not Path(word).is_absolute() and os.path.isfile(path):  # noqa: PTH113 (any word may come here)
-                if path.suffix == ".py":
-                    self._add_source(path, path.parent)
-                self.code.add(path)
-
-    def _add_source(self, path: Path, beside: Path) -> None:
-        if path in self.code:
-            return
-        self.code.add(path)
-        content = read_bytes(path, LARGEST_SOURCE)
-        source = content.decode(encoding_of(content), "replace")
-        self._uses_module_problem |= "ModuleProblem" in source
-        for name in _imports(source):
-            self.imported.add(name)
-            for module in [beside / f"{name}.py", *_files_in(beside / name)]:
-                if module.suffix == ".py" and module.is_file():
-                    self._add_source(module, beside)
+    def _add(self, paths: list[Path], beside: Path) -> None:
+        """These files, and the modules in the folder `beside` that they import."""
+        sought: set[str] = set()
+        while paths:
+            if (path := paths.pop()) not in self.code and path.suffix.lower() == ".py":
+                content = read_bytes(path, LARGEST_SOURCE)
+                source = content.decode(encoding_of(content), "replace")
+                for name in (names := set(_imports(source))) - sought:
+                    paths += _sources_in(beside / f"{name}.py") + _sources_in(beside / name)
+                sought |= names
+                self.use_torch |= "torch" in names or "ModuleProblem" in source
+            self.code.add(path)
+        self.imported |= sought
 
 
 def code_folders(problem: ProblemSettings) -> list[Path]:
@@ -110,10 +105,9 @@ def changed_code(before: Mapping[str, str], now: Mapping[str, str]) -> str | Non
 
 def check_names(problem: ProblemSettings) -> None:
     """In place of a module of the user's that is named like one of ZOMA's, a node would import ZOMA's."""
-    user = UserFiles(problem)
     for ours, folder in itertools.product(OUR_FOLDERS, code_folders(problem)):
         for theirs in (folder / f"{ours.name}.py", folder / ours.name / "__init__.py"):
-            if ours.name in user.imported and theirs in user.code and theirs.parent != ours:
+            if theirs.parent != ours and theirs.exists() and ours.name in UserFiles(problem).imported:
                 raise name_clash(theirs)
 
 
@@ -131,6 +125,10 @@ def _imports(source: str) -> Iterator[str]:
             yield from (alias.name.partition(".")[0] for alias in statement.names)
         elif isinstance(statement, ast.ImportFrom) and statement.module and not statement.level:
             yield statement.module.partition(".")[0]
+
+
+def _sources_in(path: Path) -> list[Path]:
+    return [file for file in _files_in(path) if file.suffix == ".py"]
 
 
 def _files_in(path: Path) -> Iterator[Path]:
