@@ -8,7 +8,7 @@ import io
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -40,13 +40,11 @@ class _ForUserCode(Compartment):
     Like a node, it sees neither the caller's script nor the caller's copy of those modules.
     """
 
-    def __init__(self, problem: ProblemSettings) -> None:
-        self._find_own = partial(own_modules, code_folders(problem), named_modules(problem))
-        self._hidden = ["__main__", *self._find_own()]
+    def __init__(self, find_own: Callable[[], Iterable[str]], hidden: list[str]) -> None:
+        self._find_own, self._hidden = find_own, hidden
         self._modules = {"__main__": ModuleType("__main__")}
         self._path, self._folder = list(sys.path), _working_folder()
         self._at_exit: list[partial[Any]] = []
-        importlib.invalidate_caches()  # the files may be newer than this process
 
     def __enter__(self) -> None:
         modules = sys.modules
@@ -94,9 +92,10 @@ class _ForUserCode(Compartment):
 @contextlib.contextmanager
 def compartments(problem: ProblemSettings, count: int) -> Iterator[list[Compartment]]:
     """They end as processes would: their `atexit` functions are called, and open files written out."""
-    made = [
-        _ForUserCode(problem) if isinstance(problem, UserSettings) else Compartment() for _ in range(count)
-    ]
+    importlib.invalidate_caches()  # the files may be newer than this process
+    find_own = partial(own_modules, code_folders(problem), named_modules(problem))
+    hidden, theirs = ["__main__", *find_own()], isinstance(problem, UserSettings)
+    made = [_ForUserCode(find_own, hidden) if theirs else Compartment() for _ in range(count)]
     try:
         with signals.exit_caught(lambda: print(f"error: {signals.EXITED}", file=sys.stderr, flush=True)):
             yield made

@@ -1,3 +1,7 @@
 """All that runs on a node. Internal: the public Python interface is the `zoma` package."""
 
+import logging
+
 __version__ = "0.2.0"
+
+log = logging.getLogger("zoma")

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from launcher.commands import options
+from zoma_node import log
 from zoma_node.config.experiment import load_experiment
 from zoma_node.runtime.process import run_node
 from zoma_node.threads import thread_share
@@ -33,7 +34,7 @@ def node(
     me = topology.index(name)
     os.environ.update(thread_share(topology.nodes_on_host_of(me), topology.nodes[me].cpus))
 
-    log, terminal = logging.getLogger("zoma"), logging.StreamHandler()
+    terminal = logging.StreamHandler()
     terminal.setFormatter(logging.Formatter(f"node {name.replace('%', '%%')}: %(message)s"))
     terminal.addFilter(lambda record: record.levelno != logging.ERROR)  # `main` prints the error itself
     log.addHandler(terminal)

@@ -58,9 +58,8 @@ class RunDirectory:
             raise InputError(f"{self.experiment_file} would be overwritten. Choose another --out.")
 
     def claimed(self) -> contextlib.AbstractContextManager[None]:
-        return locked(
-            self.path, [self.path], f"{self.path}: another zoma is at work here. Wait for it, or stop it."
-        )
+        busy = f"{self.path}: another zoma is at work here. Wait for it, or stop it."
+        return locked(self.path, [self.path], busy)
 
     def node(self, name: str) -> NodeFolder:
         return NodeFolder(self.path, name)

@@ -16,9 +16,8 @@ from launcher.results.models import Figures, Row
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import InputError, ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
-from zoma_node.problems.builder import Builder, Metrics
+from zoma_node.problems.builder import AnyBuilder, Metrics
 from zoma_node.problems.catalog import builder_for
-from zoma_node.problems.settings import ProblemSettings
 from zoma_node.store.models import Record, Setup
 
 _SKIPPED = "some records were left without the problem's metrics, which are slow. A resume computes them."
@@ -42,7 +41,7 @@ class History:
         directory: RunDirectory,
         experiment: Experiment,
         compartment: contextlib.AbstractContextManager[None],
-        builder: Builder[ProblemSettings] | None = None,
+        builder: AnyBuilder | None = None,
     ) -> None:
         self.directory, self.experiment, self._compartment = directory, experiment, compartment
         self._builder = builder

@@ -1,6 +1,5 @@
 """A run's summary, gathered from the nodes' folders."""
 
-import contextlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -28,9 +27,8 @@ def outline(experiment: Experiment, rows: list[Row], seconds: float, ending: End
         "metrics": last.metrics,
         "seed": experiment.settings.seed,
     }
-    return Summary.model_validate(
-        known | more | ({"error": ending.cause} if isinstance(ending, ZomaError) else {})
-    )
+    error = {"error": ending.cause} if isinstance(ending, ZomaError) else {}
+    return Summary.model_validate(known | error | more)
 
 
 def gather(history: History, rows: list[Row], seconds: float = 0, ending: Ending = None) -> Summary:
@@ -69,9 +67,8 @@ def gather(history: History, rows: list[Row], seconds: float = 0, ending: Ending
         payload=max(0, sum(link.payload for link in links) - summary.bytes.payload),
     )
     if ending:
-        summary.resumes_from = max(
-            (mark.round for mark in directory.shared_marks(experiment.topology.names)), default=0
-        )
+        shared = directory.shared_marks(experiment.topology.names)
+        summary.resumes_from = shared[-1].round if shared else 0
     return summary
 
 
@@ -93,29 +90,17 @@ def unenforced(experiment: Experiment, enforced: Iterable[str]) -> list[str]:
 
 
 def link_cost(sender: str, receiver: str, end: LinkEnd) -> LinkCost:
-    return LinkCost(
-        sender=sender,
-        receiver=receiver,
-        **dict(end.sent),
-        connections=end.connections,
-        estimated=end.estimated,
-    )
+    return LinkCost.model_validate(dict(end) | dict(end.sent) | {"from": sender, "to": receiver})
 
 
 def _links(statuses: dict[str, Status]) -> list[LinkCost]:
     """One entry for each link and direction."""
-    links = []
-    for sender, own in statuses.items():
-        for receiver, end in own.cost.links.items():
-            # A killed node took its last moment's counts with it, but its neighbour saw that traffic.
-            with contextlib.suppress(KeyError):
-                if (
-                    own.starts > 1
-                    and (seen := statuses[receiver].cost.links[sender].received).wire > end.sent.wire
-                ):
-                    end.sent = seen
-            links.append(link_cost(sender, receiver, end))
-    return links
+    ends = {(name, peer): end for name, own in statuses.items() for peer, end in own.cost.links.items()}
+    for (sender, receiver), end in ends.items():
+        # A killed node took its last moment's counts with it, but its neighbour saw that traffic.
+        if statuses[sender].starts > 1 and (other := ends.get((receiver, sender))):
+            end.sent = max(end.sent, other.received, key=lambda side: side.wire)
+    return [link_cost(*link, end) for link, end in ends.items()]
 
 
 def _node(status: Status) -> NodeCost:

@@ -7,23 +7,23 @@ from typing import NamedTuple
 from zoma_node.config.experiment import Experiment
 from zoma_node.data.info import DataInfo, Labels
 from zoma_node.data.layout import check_alike
-from zoma_node.problems.builder import Builder, labels_line
+from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.catalog import builder_for
-from zoma_node.problems.settings import ProblemSettings, UserSettings
+from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_code import load_function
 from zoma_node.problems.user_files import check_names
 from zoma_node.runtime import assembly
 
 
 class Checked(NamedTuple):
-    builder: Builder[ProblemSettings]
+    builder: AnyBuilder
     description: list[str]
     uses_torch: bool
     labels: Labels | None
     warnings: list[str]
 
 
-def pooled_info(builder: Builder[ProblemSettings]) -> DataInfo:
+def pooled_info(builder: AnyBuilder) -> DataInfo:
     """What the nodes will agree on about their files."""
     nodes = range(len(builder.names) if builder.file_per_node else 1)
     return functools.reduce(DataInfo.merge, map(builder.describe, nodes))
@@ -44,8 +44,7 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
     labels, warnings = builder.labels(info), builder.warnings(info)
     shapes, sizes, places = [], [], set()
     for node in nodes:
-        device = experiment.device_of(node)
-        problem = assembly.make_problem(experiment, builder, node, seed, info, device if here else "cpu")
+        problem = assembly.make_problem(experiment, builder, node, seed, info, "" if here else "cpu")
         try:
             assembly.make_strategy(experiment, problem).init(assembly.start_point(experiment, problem))
         finally:
@@ -55,7 +54,7 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
         places.add(str(problem.arrays))
     if not shapes:
         return Checked(builder, [], False, labels, warnings)
-    plan = assembly.make_parameters(experiment, max(sizes), shapes)
+    used = assembly.make_parameters(experiment, max(sizes), shapes)
     if getattr(experiment.problem, "test_data", None):
         builder.metrics(seed, info)
         warnings += builder.test_warnings(info)
@@ -66,9 +65,9 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
         f"topology   {len(topology)} nodes, {len(topology.edges)} links, diameter {topology.diameter}",
         f"problem    {experiment.problem.kind}, x of {shapes[0][0]:,} and y of {shapes[0][1]:,}, {samples}",
         *([f"labels     {labels_line(labels)}"] if labels else []),
-        f"estimator  {settings.estimator.method}, {plan.directions} directions, p {plan.p:.4g}, "
-        f"beta {plan.beta:g}, batch {plan.batch}, large_batch {plan.large_batch}, "
-        f"initial_batch {plan.initial_batch}",
+        f"estimator  {settings.estimator.method}, {used.directions} directions, p {used.p:.4g}, "
+        f"beta {used.beta:g}, batch {used.batch}, large_batch {used.large_batch}, "
+        f"initial_batch {used.initial_batch}",
         f"run        {settings.strategy}, {settings.rounds:,} rounds, steps {settings.step_x:g} and "
         f"{settings.step_y:g}, seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
     ]

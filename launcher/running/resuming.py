@@ -10,14 +10,13 @@ from launcher.results.directory import RunDirectory
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError
 from zoma_node.net import recovery
-from zoma_node.problems.builder import Builder
-from zoma_node.problems.settings import ProblemSettings
+from zoma_node.problems.builder import AnyBuilder
 from zoma_node.runtime.identity import check_unchanged, fingerprints, identity_for
 from zoma_node.store.models import Identity
 
 
 def continued(
-    experiment: Experiment, directory: RunDirectory, builder: Builder[ProblemSettings], shown: Display
+    experiment: Experiment, directory: RunDirectory, builder: AnyBuilder, shown: Display
 ) -> Experiment:
     """The experiment under the stored run's identity, if it is the same in all that shapes the result."""
     stored, started = load_experiment(directory.experiment_file), directory.launch()
@@ -44,9 +43,7 @@ def continued(
     return experiment
 
 
-def _identities(
-    experiment: Experiment, directory: RunDirectory, builder: Builder[ProblemSettings]
-) -> list[Identity]:
+def _identities(experiment: Experiment, directory: RunDirectory, builder: AnyBuilder) -> list[Identity]:
     identities = []
     for node, name in enumerate(experiment.topology.names):
         shared, local = fingerprints(experiment, builder, node)
@@ -69,9 +66,8 @@ def _check_state(experiment: Experiment, directory: RunDirectory, identities: li
     begun = (summary := directory.summary()) and summary.rounds
     known = {peer: folder_id for own in identities for peer, folder_id in own.bound.items()}
     for node, own in enumerate(identities):
-        if (begun and not directory.node(names[node]).identity_file.exists()) or known.get(
-            node, own.folder_id
-        ) != own.folder_id:
+        gone = begun and not directory.node(names[node]).identity_file.exists()
+        if gone or known.get(node, own.folder_id) != own.folder_id:
             raise InputError(recovery.lost_folder(names[node]))
     held = (
         recovery.holdings(node, directory.node(names[node]).checkpoints.intact(), bool(own.saved))

@@ -16,7 +16,7 @@ from launcher.results.models import Row, Summary
 from launcher.results.summarizing import Ending, outline
 from launcher.running.preflight import pooled_info
 from launcher.running.stacking import NodeFault, stacked
-from zoma_node import signals
+from zoma_node import log, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
@@ -25,7 +25,7 @@ from zoma_node.problems.builder import labels_line
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
 from zoma_node.runtime.epoch import run_rounds
-from zoma_node.runtime.logs import Warnings, log, logging_to
+from zoma_node.runtime.logs import Warnings, logging_to
 
 _LONG_PASS = 10_000  # coordinates
 
@@ -61,19 +61,14 @@ class _Simulation:
         self._rows, self._warnings, self._done, self._seconds = list[Row](), list[str](), 0, 0.0
         self._models: HostArray | None = None
         cleanup.enter_context(logging_to(Warnings(self._warnings, shown.warn)))
-        topology, seed, device = (
-            experiment.topology,
-            int(experiment.settings.seed),
-            experiment.settings.device,
-        )
+        topology, settings = experiment.topology, experiment.settings
         builder = builder_for(experiment.problem, topology.names)
-        info, problems, starts = pooled_info(builder), [], []
+        info, seed, problems, starts = pooled_info(builder), int(settings.seed), [], []
         measuring, *apart = cleanup.enter_context(compartments(experiment.problem, 1 + len(topology)))
         for node, compartment in enumerate(apart):
             with compartment:
-                problems.append(
-                    problem := assembly.make_problem(experiment, builder, node, seed, info, device)
-                )
+                problem = assembly.make_problem(experiment, builder, node, seed, info, settings.device)
+                problems.append(problem)
                 cleanup.callback(compartment(problem.close))
                 starts.append(assembly.start_point(experiment, problem))
             if len(starts[0]) > _LONG_PASS:
@@ -104,10 +99,8 @@ class _Simulation:
             self.record(0, state := self._method.init(self._starts))
             next(run_rounds(self._method, state, 0, self), None)  # nothing has to wait for a neighbour
         except NodeFault as fault:
-            node, error = fault.args
-            raise type(error)(
-                f"node {self._experiment.topology.names[node]}: round {self._done}: {error}"
-            ) from None
+            name, error = self._experiment.topology.names[fault.args[0]], fault.args[1]
+            raise type(error)(f"node {name}: round {self._done}: {error}") from None
 
     def count(self, done: int) -> None:
         self._done = done
@@ -117,31 +110,19 @@ class _Simulation:
         self._seconds += (time.monotonic() - self._since) * (done > 0)
         method.guard.check(models := method.arrays.get(state.position.z))
         payload = done * method.strategy.phases * method.mixer.message_bytes
-        metrics, calls = measure(self._metrics, models, self._dim_x), state.estimate.calls
-        self._models = models
-        self._rows.append(
-            Row(
-                round=done,
-                oracle_calls=calls,
-                payload=payload,
-                wire=0,
-                seconds=self._seconds,
-                metrics=metrics,
-            )
-        )
+        metrics, self._models = measure(self._metrics, models, self._dim_x), models
+        spent = {"oracle_calls": state.estimate.calls, "payload": payload, "wire": 0}
+        self._rows.append(Row(round=done, **spent, seconds=self._seconds, metrics=metrics))
         self._shown.update(done, self.schedule.rounds, metrics)
         self._since = time.monotonic()
 
     def conclude(self, directory: RunDirectory, ending: Ending) -> Summary:
-        seconds = time.monotonic() - self._began
-        summary = outline(
-            self._experiment, self._rows, seconds, ending, warnings=self._warnings, **self._setup
-        )
+        seconds, more = time.monotonic() - self._began, self._setup | {"warnings": self._warnings}
+        summary = outline(self._experiment, self._rows, seconds, ending, **more)
         with signals.undisturbed():
             directory.write_results(summary, self._rows, self._models, self._dim_x)
         return summary
 
     def _progress(self, name: str, fraction: float) -> None:
-        self._shown.update(
-            self._done, self.schedule.rounds, {}, f"node {name}: coordinate pass {fraction:.0%}"
-        )
+        note = f"node {name}: coordinate pass {fraction:.0%}"
+        self._shown.update(self._done, self.schedule.rounds, {}, note)

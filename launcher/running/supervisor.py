@@ -84,20 +84,17 @@ class Supervisor:
             self._job.shown.say(f"node {name} {exit_.reason}; restart {self._restarts[name]} of {most}")
             self._backend.restart(name)
         elif then == "exhausted":
+            hint = " The kernel kills so when memory runs out." * (exit_.status == 128 + SIGKILL)
             raise RunError(
                 f"node {name} {exit_.reason} at round {status.round}, "
-                f"and has used its {most} restarts. See its log, or raise `restarts`."
-                + " The kernel kills in that way when memory runs out."
-                * (exit_.status == 128 + SIGKILL)
+                f"and has used its {most} restarts. See its log, or raise `restarts`.{hint}"
             )
         elif status.failure and status != self._stale[name]:
             raise status.failure.error()
         else:
-            kind, said = (
-                InputError if exit_.status == InputError.exit_status else RunError,
-                exit_.output.strip(),
-            )
-            raise kind(f"node {name} {exit_.reason}." + f" Its last output:\n{said}" * bool(said))
+            kind = InputError if exit_.status == InputError.exit_status else RunError
+            said = f" Its last output:\n{exit_.output.strip()}" if exit_.output.strip() else ""
+            raise kind(f"node {name} {exit_.reason}.{said}")
 
     def _show(self, statuses: dict[str, Status]) -> None:
         for warning in {warning for own in statuses.values() for warning in own.warnings}:

@@ -3,7 +3,6 @@
 Each file is one line: a label that carries the format's version, and 32 bytes in hexadecimal.
 """
 
-import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -13,11 +12,10 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
+from zoma_node import log
 from zoma_node.errors import InputError
 from zoma_node.files.storage import check_format, unwritable
 from zoma_node.files.text import read_text
-
-log = logging.getLogger("zoma")
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ neighbour only after the protocol has accepted a status that came over it, and u
 authenticated key is that neighbour's. Peers choose no routing id, so a restarted one never collides.
 """
 
-import logging
 import os
 import time
 from collections.abc import Callable
@@ -14,6 +13,7 @@ from dataclasses import dataclass
 import zmq
 import zmq.backend
 
+from zoma_node import log
 from zoma_node.net import gate, messages, sockets
 from zoma_node.net.keys import Keys
 from zoma_node.net.membership import Membership
@@ -22,8 +22,6 @@ from zoma_node.net.meter import LinkMeter
 from zoma_node.net.protocol import Protocol
 from zoma_node.net.shaper import Shaper
 from zoma_node.topology import Topology
-
-log = logging.getLogger("zoma")
 
 # Plain integers, because arithmetic on pyzmq's enums is slow.
 _NOW, _MORE, _SOURCE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.SRCFD)

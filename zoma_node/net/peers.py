@@ -5,19 +5,17 @@ dead one and hears at once when the run has failed. One lock guards the protocol
 """
 
 import contextlib
-import logging
 import threading
 from collections.abc import Callable, Generator
 from time import monotonic
 from typing import Any
 
+from zoma_node import log
 from zoma_node.errors import ZomaError
 from zoma_node.net.links import Links
 from zoma_node.net.messages import Answers, Frame
 from zoma_node.net.protocol import Protocol, Question
 from zoma_node.net.sockets import PATIENCE
-
-log = logging.getLogger("zoma")
 
 _BRIEF_SECONDS, _REMINDER_SECONDS = 1.0, 30.0
 

@@ -4,7 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Builder(ABC, Generic[AnySettings]):
         self.locate = functools.cache(lambda text: data.fetch(text) if text in data.KNOWN else Path(text))
         has_header = settings.header if isinstance(settings, ShardedSettings) else None
         self._open = functools.cache(lambda path: data.DataFile(path, has_header))
+        self._divide = functools.lru_cache(maxsize=1)(self._divided)
 
     def data_path(self, node: int) -> Path | None:
         text = self.settings.data
@@ -56,13 +57,20 @@ class Builder(ABC, Generic[AnySettings]):
     def forget_data(self) -> None:
         """Free the files that were read. A node keeps only its own shard."""
         self._open.cache_clear()
+        self._divide.cache_clear()
 
     def _file(self, node: int) -> data.DataFile:
         return self._open(self.data_path(node))
 
+    def _divided(self, file: data.DataFile, seed: int, info: DataInfo) -> Any:
+        """Which rows of the file go where. `_divide` remembers it for the next node."""
+
     def _source(self, node: int) -> str:
         """The node's file, as other hosts name it in messages."""
         return file_name(self._file(node)) + f" (node {self.names[node]})" * self.file_per_node
+
+
+AnyBuilder = Builder[ProblemSettings]
 
 
 def labels_line(labels: Labels) -> str:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from zoma_node.problems.builder import Builder
+from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.logistic_builder import LogisticBuilder
 from zoma_node.problems.placement import require_torch
 from zoma_node.problems.settings import ClassifierSettings, LogisticSettings, ProblemSettings, UserSettings
 from zoma_node.problems.user_builder import UserBuilder
 
 
-def builder_for(settings: ProblemSettings, names: Sequence[str]) -> Builder[ProblemSettings]:
+def builder_for(settings: ProblemSettings, names: Sequence[str]) -> AnyBuilder:
     if isinstance(settings, LogisticSettings):
         return LogisticBuilder(settings, names)
     if isinstance(settings, ClassifierSettings):

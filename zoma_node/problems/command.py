@@ -4,7 +4,6 @@ A request is x, y and the sample, as decimal numbers separated by spaces. An ans
 """
 
 import contextlib
-import logging
 import os
 import re
 import selectors
@@ -17,12 +16,11 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from zoma_node import log
 from zoma_node.errors import InputError, ObjectiveError
 from zoma_node.method.draws import Array
 from zoma_node.problems.base import Context, Problem
 from zoma_node.problems.settings import CommandSettings
-
-log = logging.getLogger("zoma")
 
 PROTOCOL = 1
 _JUDGED_ANSWERS = 50  # for their number of digits

@@ -1,18 +1,16 @@
 """A plain Python function as a problem."""
 
-import logging
 import math
 import reprlib
 from collections.abc import Callable
 from typing import Any
 
+from zoma_node import log
 from zoma_node.errors import ObjectiveError
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.draws import Array
 from zoma_node.method.oracle import not_finite
 from zoma_node.problems.base import Context, Problem
-
-log = logging.getLogger("zoma")
 
 
 class FunctionProblem(Problem):

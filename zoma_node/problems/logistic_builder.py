@@ -1,7 +1,5 @@
 """Robust logistic regression on a data file: its shards, its test set and its metrics."""
 
-import functools
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,10 +22,6 @@ from zoma_node.problems.settings import LogisticSettings
 
 
 class LogisticBuilder(Builder[LogisticSettings]):
-    def __init__(self, settings: LogisticSettings, names: Sequence[str]) -> None:
-        super().__init__(settings, names)
-        self._divide = functools.lru_cache(maxsize=1)(self._divided)
-
     def describe(self, node: int) -> DataInfo:
         return self._described(self._file(node), self._source(node))
 
@@ -70,10 +64,6 @@ class LogisticBuilder(Builder[LogisticSettings]):
             return _at_model(training, self.settings.loss, x, y) | (_on_test_set(tests, x) if tests else {})
 
         return metrics
-
-    def forget_data(self) -> None:
-        super().forget_data()
-        self._divide.cache_clear()
 
     def _test_paths(self) -> list[Path]:
         text = self.settings.test_data

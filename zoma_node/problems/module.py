@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import logging
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -12,14 +11,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.func import vmap
 
+from zoma_node import log
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.draws import Array
 from zoma_node.method.oracle import Differences
 from zoma_node.problems.base import Problem
 from zoma_node.problems.scoring import Habits, Scored, Weights, observe
-
-log = logging.getLogger("zoma")
 
 
 class ModuleProblem(Problem):

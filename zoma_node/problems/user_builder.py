@@ -4,7 +4,7 @@ import copy
 import functools
 import reprlib
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,6 @@ from zoma_node.problems.user_files import check_names
 
 
 class UserBuilder(Builder[UserSettings]):
-    def __init__(self, settings: UserSettings, names: Sequence[str]) -> None:
-        super().__init__(settings, names)
-        self._divide = functools.lru_cache(maxsize=1)(self._divided)
-
     def describe(self, node: int) -> DataInfo:
         if not self.settings.data:
             return DataInfo()
@@ -53,7 +49,7 @@ class UserBuilder(Builder[UserSettings]):
         if settings.data:
             check_alike(info.layouts)
             file = self._file(node)
-            own = None if self.file_per_node else self._divide(file, seed)[node]
+            own = None if self.file_per_node else self._divide(file, seed, info)[node]
             rows = file.matrix(own, info.features, info.zero_based)
         options = copy.deepcopy(settings.options) if isinstance(settings, PythonSettings) else {}
         context = Context(node, self.names[node], len(self.names), seed, rows, options)
@@ -98,11 +94,7 @@ class UserBuilder(Builder[UserSettings]):
             weakref.finalize(metrics, problem.close)
         return metrics
 
-    def forget_data(self) -> None:
-        super().forget_data()
-        self._divide.cache_clear()
-
-    def _divided(self, file: data.DataFile, seed: int) -> list[HostArray]:
+    def _divided(self, file: data.DataFile, seed: int, info: DataInfo) -> list[HostArray]:
         settings, column, width = self.settings, self.settings.label_column, file.matrix_width
         if settings.split in ("label", "dirichlet") and column is None:
             raise InputError(f"problem.split: {settings.split} needs labels. Set problem.label_column.")

@@ -1,13 +1,12 @@
 """The parts of the method, put together from an experiment. Nodes and the simulator share this."""
 
-import logging
 import numbers
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
 
-from zoma_node import limits
+from zoma_node import limits, log
 from zoma_node.config.experiment import Experiment
 from zoma_node.data.info import DataInfo
 from zoma_node.errors import InputError, ZomaError
@@ -21,7 +20,7 @@ from zoma_node.method.presets import Parameters, preset
 from zoma_node.method.round import Method
 from zoma_node.method.strategies import STRATEGIES, Strategy
 from zoma_node.problems.base import Problem
-from zoma_node.problems.builder import Builder
+from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.placement import place
 from zoma_node.problems.settings import ProblemSettings
 from zoma_node.problems.user_code import blamed, failure
@@ -34,16 +33,12 @@ _DROWNED = (
 
 
 def make_problem(
-    experiment: Experiment,
-    builder: Builder[ProblemSettings],
-    node: int,
-    seed: int,
-    info: DataInfo,
-    device: str,
+    experiment: Experiment, builder: AnyBuilder, node: int, seed: int, info: DataInfo, device: str = ""
 ) -> Problem:
+    """By default, on the node's own device."""
     problem = builder.build(node, seed, info)
     try:
-        _configure(problem, experiment, device)
+        _configure(problem, experiment, device or experiment.device_of(node))
     except BaseException:
         problem.close()
         raise
@@ -96,18 +91,14 @@ def make_method(
     experiment: Experiment, problem: Problem, parameters: Parameters, seed: int, node: int
 ) -> Method:
     settings, size = experiment.settings, problem.dim_x + problem.dim_y
-    estimator = _Explained(
-        problem, parameters, settings.estimator.smoothings, Draws(seed, node, problem.arrays.stream)
-    )
-    strategy, weights = (
-        make_strategy(experiment, problem),
-        [w for _, w in experiment.topology.neighbours(node)],
-    )
+    smoothings, strategy = settings.estimator.smoothings, make_strategy(experiment, problem)
+    estimator = _Explained(problem, parameters, smoothings, Draws(seed, node, problem.arrays.stream))
+    weights = [weight for _, weight in experiment.topology.neighbours(node)]
     mixer = Mixer(weights, size, settings.dtype)
     if bits := BITS.get(settings.compression):
         codec = Quantizer(bits, size, settings.dtype, strategy.phases, Draws(seed, node))
         mixer = CompressingMixer(weights, settings.dtype, codec)
-    guard = DivergenceGuard(min(settings.estimator.smoothings), settings.dtype)
+    guard = DivergenceGuard(min(smoothings), settings.dtype)
     return Method(estimator, strategy, mixer, guard, problem.arrays)
 
 
@@ -122,7 +113,7 @@ class _Explained(Grace):
         except (Exception, SystemExit) as error:
             raise failure("the objective", error) from None
         if round_ == 0 and self.drowned(state):
-            logging.getLogger("zoma").warning(_DROWNED)
+            log.warning(_DROWNED)
         return state
 
 

@@ -3,10 +3,9 @@
 Like a round, it is a generator. It yields what needs the neighbours, and is sent their answer.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
-from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Array
 from zoma_node.method.round import Method, State
 from zoma_node.method.strategies import Exchanging
@@ -14,6 +13,7 @@ from zoma_node.net import recovery
 from zoma_node.net.messages import Answers
 from zoma_node.net.protocol import CLOSING, OPENING, RESUMING, Question
 from zoma_node.net.recovery import Mark
+from zoma_node.store.checkpoints import Checkpoints
 from zoma_node.topology import Topology
 
 
@@ -31,28 +31,14 @@ class Journal(Protocol):
     def record(self, done: int, state: State) -> None: ...
 
 
-class Disk(Protocol):
-    def listed(self) -> Sequence[Mark]: ...
-
-    def intact(self) -> Sequence[Mark]: ...
-
-    def load(self, mark: Mark) -> Mapping[str, HostArray]: ...
-
-    def save(self, mark: Mark, arrays: Mapping[str, Any]) -> None: ...
-
-    def drop(self, marks: Iterable[Mark]) -> None: ...
-
-
 class Host(Journal, Protocol):
     """What an epoch needs of its node. `saved` must outlast a crash."""
 
     index: int
     topology: Topology
     introduction: Answers
+    checkpoints: Checkpoints
     saved: bool
-
-    @property
-    def checkpoints(self) -> Disk: ...
 
     def make_problem(self, agreed: Answers) -> Answers: ...
 

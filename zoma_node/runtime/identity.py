@@ -7,8 +7,7 @@ from zoma_node.config.experiment import Experiment, default_checkpoint_every
 from zoma_node.errors import InputError
 from zoma_node.net.membership import differences
 from zoma_node.net.messages import Fingerprint
-from zoma_node.problems.builder import Builder
-from zoma_node.problems.settings import ProblemSettings
+from zoma_node.problems.builder import AnyBuilder
 from zoma_node.store.folder import NodeFolder
 from zoma_node.store.models import Identity
 
@@ -26,9 +25,7 @@ def check_unchanged(before: Fingerprint, now: Fingerprint, where: Path) -> None:
         )
 
 
-def fingerprints(
-    experiment: Experiment, builder: Builder[ProblemSettings], node: int
-) -> tuple[Fingerprint, Fingerprint]:
+def fingerprints(experiment: Experiment, builder: AnyBuilder, node: int) -> tuple[Fingerprint, Fingerprint]:
     """What must equal the neighbours', and what must only stay as it was on this node."""
     shared = experiment.shared_settings()
     local: Fingerprint = {}
@@ -41,16 +38,7 @@ def identity_for(folder: NodeFolder, settings: Fingerprint, resume: bool) -> Ide
     """What the node goes on with, not yet stored. `settings` also holds a digest of its own data."""
     stored, reached = folder.identity(), max((mark.round for mark in folder.checkpoints.listed()), default=0)
     recorded = max(folder.snapshot_rounds(), default=0)
-    # As a seed, 53 bits are exact in any JSON reader.
-    own = Identity(
-        folder_id=secrets.randbits(53),
-        epoch=0,
-        bound={},
-        finished=False,
-        parted=False,
-        saved=False,
-        settings=settings,
-    )
+    own = Identity(folder_id=secrets.randbits(53), saved=False, settings=settings)  # exact in any JSON reader
     if stored is None:
         if reached or recorded:
             raise InputError(

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-log = logging.getLogger("zoma")
+from zoma_node import log
 
 _MOST_WARNINGS = 20
 

@@ -1,33 +1,30 @@
 """What an epoch needs of a real node: its problem, its folder and its clocks."""
 
 import contextlib
-import logging
 import time
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
+from zoma_node import log
 from zoma_node.config.experiment import Experiment
 from zoma_node.method.draws import Array
 from zoma_node.method.round import Method, State
 from zoma_node.net.messages import Answers
 from zoma_node.net.peers import Peers
 from zoma_node.net.shaper import piece_bytes
-from zoma_node.problems.builder import Builder, labels_line
-from zoma_node.problems.settings import ProblemSettings
+from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.user_files import changed_code, code_digests
 from zoma_node.runtime import assembly
 from zoma_node.runtime.status import Reporter
-from zoma_node.store.models import Identity, Record, Setup
-
-log = logging.getLogger("zoma")
+from zoma_node.store.models import Identity, Record
 
 
 class Participant:
     def __init__(
         self,
         experiment: Experiment,
-        builder: Builder[ProblemSettings],
+        builder: AnyBuilder,
         peers: Peers,
         identity: Identity,
         reporter: Reporter,
@@ -36,14 +33,11 @@ class Participant:
     ) -> None:
         """`heed` is called after each estimate, and raises if the node is to stop."""
         self._experiment, self._builder, self._peers, self._identity = experiment, builder, peers, identity
-        self._reporter, self._costs, self._folder = reporter, reporter.costs, reporter.folder
-        self._cleanup, self._heed = cleanup, heed
+        self._status, self._costs, self._folder = reporter.status, reporter.costs, reporter.folder
+        self._progress, self._cleanup, self._heed = reporter.progress, cleanup, heed
         self._made_for: Answers | None = None
-        self.index, self.topology, self.checkpoints = (
-            peers.protocol.me,
-            experiment.topology,
-            self._folder.checkpoints,
-        )
+        self.index, self.topology = peers.protocol.me, experiment.topology
+        self.checkpoints = self._folder.checkpoints
         seed = identity.folder_id if experiment.settings.seed == "random" else experiment.settings.seed
         self.introduction = Answers(seed=seed, info=builder.describe(self.index))
 
@@ -65,7 +59,7 @@ class Participant:
         assert self._made_for
         experiment, problem, seed = self._experiment, self._problem, self._made_for.seed
         parameters = assembly.make_parameters(experiment, agreed.rows, agreed.shapes)
-        self._reporter.run.estimator = asdict(parameters)
+        self._status.run.estimator = asdict(parameters)
         method = assembly.make_method(experiment, problem, parameters, seed, self.index)
         estimate, slowdown = method.estimator.update, self.topology.nodes[self.index].slowdown
 
@@ -90,26 +84,27 @@ class Participant:
     def begin(self, first: int, state: State) -> State:
         kept = first in self._folder.snapshot_rounds() and 0 < first < self.schedule.rounds
         self._folder.forget_after(first if kept else first - 1)
-        self._reporter.round = first
+        self._status.round = first
         if not kept:
             self.record(first, state)
         log.info("running from round %d of %d, with %s", first, self.schedule.rounds, self._problem.arrays)
-        self._reporter.state = "running"
+        self._status.state = "running"
         self._costs.resume()
         return state
 
     def count(self, done: int) -> None:
         self._costs.count_round()
-        self._reporter.round, self._reporter.detail = done, ""
+        self._status.round = done
+        if self._status.detail:
+            self._status.detail = ""
 
     def record(self, done: int, state: State) -> None:
         method = self._method
         method.guard.check(z := method.arrays.get(state.position.z))
         self._peers.read_meters()
         payload = done * method.strategy.phases * len(self._peers.waited) * method.mixer.message_bytes
-        record = Record(
-            round=done, oracle_calls=state.estimate.calls, payload=payload, cost=self._costs.total()
-        )
+        cost, calls = self._costs.total(), state.estimate.calls
+        record = Record(round=done, oracle_calls=calls, payload=payload, cost=cost)
         self._folder.record(record, z, durable=done == self.schedule.rounds)
 
     def finish(self, state: State) -> None:
@@ -117,25 +112,21 @@ class Participant:
         self._folder.write_model(z[: self._problem.dim_x], z[self._problem.dim_x :])
 
     def _build(self, agreed: Answers) -> None:
-        experiment, builder, info = self._experiment, self._builder, agreed.info
-        device = experiment.device_of(self.index)
-        problem = self._problem = assembly.make_problem(
-            experiment, builder, self.index, agreed.seed, info, device
-        )
+        experiment, builder, seed, info = self._experiment, self._builder, agreed.seed, agreed.info
+        problem = self._problem = assembly.make_problem(experiment, builder, self.index, seed, info)
         self._cleanup.callback(problem.close)
         builder.forget_data()
-        problem.progress = self._reporter.progress  # type: ignore[method-assign]
+        problem.progress = self._progress  # type: ignore[method-assign]
         self.schedule, self._made_for = assembly.make_schedule(experiment, problem), agreed
         if labels := builder.labels(info):
             log.info("labels: %s", labels_line(labels))
         for warning in builder.warnings(info):
             log.warning("%s", warning)
-        sizes: dict[str, Any] = {"dim_x": problem.dim_x, "dim_y": problem.dim_y, "samples": problem.size}
-        self._reporter.run = Setup(
-            seed=agreed.seed, info=info, labels=labels, arrays=str(problem.arrays), **sizes
-        )
+        run = self._status.run
+        run.seed, run.info, run.labels, run.arrays = seed, info, labels, str(problem.arrays)
+        run.dim_x, run.dim_y, run.samples = problem.dim_x, problem.dim_y, problem.size
         before, code = self._identity.settings, code_digests(experiment.problem, loaded_too=True)
         if changed := changed_code(before, code):
             log.warning("%s has changed since the stored rounds were run", changed)
-        if (settings := before | code | {"seed": str(agreed.seed)}) != before:
+        if (settings := before | code | {"seed": str(seed)}) != before:
             self._folder.write_identity(self._identity, settings=settings)

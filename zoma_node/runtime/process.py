@@ -1,7 +1,6 @@
 """A node's life: it claims its folder, joins its neighbours, runs epochs, and says how it ended."""
 
 import contextlib
-import logging
 import os
 import threading
 import time
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from zoma_node import signals
+from zoma_node import log, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import InputError, RunError, ZomaError, shortage
 from zoma_node.net.keys import Keys, load_keys
@@ -29,7 +28,7 @@ from zoma_node.store.folder import NodeFolder
 from zoma_node.store.models import Fault
 from zoma_node.threads import allow_files, tune_process
 
-log = logging.getLogger("zoma")
+_WAY_ON = "To continue the run, start every node again with --resume."
 
 
 def run_node(experiment: Experiment, name: str, out: Path, keys: Path, resume: bool) -> None:
@@ -55,6 +54,7 @@ class _Process:
         shared, local = fingerprints(experiment, self._builder, index)
         own = self.identity = identity_for(folder, shared | local, resume)
         self._reporter, self._stopper = Reporter(folder, resume), Stopper(self._give_up)
+        self._status = self._reporter.status
         topology, deadlines = experiment.topology, Deadlines(**experiment.settings.timeouts.model_dump())
         place = (index, topology.names, [peer for peer, _ in topology.neighbours(index)], topology.diameter)
         membership = Membership(own.folder_id, own.epoch, own.bound, own.finished, resume)
@@ -62,7 +62,7 @@ class _Process:
 
     def run(self, keys: Keys | None) -> None:
         with contextlib.ExitStack() as cleanup:
-            for handler in (log_file(self._folder.log), Warnings(self._reporter.warnings)):
+            for handler in (log_file(self._folder.log), Warnings(self._status.warnings)):
                 cleanup.enter_context(logging_to(handler))
             try:
                 self._take_part(keys, cleanup)
@@ -72,69 +72,57 @@ class _Process:
             self._end(None)
 
     def _take_part(self, keys: Keys | None, cleanup: contextlib.ExitStack) -> None:
-        experiment, protocol, reporter, stopper = (
-            self._experiment,
-            self._protocol,
-            self._reporter,
-            self._stopper,
-        )
+        experiment, protocol, stopper = self._experiment, self._protocol, self._stopper
         links = Links(protocol, experiment.topology, keys, self._store)
-        peers = reporter.costs.peers = Peers(protocol, links, stopper.recall)
+        peers = self._reporter.costs.peers = Peers(protocol, links, stopper.recall)
         threading.Thread(target=self._publish_regularly, name="status", daemon=True).start()
         with contextlib.suppress(Recalled), signals.exit_caught(lambda: self._exited(peers)):
             try:
                 host = Participant(
-                    experiment, self._builder, peers, self.identity, reporter, cleanup, stopper.heed
+                    experiment, self._builder, peers, self.identity, self._reporter, cleanup, stopper.heed
                 )
                 while not protocol.ended:
-                    reporter.state = "joining"
+                    self._status.state = "joining"
                     peers.carry_out(lambda epoch: run_epoch(host, epoch))
             except Exception as error:
                 peers.fail(self._explained(error))
             if protocol.failure:
                 stopper.ending.set()
             else:
-                reporter.state = "completed"
+                self._status.state = "completed"
         peers.leave()
         if fault := self._fault():
-            raise fault.error(
-                "" if fault.bad_input else "To continue the run, start every node again with --resume."
-            )
+            raise fault.error("" if fault.bad_input else _WAY_ON)
 
     def _store(self, now: Membership) -> None:
         self._folder.write_identity(self.identity, epoch=now.epoch, bound=now.bound, finished=now.finished)
 
     def _fault(self) -> Fault | None:
-        failure = self._protocol.failure
-        return (
-            Fault(**failure.model_dump() | {"node": self._protocol.names[failure.node]}) if failure else None
-        )
+        if failure := self._protocol.failure:
+            return Fault(**failure.model_dump() | {"node": self._protocol.names[failure.node]})
+        return None
 
     def _explained(self, error: Exception) -> ZomaError:
         if isinstance(error, InputError):
             return error
         known = error if isinstance(error, ZomaError) else shortage(error)
         text = str(known or f"a fault in ZOMA itself. Please report it.\n{traceback.format_exc().rstrip()}")
-        return RunError(
-            f"round {self._reporter.round}: {text}" if self._reporter.state == "running" else text
-        )
+        return RunError(f"round {self._status.round}: {text}" if self._status.state == "running" else text)
 
     def _end(self, error: BaseException | None) -> None:
         self._stopper.ending.set()
-        reporter = self._reporter
-        if reporter.costs.peers:
-            reporter.costs.peers.close()
+        if peers := self._reporter.costs.peers:
+            peers.close()
         if self.identity.finished or isinstance(error, KeyboardInterrupt):
-            reporter.state = "completed" if self.identity.finished else "interrupted"
-            log.info("%s at round %d", reporter.state, reporter.round)
+            self._status.state = "completed" if self.identity.finished else "interrupted"
+            log.info("%s at round %d", self._status.state, self._status.round)
         else:
-            own = Fault(
-                node=self._folder.path.name, reason=str(error), bad_input=isinstance(error, InputError)
-            )
-            reporter.state, reporter.failure = "failed", self._fault() or own
+            name, bad_input = self._folder.path.name, isinstance(error, InputError)
+            self._status.failure = self._fault() or Fault(node=name, reason=str(error), bad_input=bad_input)
+            self._status.state = "failed"
             log.error("%s", error)
-        reporter.ended = True
-        reporter.publish()
+        self._status.ended = True
+        self._reporter.publish()
         if error is None:
             with contextlib.suppress(RunError):  # without it, a restarted node only waits longer
                 self._folder.write_identity(self.identity, parted=True)
@@ -147,7 +135,7 @@ class _Process:
 
     def _give_up(self) -> None:
         """The last words of a process that cannot unwind."""
-        self._reporter.state, self._reporter.failure = "failed", (fault := self._fault())
+        self._status.state, self._status.failure = "failed", (fault := self._fault())
         log.critical("%s", fault and fault.error())
         self._reporter.publish()
         self._folder.drop_pid(os.getpid())
@@ -168,8 +156,5 @@ def _keys(experiment: Experiment, index: int, folder: Path) -> Keys | None:
                 f"the topology gives node {node.name} no address. List the nodes as "
                 '{name: a, address: "host:port"}, or let `zoma run` choose ports on this machine.'
             )
-    return (
-        None
-        if experiment.settings.security == "none"
-        else load_keys(folder, topology.names[index], neighbours)
-    )
+    encrypted = experiment.settings.security != "none"
+    return load_keys(folder, topology.names[index], neighbours) if encrypted else None

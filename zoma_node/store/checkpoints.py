@@ -1,7 +1,6 @@
 """Checkpoints: all of a node's state before a round, as an NPZ file that holds no pickle."""
 
 import contextlib
-import logging
 import re
 import zipfile
 from collections.abc import Iterable, Mapping
@@ -10,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from zoma_node import log
 from zoma_node.errors import RunError, shortage
 from zoma_node.files.storage import check_format, replacing
 from zoma_node.method.arrays import HostArray
 from zoma_node.net.recovery import Mark
-
-log = logging.getLogger("zoma")
 
 FORMAT = 1
 _FILE_NAME = re.compile(r"round-(\d+)-epoch-(\d+)\.npz")

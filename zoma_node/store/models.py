@@ -11,10 +11,10 @@ class Identity(Stored):
     """`identity.json`: the run that the folder belongs to. The first four are the protocol's `Membership`."""
 
     folder_id: int = Field(alias="birth")
-    epoch: int
-    bound: dict[int, int]
-    finished: bool
-    parted: bool  # the neighbours know of the finish, so a restarted node has nobody to wait for
+    epoch: int = 0
+    bound: dict[int, int] = {}
+    finished: bool = False
+    parted: bool = False  # the neighbours know of the finish, so a restarted node has nobody to wait for
     saved: bool | None = None  # any checkpoint, since the run was last at its start
     settings: dict[str, str]  # with digests of the node's data and code
 

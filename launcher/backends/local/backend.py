@@ -13,7 +13,7 @@ from pathlib import Path
 
 from launcher.backends.base import Backend, Exit, Job
 from launcher.backends.keeper import STOP_SECONDS, tail
-from zoma_node.errors import RunError, ZomaError
+from zoma_node.errors import RunError
 from zoma_node.net.sockets import is_loopback
 from zoma_node.threads import allow_files, thread_share
 from zoma_node.topology import Address, Topology
@@ -37,22 +37,14 @@ class Local(Backend):
     def prepare(self) -> None:
         experiment = self.job.experiment
         allow_files(len(experiment.topology))
-        replace(experiment, topology=self._placed(experiment.topology)).save(
-            self.job.private / "experiment.yaml"
-        )
+        placed = replace(experiment, topology=self._placed(experiment.topology))
+        placed.save(self.job.private / "experiment.yaml")
 
     def start(self) -> None:
         job, names = self.job, self.job.experiment.topology.names
+        path, torch = json.dumps([str(Path(__file__).parents[2]), *sys.path]), "torch" * job.uses_torch
         self._nursery = subprocess.Popen(
-            [
-                sys.executable,
-                "-c",
-                _START,
-                "zoma-nodes",
-                json.dumps([str(Path(__file__).parents[2]), *sys.path]),
-                job.private,
-                job.directory.path,
-            ],
+            [sys.executable, "-c", _START, "zoma-nodes", path, job.private, job.directory.path, torch],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -60,7 +52,6 @@ class Local(Backend):
             start_new_session=True,  # Ctrl-C goes to the launcher, which stops the nodes in order
         )
         threading.Thread(target=self._listen, args=[self._nursery], daemon=True).start()
-        self._tell({"torch": job.uses_torch})
         for name in names:
             self.restart(name)
 
@@ -96,16 +87,10 @@ class Local(Backend):
         if all(node.address and is_loopback(node.address.host) for node in topology.nodes):
             return topology
         with contextlib.ExitStack() as held:
-            try:
-                sockets = [held.enter_context(socket.socket()) for _ in topology.nodes]
-                for reservation in sockets:
-                    reservation.bind(("127.0.0.1", 0))
-                    reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            except OSError as error:
-                raise ZomaError(
-                    f"cannot reserve {len(topology)} ports ({error.strerror}). Raise `ulimit -n`, or use "
-                    "`zoma simulate` for this many nodes."
-                ) from None
+            sockets = [held.enter_context(socket.socket()) for _ in topology.nodes]
+            for reservation in sockets:
+                reservation.bind(("127.0.0.1", 0))
+                reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             addresses = [Address(*reservation.getsockname()) for reservation in sockets]
             # Linux lets a node listen on a port that we hold, and gives it to nobody else meanwhile.
             if sys.platform == "linux":

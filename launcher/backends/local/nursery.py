@@ -46,12 +46,9 @@ class _Nursery:
                 for request in map(json.loads, lines):
                     if request is None:
                         return None
-                    if not isinstance(request, str):
-                        self._preload(request["torch"])
-                    elif pid := os.fork():
-                        self._children[pid] = request
-                    else:
-                        return request
+                    if not (pid := os.fork()):
+                        return str(request)
+                    self._children[pid] = request
             self._reap()
 
     def stop(self) -> None:
@@ -63,11 +60,6 @@ class _Nursery:
                 time.sleep(0.01)
                 self._reap()
         shutil.rmtree(self._private, ignore_errors=True)
-
-    def _preload(self, torch: bool) -> None:
-        if torch:
-            importlib.import_module("zoma_node.problems.module")
-        gc.freeze()  # or each child's collector would touch, and so copy, every shared page
 
     def be_node(self, name: str) -> int:
         os.setpgid(0, 0)  # so that programs which the node starts can be ended with it
@@ -103,20 +95,22 @@ class _Nursery:
 
     def _reap(self) -> None:
         while self._children and (pid := (ended := os.waitpid(-1, os.WNOHANG))[0]):
-            name, status = self._children.pop(pid), os.waitstatus_to_exitcode(ended[1])
+            name, code = self._children.pop(pid), os.waitstatus_to_exitcode(ended[1])
             with contextlib.suppress(OSError):
                 os.killpg(pid, signal.SIGKILL)
             NodeFolder(self._out, name).drop_pid(pid)
+            status = 128 - code if code < 0 else code
             with contextlib.suppress(OSError):
-                os.write(
-                    self._reports, json.dumps([name, 128 - status if status < 0 else status]).encode() + b"\n"
-                )
+                os.write(self._reports, json.dumps([name, status]).encode() + b"\n")
 
 
 def main() -> None:
-    private, out = map(Path, sys.argv[3:])
+    private, out, torch = sys.argv[3:]
     del sys.argv[1:]
-    nursery, name = _Nursery(private, out), None
+    nursery, name = _Nursery(Path(private), Path(out)), None
+    if torch:
+        importlib.import_module("zoma_node.problems.module")
+    gc.freeze()  # or each child's collector would touch, and so copy, every shared page
     try:
         name = nursery.serve()
     finally:
