@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from zoma_node.errors import InputError
 from zoma_node.files.document import Source, dump_yaml, parse_yaml
 from zoma_node.topology import load_topology
+from zoma_node.topology.mixing import Mixing
 
 
 def load(text, folder=Path(), **options):
@@ -26,6 +28,14 @@ def refusal(text, folder=Path(), **options):
 
 def reloaded(topology, **options):
     return load(dump_yaml(topology.resolved()), **options)
+
+
+def matrix_of(topology):
+    return Mixing(len(topology), topology.edges, topology.weights).matrix()
+
+
+def eigenvalues(topology):
+    return np.linalg.eigvalsh(matrix_of(topology))
 
 
 def named_edges(topology):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.fuzzing import FUZZ
-from tests.topology.helpers import reloaded
+from tests.topology.helpers import matrix_of, reloaded
 from zoma_node.errors import InputError
 from zoma_node.files.document import Source
 from zoma_node.topology import load_topology
@@ -86,7 +86,7 @@ def check(reference, folder):
         topology = load_topology(reference, Source("fuzz", folder))
     except InputError:
         return
-    matrix = topology.matrix()
+    matrix = matrix_of(topology)
     assert nx.is_connected(nx.from_numpy_array(matrix))
     assert np.linalg.eigvalsh(matrix)[0] > -1 / 3
     assert reloaded(topology) == topology

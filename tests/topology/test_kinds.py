@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from tests.topology.helpers import load, refusal
+from tests.topology.helpers import load, matrix_of, refusal
 from zoma_node.topology.graph import components, diameter, simple
 
 RANDOM_KINDS = ["random-regular", "small-world", "erdos-renyi"]
@@ -59,7 +59,7 @@ def test_a_prime_torus_is_pointed_out():
 @pytest.mark.parametrize("kind", KINDS)
 def test_one_node_and_two(kind):
     one, two = (load(f"{{nodes: {count}, graph: {kind}}}") for count in (1, 2))
-    assert (one.edges, one.neighbours(0), one.diameter, one.matrix().tolist()) == ((), (), 0, [[1.0]])
+    assert (one.edges, one.neighbours(0), one.diameter, matrix_of(one).tolist()) == ((), (), 0, [[1.0]])
     assert (two.edges, two.weights, two.diameter) == (((0, 1),), (0.5,), 1)
 
 
@@ -68,7 +68,7 @@ def test_random_kinds_are_connected_and_follow_their_seed(kind):
     drawn = [load(f"{{nodes: 24, graph: {{kind: {kind}, seed: {seed}}}}}") for seed in range(10)]
     assert len({topology.edges for topology in drawn}) == 10
     assert drawn[0] == load(f"{{nodes: 24, graph: {kind}}}")
-    assert all(nx.is_connected(nx.from_numpy_array(topology.matrix())) for topology in drawn)
+    assert all(nx.is_connected(nx.from_numpy_array(matrix_of(topology))) for topology in drawn)
 
 
 def test_erdos_renyi_has_the_density_asked_for():
@@ -81,7 +81,7 @@ def test_erdos_renyi_has_the_density_asked_for():
 @pytest.mark.parametrize(("weights", "target"), [("auto", 0.6), ("auto", 0.8), ("{self: 0.5}", 0.75)])
 def test_tuning_reaches_the_second_eigenvalue_of_the_final_matrix(count, weights, target):
     graph = f"{{kind: erdos-renyi, second_eigenvalue: {target}, seed: 3}}"
-    matrix = load(f"{{nodes: {count}, graph: {graph}, weights: {weights}}}").matrix()
+    matrix = matrix_of(load(f"{{nodes: {count}, graph: {graph}, weights: {weights}}}"))
     assert np.linalg.norm(matrix - 1 / count, 2) == pytest.approx(target, abs=0.005)
 
 

@@ -3,11 +3,12 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
 from tests.needs import ROOT
-from tests.topology.helpers import load, load_file, named_edges, refusal, reloaded
+from tests.topology.helpers import eigenvalues, load, load_file, named_edges, refusal, reloaded
 from zoma_node.errors import InputError
 from zoma_node.files.document import dump_yaml
 from zoma_node.topology import Address, Link, Node
@@ -109,7 +110,7 @@ def test_new_addresses_drop_the_old_binds():
     addresses = [Address("127.0.0.1", port) for port in (7001, 7002, 7003)]
     moved = load_file(ROOT / "topologies" / "three-hosts.yaml").with_addresses(addresses)
     assert [(node.address, node.bind) for node in moved.nodes] == [(address, None) for address in addresses]
-    bound = moved.with_addresses(addresses, [None, None, Address("::", 9)])
+    bound = replace(moved, nodes=(*moved.nodes[:2], replace(moved.nodes[2], bind=Address("::", 9))))
     assert reloaded(bound).nodes[2].bind == Address("::", 9)
 
 
@@ -173,7 +174,7 @@ def test_shipped_files_load_cleanly_and_resolve_to_the_same_bits(path):
     assert topology.warnings == ()
     assert reloaded(topology) == topology
     if path.stem.startswith("erdos-renyi"):
-        assert topology.eigenvalues()[-2] == pytest.approx(0.6, abs=0.005)
+        assert eigenvalues(topology)[-2] == pytest.approx(0.6, abs=0.005)
 
 
 def test_the_resolved_form_needs_no_networkx(tmp_path):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from tests.topology.helpers import load, refusal, reloaded
+from tests.topology.helpers import eigenvalues, load, matrix_of, refusal, reloaded
 from zoma_node.topology import mixing
 
 IRREGULAR = "nodes: 5, graph: {edges: [[0, 1], [1, 2], [1, 3], [2, 3], [3, 4]]}"
@@ -19,13 +19,13 @@ def pair(least):
 def test_the_lazy_ring_has_its_known_spectrum():
     topology = load("{nodes: 30, graph: ring, weights: {self: 0.9}}")
     expected = np.sort(0.9 + 0.1 * np.cos(2 * np.pi * np.arange(30) / 30))
-    np.testing.assert_allclose(topology.eigenvalues(), expected, atol=1e-14)
+    np.testing.assert_allclose(eigenvalues(topology), expected, atol=1e-14)
     np.testing.assert_allclose(topology.neighbours(0), [(1, 0.05), (29, 0.05)])
 
 
 def test_rules_on_an_irregular_graph():
     assert load(f"{{{IRREGULAR}, weights: Metropolis}}").weights == (0.25,) * 5
-    kept = load(f"{{{IRREGULAR}, weights: {{self: 0.7}}}}").matrix().diagonal()
+    kept = matrix_of(load(f"{{{IRREGULAR}, weights: {{self: 0.7}}}}")).diagonal()
     np.testing.assert_allclose(kept, [0.9, 0.7, 0.8, 0.7, 0.9])
 
 
@@ -35,7 +35,7 @@ def test_rules_on_an_irregular_graph():
 @pytest.mark.parametrize("count", [9, 16, 30])
 def test_auto_blends_just_enough(kind, count):
     topology = load(f"{{nodes: {count}, graph: {kind}}}")
-    matrix = topology.matrix()
+    matrix = matrix_of(topology)
     assert (matrix == matrix.T).all() and (matrix >= 0).all()
     np.testing.assert_allclose(matrix.sum(axis=0), 1, atol=1e-14)
     assert -1e-9 < np.linalg.eigvalsh(matrix)[0] < 2e-6
@@ -78,7 +78,7 @@ def test_gt_is_refused_at_minus_one():
 def test_a_matrix_alone_is_a_topology():
     rows = [[0.75, 0.25, 0], [0.25, 0.5, 0.25], [0, 0.25, 0.75]]
     topology = load(f"weights: {{matrix: {rows}}}")
-    assert topology.matrix().tolist() == rows
+    assert matrix_of(topology).tolist() == rows
     assert topology == load(f"{{graph: line, weights: {{matrix: {rows}}}}}")
 
 
@@ -126,4 +126,4 @@ def test_the_largest_ring():
 def test_estimates_for_large_graphs_agree_with_the_full_spectrum(monkeypatch, kind):
     topology = load(f"{{nodes: 128, graph: {kind}, weights: metropolis}}", gt=True)
     monkeypatch.setattr(mixing, "DENSE_NODES", 1)
-    assert topology.extremes() == pytest.approx(topology.eigenvalues()[[0, -2]], abs=1e-7)
+    assert topology.extremes() == pytest.approx(eigenvalues(topology)[[0, -2]], abs=1e-7)

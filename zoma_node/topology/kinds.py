@@ -139,7 +139,7 @@ def _tuned(target: float, seed: int, count: int, rule: Rule | None) -> Graph:
         while low <= high:
             edges = order[: (low + high) // 2]
             # Rounded, so that the last bits of LAPACK do not choose the graph.
-            second = round(Mixing.of(count, edges, rule(count, edges)).extremes()[1], 9)
+            second = round(Mixing(count, edges, rule(count, edges)).extremes()[1], 9)
             if second < 1 and abs(second - target) < abs(reached - target):
                 best, reached = edges, second
             low, high = (len(edges) + 1, high) if second > target else (low, len(edges) - 1)

@@ -44,7 +44,7 @@ def _build(content: Any, source: Source, gt: bool) -> Topology:
         count = validate(NodeCount, {"nodes": file.nodes}, source).nodes
     graph, weights = _weighted_graph(file, count, [node.name for node in nodes] if nodes else None, source)
     with blaming(source, "weights"):
-        doubts = check_stable(Mixing.of(len(graph.names), graph.edges, weights), gt=gt)
+        doubts = check_stable(Mixing(len(graph.names), graph.edges, weights), gt=gt)
     profile = file.profile.model_dump(exclude_none=True)
     default_link = Link(**file.link.model_dump(exclude_none=True))
     return Topology(
@@ -88,11 +88,9 @@ def _weighted_graph(
         return graph, along(graph, matrix)
 
 
-def _special_links(
-    file: TopologyFile, graph: Graph, default: Link, source: Source
-) -> tuple[tuple[Edge, Link], ...]:
+def _special_links(file: TopologyFile, graph: Graph, default: Link, source: Source) -> dict[Edge, Link]:
     if not file.links:
-        return ()
+        return {}
     directory, edges = Directory(graph.names), set(graph.edges)
     links: dict[Edge, Link] = {}
     for index, entry in enumerate(file.links):
@@ -104,4 +102,4 @@ def _special_links(
             if edge in links:
                 raise ValueError(f"the link between {pair} is set twice. Remove one.")
         links[edge] = replace(default, **entry.model_dump(exclude_none=True, exclude={"between"}))
-    return tuple((edge, links[edge]) for edge in sorted(links) if links[edge] != default)
+    return {edge: links[edge] for edge in sorted(links) if links[edge] != default}

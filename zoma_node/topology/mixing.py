@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,15 +18,11 @@ Floats = NDArray[np.float64]
 Edges = Sequence[Edge] | NDArray[Any]
 
 
-@dataclass(frozen=True)
 class Mixing:
-    count: int
-    ends: NDArray[np.intp]  # 2 x edges
-    weights: Floats
-
-    @classmethod
-    def of(cls, count: int, edges: Edges, weights: Sequence[float] | Floats) -> "Mixing":
-        return cls(count, _ends(edges), np.asarray(weights, np.float64))
+    def __init__(self, count: int, edges: Edges, weights: Sequence[float] | Floats) -> None:
+        self.count = count
+        self.ends = _ends(edges)  # 2 x edges
+        self.weights = np.asarray(weights, np.float64)
 
     def self_weights(self) -> Floats:
         return 1.0 - self._at_nodes(self.weights, self.weights)
@@ -84,7 +79,7 @@ def lazy(count: int, edges: Edges, kept: float) -> Floats:
 
 def blended(count: int, edges: Edges) -> Floats:
     """(1 - a) Metropolis + a I, with the least a that leaves no negative eigenvalue."""
-    mixing = Mixing.of(count, edges, metropolis(count, edges))
+    mixing = Mixing(count, edges, metropolis(count, edges))
     least = mixing.least_bound()
     if least < 0 and count <= DENSE_NODES:
         least = mixing.extremes()[0]

@@ -1,18 +1,15 @@
 """A checked topology, as the rest of ZOMA sees it."""
 
-import bisect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from zoma_node.errors import InputError, suggestion
 from zoma_node.topology import graph, units
 from zoma_node.topology.address import Address
 from zoma_node.topology.graph import Edge
-from zoma_node.topology.mixing import Floats, Mixing
+from zoma_node.topology.mixing import Mixing
 
 FORMAT = 1
 
@@ -46,7 +43,7 @@ class Topology:
     edges: tuple[Edge, ...]  # i < j, sorted
     weights: tuple[float, ...]  # one an edge
     default_link: Link = Link()
-    special_links: tuple[tuple[Edge, Link], ...] = ()
+    special_links: Mapping[Edge, Link] = field(default_factory=dict, hash=False)
     warnings: tuple[str, ...] = field(default=(), compare=False)
 
     def __len__(self) -> int:
@@ -70,33 +67,21 @@ class Topology:
         return self._neighbours[k]
 
     def link(self, i: int, j: int) -> Link:
-        edge = graph.ordered(i, j)
-        at = bisect.bisect_left(self.edges, edge)
-        if self.edges[at : at + 1] != (edge,):
-            raise KeyError(edge)
-        return self._special_links.get(edge, self.default_link)
+        """Between two neighbours."""
+        return self.special_links.get(graph.ordered(i, j), self.default_link)
 
     @cached_property
     def diameter(self) -> int:
         return graph.diameter(len(self), self.edges)
 
-    def matrix(self) -> Floats:
-        return self._mixing.matrix()
-
-    def eigenvalues(self) -> Floats:
-        """All of W's, in rising order. This is cubic in the nodes; `extremes` is quick at any size."""
-        return self._eigenvalues
-
     def extremes(self) -> tuple[float, float]:
         """The least and the second largest eigenvalue of W, or zeros for one node."""
-        return self._mixing.extremes()
+        return Mixing(len(self), self.edges, self.weights).extremes()
 
-    def with_addresses(
-        self, addresses: Sequence[Address], binds: Sequence[Address | None] | None = None
-    ) -> "Topology":
+    def with_addresses(self, addresses: Sequence[Address]) -> "Topology":
         """The same nodes elsewhere. Their former binds go with their former addresses."""
-        places = zip(self.nodes, addresses, binds or [None] * len(self), strict=True)
-        return replace(self, nodes=tuple(replace(node, address=at, bind=bind) for node, at, bind in places))
+        places = zip(self.nodes, addresses, strict=True)
+        return replace(self, nodes=tuple(replace(node, address=at, bind=None) for node, at in places))
 
     def emulation(self) -> dict[str, Any]:
         """Every profile that is set, with units: `nodes` by name, the default `link`, and `links`."""
@@ -115,7 +100,7 @@ class Topology:
     def _link_profiles(self) -> dict[str, Any]:
         links = [
             {"between": [self.names[i], self.names[j]]} | _shape(link, self.default_link)
-            for (i, j), link in self.special_links
+            for (i, j), link in self.special_links.items()
         ]
         return _present(link=_shape(self.default_link, Link()), links=links)
 
@@ -126,20 +111,6 @@ class Topology:
             rows[i].append((j, weight))
             rows[j].append((i, weight))
         return [tuple(row) for row in rows]
-
-    @cached_property
-    def _special_links(self) -> dict[Edge, Link]:
-        return dict(self.special_links)
-
-    @cached_property
-    def _mixing(self) -> Mixing:
-        return Mixing.of(len(self), self.edges, self.weights)
-
-    @cached_property
-    def _eigenvalues(self) -> Floats:
-        values = np.asarray(np.linalg.eigvalsh(self.matrix()), np.float64)
-        values.flags.writeable = False
-        return values
 
 
 def _present(**entries: Any) -> dict[str, Any]:

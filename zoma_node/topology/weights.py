@@ -75,7 +75,7 @@ def listed_weights(graph: Graph, written: Sequence[Edge] | None, values: list[fl
         if weights.setdefault((i, j), value) != value:
             raise ValueError(f"gives {graph.names[i]!r} and {graph.names[j]!r} two weights. Keep one.")
     in_order = [weights[edge] for edge in graph.edges]
-    kept = Mixing.of(len(graph.names), graph.edges, in_order).self_weights()
+    kept = Mixing(len(graph.names), graph.edges, in_order).self_weights()
     if kept.min() < -2 * _TYPED:
         name = graph.names[int(kept.argmin())]
         raise ValueError(f"the weights at {name!r} sum to {1 - kept.min():.9g}. Keep the sum within 1.")
