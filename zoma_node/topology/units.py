@@ -2,6 +2,7 @@
 
 import re
 import reprlib
+from collections.abc import Callable
 from decimal import Decimal
 
 _QUANTITY = re.compile(r"((?:[0-9]{1,30}\.?[0-9]{0,30}|\.[0-9]{1,30})(?:[eE][-+]?[0-9]{1,2})?)\s*(.*)")
@@ -16,13 +17,7 @@ _NANOSECONDS = {"ns": 1, "us": 10**3, "μs": 10**3, "ms": 10**6, "msec": 10**6, 
 
 def parse_bandwidth(value: object) -> float:
     """Bits a second."""
-    examples = '"10 Mbit/s" or "2 MB/s"'
-    number, unit = _split(value, examples)
-    match = _RATE.fullmatch(unit)
-    if not match or not unit.isascii() or unit.endswith("BPS"):  # in capitals it could be bits or bytes
-        raise _unknown(unit, examples)
-    in_bytes = match[3] == "B" or (match[2] or "").lower() == "byte"
-    rate = number * _PREFIXES[match[1].lower()] * (8 if in_bytes else 1)
+    rate = _amount(value, _bits_a_second, '"10 Mbit/s" or "2 MB/s"')
     if not 1 <= rate <= 10**15:
         raise ValueError("should be from 1 bit/s to 1000 Tbit/s. Leave it out for no limit.")
     return float(rate)
@@ -32,11 +27,8 @@ def parse_duration(value: object) -> float:
     """Seconds. Zero needs no unit."""
     if value == 0 and value is not False:
         return 0.0
-    examples = '"20 ms" or "0.5 s"'
-    number, unit = _split(value, examples)
-    if unit.casefold() not in _NANOSECONDS:
-        raise _unknown(unit, examples)
-    seconds = round(number * _NANOSECONDS[unit.casefold()]) / 10**9
+    nanoseconds = _amount(value, lambda unit: _NANOSECONDS.get(unit.casefold()), '"20 ms" or "0.5 s"')
+    seconds = round(nanoseconds) / 10**9
     if seconds > 3600:
         raise ValueError("is over an hour. Check the unit.")
     return seconds
@@ -44,11 +36,7 @@ def parse_duration(value: object) -> float:
 
 def parse_memory(value: object) -> int:
     """Bytes."""
-    examples = '"512 MB" or "1 GiB"'
-    number, unit = _split(value, examples)
-    if unit.lower() not in _BYTES:
-        raise _unknown(unit, examples)
-    size = round(number * _BYTES[unit.lower()])
+    size = round(_amount(value, lambda unit: _BYTES.get(unit.lower()), '"512 MB" or "1 GiB"'))
     if not 10**6 <= size <= 1 << 50:
         raise ValueError("should be from 1 MB to 1024 TiB. Check the unit.")
     return size
@@ -72,14 +60,20 @@ def _text(value: float, scale: Decimal, unit: str) -> str:
     return f"{(Decimal(repr(value)) / scale).normalize():f} {unit}"
 
 
-def _split(value: object, examples: str) -> tuple[Decimal, str]:
+def _amount(value: object, scale_of: Callable[[str], int | None], examples: str) -> Decimal:
     match = _QUANTITY.fullmatch(str(value).strip()) if isinstance(value, str | int | float) else None
     if not match:
         raise ValueError(f"should be an amount and its unit, like {examples}, not {reprlib.repr(value)}.")
     if not match[2]:
         raise ValueError(f"{match[1]} has no unit. Write it like {examples}.")
-    return Decimal(match[1]), match[2]
+    if (scale := scale_of(match[2])) is None:
+        raise ValueError(f"the unit {reprlib.repr(match[2])} is not known. Write it like {examples}.")
+    return Decimal(match[1]) * scale
 
 
-def _unknown(unit: str, examples: str) -> ValueError:
-    return ValueError(f"the unit {reprlib.repr(unit)} is not known. Write it like {examples}.")
+def _bits_a_second(unit: str) -> int | None:
+    match = _RATE.fullmatch(unit)
+    if not match or not unit.isascii() or unit.endswith("BPS"):  # in capitals it could be bits or bytes
+        return None
+    in_bytes = match[3] == "B" or (match[2] or "").lower() == "byte"
+    return _PREFIXES[match[1].lower()] * (8 if in_bytes else 1)
