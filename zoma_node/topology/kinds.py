@@ -18,11 +18,21 @@ _DRAWN_VALUES = 3_000_000  # nodes and edges over all draws, so that a hopeless 
 _TUNED_NODES = 1000
 _CLOSE, _NEAR, _FAR = 0.005, 0.01, 0.05  # from the wanted eigenvalue: stop looking, warn, refuse
 
+
+def _hypercube(count: int) -> Any:
+    dimension = count.bit_length() - 1
+    if count != 2**dimension:
+        nearest = f"{2**dimension} or {2 ** (dimension + 1)}"
+        raise ValueError(f"a hypercube needs a power of two nodes. Use {nearest}, or `graph: exponential`.")
+    return nx.hypercube_graph(dimension)
+
+
 _PLAIN: dict[str, Callable[[int], Any]] = {
     "ring": nx.cycle_graph,
     "line": nx.path_graph,
     "star": lambda count: nx.star_graph(count - 1),
     "complete": nx.complete_graph,
+    "hypercube": _hypercube,
     "exponential": lambda count: nx.circulant_graph(count, [2**k for k in range((count - 1).bit_length())]),
 }
 
@@ -40,12 +50,7 @@ def generate(spec: Generated, count: int | None, rule: Rule | None) -> Graph:
         return _lattice(spec, count)
     if spec.second_eigenvalue is not None:
         return _tuned(spec.second_eigenvalue, spec.seed, count, rule)
-    if spec.kind in _PLAIN:
-        edges = _edges(_PLAIN[spec.kind](count))
-    elif spec.kind == "hypercube":
-        edges = _hypercube(count)
-    else:
-        edges = _random(spec, count)
+    edges = _edges(_PLAIN[spec.kind](count)) if spec.kind in _PLAIN else _random(spec, count)
     return Graph(numbered(count), edges)
 
 
@@ -63,14 +68,6 @@ def _lattice(spec: Generated, count: int) -> Graph:
     edges = _edges(nx.grid_2d_graph(rows, count // rows, periodic=spec.kind == "torus"))
     thin = f"{count} is prime, so this {spec.kind} has a single row. Choose another number for a wider one."
     return Graph(numbered(count), edges, (thin,) if not given and rows == 1 and count > 3 else ())
-
-
-def _hypercube(count: int) -> tuple[Edge, ...]:
-    dimension = count.bit_length() - 1
-    if count != 2**dimension:
-        nearest = f"{2**dimension} or {2 ** (dimension + 1)}"
-        raise ValueError(f"a hypercube needs a power of two nodes. Use {nearest}, or `graph: exponential`.")
-    return _edges(nx.hypercube_graph(dimension))
 
 
 def _random(spec: Generated, count: int) -> tuple[Edge, ...]:

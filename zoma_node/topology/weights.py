@@ -19,12 +19,11 @@ _TYPED = 1e-6  # how far numbers that were typed or printed may be from exact
 
 
 def read_weights(content: Any, source: Source) -> Rule | Weights:
-    if not isinstance(content, dict):
-        if not isinstance(content, str):
-            forms = "auto, metropolis, {self: 0.9} or {matrix: [[...], ...]}"
-            raise source.error(["weights"], f"should be {forms}.")
+    if isinstance(content, str):
         rule = validate(WeightRule, {"weights": content}, source).weights
         return mixing.blended if rule == "auto" else mixing.metropolis
+    if not isinstance(content, dict):
+        raise source.error(["weights"], "should be auto, metropolis, {self: 0.9} or {matrix: [[...], ...]}.")
     weights = validate(Weights, content, source.inside("weights"))
     return weights if weights.kept is None else partial(mixing.lazy, kept=weights.kept)
 

@@ -46,14 +46,12 @@ def read_graph_key(
 def _listed_graph(pairs: list[Any], names: list[str] | None, source: Source) -> tuple[Graph, list[Edge]]:
     with blaming(source):
         check_size(0, len(pairs) / 2)
-    if names is None:
-        if not pairs:
-            raise source.error((), "is empty. List the edges, or write `nodes: 1` for a single node.")
-        with blaming(source):
+        if names is None:
+            if not pairs:
+                raise ValueError("is empty. List the edges, or write `nodes: 1` for a single node.")
             names = in_order(end for ends in _each(two_ends, pairs, source) for end in ends)
-    written = _each(Directory(names).edge, pairs, source)
-    graph = Graph(names, simple(written))
-    with blaming(source):
+        written = _each(Directory(names).edge, pairs, source)
+        graph = Graph(names, simple(written))
         check_size(len(names), len(graph.edges))
     return graph, written
 
