@@ -1,3 +1,5 @@
+from typing import get_args
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.random import default_rng
 
 from zoma_node.data import hold_out, shard, shard_each_class
-from zoma_node.data.sharding import SPLITS
+from zoma_node.data.sharding import Split
 from zoma_node.errors import InputError
 
 
@@ -16,7 +18,7 @@ def lists(shards):
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(
     labels=st.lists(st.sampled_from("abc"), min_size=1, max_size=40).map(np.array),
-    split=st.sampled_from(SPLITS),
+    split=st.sampled_from(get_args(Split)),
     alpha=st.sampled_from([5e-324, 1e-4, 0.5, 1e308]),
     data=st.data(),
 )

@@ -25,9 +25,9 @@ def test_rows_and_products_match_dense_algebra(table, rows):
     rows = np.array(rows, int)
     part, matrix = table.take(rows), MATRIX[rows]
     assert (len(part), part.width, part.labels.tolist()) == (len(rows), 7, LABELS[rows].tolist())
-    assert part.dense(np.float32).dtype == np.float32
+    assert part.dense().dtype == np.float64
     x, r = np.arange(1.0, 8), np.arange(1.0, len(rows) + 1)
-    np.testing.assert_array_equal(part.dense(np.float32), matrix)
+    np.testing.assert_array_equal(part.dense(), matrix)
     np.testing.assert_array_equal(part.times(x), matrix @ x)
     np.testing.assert_array_equal(part.transposed_times(r), matrix.T @ r)
 
@@ -49,8 +49,8 @@ def test_files_of_a_zero_based_data_set_line_up(saved):
 @pytest.mark.parametrize(("low", "high"), [(-1.0, 1.0), (0.0, 1.0), (2.0, 10.0), ("no", "yes")])
 def test_the_larger_class_is_positive(saved, low, high):
     table = read_table(saved(f"a,y\n1,{high}\n2,{low}\n3,{high}\n"))
-    assert table.classes() == [low, high]
-    assert type(table.classes()[0]) is type(low)
+    assert table.labels.tolist() == [high, low, high]
+    assert type(table.labels.item(0)) is type(low)
     assert signs(table, [low, high]).tolist() == [1, -1, 1]
     assert signs(table.take(np.array([1])), [low, high]).tolist() == [-1]
 

@@ -81,7 +81,7 @@ class DataFile:
             )
         width = max(self.width - self.zero_based, highest) + (zero_based or self.zero_based)
         if self.sparse:
-            check_dense(self.path, (self.count if rows is None else len(rows), width), np.float64)
+            check_dense(self.path, (self.count if rows is None else len(rows), width))
 
         def pick(block: Piece, own: Array) -> Table:
             if isinstance(block, Sheet):

@@ -4,16 +4,15 @@ NumPy may change how a `Generator` shuffles or draws between versions. It does k
 legacy `RandomState` distributions fixed, so only those are used.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from zoma_node.errors import InputError, suggestion
+from zoma_node.errors import InputError
 
 Rows = NDArray[np.intp]
-
-SPLITS = ("iid", "contiguous", "label", "dirichlet")
+Split = Literal["iid", "contiguous", "label", "dirichlet"]
 
 
 def hold_out(count: int, fraction: float, rng: np.random.Generator) -> tuple[Rows, Rows]:
@@ -28,7 +27,7 @@ def hold_out(count: int, fraction: float, rng: np.random.Generator) -> tuple[Row
 def shard(
     labels: NDArray[Any],
     nodes: int,
-    split: str,
+    split: Split,
     rng: np.random.Generator,
     alpha: float = 0.5,
     *,
@@ -46,10 +45,8 @@ def shard(
         shards = np.array_split(np.arange(len(labels)), nodes)
     elif split == "label":
         shards = np.array_split(np.concatenate(_classes(labels, rng)), nodes)
-    elif split == "dirichlet":
-        shards = _dirichlet(labels, nodes, alpha, rng)
     else:
-        raise InputError(f"{where}: the split '{split}' is not known. {suggestion(split, SPLITS)}")
+        shards = _dirichlet(labels, nodes, alpha, rng)
     return [np.sort(rows) for rows in shards]
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from zoma_node import limits
 from zoma_node.errors import InputError
@@ -85,9 +85,6 @@ class Table:
     def nbytes(self) -> int:
         return self.features.nbytes + self.labels.nbytes
 
-    def classes(self) -> list[float | str]:
-        return list(np.unique(self.labels).tolist())
-
     def take(self, rows: Array) -> "Table":
         features = self.features.take(rows) if isinstance(self.features, Sparse) else self.features[rows]
         return replace(self, features=features, labels=self.labels[rows])
@@ -114,12 +111,12 @@ class Table:
         shifted = replace(matrix, columns=matrix.columns + 1, shape=(len(self), self.width + 1))
         return replace(self, features=shifted, zero_based=True)
 
-    def dense(self, dtype: DTypeLike = np.float64) -> Array:
+    def dense(self) -> Array:
         matrix = self.features
         if not isinstance(matrix, Sparse):
-            return matrix.astype(dtype, copy=False)
-        check_dense(self.path, matrix.shape, dtype)
-        dense = np.zeros(matrix.shape, dtype)
+            return matrix
+        check_dense(self.path, matrix.shape)
+        dense = np.zeros(matrix.shape)
         dense[matrix.spread(np.arange(len(self))), matrix.columns] = matrix.values
         return dense
 
@@ -145,8 +142,8 @@ class Table:
         return np.asarray(np.bincount(matrix.columns, terms, self.width), np.float64)
 
 
-def check_dense(path: Path, shape: tuple[int, int], dtype: DTypeLike) -> None:
-    if shape[0] * shape[1] * np.dtype(dtype).itemsize > limits.DATA_BYTES:
+def check_dense(path: Path, shape: tuple[int, int]) -> None:
+    if shape[0] * shape[1] * np.dtype(np.float64).itemsize > limits.DATA_BYTES:
         raise InputError(
             f"{path}: {shape[0]:,} rows of {shape[1]:,} features are too many to hold with "
             f"their zeros (the limit is {limits.DATA_BYTES:,} bytes). Use fewer rows or features."
@@ -164,7 +161,7 @@ def check_two(path: Path, classes: Sequence[float | str], remark: str = "") -> N
 def signs(table: Table, classes: Sequence[float | str]) -> NDArray[np.float64]:
     """The labels as -1 and +1. `classes` is sorted and covers all nodes, so that they agree on +1."""
     check_two(table.path, classes)
-    if strangers := [label for label in table.classes() if label not in classes]:
+    if strangers := [label for label in np.unique(table.labels).tolist() if label not in classes]:
         raise InputError(
             f"{table.path}: has the label {_listed(strangers)}, but the two classes are {_listed(classes)}. "
             "Spell the labels the same way in every file."
