@@ -9,8 +9,8 @@ import math
 import re
 import reprlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,13 +27,6 @@ _WORD = re.compile(r"[^ \t]+")
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _ALPHABET = b"0123456789+-.eE: \t\n"
 _INDEX_DIGITS = 9  # as many as always fit in 32 bits
-
-
-class _Rows(NamedTuple):
-    labels: Array
-    counts: Array
-    indices: Array
-    values: Array
 
 
 def looks_like_libsvm(text: str) -> bool:
@@ -61,12 +54,10 @@ class Lines:
 
     def _parsed(self, text: str) -> Table:
         try:
-            rows = _parse(_without_notes(text).encode("ascii"))
+            features, labels = _parse(_without_notes(text).encode("ascii"))
         except ValueError:
             raise InputError(f"{self._path}, {next(_faults(self._first_line, self._text))}") from None
-        shape = len(rows.labels), int(rows.indices.max(initial=-1)) + 1
-        starts = np.concatenate(([0], np.cumsum(rows.counts)))
-        return Table(Sparse(starts, rows.indices, rows.values, shape), rows.labels, self._path, True)
+        return Table(features, labels, self._path, zero_based=True)
 
 
 def _without_notes(text: str) -> str:
@@ -76,8 +67,8 @@ def _without_notes(text: str) -> str:
     return _QUERY.sub(lambda query: " " * len(query[0]), text) if "q" in text else text
 
 
-def _parse(block: bytes) -> _Rows:
-    """The rows of a block. Raises ValueError for exactly the blocks in which `_faults` finds one."""
+def _parse(block: bytes) -> tuple[Sparse, Array]:
+    """Features and labels. Raises ValueError for exactly the blocks in which `_faults` finds one."""
     _require(not block.translate(None, _ALPHABET))
     block = b"\n" + block
     text = np.frombuffer(block, np.uint8)
@@ -99,14 +90,12 @@ def _parse(block: bytes) -> _Rows:
     index_ends, value_starts = ends[indices], starts[values]
     _require((value_starts - index_ends == 1).all())
 
-    return _in_order(
-        _Rows(
-            labels=decimals_at(block, starts[labels], ends[labels]),
-            counts=np.diff(labels, append=len(starts)) // 2,
-            indices=_indices(text, starts[indices], index_ends),
-            values=decimals_at(block, value_starts, ends[values]),
-        )
-    )
+    counts = np.diff(labels, append=len(starts)) // 2
+    columns = _indices(text, starts[indices], index_ends)
+    numbers = decimals_at(block, value_starts, ends[values])
+    shape = len(labels), int(columns.max(initial=-1)) + 1
+    features = Sparse(np.concatenate(([0], np.cumsum(counts))), columns, numbers, shape)
+    return _in_order(features), decimals_at(block, starts[labels], ends[labels])
 
 
 def _indices(text: Array, starts: Array, ends: Array) -> Array:
@@ -123,13 +112,13 @@ def _indices(text: Array, starts: Array, ends: Array) -> Array:
     return indices
 
 
-def _in_order(rows: _Rows) -> _Rows:
-    keys = np.repeat(np.arange(len(rows.counts), dtype=np.int64) << 32, rows.counts) + rows.indices
+def _in_order(rows: Sparse) -> Sparse:
+    keys = rows.spread(np.arange(rows.shape[0], dtype=np.int64) << 32) + rows.columns
     if (keys[:-1] < keys[1:]).all():
         return rows
     order = np.argsort(keys)
     _require(np.diff(keys[order]).all())
-    return rows._replace(indices=rows.indices[order], values=rows.values[order])
+    return replace(rows, columns=rows.columns[order], values=rows.values[order])
 
 
 def _require(condition: object) -> None:
