@@ -34,10 +34,6 @@ class _Header(NamedTuple):
     dtype: np.dtype[np.generic]
 
     @property
-    def rows(self) -> int:
-        return self.shape[0] if self.shape else 1
-
-    @property
     def step(self) -> int:
         """The rows that are read at once."""
         return max(1, _PIECE_VALUES // math.prod(self.shape[1:]))
@@ -57,18 +53,17 @@ def read_npz(path: Path, stream: IO[bytes]) -> Iterator[Sheet | Table]:
             places = [f"{path}, array {_name(member)!r}" for member in members]
             streams = [stack.enter_context(_open(path, archive, member)) for member in members]
             headers = [_header(path, each) for each in streams]
-            rows, step = headers[0].rows, headers[0].step
+            rows, step = headers[0].shape[0], headers[0].step
             features = _matrices(places[0], _pieces(path, streams[0], headers[0]))
             if len(members) == 1:
                 yield from map(Sheet, features)
                 return
-            if (size := math.prod(headers[1].shape)) != rows or headers[1].rows not in (1, rows):
+            if (size := math.prod(headers[1].shape)) != rows or headers[1].shape[0] not in (1, rows):
                 raise InputError(
                     f"{places[1]}: has {size:,} labels for {rows:,} rows. Give one for each row."
                 )
-            if headers[1].rows == 1:
-                headers[1] = headers[1]._replace(shape=(rows,))
-            labels = _labels(places[1], _pieces(path, streams[1], headers[1], step), headers[1].dtype)
+            vector = headers[1]._replace(shape=(rows,))
+            labels = _labels(places[1], _pieces(path, streams[1], vector, step), vector.dtype)
             yield from (Table(*pair, path) for pair in zip(features, labels, strict=True))
     except (InputError, MemoryError):
         raise
@@ -107,7 +102,7 @@ def _open(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[b
 def _pieces(path: Path, stream: IO[bytes], header: _Header, step: int = 0) -> Iterator[Array]:
     """The array as matrices of `step` rows: a vector is one column, and further axes are flattened."""
     shape, by_column, dtype = header
-    rows, step, size = header.rows, step or header.step, math.prod(shape) * dtype.itemsize
+    rows, step, size = shape[0], step or header.step, math.prod(shape) * dtype.itemsize
 
     def read(count: int, last: bool) -> Array:
         content = read_up_to(stream, (wanted := size // rows * count) + last)
@@ -116,7 +111,7 @@ def _pieces(path: Path, stream: IO[bytes], header: _Header, step: int = 0) -> It
         return np.frombuffer(content, dtype)
 
     # In column-major order no row is complete before the last column.
-    whole = read(rows, True).reshape(shape or (1,), order="F") if by_column else None
+    whole = read(rows, True).reshape(shape, order="F") if by_column else None
     for start in range(0, rows, step):
         count = min(step, rows - start)
         piece = read(count, start + count == rows) if whole is None else whole[start : start + count]
@@ -145,7 +140,7 @@ def _header(path: Path, stream: IO[bytes]) -> _Header:
         raise InputError(f"{path}: holds an empty array. Is it the right file?")
     if size > limits.DATA_BYTES or min(shape, default=1) < 0:
         raise damaged(path, f"its header claims the shape {shape}; the limit is {limits.DATA_BYTES:,} bytes")
-    return _Header(shape, fortran, dtype)
+    return _Header(shape or (1,), fortran, dtype)
 
 
 def _matrices(place: str, pieces: Iterable[Array]) -> Iterator[Array]:

@@ -40,7 +40,8 @@ def read_delimited(path: Path, blocks: Iterable[Block], has_header: bool | None)
     else:
         delimiter = _delimiter(sample)
     lines, ahead = itertools.tee(itertools.chain(sample, lines))
-    top = read_top(_first_rows(path, ahead, delimiter), has_header, any(s.startswith('"') for s in sample))
+    first_rows = list(itertools.islice(_rows(path, ahead, delimiter, 1, sys.maxsize), _SAMPLE_LINES))
+    top = read_top(first_rows, has_header, any(line.startswith('"') for line in sample))
     del ahead  # or every line would be kept for it
     if not top.rows:
         return
@@ -71,10 +72,6 @@ def _delimiter(sample: list[str]) -> str:
     lines = [line for line in lines if line and not line.startswith("#")]
     counts = {mark: sum(mark in line for line in lines) for mark in _DELIMITERS}
     return next((mark for mark, count in counts.items() if 2 * count > len(lines)), ",")
-
-
-def _first_rows(path: Path, lines: Iterable[str], delimiter: str) -> list[Row]:
-    return list(itertools.islice(_rows(path, lines, delimiter, 1, sys.maxsize), _SAMPLE_LINES))
 
 
 def _rows(path: Path, lines: Iterable[str], delimiter: str, first: int, last: int) -> Iterator[Row]:
