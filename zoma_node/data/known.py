@@ -43,24 +43,21 @@ def fetch(name: str) -> Path:
     """The data set's training file, or its folder of images."""
     if name not in KNOWN:
         raise InputError(f"'{name}' is not a known data set. {suggestion(name, KNOWN)}")
+    known = KNOWN[name]
     try:
-        return _fetch(name, KNOWN[name])
+        if found := _local_images(name) if known.images else _local_file(name):
+            return found
+        folder = _cache() / name if known.images else _cache()
+        site = (os.environ.get("ZOMA_DATA_MIRROR") or known.site).rstrip("/")
+        for file, shape in known.shapes.items():
+            if not (folder / file).is_file():
+                _obtain(f"{site}/{file}", folder / file, shape)
+        return folder if known.images else folder / next(iter(known.shapes))
     except (OSError, RuntimeError, RunError) as error:  # RuntimeError: there is no home folder
         raise InputError(
             f"cannot find or keep the data set {name} ({error}). "
             "Set ZOMA_CACHE to a folder that you can write, or ZOMA_DATA to one that has the data."
         ) from None
-
-
-def _fetch(name: str, known: DataSet) -> Path:
-    if found := _local_images(name) if known.images else _local_file(name):
-        return found
-    folder = _cache() / name if known.images else _cache()
-    site = (os.environ.get("ZOMA_DATA_MIRROR") or known.site).rstrip("/")
-    for file, shape in known.shapes.items():
-        if not (folder / file).is_file():
-            _obtain(f"{site}/{file}", folder / file, shape)
-    return folder if known.images else folder / next(iter(known.shapes))
 
 
 def _setting(variable: str) -> Path | None:

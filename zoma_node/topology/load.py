@@ -34,9 +34,10 @@ def _build(content: Any, source: Source, gt: bool) -> Topology:
         if plain_key(key) == "format" and isinstance(version, int):
             check_format(source.locate(key), version, FORMAT)
     file = validate(TopologyFile, content, source)
+    profile = file.profile.model_dump(exclude_none=True)
     nodes, count = None, None
     if isinstance(file.nodes, list | tuple):
-        nodes = listed_nodes(list(file.nodes), file.profile, source.inside("nodes"))
+        nodes = listed_nodes(list(file.nodes), profile, source.inside("nodes"))
         count = len(nodes)
     elif file.nodes is not None:
         if not isinstance(file.nodes, int | float) and not is_number(str(file.nodes)):
@@ -45,7 +46,6 @@ def _build(content: Any, source: Source, gt: bool) -> Topology:
     graph, weights = _weighted_graph(file, count, [node.name for node in nodes] if nodes else None, source)
     with blaming(source, "weights"):
         doubts = check_stable(Mixing(len(graph.names), graph.edges, weights), gt=gt)
-    profile = file.profile.model_dump(exclude_none=True)
     default_link = Link(**file.link.model_dump(exclude_none=True))
     return Topology(
         nodes=tuple(nodes or (Node(name, **profile) for name in graph.names)),

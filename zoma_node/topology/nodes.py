@@ -11,17 +11,16 @@ from zoma_node.topology.address import Address, parse_address, parse_bind
 from zoma_node.topology.graph import Edge, check_size, ordered
 from zoma_node.topology.model import Node
 from zoma_node.topology.names import check_name, folded, is_number
-from zoma_node.topology.schema import NodeEntry, Profile, blaming
+from zoma_node.topology.schema import NodeEntry, blaming
 
 
-def listed_nodes(entries: list[Any], profile: Profile, source: Source) -> list[Node]:
+def listed_nodes(entries: list[Any], profile: dict[str, Any], source: Source) -> list[Node]:
     """`source` is inside `nodes`. A node without a name is named by its index."""
     with blaming(source):
         check_size(len(entries))
     if not entries:
         raise source.error((), "is empty. List at least one node, or give their number.")
-    defaults = profile.model_dump(exclude_none=True)
-    nodes = [_node(entry, index, defaults, source.inside(index)) for index, entry in enumerate(entries)]
+    nodes = [_node(entry, index, profile, source.inside(index)) for index, entry in enumerate(entries)]
     names: dict[str, Node] = {}
     addresses: dict[Address, Node] = {}
     for index, node in enumerate(nodes):
