@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measuring import in_turns, table, timed
-from zoma_node import data
+from zoma_node.data.datafile import DataFile
 from zoma_node.data.info import DataInfo
+from zoma_node.data.known import fetch
+from zoma_node.data.table import Sparse, Table
 from zoma_node.method.draws import Draws
 from zoma_node.method.grace import Grace
 from zoma_node.method.oracle import Oracle
@@ -30,7 +32,7 @@ _MU = 0.001
 
 def linear_probes() -> None:
     tune_process()
-    a9a = data.read_table(data.fetch("a9a")).take(np.arange(1000))
+    a9a = DataFile(fetch("a9a")).table(None, np.arange(1000))
     problem, point, one = _logistic(a9a), np.full(2 * a9a.width, 0.1), np.array([7])
     deltas = np.full(point.size, _MU)
     took = in_turns(
@@ -132,18 +134,16 @@ def _round(
     return lambda: estimator.update(state, z, next(rounds), False)
 
 
-def _logistic(rows: data.Table) -> Problem:
+def _logistic(rows: Table) -> Problem:
     problem = RobustLogistic(replace(rows, labels=np.sign(rows.labels)), "smooth")
     place(problem, "float64", "cpu", "numpy")
     return problem
 
 
-def _sparse(features: int, rows: int = 5000, filled: int = 20) -> data.Table:
+def _sparse(features: int, rows: int = 5000, filled: int = 20) -> Table:
     rng, stride = np.random.default_rng(0), features // filled
     columns = (
         (np.arange(filled) * stride + rng.integers(stride, size=(rows, filled))).astype(np.int32).ravel()
     )
-    matrix = data.Sparse(
-        np.arange(rows + 1) * filled, columns, rng.normal(size=columns.size), (rows, features)
-    )
-    return data.Table(matrix, rng.choice([-1.0, 1.0], rows), Path("synthetic"))
+    matrix = Sparse(np.arange(rows + 1) * filled, columns, rng.normal(size=columns.size), (rows, features))
+    return Table(matrix, rng.choice([-1.0, 1.0], rows), Path("synthetic"))

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.measuring import run_zoma, table
 from tests.running import write_experiment
-from zoma_node import data
+from zoma_node.data.sharding import hold_out, shard
 from zoma_node.method.draws import shared_stream
 
 ROWS, FEATURES, STORED = 30 * 32_561, 123, 14  # a9a's shape, 30 times over
@@ -71,6 +71,6 @@ def _run(folder: Path, name: str, nodes: int, problem: dict[str, Any]) -> dict[s
 
 def _shard_bytes(folder: Path, name: str, nodes: int, problem: dict[str, Any]) -> list[int]:
     row = 16 + 12 * STORED if ".svm" in name and problem["kind"] != "python" else 8 + 8 * FEATURES
-    training, _ = data.hold_out(ROWS, problem.get("test_fraction", 0), shared_stream(0, "hold-out"))
+    training, _ = hold_out(ROWS, problem.get("test_fraction", 0), shared_stream(0, "hold-out"))
     labels, split = np.load(folder / "data.npz")["y"][training], problem.get("split", "iid")
-    return [row * len(part) for part in data.shard(labels, nodes, split, shared_stream(0, "shards"))]
+    return [row * len(part) for part in shard(labels, nodes, split, shared_stream(0, "shards"))]

@@ -13,8 +13,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from zoma_node import data
 from zoma_node.config.experiment import Experiment
+from zoma_node.data.images import image_files
 from zoma_node.errors import InputError
 from zoma_node.files.storage import unwritable
 from zoma_node.files.text import unreadable
@@ -81,7 +81,7 @@ class Bundler:
             return {}
         place = self._data_place().replace("{node}", name)
         if path.is_dir():
-            return {f"{place}/{file.name}": Item(file) for file in data.image_files(path)}
+            return {f"{place}/{file.name}": Item(file) for file in image_files(path)}
         return {place: Item(path)}
 
     def _data_place(self) -> str:

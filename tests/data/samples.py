@@ -6,7 +6,16 @@ import zipfile
 
 import numpy as np
 
-from zoma_node.data import DataFile
+from zoma_node.data.datafile import DataFile
+
+
+def read_table(path, label_column=None, has_header=None):
+    """A whole file by itself. `label_column` matters only where the format does not mark the labels."""
+    file, label = DataFile(path, has_header), None
+    file.check_features()
+    if (columns := file.columns) and (label := columns.named(label_column)) is None:
+        label = columns.likeliest(columns.candidates())
+    return file.table(label)
 
 
 def read_rows(path, has_header=None):

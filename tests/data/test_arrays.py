@@ -4,8 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.data.samples import npy, npy_claiming, npz, read_rows, zipped
-from zoma_node.data import read_table
+from tests.data.samples import npy, npy_claiming, npz, read_rows, read_table, zipped
 from zoma_node.errors import InputError
 
 FEATURES = np.array([[1, 2], [3, 4], [5, 7]])

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
-from tests.data.samples import npy, npz, read_rows
-from zoma_node.data import DataFile, arrays, datafile, delimited, hold_out, read_table, shard, streams
+from tests.data.samples import npy, npz, read_rows, read_table
+from zoma_node.data import arrays, datafile, delimited, streams
+from zoma_node.data.datafile import DataFile
+from zoma_node.data.sharding import hold_out, shard
 from zoma_node.errors import InputError
 from zoma_node.method.draws import shared_stream
 from zoma_node.problems.catalog import builder_for

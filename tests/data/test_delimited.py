@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.data.samples import read_rows
-from zoma_node.data import read_table
+from tests.data.samples import read_rows, read_table
 from zoma_node.errors import InputError
 
 SPELLINGS = {

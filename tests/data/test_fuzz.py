@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.data.samples import idx, npy, npz, read_rows, zipped
+from tests.data.samples import idx, npy, npz, read_rows, read_table, zipped
 from tests.fuzzing import FUZZ
-from zoma_node.data import delimited, read_table
+from zoma_node.data import delimited
 from zoma_node.data.images import read_idx
 from zoma_node.errors import InputError
 

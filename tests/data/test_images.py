@@ -6,9 +6,9 @@ import pytest
 
 from tests.data.samples import idx, image_set
 from tests.needs import need
-from zoma_node.data import digest, image_files, read_images
-from zoma_node.data.images import FILE_NAMES
+from zoma_node.data.images import FILE_NAMES, image_files, read_images
 from zoma_node.data.known import SYSTEM_FOLDER
+from zoma_node.data.reading import digest
 from zoma_node.errors import InputError
 
 

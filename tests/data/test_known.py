@@ -10,10 +10,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from tests.data.samples import idx, image_set
+from tests.data.samples import idx, image_set, read_table
 from tests.needs import ROOT, shared_file
-from zoma_node.data import KNOWN, fetch, known, read_images, read_table
-from zoma_node.data.images import FILE_NAMES
+from zoma_node.data import known
+from zoma_node.data.images import FILE_NAMES, read_images
+from zoma_node.data.known import KNOWN, fetch
 from zoma_node.errors import InputError
 
 LIKE_A9A = b"+1 123:1\n" * 32_561
@@ -91,7 +92,11 @@ def test_images_are_downloaded_unless_the_system_has_them(site, tmp_path, monkey
 
 def test_of_several_processes_one_downloads(site):
     site.delay = 1
-    command = [sys.executable, "-c", "from zoma_node.data import *; print(len(read_table(fetch('a9a'))))"]
+    command = [
+        sys.executable,
+        "-c",
+        "from zoma_node.data.known import *; print(DataFile(fetch('a9a')).count)",
+    ]
     with ThreadPoolExecutor(4) as pool:
         outputs = list(pool.map(lambda _: subprocess.check_output(command, cwd=ROOT, timeout=60), range(4)))
     assert outputs == [b"32561\n"] * 4

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from tests.data.samples import read_rows
+from tests.data.samples import read_rows, read_table
 from tests.needs import shared_file
-from zoma_node.data import Sparse, read_table
+from zoma_node.data.table import Sparse
 from zoma_node.errors import InputError
 
 

@@ -6,8 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.random import default_rng
 
-from zoma_node.data import hold_out, shard, shard_each_class
-from zoma_node.data.sharding import Split
+from zoma_node.data.sharding import Split, hold_out, shard, shard_each_class
 from zoma_node.errors import InputError
 
 

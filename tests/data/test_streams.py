@@ -8,9 +8,9 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from tests.data.samples import npy, npz
+from tests.data.samples import npy, npz, read_table
 from zoma_node import limits
-from zoma_node.data import digest, read_table
+from zoma_node.data.reading import digest
 from zoma_node.errors import InputError
 
 TEXTS = {"libsvm": "1 1:1.5 2:2\n0 2:3\n", "csv": "größe,b,y\n1.5,2,1\n0,3,0\n"}
@@ -111,3 +111,7 @@ def test_what_is_not_a_file(tmp_path, read):
 def test_the_digest_is_of_all_the_bytes(saved):
     content = np.random.default_rng(0).bytes(1_000_000)
     assert digest(saved(content)) == hashlib.sha256(content).hexdigest()[:16]
+
+
+def test_a_heading_that_begins_like_bzip2_is_text(saved):
+    assert len(read_table(saved("BZh,y\n0.5,0\n0.2,1\n"))) == 2

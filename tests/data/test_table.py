@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
-from tests.data.samples import npz
-from zoma_node.data import read_table, signs
+from tests.data.samples import npz, read_table
+from zoma_node.data.datafile import DataFile
+from zoma_node.data.table import signs
 from zoma_node.errors import InputError
 
 RNG = np.random.default_rng(0)
@@ -43,7 +44,7 @@ def test_only_sparse_tables_widen(saved):
 
 def test_files_of_a_zero_based_data_set_line_up(saved):
     for text in ("1 2:5\n", "1 0:0 2:5\n", "a,b,c,y\n0,0,5,1\n"):
-        assert read_table(saved(text)).from_zero().from_zero().dense().tolist() == [[0, 0, 5]]
+        assert DataFile(saved(text)).table(3, zero_based=True).dense().tolist() == [[0, 0, 5]]
 
 
 @pytest.mark.parametrize(("low", "high"), [(-1.0, 1.0), (0.0, 1.0), (2.0, 10.0), ("no", "yes")])

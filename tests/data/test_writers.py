@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from sklearn import datasets
 
-from tests.data.samples import read_rows
-from zoma_node.data import DataFile, read_table
+from tests.data.samples import read_rows, read_table
+from zoma_node.data.datafile import DataFile
 from zoma_node.errors import InputError
 
 WRITTEN = {

@@ -1,5 +1,8 @@
 """Every estimator with every strategy and codec, and the codec's own properties."""
 
+import re
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,9 +10,18 @@ from hypothesis import strategies as st
 
 from tests import paper
 from tests.fuzzing import FUZZ
+from tests.needs import ROOT
 from tests.running import models, simulated, summary, write_game
+from zoma_node.config.experiment import load_experiment
+from zoma_node.data.info import DataInfo
+from zoma_node.errors import RunError
+from zoma_node.method import strategies
 from zoma_node.method.codec import Quantizer
 from zoma_node.method.draws import Draws
+from zoma_node.net.recovery import Mark
+from zoma_node.problems.catalog import builder_for
+from zoma_node.runtime import assembly
+from zoma_node.store.checkpoints import Checkpoints
 
 
 def quadratic(folder, nodes=4, **settings):
@@ -67,3 +79,38 @@ def test_rounding_is_unbiased_and_zero_stays_zero():
     mean = np.mean([codec.update(0 * v, payload)[0] for payload in payloads], axis=0)
     np.testing.assert_allclose(mean, v, atol=0.006)
     assert not mean[128:].any()
+
+
+class Wrapping(NamedTuple):
+    inner: object
+    count: int
+    earlier: np.ndarray
+
+
+def test_a_checkpoint_holds_whatever_a_wrapping_part_holds(tmp_path):
+    experiment = load_experiment(quadratic(tmp_path, compression="int4", strategy="gt"))
+    problem = assembly.make_problem(experiment, builder_for(experiment.problem, "0123"), 0, 0, DataInfo())
+    method = assembly.make_method(
+        experiment, problem, assembly.make_parameters(experiment, 0, [(3, 2)]), 0, 0
+    )
+
+    def wrapped(start, count):
+        state = method.init(start)
+        return state._replace(estimate=Wrapping(state.estimate, count, start * 2))
+
+    state, checkpoints = wrapped(np.arange(5.0), 7), Checkpoints(tmp_path)
+    checkpoints.save(Mark(1, 1), method.stored(state))
+    np.testing.assert_equal(method.restored(wrapped(np.zeros(5), 0), checkpoints.load(Mark(1, 1))), state)
+    with pytest.raises(RunError, match=r"has the shape \(5,\), and the problem now needs \(4,\)"):
+        method.restored(method.init(np.zeros(4)), checkpoints.load(Mark(1, 1)))
+    with pytest.raises(AssertionError, match="two states have the fields"):
+        method.stored(state._replace(mixing=state.estimate.inner))
+
+
+def test_the_strategy_of_the_architecture_page_solves_a_problem_that_all_nodes_share(tmp_path, monkeypatch):
+    page = (ROOT / "docs/architecture.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := dict(vars(strategies)))
+    monkeypatch.setitem(strategies.STRATEGIES, "extra", names["Diffusion"])
+    code = paper.QUADRATIC.replace("PARTS[node]", "PARTS[0]")
+    file = write_game(tmp_path, 4, code, paper.SIZES, strategy="extra", compression="int8", rounds=500)
+    assert np.abs(models(simulated(file)) - paper.saddle(1)).max() < 1e-8

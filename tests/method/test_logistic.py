@@ -8,7 +8,7 @@ import torch
 from sklearn.metrics import balanced_accuracy_score
 
 from tests.running import models, simulated, summary, write_experiment
-from zoma_node.data import Sparse, Table
+from zoma_node.data.table import Sparse, Table
 from zoma_node.errors import InputError
 from zoma_node.method.oracle import Oracle
 from zoma_node.problems import logistic

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 from launcher import starter
 from tests.running import models, simulated, summary, zoma
 from zoma_node.config.experiment import load_experiment
-from zoma_node.data import Sparse, Table
+from zoma_node.data.table import Sparse, Table
 from zoma_node.method.constraints import Ball, Box, Simplex
 from zoma_node.method.torch_arrays import TorchArrays
 from zoma_node.problems.classifier import FairClassifier

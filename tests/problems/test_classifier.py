@@ -8,10 +8,9 @@ from torch import nn
 import zoma
 from tests.data.samples import idx
 from tests.needs import ROOT, need
-from zoma_node import data
-from zoma_node.data.images import FILE_NAMES
+from zoma_node.data.images import FILE_NAMES, read_images
 from zoma_node.data.info import DataInfo
-from zoma_node.data.known import SYSTEM_FOLDER
+from zoma_node.data.known import SYSTEM_FOLDER, fetch
 from zoma_node.method.draws import Draws
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.classifier import FairClassifier
@@ -122,7 +121,7 @@ def test_a_short_networked_run_on_fashion_mnist_learns_within_its_memory():
     assert (result.node_y >= 0).all() and result.node_y.sum(1) == pytest.approx(1, abs=1e-5)
     assert max(node["peak_memory"] for node in result.summary["nodes"].values()) < 600e6
 
-    images = data.read_images(data.fetch("fashion-mnist"))
+    images = read_images(fetch("fashion-mnist"))
     pixels = images.train_images[::10]  # enough for the mean and the spread, and ten times quicker
     inputs = torch.tensor((images.test_images - pixels.mean()) / pixels.std(), dtype=torch.float32)
     with torch.no_grad():

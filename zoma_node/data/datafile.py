@@ -58,16 +58,16 @@ class DataFile:
         if self.width < 1:
             raise InputError(f"{self.path}: has labels but no features. Check the format and the delimiter.")
 
-    def table(self, label: int | None, rows: Array | None = None) -> Table:
-        """Features and labels of `rows`, which are in the file's order, or of all."""
+    def table(self, label: int | None, rows: Array | None = None, zero_based: bool = False) -> Table:
+        """Features and labels of `rows`, which are in the file's order, or of all. See `matrix` too."""
         features = np.array(self.columns.features(label or 0) if self.columns else [], np.intp)
 
         def pick(block: Piece, own: Array) -> Table:
             if not isinstance(block, Sheet):
-                return self._numbered(block.take(own))
+                return self._numbered(block.take(own), zero_based)
             return Table(block.numbers[own][:, features], block.column(label or 0)[own], self.path)
 
-        return self._take(rows, label, pick)
+        return self._take(rows, (label, zero_based), pick)
 
     def matrix(self, rows: Array | None = None, highest: int = 0, zero_based: bool = False) -> Array:
         """All the numbers of `rows` as float64, with the columns in the file's order.
@@ -126,12 +126,13 @@ class DataFile:
             self._stored += len(matrix.values)
             self._longest = max(self._longest, int(np.diff(matrix.starts).max()))
 
-    def _numbered(self, block: Table) -> Table:
-        """A sparse block has the indices as written. Only the whole file tells where they start."""
+    def _numbered(self, block: Table, zero_based: bool = False) -> Table:
+        """A sparse block has the indices as written. Only the whole data set tells where they start."""
         if not isinstance(matrix := block.features, Sparse):
             return block
-        columns, shape = matrix.columns - (not self.zero_based), (len(block), self.width)
-        return Table(replace(matrix, columns=columns, shape=shape), block.labels, self.path, self.zero_based)
+        columns = matrix.columns - (not (zero_based or self.zero_based))
+        shape = len(block), self.width + (zero_based and not self.zero_based)
+        return Table(replace(matrix, columns=columns, shape=shape), block.labels, self.path)
 
     def _blocks(self) -> Iterator[Piece]:
         if self._kept:
@@ -180,12 +181,3 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_size, status.st_mtime_ns
-
-
-def read_table(path: Path, label_column: str | int | None = None, has_header: bool | None = None) -> Table:
-    """A whole file by itself. `label_column` matters only where the format does not mark the labels."""
-    file, label = DataFile(path, has_header), None
-    file.check_features()
-    if (columns := file.columns) and (label := columns.named(label_column)) is None:
-        label = columns.likeliest(columns.candidates())
-    return file.table(label)

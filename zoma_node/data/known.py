@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from zoma_node.data.datafile import read_table
+from zoma_node.data.datafile import DataFile
 from zoma_node.data.images import FILE_NAMES, IMAGE_SHAPE, image_files, read_idx
 from zoma_node.data.streams import BLOCK
 from zoma_node.errors import InputError, RunError, suggestion
@@ -132,7 +132,8 @@ def _download(url: str, target: Path, shape: tuple[int, ...]) -> str | None:
     try:
         with replacing(unchecked, durable=True) as file:
             file.write(content)
-        found = read_table(unchecked).features.shape if len(shape) == 2 else read_idx(unchecked).shape
+        rows = DataFile(unchecked) if len(shape) == 2 else None
+        found = (rows.count, rows.width) if rows else read_idx(unchecked).shape
         if found != shape:
             return f"what arrived has the shape {found}, not {shape}"
         unchecked.replace(target)

@@ -57,7 +57,7 @@ class Lines:
             features, labels = _parse(_without_notes(text).encode("ascii"))
         except ValueError:
             raise InputError(f"{self._path}, {next(_faults(self._first_line, self._text))}") from None
-        return Table(features, labels, self._path, zero_based=True)
+        return Table(features, labels, self._path)
 
 
 def _without_notes(text: str) -> str:

@@ -11,14 +11,12 @@ from typing import IO, Any
 
 from zoma_node import limits
 from zoma_node.errors import InputError
-from zoma_node.files.text import encoding_of, unreadable
+from zoma_node.files.text import PACKED, encoding_of, unreadable
 
 _REPETITIVE = 25
 
 # Small enough that the parsers' temporary arrays stay in the processor's cache.
 BLOCK = 128 << 10
-
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
 
 Block = tuple[int, str]  # whole lines, and the number of the first
 
@@ -62,9 +60,7 @@ def open_file(path: Path) -> Iterator[io.BufferedReader]:
 def open_content(path: Path) -> Iterator[io.BufferedReader]:
     """The file's content. Compression is told by the first bytes, whatever the name says."""
     with open_file(path) as file:
-        head = file.peek()
-        codec = next((name for magic, name in _COMPRESSIONS.items() if head.startswith(magic)), None)
-        if codec is None:
+        if not (codec := (packed := PACKED.match(file.peek())) and packed.lastgroup):
             yield file
             return
         try:

@@ -48,7 +48,6 @@ class Table:
     features: Array | Sparse
     labels: Array
     path: Path
-    zero_based: bool = False  # a LIBSVM file in which the index 0 occurs
 
     @classmethod
     def joined(cls, parts: Iterable["Table"], count: int, most_stored: int) -> "Table":
@@ -99,17 +98,6 @@ class Table:
                 "Give every file the same columns."
             )
         return replace(self, features=replace(self.features, shape=(len(self), width)))
-
-    def from_zero(self) -> "Table":
-        """The table as part of a data set whose other files use the index 0.
-
-        Alone, a sparse file that never uses that index seems to count from 1, and its columns are off by one.
-        """
-        matrix = self.features
-        if self.zero_based or not isinstance(matrix, Sparse):
-            return self
-        shifted = replace(matrix, columns=matrix.columns + 1, shape=(len(self), self.width + 1))
-        return replace(self, features=shifted, zero_based=True)
 
     def dense(self) -> Array:
         matrix = self.features

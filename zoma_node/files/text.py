@@ -15,7 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PACKED = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh[1-9]1AY&SY)|(?P<lzma>\xfd7zXZ\x00)")
+PACKED = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh[1-9](1AY&SY|\x17rE8P))|(?P<lzma>\xfd7zXZ\x00)")
 
 
 def encoding_of(head: bytes) -> str:
@@ -50,7 +50,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def read_unpacked(path: Path, limit: int) -> bytes:
     """At most `limit` bytes of content, from a file that may be compressed, whatever its name says."""
     content = read_bytes(path, limit)
-    if packed := _PACKED.match(content):
+    if packed := PACKED.match(content):
         try:
             content = importlib.import_module(str(packed.lastgroup)).open(io.BytesIO(content)).read(limit + 1)
         except Exception as error:  # each decompressor has error classes of its own

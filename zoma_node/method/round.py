@@ -6,7 +6,7 @@ another of its kind, and keep that one's state inside its own.
 A round is a generator. It yields each `Message` for the neighbours, and is sent theirs.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -64,13 +64,16 @@ class Method:
         position = yield from self.strategy.update(position, estimate.g, round_, flow)
         return State(estimate, position, mixing)
 
-    def stored(self, state: Any) -> Iterator[tuple[str, Any]]:
-        """All that the parts hold, on the host. Each field of a state needs a name that no other has."""
+    def stored(self, state: Any, name: str = "") -> dict[str, Any]:
+        """All that the parts hold, on the host, by the names of their fields."""
+        if not hasattr(state, "_fields"):
+            return {name: state if isinstance(state, int | float | list) else self.arrays.get(state)}
+        found: dict[str, Any] = {}
         for name, value in state._asdict().items():
-            if hasattr(value, "_fields"):
-                yield from self.stored(value)
-            else:
-                yield name, value if isinstance(value, int | float | list) else self.arrays.get(value)
+            own = self.stored(value, name)
+            assert found.keys().isdisjoint(own), f"two states have the fields {found.keys() & own.keys()}"
+            found |= own
+        return found
 
     def restored(self, like: Any, stored: Mapping[str, HostArray], name: str = "") -> Any:
         """The state that was `stored`, in the form of one from `init`."""

@@ -8,8 +8,11 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from zoma_node import data
+from zoma_node.data.datafile import DataFile
 from zoma_node.data.info import DataInfo, Labels
+from zoma_node.data.known import KNOWN, fetch
+from zoma_node.data.reading import digest
+from zoma_node.data.sharding import shard
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import shared_stream
 from zoma_node.problems.base import Problem
@@ -23,10 +26,10 @@ class Builder(ABC, Generic[AnySettings]):
     def __init__(self, settings: AnySettings, names: Sequence[str]) -> None:
         self.settings, self.names = settings, names
         self.file_per_node = "{node}" in (settings.data or "")
-        self.digest = functools.cache(data.digest)
-        self.locate = functools.cache(lambda text: data.fetch(text) if text in data.KNOWN else Path(text))
+        self.digest = functools.cache(digest)
+        self.locate = functools.cache(lambda text: fetch(text) if text in KNOWN else Path(text))
         has_header = settings.header if isinstance(settings, ShardedSettings) else None
-        self._open = functools.cache(lambda path: data.DataFile(path, has_header))
+        self._open = functools.cache(lambda path: DataFile(path, has_header))
         self._divide = functools.lru_cache(maxsize=1)(self._divided)
 
     def data_path(self, node: int) -> Path | None:
@@ -59,10 +62,10 @@ class Builder(ABC, Generic[AnySettings]):
         self._open.cache_clear()
         self._divide.cache_clear()
 
-    def _file(self, node: int) -> data.DataFile:
+    def _file(self, node: int) -> DataFile:
         return self._open(self.data_path(node))
 
-    def _divided(self, file: data.DataFile, seed: int, info: DataInfo) -> Any:
+    def _divided(self, file: DataFile, seed: int, info: DataInfo) -> Any:
         """Which rows of the file go where. `_divide` remembers it for the next node."""
 
     def _source(self, node: int) -> str:
@@ -79,11 +82,11 @@ def labels_line(labels: Labels) -> str:
     return f"{column}positive class {labels['positive']!r}, negative class {labels['negative']!r}"
 
 
-def file_name(file: data.DataFile) -> str:
+def file_name(file: DataFile) -> str:
     return file.path.name.encode(errors="replace").decode()
 
 
-def doubts(file: data.DataFile) -> tuple[str, ...]:
+def doubts(file: DataFile) -> tuple[str, ...]:
     return (f"{file_name(file)}, {file.columns.doubt}",) if file.columns and file.columns.doubt else ()
 
 
@@ -93,4 +96,4 @@ def shards(
     """`labels` costs a pass over the file, so it is called only for a split that goes by them."""
     keys = labels() if settings.split in ("label", "dirichlet") else np.zeros(count, bool)
     rng = shared_stream(seed, "shards")
-    return data.shard(keys, nodes, settings.split, rng, settings.dirichlet_alpha, where=str(path))
+    return shard(keys, nodes, settings.split, rng, settings.dirichlet_alpha, where=str(path))

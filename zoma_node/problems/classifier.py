@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn import functional
 
-from zoma_node import data
+from zoma_node.data.images import Images, read_images
 from zoma_node.data.info import DataInfo
+from zoma_node.data.sharding import shard_each_class
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import Arrays, HostArray
 from zoma_node.method.constraints import Simplex
@@ -145,9 +146,7 @@ class ClassifierBuilder(Builder[ClassifierSettings]):
     def build(self, node: int, seed: int, info: DataInfo) -> Problem:
         (images, shades), where = self._read(), str(self.data_path(0))
         labels = images.train_labels
-        rows = data.shard_each_class(labels, len(self.names), shared_stream(seed, "shards"), where=where)[
-            node
-        ]
+        rows = shard_each_class(labels, len(self.names), shared_stream(seed, "shards"), where=where)[node]
         rows = rows[np.argsort(labels[rows], kind="stable")]
         if len(np.unique(labels[rows])) < CLASSES:
             raise InputError(f"{where}: some class has no training image. Give it all {CLASSES} classes.")
@@ -175,11 +174,11 @@ class ClassifierBuilder(Builder[ClassifierSettings]):
     def forget_data(self) -> None:
         self._read.cache_clear()
 
-    def _images_and_shades(self) -> tuple[data.Images, HostArray]:
+    def _images_and_shades(self) -> tuple[Images, HostArray]:
         """The images, and the standardised value of each of the 256 shades of grey."""
         folder = self.data_path(0)
         assert folder
-        images = data.read_images(folder)
+        images = read_images(folder)
         counts = torch.bincount(torch.tensor(images.train_images.reshape(-1)), minlength=256).numpy()
         shades = np.arange(256) - np.average(np.arange(256), weights=counts)
         spread = math.sqrt(np.average(shades**2, weights=counts)) or 1

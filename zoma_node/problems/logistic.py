@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zoma_node.data import Sparse, Table
+from zoma_node.data.table import Sparse, Table
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.draws import Array

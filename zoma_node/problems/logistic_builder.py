@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from zoma_node import data
-from zoma_node.data import DataFile, Table
 from zoma_node.data.columns import Candidate, likely_labels
+from zoma_node.data.datafile import DataFile
 from zoma_node.data.info import DataInfo, Labels, in_order
 from zoma_node.data.layout import Layout, check_alike
-from zoma_node.data.table import check_two
+from zoma_node.data.sharding import hold_out
+from zoma_node.data.table import Table, check_two, signs
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import shared_stream
@@ -110,9 +110,7 @@ class LogisticBuilder(Builder[LogisticSettings]):
         """The training rows of each node that reads the file, and the rows held out."""
         label, classes, settings = self._label(file, info), _classes(info), self.settings
         check_two(file.path, classes)
-        training, held_out = data.hold_out(
-            file.count, settings.test_fraction, shared_stream(seed, "hold-out")
-        )
+        training, held_out = hold_out(file.count, settings.test_fraction, shared_stream(seed, "hold-out"))
         if self.file_per_node:
             return [training], held_out
 
@@ -131,12 +129,11 @@ class LogisticBuilder(Builder[LogisticSettings]):
             raise InputError(
                 f"{file.path}: has a feature 0, but the training data counts from 1. Number them alike."
             )
-        table, width = file.table(self._label(file, info), rows), info.features + info.zero_based
-        if info.zero_based:
-            table = table.from_zero()
+        table = file.table(self._label(file, info), rows, info.zero_based)
+        width = info.features + info.zero_based
         if not (unseen_features and file.sparse and table.width > width):
             table = table.widened(width)
-        return replace(table, labels=data.signs(table, _classes(info)))
+        return replace(table, labels=signs(table, _classes(info)))
 
 
 def _guesses(info: DataInfo) -> list[Candidate]:

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from zoma_node import limits
-from zoma_node.data import KNOWN
+from zoma_node.data.known import KNOWN
+from zoma_node.data.sharding import Split
 from zoma_node.files.schema import Count, Integer, Number, Positive, Section, split_words
 from zoma_node.method import constraints
 
@@ -82,7 +83,7 @@ class ProblemSettings(Section):
 
 
 class ShardedSettings(ProblemSettings):
-    split: Literal["iid", "contiguous", "label", "dirichlet"] = "iid"
+    split: Split = "iid"
     dirichlet_alpha: Positive = 0.5
     header: bool | None = None
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from zoma_node import data
+from zoma_node.data.datafile import DataFile
 from zoma_node.data.header import row_name_columns
 from zoma_node.data.info import DataInfo
 from zoma_node.data.layout import Layout, check_alike
@@ -94,7 +94,7 @@ class UserBuilder(Builder[UserSettings]):
             weakref.finalize(metrics, problem.close)
         return metrics
 
-    def _divided(self, file: data.DataFile, seed: int, info: DataInfo) -> list[HostArray]:
+    def _divided(self, file: DataFile, seed: int, info: DataInfo) -> list[HostArray]:
         settings, column, width = self.settings, self.settings.label_column, file.matrix_width
         if settings.split in ("label", "dirichlet") and column is None:
             raise InputError(f"problem.split: {settings.split} needs labels. Set problem.label_column.")

@@ -86,7 +86,7 @@ def run_epoch(host: Host, epoch: int) -> Exchanging[None]:
         return host.begin(first, state)
 
     def save(done: int, state: State) -> None:
-        disk.save(mark := Mark(done, epoch), dict(method.stored(state)))
+        disk.save(mark := Mark(done, epoch), method.stored(state))
         host.saved = True
         disk.drop(recovery.outdated(disk.listed(), common, mark, topology.diameter))
 
