@@ -28,8 +28,7 @@ def shown_links(summary: Summary) -> list[LinkCost]:
 
 def time_figure(summary: Summary) -> Figure:
     nodes = shown_nodes(summary)
-    amounts = [[getattr(cost.seconds, part) for part in ACTIVITIES] for cost in nodes.values()]
-    figure = _stacked(list(nodes), ACTIVITIES, amounts)
+    figure = _stacked(list(nodes), ACTIVITIES, [cost.seconds for cost in nodes.values()])
     some = f", for the {len(nodes)} of {len(summary.nodes):,} nodes that computed longest"
     figure.axes[0].set_xlabel("seconds" + some * (len(nodes) < len(summary.nodes)))
     return figure
@@ -37,8 +36,7 @@ def time_figure(summary: Summary) -> Figure:
 
 def traffic_figure(summary: Summary) -> Figure:
     links = shown_links(summary)
-    names = [f"{link.sender} → {link.receiver}" for link in links]
-    figure = _stacked(names, PARTS, [[getattr(link, part) for part in PARTS] for link in links])
+    figure = _stacked([f"{link.sender} → {link.receiver}" for link in links], PARTS, links)
     some = f", for the {len(links)} busiest of {len(summary.links):,}" * (len(links) < len(summary.links))
     figure.axes[0].set_xlabel("wire bytes" + " (estimated)" * summary.bytes.estimated + some)
     figure.axes[0].xaxis.set_major_formatter(EngFormatter("B"))
@@ -46,7 +44,8 @@ def traffic_figure(summary: Summary) -> Figure:
     return figure
 
 
-def _stacked(names: list[str], parts: Sequence[str], amounts: list[list[float]]) -> Figure:
+def _stacked(names: list[str], parts: Sequence[str], costs: Sequence[object]) -> Figure:
+    amounts = [[getattr(cost, part) for part in parts] for cost in costs]
     figure = Figure(figsize=(6.8, 1 + 0.2 * len(names)))
     axes, table, rows = figure.subplots(), np.array(amounts, float), range(len(names))
     for part, widths, ends in zip(parts, table.T, table.cumsum(axis=1).T, strict=True):

@@ -30,15 +30,13 @@ class Contents:
 
     def examples(self) -> list[tuple[Group, Run]]:
         """The run whose network stands for each group. Simulations of one graph would all look alike."""
-        chosen: list[tuple[Group, Run]] = []
+        chosen, graphs = [], []
         for group in sorted(self.drawn, key=lambda group: group.simulated):
             run = group.counted[0]
-            graphs = [
-                (other.experiment.topology.names, other.experiment.topology.edges) for _, other in chosen
-            ]
-            topology = run.experiment.topology
-            if not run.simulated or (topology.names, topology.edges) not in graphs:
+            graph = run.experiment.topology.names, run.experiment.topology.edges
+            if not run.simulated or graph not in graphs:
                 chosen.append((group, run))
+                graphs.append(graph)
         return chosen
 
 
@@ -55,10 +53,8 @@ def choose(runs: list[Run], metrics: Sequence[str], targets: Sequence[str], note
         best = sorted(groups, key=lambda group: _rank(group, goals))[:_MOST_GROUPS]
         drawn = [group for group in groups if group in best]
         which = f"{_MOST_GROUPS} with the best final {goals[0].metric}" if goals else f"first {_MOST_GROUPS}"
-        notes = [
-            *notes,
-            f"Of the {len(groups):,} groups, the figures show the {which}. Tables have them all.",
-        ]
+        note = f"Of the {len(groups):,} groups, the figures show the {which}. Tables have them all."
+        notes = [*notes, note]
     return Contents(groups, drawn, shown, goals, bool(targets), notes)
 
 

@@ -6,7 +6,7 @@ axes.legend()
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatt
 
 from launcher.report.groups import Group
 from launcher.report.series import COSTS, band, baselines, points
-from launcher.report.style import MUTED, RULE, literal, look
+from launcher.report.style import MUTED, RULE, Look, literal, look
 from zoma_node.errors import InputError, suggestion
 
 PANEL = (3.2, 2.5)  # inches
@@ -23,28 +23,21 @@ _LOG_RANGE = 10
 
 
 def draw_curves(
-    axes: Axes,
-    groups: Sequence[Group],
-    metric: str,
-    against: str = "round",
-    *,
-    log: bool | None = None,
-    looks: Callable[[int], tuple[str, Any]] = look,
-) -> list[Group]:
-    """Draw each group's mean, with a band from its least to its greatest value. Returns the groups drawn.
+    axes: Axes, groups: Sequence[Group], metric: str, against: str, looks: Callable[[int], Look] = look
+) -> None:
+    """Draw each group's mean, with a band from its least to its greatest value.
 
     `against` is round, oracle_calls, wire, payload or seconds. `looks` gives the colour and dashes for a
     place in `groups`. A run that did not complete gets a line of its own, ending in a cross. Simulations have
-    no wire bytes, and their seconds are not drawn beside real nodes'. Without `log`, the values decide.
+    no wire bytes, and their seconds are not drawn beside real nodes'. The values decide the scale.
     """
     if against not in COSTS:
         raise InputError(f"there is no cost {against!r}. {suggestion(against, COSTS)}")
     drawn = drawable(groups, metric, against)
-    log = _spans_decades(groups, metric) if log is None else log
-    if log:
+    if log := _spans_decades(groups, metric):
         axes.set_yscale("log", nonpositive="mask")
     for group in drawn:
-        _draw_group(axes, group, metric, against, log, *looks(list(groups).index(group)))
+        _draw_group(axes, group, metric, against, log, looks(groups.index(group)))
     for index, level in enumerate(dict.fromkeys(round(b, 3) for b in baselines(drawn, metric))):
         label = None if index else "majority baseline"
         axes.axhline(level, color=MUTED, linewidth=1, linestyle="dotted", label=label)
@@ -59,7 +52,6 @@ def draw_curves(
     if against != "seconds":
         axes.xaxis.set_major_formatter(EngFormatter("B") if in_bytes else EngFormatter(sep=""))
     axes.grid(color=RULE, linewidth=0.6)
-    return drawn
 
 
 def drawable(groups: Sequence[Group], metric: str, against: str) -> list[Group]:
@@ -100,16 +92,12 @@ def overview(groups: Sequence[Group], metric: str) -> Figure:
     return figure
 
 
-def _draw_group(
-    axes: Axes, group: Group, metric: str, against: str, log: bool, colour: str, dashes: Any
-) -> None:
+def _draw_group(axes: Axes, group: Group, metric: str, against: str, log: bool, its_look: Look) -> None:
+    colour, dashes = its_look
+    plot = partial(axes.plot, color=colour, linestyle=dashes)
     label: str | None = literal(group.label)
-    curve = band([run for run in group.runs if run.completed], metric, against, log)
-    if curve:
-        marker = "o" if len(curve.x) == 1 else None
-        axes.plot(
-            curve.x, curve.mean, color=colour, linestyle=dashes, linewidth=1.5, marker=marker, label=label
-        )
+    if curve := band([run for run in group.runs if run.completed], metric, against, log):
+        plot(curve.x, curve.mean, linewidth=1.5, marker="o" if len(curve.x) == 1 else None, label=label)
         if (curve.low < curve.high).any():
             axes.fill_between(curve.x, curve.low, curve.high, color=colour, alpha=0.18, linewidth=0)
         label = None
@@ -117,8 +105,7 @@ def _draw_group(
         x, y = points(run, metric, against)
         if len(x) and not run.completed:
             end = np.flatnonzero(np.isfinite(y))[-1:].tolist()
-            line: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 0.7 if curve else 1.2}
-            axes.plot(x, y, marker="x", markevery=end, label=label, **line)
+            plot(x, y, linewidth=0.7 if curve else 1.2, marker="x", markevery=end, label=label)
             label = None
 
 

@@ -13,6 +13,7 @@ from launcher.report.runs import Run
 _MOST_IN_A_LABEL = 4
 # These follow from other settings more often than not, so a label has them only if it needs them.
 _IMPLIED = ("topology.graph", "topology.weights")
+_Seen = dict[tuple[str, str], list[Any]]  # the values met so far, by their key and description
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +34,20 @@ class Group:
 
 def grouped(runs: Iterable[Run]) -> list[Group]:
     members: dict[tuple[str | None, str], list[Run]] = {}
-    settings, variants = {}, _Variants()
+    settings, seen = {}, _Seen()
     for run in runs:
-        own = _settings(run, variants)
+        own = _settings(run, seen)
         key = run.label, json.dumps(own, sort_keys=True)
         members.setdefault(key, []).append(run)
         settings[key] = own
-    labels = {}
+    groups = {}
     for given in {label for label, _ in members}:
         keys = [key for key in members if key[0] == given]
         for key, apart in zip(keys, _distinctions([settings[key] for key in keys]), strict=True):
-            labels[key] = ", ".join(filter(None, [given, apart])) or _plain_label(members[key])
-    order = sorted(members, key=lambda key: _natural(labels[key]))
-    return [
-        Group(labels[key], sorted(members[key], key=lambda r: _natural(str(r.summary.seed))), settings[key])
-        for key in order
-    ]
+            label = ", ".join(filter(None, [given, apart])) or _plain_label(members[key])
+            by_seed = sorted(members[key], key=lambda run: _natural(str(run.summary.seed)))
+            groups[key] = Group(label, by_seed, settings[key])
+    return sorted((groups[key] for key in members), key=lambda group: _natural(group.label))
 
 
 def differing(settings: list[dict[str, str]]) -> list[str]:
@@ -56,20 +55,15 @@ def differing(settings: list[dict[str, str]]) -> list[str]:
     return [key for key in keys if len({own.get(key) for own in settings}) > 1]
 
 
-class _Variants:
-    """Short descriptions of long values. Unequal values never get the same one."""
-
-    def __init__(self) -> None:
-        self._seen: dict[tuple[str, str], list[Any]] = {}
-
-    def describe(self, key: str, description: str, value: Any) -> str:
-        seen = self._seen.setdefault((key, description), [])
-        if value not in seen:
-            seen.append(value)
-        return f"{description} #{at + 1}" if (at := seen.index(value)) else description
+def _describe(seen: _Seen, key: str, description: str, value: Any) -> str:
+    """A short description of a long value. Unequal values never get the same one."""
+    values = seen.setdefault((key, description), [])
+    if value not in values:
+        values.append(value)
+    return f"{description} #{at + 1}" if (at := values.index(value)) else description
 
 
-def _settings(run: Run, variants: _Variants) -> dict[str, str]:
+def _settings(run: Run, seen: _Seen) -> dict[str, str]:
     content, topology = run.experiment.resolved(), run.experiment.topology
     for key in ("format", "run_id", "seed", "topology"):
         content.pop(key, None)
@@ -81,7 +75,7 @@ def _settings(run: Run, variants: _Variants) -> dict[str, str]:
             if path.parent.name == "input" and (run.directory.path / "input").is_dir():
                 text = f"input/{path.name}"  # the built-in example is copied into each of its runs
         elif len(text) > 40:
-            text = variants.describe(key, f"{text[:37]}...", text)
+            text = _describe(seen, key, f"{text[:37]}...", text)
         settings[key] = text
     weights, emulation = topology.weights or (1.0,), topology.emulation()
     spread = " to ".join(dict.fromkeys(f"{weight:.3g}" for weight in (min(weights), max(weights))))
@@ -92,7 +86,7 @@ def _settings(run: Run, variants: _Variants) -> dict[str, str]:
         "topology.weights": (spread, topology.weights),
         "topology.emulation": (emulation.get("link", {}).get("bandwidth", "yes"), emulation),
     }
-    settings |= {key: variants.describe(key, *both) for key, both in described.items()}
+    settings |= {key: _describe(seen, key, *both) for key, both in described.items()}
     if not emulation:
         settings["topology.emulation"] = "none"
     return settings | {"on": run.summary.backend}

@@ -12,7 +12,7 @@ from launcher.report.phrases import NOTHING, duration, share, whole, wire
 from launcher.report.runs import Run
 from launcher.report.style import FILLS, rendered
 from launcher.report.waits import awaited, most_waited_on, stragglers
-from launcher.results.models import ACTIVITIES, PARTS, Summary
+from launcher.results.models import ACTIVITIES, PARTS, Bytes, Summary
 from launcher.wording import and_more, counted, first_few
 
 _MOST_NAMED = 5
@@ -71,12 +71,7 @@ def _wire_split(summary: Summary) -> Markup:
     amounts = {part: sum(getattr(link, part) for link in summary.links) for part in PARTS}
     total = summary.bytes.wire
     keys = [
-        tag(
-            "li",
-            _key(part),
-            tag("b", size(n) if part == "payload" else wire(n, summary.bytes)),
-            share(n, total),
-        )
+        tag("li", _key(part), tag("b", _amount(part, n, summary.bytes)), share(n, total))
         for part, n in amounts.items()
     ]
     source = "counted by the kernel"
@@ -159,15 +154,20 @@ def _links(summary: Summary) -> Content:
     most = max(link.wire for link in links)
     for link in links:
         amounts = {part: getattr(link, part) for part in PARTS}
-        overheads = [wire(amounts[part], link) for part in PARTS[1:]]
+        parts = [_amount(part, n, link) for part, n in amounts.items()]
         name, total = f"{link.sender} → {link.receiver}", wire(link.wire, link)
-        rows.append([name, _bar(amounts, most), total, size(link.payload), *overheads, whole(link.messages)])
+        rows.append([name, _bar(amounts, most), total, *parts, whole(link.messages)])
     some = f"The {len(links)} busiest of {len(summary.links):,} directions. links.csv has them all."
     return (
         tag("div.legend", map(_key, PARTS)),
         table(["Link", "", "Wire", *map(str.capitalize, PARTS), "Messages"], rows, "wide"),
         tag("p.note", some) if len(links) < len(summary.links) else None,
     )
+
+
+def _amount(part: str, count: int, source: Bytes) -> str:
+    """Payload is exact even where the other parts are estimates."""
+    return size(count) if part == "payload" else wire(count, source)
 
 
 def _key(part: str) -> Markup:

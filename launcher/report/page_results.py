@@ -16,6 +16,7 @@ from launcher.report.targets import Target
 from launcher.results.models import Row
 
 _HEADLINE_METRICS = 3
+_Writer = Callable[[float], str]
 
 
 def group_key(contents: Contents, group: Group) -> Markup:
@@ -102,20 +103,16 @@ def _spent(contents: Contents, ends: list[tuple[Run, Row]]) -> list[Content]:
     on_wire = _averaged([row.wire for row in rows], lambda amount: wire(amount, *sources), size)
     emulated = tag("small", "emulated") if runs[0].summary.emulated else None
     cells: dict[str, Content] = {
-        "Rounds": _averaged([row.round for row in rows], whole, whole),
-        "Oracle calls": _averaged([row.oracle_calls for row in rows], whole, whole),
-        "Payload": _averaged([row.payload for row in rows], size, size),
+        "Rounds": _averaged([row.round for row in rows], whole),
+        "Oracle calls": _averaged([row.oracle_calls for row in rows], whole),
+        "Payload": _averaged([row.payload for row in rows], size),
         "Wire": tag("span.absent", "simulated") if runs[0].simulated else on_wire,
-        "Seconds": [_averaged([row.seconds for row in rows], duration, duration), emulated],
+        "Seconds": [_averaged([row.seconds for row in rows], duration), emulated],
     }
     return [cells[cost] for cost in _costs(contents)]
 
 
-def _averaged(
-    values: Sequence[float], mean: Callable[[float], str], spread: Callable[[float], str]
-) -> Content:
-    """`mean` and `spread` write the mean and the standard deviation."""
-    varies = len(set(values)) > 1
-    return mean(statistics.mean(values)), tag(
-        "small", f"± {spread(statistics.stdev(values))}"
-    ) if varies else None
+def _averaged(values: Sequence[float], mean: _Writer, spread: _Writer | None = None) -> Content:
+    """`mean` and `spread` write the mean and the standard deviation. By default, `mean` writes both."""
+    deviation = f"± {(spread or mean)(statistics.stdev(values))}" if len(set(values)) > 1 else None
+    return mean(statistics.mean(values)), deviation and tag("small", deviation)

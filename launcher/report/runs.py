@@ -40,8 +40,6 @@ def load_runs(paths: Iterable[Path | str], skipped: Callable[[str], None] | None
     """
     named = [Path(path) for path in paths]
     found = {run.resolve(): run for path in named for run in _found_at(path)}
-    if not found:
-        return []
     parent = Path(os.path.commonpath([path.parent for path in found]))
     runs, errors = [], []
     for resolved, path in found.items():
@@ -50,12 +48,10 @@ def load_runs(paths: Iterable[Path | str], skipped: Callable[[str], None] | None
         except InputError as error:
             if skipped is None or path in named:
                 raise
+            skipped(f"A run was left out. {error}")
             errors.append(error)
     if not runs:
         raise errors[0]
-    if skipped:
-        for problem in errors:
-            skipped(f"A run was left out. {problem}")
     return runs
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
+Look = tuple[str, Any]  # the colour and the dashes of a group's line
 INK, MUTED, RULE, ALERT = "#1c2430", "#5b6675", "#dfe3e8", "#c2362b"
 # Okabe and Ito's colours, which readers with colour blindness can tell apart, without the yellow.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
@@ -49,8 +50,7 @@ _SETTINGS: dict[Any, Any] = {
 _UNDATED: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": None}
 
 
-def look(index: int) -> tuple[str, Any]:
-    """The colour and the dashes of a group's line."""
+def look(index: int) -> Look:
     return COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
 
 

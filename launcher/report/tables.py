@@ -8,14 +8,15 @@ from launcher.report.runs import Run
 from launcher.report.series import metric_names
 from launcher.report.targets import Target
 from launcher.report.waits import stragglers
-from launcher.results.models import ACTIVITIES, PARTS, LinkCost, Row
+from launcher.results.models import ACTIVITIES, PARTS, Bytes, LinkCost, Row
 from launcher.results.summarizing import link_cost
 
 Lines = Iterator[list[Any]]
 
 _WHO = ["run", "group", "seed"]
 _SPENT = ["round", "oracle_calls", "payload_bytes", "wire_bytes", "wire_estimated", "seconds"]
-_CARRIED = ["from", "to", "messages", "packets", *(f"{p}_bytes" for p in (*PARTS, "wire")), "wire_estimated"]
+_BYTES = [*(f"{part}_bytes" for part in PARTS), "wire_bytes", "wire_estimated"]
+_CARRIED = ["from", "to", "messages", "packets", *_BYTES]
 
 
 def tables(groups: Sequence[Group], targets: Sequence[Target]) -> dict[str, Lines]:
@@ -40,9 +41,12 @@ def _spent(run: Run, row: Row) -> list[Any]:
     return [row.round, row.oracle_calls, row.payload, *wire, row.seconds]
 
 
+def _bytes(sent: Bytes) -> list[Any]:
+    return [*(getattr(sent, part) for part in PARTS), sent.wire, sent.estimated]
+
+
 def _carried(link: LinkCost) -> list[Any]:
-    amounts = [getattr(link, part) for part in (*PARTS, "wire")]
-    return [link.sender, link.receiver, link.messages, link.packets, *amounts, link.estimated]
+    return [link.sender, link.receiver, link.messages, link.packets, *_bytes(link)]
 
 
 def _runs(groups: Sequence[Group]) -> Lines:
@@ -50,7 +54,7 @@ def _runs(groups: Sequence[Group]) -> Lines:
     keys = differing([group.settings for group in groups])
     yield [
         *(*_WHO, "status", "backend", "nodes", "rounds", "oracle_calls", "seconds", "total_seconds"),
-        *(*(f"{part}_bytes" for part in (*PARTS, "wire")), "wire_estimated", "emulated", "restarts"),
+        *(*_BYTES, "emulated", "restarts"),
         *("repeated_rounds", "repeated_oracle_calls", "repeated_payload_bytes", "error"),
         *(f"setting.{key}" for key in keys),
         *(f"metric.{name}" for name in metrics),
@@ -58,19 +62,13 @@ def _runs(groups: Sequence[Group]) -> Lines:
     for group in groups:
         for who, run in _each([group]):
             own, again = run.summary, run.summary.repeated
-            wire = [getattr(own.bytes, part) for part in (*PARTS[1:], "wire", "estimated")]
+            payload, *wire = _bytes(own.bytes)
             yield [
                 *(*who, own.status, own.backend, len(run.experiment.topology), own.rounds, own.oracle_calls),
-                *(own.seconds.rounds, own.seconds.total, own.bytes.payload),
+                *(own.seconds.rounds, own.seconds.total, payload),
                 *([None] * len(wire) if run.simulated else wire),
-                *(
-                    bool(own.emulated),
-                    own.restarts,
-                    again.rounds,
-                    again.oracle_calls,
-                    again.payload,
-                    own.error,
-                ),
+                *(bool(own.emulated), own.restarts),
+                *(again.rounds, again.oracle_calls, again.payload, own.error),
                 *(group.settings.get(key) for key in keys),
                 *(own.metrics.get(name) for name in metrics),
             ]
@@ -116,10 +114,6 @@ def _links_over_time(groups: Sequence[Group]) -> Lines:
     for who, run in _each(groups):
         for name in run.summary.nodes:
             for record in run.directory.node(name).records():
+                when = [record.round, record.cost.seconds.rounds]
                 for peer, end in record.cost.links.items():
-                    yield [
-                        *who,
-                        record.round,
-                        record.cost.seconds.rounds,
-                        *_carried(link_cost(name, peer, end)),
-                    ]
+                    yield [*who, *when, *_carried(link_cost(name, peer, end))]
