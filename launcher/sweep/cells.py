@@ -44,7 +44,7 @@ def expand(plan: Plan) -> list[Cell]:
     grid = itertools.product(*(axis.values for axis in plan.axes))
     for (variant, own), values in itertools.product(plan.variants or [("", ())], grid):
         chosen = list(zip(plan.axes, values, strict=True))
-        point = {axis.name: value for axis, value in chosen}
+        point = {",".join(axis.keys): value for axis, value in chosen}
         parts = [variant, *(f"{name}={as_text(value)}" for name, value in point.items())]
         label = ", ".join(filter(None, parts)) or plan.name
         changes = [Change(key, value, axis.place, axis.folder) for axis, value in chosen for key in axis.keys]

@@ -35,10 +35,6 @@ class Axis(NamedTuple):
     place: str
     folder: Path
 
-    @property
-    def name(self) -> str:
-        return ",".join(self.keys)
-
 
 @dataclass(frozen=True)
 class Plan:
@@ -130,10 +126,8 @@ def _from_file(content: dict[str, Any], source: Source, name: str) -> Plan:
     def place(*keys: str) -> str:
         return source.places.get(tuple(map(plain_key, keys)), source.name)
 
-    def changes(settings: dict[str, Any] | None, *keys: str) -> tuple[Change, ...]:
-        return tuple(
-            Change(k, value, place(*keys, k), source.folder) for k, value in (settings or {}).items()
-        )
+    def changes(settings: dict[str, Any], *keys: str) -> tuple[Change, ...]:
+        return tuple(Change(key, value, place(*keys, key), source.folder) for key, value in settings.items())
 
     if any(not label.strip() for label in file.variants):
         raise source.error(["variants"], "one has no name. Give it one.")
@@ -142,7 +136,7 @@ def _from_file(content: dict[str, Any], source: Source, name: str) -> Plan:
         experiment,
         its_source,
         common=changes(file.set, "set"),
-        variants=tuple((label, changes(own, "variants", label)) for label, own in file.variants.items()),
+        variants=tuple((key, changes(own or {}, "variants", key)) for key, own in file.variants.items()),
         axes=_distinct(_axis(k, values, place("grid", k), source.folder) for k, values in file.grid.items()),
         seeds=file.seeds,
         on=file.on,

@@ -13,6 +13,7 @@ from launcher.results.models import Summary
 from launcher.results.summarizing import outline
 from launcher.spreadsheet import write_lines
 from launcher.sweep.cells import Cell, as_text, printable
+from launcher.sweep.stored import Digests
 from zoma_node.files.storage import replacing
 
 _COLUMNS = {"rounds_done": "rounds", "oracle_calls": "oracle_calls", "payload_bytes": "bytes.payload"}
@@ -25,6 +26,7 @@ _LAST_IN_LINE = ("objective", "consensus_error")
 class Outcome:
     cell: Cell
     directory: RunDirectory
+    inputs: Digests
     summary: Summary | None = None
 
     @property

@@ -11,11 +11,11 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
 from launcher.progress import Display, PlainDisplay
-from launcher.results.directory import RunDirectory
 from launcher.results.models import Summary
 from launcher.running.launch import launch
 from launcher.running.simulation import simulate
-from launcher.sweep.cells import Cell
+from launcher.sweep.stored import make_ready
+from launcher.sweep.tables import Outcome
 from zoma_node import signals
 from zoma_node.errors import Interrupted, ZomaError, shortages_explained
 
@@ -26,9 +26,11 @@ _PROCESSES = multiprocessing.get_context("fork")
 
 
 class Worker:
-    def __init__(self, cell: Cell, directory: RunDirectory, on: str, resume: bool, shown: Display) -> None:
-        self.cell, self.directory, self._shown = cell, directory, shown
+    def __init__(self, outcome: Outcome, on: str, shown: Display) -> None:
+        self.outcome, self._shown = outcome, shown
         self.error: str | None = None
+        resume = make_ready(outcome.directory)
+        outcome.directory.note_launch(label=outcome.cell.label, inputs=outcome.inputs)
         self._messages, theirs = _PROCESSES.Pipe(duplex=False)
         self._process = _PROCESSES.Process(target=self._work, args=(on, resume, theirs))
         self._process.start()
@@ -58,13 +60,14 @@ class Worker:
         signals.handle(signal.SIGTERM, signals.interrupt)
         signals.handle(signal.SIGINT, lambda *_: None)  # the sweep passes Ctrl-C on, so that it arrives once
         atexit._clear()  # those are the sweep's
-        shown = _Relay(str(self.cell), messages)
+        cell, directory = self.outcome.cell, self.outcome.directory
+        shown = _Relay(str(cell), messages)
         try:
             with shortages_explained():
                 if on == "simulate":
-                    simulate(self.cell.experiment, self.directory, shown)
+                    simulate(cell.experiment, directory, shown)
                 else:
-                    launch(self.cell.experiment, self.directory, on, resume, shown)
+                    launch(cell.experiment, directory, on, resume, shown)
         except ZomaError as error:
             with contextlib.suppress(OSError):
                 messages.send(("error", error.cause))
