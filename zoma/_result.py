@@ -34,7 +34,7 @@ class Result:
             raise InputError(f"{self.path}: has no results. {remedy if begun else 'Name a run directory.'}")
         summary, rows = results
         self.summary, self.status, self.history = summary.content(), summary.status, _columns(rows)
-        self.metrics = {name: _number(value) for name, value in summary.metrics.items()}
+        self.metrics = {name: np.nan if value is None else value for name, value in summary.metrics.items()}
         self._model = directory.model()
 
     @property
@@ -57,7 +57,7 @@ class Result:
 
     def __repr__(self) -> str:
         figures = "".join(f", {name} {value:.4g}" for name, value in list(self.metrics.items())[:4])
-        return f"<zoma.Result {self.path}: {self.status}, {self.summary.get('rounds', 0):,} rounds{figures}>"
+        return f"<zoma.Result {self.path}: {self.status}, {self.summary['rounds']:,} rounds{figures}>"
 
     def _array(self, name: str) -> HostArray:
         if self._model is None:
@@ -65,14 +65,10 @@ class Result:
         return self._model[name]
 
 
-def _number(value: float | None) -> float:
-    return np.nan if value is None else float(value)  # JSON has null for what is not finite
-
-
 def _columns(rows: list[Row]) -> dict[str, HostArray]:
     counters = ("round", "oracle_calls", "payload", "wire", "seconds")
     columns = {name: np.array([getattr(row, name) for row in rows]) for name in counters}
     for name in dict.fromkeys(name for row in rows for name in row.metrics):
-        values = np.array([_number(row.metrics.get(name)) for row in rows])
+        values = np.array([row.metrics.get(name) for row in rows], float)  # None becomes NaN
         columns[f"metrics.{name}" if name in counters else name] = values
     return columns
