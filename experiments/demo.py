@@ -9,7 +9,7 @@ import yaml
 
 import zoma
 from zoma_node.data import known
-from zoma_node.files.storage import unwritable, write_text
+from zoma_node.files.storage import write_text, writing
 
 _MAIN_JOB = Path(__file__).resolve().with_name("a9a.yaml")
 # A run takes the name of its file, so this one cannot pass for a9a.
@@ -39,10 +39,8 @@ def generated_rows() -> str:
 def _write_stand_in() -> None:
     job, data = yaml.safe_load(_MAIN_JOB.read_bytes()), _STAND_IN.with_suffix(".svm")
     job["topology"], job["problem"]["data"] = str(_MAIN_JOB.parent / job["topology"]), data.name
-    try:
+    with writing(data.parent):
         data.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise unwritable(data.parent, error) from None
     write_text(data, generated_rows())
     write_text(_STAND_IN, yaml.safe_dump(job))
 

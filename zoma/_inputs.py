@@ -14,7 +14,7 @@ from zoma._source import write_out
 from zoma._source.syntax import Unwritable
 from zoma_node.errors import InputError
 from zoma_node.files.document import plain_key
-from zoma_node.files.storage import replacing, unwritable
+from zoma_node.files.storage import replacing, writing
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.constraints import Constraint
 from zoma_node.problems.base import Problem
@@ -104,10 +104,8 @@ def written(files: Mapping[str, Content], folder: Path, claim: Path) -> Iterator
 
 
 def _write(path: Path, content: Content) -> None:
-    try:
+    with writing(path.parent, InputError):
         path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(str(unwritable(path.parent, error))) from None
     with replacing(path, durable=True) as file:
         if isinstance(content, str):
             file.write(content.encode())

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from zoma_node.config.experiment import Experiment
 from zoma_node.data.images import image_files
 from zoma_node.errors import InputError
-from zoma_node.files.storage import unwritable
+from zoma_node.files.storage import writing
 from zoma_node.files.text import unreadable
 from zoma_node.net.keys import key_file
 from zoma_node.problems.catalog import builder_for
@@ -121,7 +121,7 @@ def write_bundles(bundles: Iterable[tuple[Path, Bundle]]) -> None:
     for folder, bundle in bundles:
         for name, (source, mode) in bundle.items():
             path = folder / name
-            try:
+            with writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 if not (isinstance(source, Path) and source in copies and _linked(copies[source], path)):
                     path.touch(mode & 0o700)
@@ -130,8 +130,6 @@ def write_bundles(bundles: Iterable[tuple[Path, Bundle]]) -> None:
                     else:
                         path.write_bytes(source)
                     path.chmod(mode)
-            except OSError as error:
-                raise unwritable(path, error) from None
 
 
 def _linked(existing: Path, path: Path) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from zoma_node.errors import InputError
-from zoma_node.files.storage import replacing, unwritable
+from zoma_node.files.storage import replacing, writing
 from zoma_node.files.stored import Stored
 
 _LISTING = ".zoma-report.json"
@@ -26,11 +26,9 @@ def write_folder(path: Path, files: Mapping[str, Callable[[BinaryIO], object]]) 
         raise InputError(
             f"{path / taken[0]} would be overwritten, and no report wrote it. Choose another --out."
         )
-    try:
+    with writing(path, InputError):
         for folder in {(path / name).parent for name in files}:
             folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(str(unwritable(path, error))) from None
     # Listed first, so that an interrupted report does not stand in the way of the next.
     _Listing(files=sorted({*earlier, *files})).write(path / _LISTING)
     for name, write in files.items():

@@ -13,7 +13,7 @@ from zoma_node.config.deployment import SshSettings
 from zoma_node.config.experiment import Experiment, build_experiment, load_experiment
 from zoma_node.errors import InputError, RunError
 from zoma_node.files.document import Source, parse_yaml
-from zoma_node.files.storage import unwritable
+from zoma_node.files.storage import writing
 from zoma_node.net.membership import differences
 from zoma_node.store.models import Identity
 
@@ -64,11 +64,9 @@ class _Place:
         if self.root == run.resolve():
             return running
         folders = [f"nodes/{name}" for name in names]
-        try:
+        with writing(run):
             for message in mirror.Original(self.root, folders, mirror.checksums(run, folders)).changes():
                 mirror.apply(run, *message)
-        except OSError as error:
-            raise unwritable(run, error) from None
         return running
 
     def close(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError
-from zoma_node.files.storage import unwritable, write_text
+from zoma_node.files.storage import write_text, writing
 from zoma_node.method.draws import shared_stream
 
 NAME = "example"
@@ -24,10 +24,8 @@ def write(folder: Path) -> list[Path]:
     texts[folder / "data.csv"] = _two_noisy_classes()
     if present := [str(path) for path in texts if path.exists()]:
         raise InputError(f"will not overwrite {', '.join(present)}. Name another folder.")
-    try:
+    with writing(folder, InputError):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(str(unwritable(folder, error))) from None
     for path, text in texts.items():
         write_text(path, text)
     return list(texts)

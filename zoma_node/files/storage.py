@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from zoma_node.errors import InputError, RunError, shortage
+from zoma_node.errors import InputError, RunError, ZomaError, shortage
 
 
 def unwritable(path: Path, error: OSError) -> RunError:
@@ -18,6 +18,14 @@ def unwritable(path: Path, error: OSError) -> RunError:
     if short := shortage(error):
         return RunError(f"cannot write {path}: {short}")
     return RunError(f"cannot write {path}: {error.strerror or error}. Check the folder and its rights.")
+
+
+@contextlib.contextmanager
+def writing(path: Path, kind: type[ZomaError] = RunError) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise kind(unwritable(path, error)) from None
 
 
 @contextlib.contextmanager
@@ -49,12 +57,10 @@ def write_text(path: Path, text: str, *, durable: bool = False) -> None:
 @contextlib.contextmanager
 def locked(path: Path, folders: Iterable[Path], busy: str) -> Iterator[None]:
     """Make `folders`, and keep other processes from `path`. The kernel frees the lock of a dead one."""
-    try:
+    with writing(path, InputError):
         for folder in folders:
             folder.mkdir(parents=True, exist_ok=True)
         held = [os.open(path, os.O_RDONLY if path.is_dir() else os.O_WRONLY | os.O_CREAT, 0o666)]
-    except OSError as error:
-        raise InputError(str(unwritable(path, error))) from None
 
     def release() -> None:
         while held:

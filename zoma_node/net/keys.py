@@ -14,7 +14,7 @@ from zmq.utils import z85
 
 from zoma_node import log
 from zoma_node.errors import InputError
-from zoma_node.files.storage import check_format, unwritable
+from zoma_node.files.storage import check_format, writing
 from zoma_node.files.text import read_text
 
 
@@ -34,14 +34,12 @@ def make_keys(folder: Path, names: Sequence[str]) -> list[str]:
     new = [
         name for name in names if not any(key_file(folder, name, k).exists() for k in ("secret", "public"))
     ]
-    try:
+    with writing(folder):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         for name in new:
             public, secret = zmq.curve_keypair()
             _write(folder, name, "secret", secret, 0o600)
             _write(folder, name, "public", public, 0o644)
-    except OSError as error:
-        raise unwritable(folder, error) from None
     return new
 
 

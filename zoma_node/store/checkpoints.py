@@ -32,7 +32,7 @@ class Checkpoints:
 
     def save(self, mark: Mark, arrays: Mapping[str, Any]) -> None:
         with replacing(self._path(mark), durable=True) as file:
-            np.savez(file, count=len(arrays) + 3, format=FORMAT, mark=mark, **arrays)
+            np.savez(file, entries=len(arrays) + 3, format=FORMAT, mark=mark, **arrays)
 
     def load(self, mark: Mark) -> dict[str, HostArray]:
         if (arrays := self._read(mark)) is None:
@@ -56,9 +56,8 @@ class Checkpoints:
             with np.load(path, allow_pickle=False) as stored:
                 arrays = dict(stored)
             version = int(arrays["format"])
-            if version <= FORMAT and (
-                tuple(arrays["mark"]) != mark or arrays.get("count", len(arrays)) != len(arrays)
-            ):
+            whole = arrays.get("entries", len(arrays)) == len(arrays)  # a ZIP's directory has no checksum
+            if version <= FORMAT and not (whole and tuple(arrays["mark"]) == mark):
                 raise ValueError("content")
         except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
             if short := shortage(error):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from zoma_node.errors import InputError
-from zoma_node.files.storage import locked, replacing, unwritable, write_text
+from zoma_node.files.storage import locked, replacing, write_text, writing
 from zoma_node.method.arrays import HostArray
 from zoma_node.store.checkpoints import Checkpoints
 from zoma_node.store.models import Identity, Record, Status
@@ -67,7 +67,7 @@ class NodeFolder:
 
     def record(self, record: Record, z: HostArray, *, durable: bool = False) -> None:
         """Add a line of metrics, and a snapshot of the model at its round."""
-        try:
+        with writing(self._snapshot(record.round)):
             # Written in place, which is quicker. Readers skip a torn snapshot or row.
             with self._snapshot(record.round).open("wb") as snapshot, self._metrics.open("ab") as lines:
                 snapshot.write(_npy_header(z.dtype.str, len(z)))
@@ -76,8 +76,6 @@ class NodeFolder:
                 for file in (snapshot, lines) if durable else ():
                     file.flush()
                     os.fsync(file.fileno())
-        except OSError as error:
-            raise unwritable(self._snapshot(record.round), error) from None
 
     def records(self) -> list[Record]:
         """Without any that a crash tore."""

@@ -13,7 +13,7 @@ from launcher.results.directory import RunDirectory
 from zoma_node import __version__
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import InputError
-from zoma_node.files.storage import unwritable
+from zoma_node.files.storage import writing
 from zoma_node.topology import Topology
 
 HOME = "/zoma"  # the bundle, with the node's own folder mounted inside it
@@ -71,21 +71,17 @@ def lay_out(bundler: Bundler, placed: Topology, directory: RunDirectory, place: 
     """Write and return each node's bundle, inside `place`, and make its own folder, for `owner` to use."""
     parent = directory.path / place
     shutil.rmtree(parent, ignore_errors=True)
-    try:
+    with writing(parent):
         parent.mkdir(mode=0o700)
-    except OSError as error:
-        raise unwritable(parent, error) from None
     nodes = [(name, parent / label(name)) for name in placed.names]
     write_bundles((folder, bundler.bundle([name], placed)) for name, folder in nodes)
     for name, folder in nodes:
         own = directory.node(name).path
-        try:
+        with writing(own):
             # Nothing can be made in a read-only mount, not even a mount point.
             for needed in (own, folder / "nodes" / name, folder / bundler.working_folder):
                 needed.mkdir(parents=True, exist_ok=True)
             if os.getuid() == 0:
                 for path in (folder, *folder.rglob("*"), own, *own.rglob("*")):
                     os.chown(path, *owner(), follow_symlinks=False)
-        except OSError as error:
-            raise unwritable(own, error) from None
     return [folder for _, folder in nodes]

@@ -22,7 +22,7 @@ from launcher.backends.slurm import jobs
 from launcher.backends.slurm.jobs import ANSWER_SECONDS, ENDED, SlurmJob
 from launcher.results.directory import RunDirectory
 from zoma_node.errors import InputError, RunError
-from zoma_node.files.storage import unwritable
+from zoma_node.files.storage import writing
 
 _WORK, _OUTPUT = ".slurm", "slurm.out"
 _SLOWEST_POLL = 30.0
@@ -57,7 +57,7 @@ class Slurm(Backend):
 
     def start(self) -> None:
         job, work = self.job, self._run / _WORK
-        try:
+        with writing(work):
             shutil.rmtree(work, ignore_errors=True)
             work.mkdir(mode=0o700)
             for folder in (self._ledger.folder, work / "addresses", self._run / "nodes"):
@@ -68,8 +68,6 @@ class Slurm(Backend):
             with (self._run / _OUTPUT).open("wb") as output:
                 if self._allocation:
                     self._srun = self._step(output.fileno())
-        except OSError as error:
-            raise unwritable(work, error) from None
         name = f"zoma-{label(job.experiment.name)}-{secrets.token_hex(4)}"
         held = SlurmJob(self._allocation) if self._allocation else jobs.submit(name, *self._batch())
         self._slurm_job = held
