@@ -1,5 +1,6 @@
 """After any fault that ends, the run finishes with the bits of an undisturbed one."""
 
+import io
 import signal
 
 import numpy as np
@@ -25,9 +26,12 @@ def test_kills_loss_resets_and_a_partition(tmp_path, strategy, compression):
     assert done == {"kill": 1, "kill several": 1, "reset": 1, "partition": 1}
 
 
-@pytest.mark.parametrize(
-    "damage", [lambda whole: whole[:-40], lambda whole: whole[:600] + b"?!" + whole[602:]]
-)
+def with_another_model(whole):
+    z = np.load(io.BytesIO(whole))["z"]
+    return whole.replace(z.tobytes(), (z + 1).tobytes())
+
+
+@pytest.mark.parametrize("damage", [lambda whole: whole[:-40], with_another_model])
 def test_after_all_are_killed_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path, damage):
     with on_loopback(tmp_path, **LONG) as nodes:
         nodes.start_held(45)

@@ -120,12 +120,11 @@ class Host:
 
     def make_problem(self, agreed):
         self.seeds.add(agreed.seed)
+        self.protocol.expect(self.make_method(agreed).mixer.message_bytes, self.cluster.piece_bytes)
         return Answers()
 
     def make_method(self, agreed):
-        method = self.cluster.method(self.index, lambda round_: self.cluster.random.random())
-        self.protocol.expect(method.mixer.message_bytes, self.cluster.piece_bytes)
-        return method
+        return self.cluster.method(self.index, lambda round_: self.cluster.random.random())
 
     def start(self):
         return np.full(SIZE, float(self.index))

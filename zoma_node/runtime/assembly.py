@@ -90,16 +90,20 @@ def make_schedule(experiment: Experiment, problem: Problem) -> Schedule:
 def make_method(
     experiment: Experiment, problem: Problem, parameters: Parameters, seed: int, node: int
 ) -> Method:
-    settings, size = experiment.settings, problem.dim_x + problem.dim_y
-    smoothings, strategy = settings.estimator.smoothings, make_strategy(experiment, problem)
+    smoothings = experiment.settings.estimator.smoothings
     estimator = _Explained(problem, parameters, smoothings, Draws(seed, node, problem.arrays.stream))
-    weights = [weight for _, weight in experiment.topology.neighbours(node)]
-    mixer = Mixer(weights, size, settings.dtype)
-    if bits := BITS.get(settings.compression):
-        codec = Quantizer(bits, size, settings.dtype, strategy.phases, Draws(seed, node))
-        mixer = CompressingMixer(weights, settings.dtype, codec)
-    guard = DivergenceGuard(min(smoothings), settings.dtype)
+    strategy, mixer = make_strategy(experiment, problem), make_mixer(experiment, problem, seed, node)
+    guard = DivergenceGuard(min(smoothings), experiment.settings.dtype)
     return Method(estimator, strategy, mixer, guard, problem.arrays)
+
+
+def make_mixer(experiment: Experiment, problem: Problem, seed: int, node: int) -> Mixer:
+    settings, size = experiment.settings, problem.dim_x + problem.dim_y
+    weights = [weight for _, weight in experiment.topology.neighbours(node)]
+    if bits := BITS.get(settings.compression):
+        codec = Quantizer(bits, size, settings.dtype, STRATEGIES[settings.strategy].phases, Draws(seed, node))
+        return CompressingMixer(weights, settings.dtype, codec)
+    return Mixer(weights, size, settings.dtype)
 
 
 class _Explained(Grace):

@@ -74,7 +74,6 @@ class Participant:
 
         method.estimator.update = counted  # type: ignore[method-assign]
         method.mixer.update = self._costs.timed(method.mixer.update)  # type: ignore[method-assign]
-        self._peers.protocol.expect(method.mixer.message_bytes, piece_bytes(self.topology))
         self._method = method
         return method
 
@@ -116,6 +115,9 @@ class Participant:
         problem = self._problem = assembly.make_problem(experiment, builder, self.index, seed, info)
         self._cleanup.callback(problem.close)
         builder.forget_data()
+        # Before the next poll, since a neighbour's first message may overtake its end.
+        mixer = assembly.make_mixer(experiment, problem, seed, self.index)
+        self._peers.protocol.expect(mixer.message_bytes, piece_bytes(self.topology))
         problem.progress = self._progress  # type: ignore[method-assign]
         self.schedule, self._made_for = assembly.make_schedule(experiment, problem), agreed
         if labels := builder.labels(info):

@@ -67,15 +67,15 @@ class NodeFolder:
 
     def record(self, record: Record, z: HostArray, *, durable: bool = False) -> None:
         """Add a line of metrics, and a snapshot of the model at its round."""
-        with writing(self._snapshot(record.round)):
-            # Written in place, which is quicker. Readers skip a torn snapshot or row.
-            with self._snapshot(record.round).open("wb") as snapshot, self._metrics.open("ab") as lines:
-                snapshot.write(_npy_header(z.dtype.str, len(z)))
-                snapshot.write(np.ascontiguousarray(z).data)
-                lines.write(_line(record).encode())
-                for file in (snapshot, lines) if durable else ():
-                    file.flush()
-                    os.fsync(file.fileno())
+        # Written in place, which is quicker. Readers skip a torn snapshot or line.
+        path = self._snapshot(record.round)
+        with writing(path), path.open("wb") as snapshot, self._metrics.open("ab") as lines:
+            snapshot.write(_npy_header(z.dtype.str, len(z)))
+            snapshot.write(np.ascontiguousarray(z).data)
+            lines.write(_line(record).encode())
+            for file in (snapshot, lines) if durable else ():
+                file.flush()
+                os.fsync(file.fileno())
 
     def records(self) -> list[Record]:
         """Without any that a crash tore."""

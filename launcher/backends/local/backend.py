@@ -42,7 +42,7 @@ class Local(Backend):
 
     def start(self) -> None:
         job, names = self.job, self.job.experiment.topology.names
-        path, torch = json.dumps([str(Path(__file__).parents[2]), *sys.path]), "torch" * job.uses_torch
+        path, torch = json.dumps([str(Path(__file__).parents[3]), *sys.path]), "torch" * job.uses_torch
         self._nursery = subprocess.Popen(
             [sys.executable, "-c", _START, "zoma-nodes", path, job.private, job.directory.path, torch],
             stdin=subprocess.PIPE,
