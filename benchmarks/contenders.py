@@ -88,11 +88,7 @@ def zoma(rank: int, job: dict[str, Any]) -> None:
 
     def step(v: Any) -> Any:
         guard.check(v)
-        try:
-            mixing = mix.update(state, v, 0, 0, False)
-            mixing.send(neighbours.exchange(*next(mixing)))
-        except StopIteration as done:
-            flow = done.value[0]
+        flow = mix.update(state, v, 0, 0, False, neighbours.exchange)[0]
         flow += v
         return flow
 

@@ -24,7 +24,7 @@ from zoma_node.method.round import State
 from zoma_node.problems.builder import labels_line
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
-from zoma_node.runtime.epoch import run_rounds
+from zoma_node.runtime.epoch import after_each_round
 from zoma_node.runtime.logs import Warnings, logging_to
 
 _LONG_PASS = 10_000  # coordinates
@@ -97,7 +97,7 @@ class _Simulation:
         self._since = time.monotonic()
         try:
             self.record(0, state := self._method.init(self._starts))
-            next(run_rounds(self._method, state, 0, self), None)  # nothing has to wait for a neighbour
+            self._method.run(state, range(self.schedule.rounds), lambda *_: [], after_each_round(self))
         except NodeFault as fault:
             name, error = self._experiment.topology.names[fault.args[0]], fault.args[1]
             raise type(error)(f"node {name}: round {self._done}: {error}") from None

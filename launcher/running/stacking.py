@@ -11,7 +11,7 @@ from zoma_node.errors import RunError, ZomaError
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array
-from zoma_node.method.mixer import CompressingMixer, Mixer, MixerState, Mixing
+from zoma_node.method.mixer import CompressingMixer, Exchange, Mixed, Mixer, MixerState
 from zoma_node.method.round import Method
 from zoma_node.topology import Topology
 
@@ -95,8 +95,9 @@ class _Network(Mixer):
     def init(self) -> MixerState:
         return MixerState([[codec.init()] * codec.phases for codec in self._codecs])
 
-    def update(self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool) -> Mixing:
-        yield from ()
+    def update(
+        self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool, exchange: Exchange
+    ) -> Mixed:
         if self._codecs:
             v = v.copy()
             for row, codec, own in zip(v, self._codecs, state.references, strict=True):

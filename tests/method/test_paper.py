@@ -160,16 +160,9 @@ def test_presets_are_those_of_the_corollaries():
 def test_the_flow_form_equals_the_printed_and_the_unified_recursion(name, seed):
     rng, w = np.random.default_rng(seed), paper.lazy_metropolis(paper.EDGES, 6)
     start, steps = np.tile(rng.normal(size=5), (6, 1)), paper.signed_steps(*rng.uniform(0.01, 0.05, 2))
-
-    def flow(v, phase):
-        yield from ()
-        return w @ v - v
-
     strategy = STRATEGIES[name](steps, lambda z: z)
     state = strategy.init(start)
     for round_ in range(40):
-        with pytest.raises(StopIteration) as done:
-            next(strategy.update(state, paper.gradients(state.z), round_, flow))
-        state = done.value.value
+        state = strategy.update(state, paper.gradients(state.z), round_, lambda v, phase: w @ v - v)
     np.testing.assert_allclose(state.z, paper.unified(name, w, start, steps, 40), atol=1e-12)
     np.testing.assert_allclose(state.z, paper.as_printed(name, w, start, steps, 40), atol=1e-12)

@@ -1,10 +1,8 @@
 """The torch path: its results against NumPy's, where its tensors live, and when they cross to the host."""
 
-import contextlib
 import itertools
 from collections import Counter
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,7 +19,6 @@ from zoma_node.method.torch_arrays import TorchArrays
 from zoma_node.problems.classifier import FairClassifier
 from zoma_node.problems.logistic import RobustLogistic
 from zoma_node.runtime import assembly
-from zoma_node.runtime.epoch import Schedule, run_rounds
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -113,16 +110,17 @@ def test_a_round_makes_one_copy_each_way_for_each_exchange_and_never_stalls(
 
     problem.arrays = TorchArrays("float32", "meta")
     parameters = assembly.make_parameters(experiment, 30, [(problem.dim_x, problem.dim_y)])
-    journal = SimpleNamespace(schedule=Schedule(12, 100, 100), count=int, record=lambda *_: None)
-    with crossings, contextlib.suppress(StopIteration):
+
+    def exchange(round_, draw, payload):
+        seen.append((round_, draw, crossings.counts.copy()))
+        return [[bytes(payload)]] * 2
+
+    with crossings:
         problem.place(problem.arrays)
         start = assembly.start_point(experiment, problem)
         assert start.is_meta
         method = assembly.make_method(experiment, problem, parameters, 0, 0)
-        message = next(rounds := run_rounds(method, method.init(start), 0, journal))
-        while True:
-            seen.append((message.round, message.draw, crossings.counts.copy()))
-            message = rounds.send([[bytes(message.payload)]] * 2)
+        method.run(method.init(start), range(12), exchange, lambda *_: None)
     assert {draw for _, draw, _ in seen} == {False, True}
     assert len(seen) == (24 if strategy == "gt" else 12)
     for (_, _, before), (_, _, after) in itertools.pairwise(seen):

@@ -4,10 +4,11 @@ import functools
 import heapq
 import itertools
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
+import greenlet
 import networkx as nx
 import numpy as np
 
@@ -23,7 +24,7 @@ from zoma_node.method.strategies import STRATEGIES
 from zoma_node.net import messages
 from zoma_node.net.membership import Membership
 from zoma_node.net.messages import PACKET_MARK, Answers
-from zoma_node.net.protocol import CLOSING, Deadlines, Protocol, Question
+from zoma_node.net.protocol import CLOSING, Deadlines, Protocol
 from zoma_node.runtime.epoch import Schedule, run_epoch
 from zoma_node.topology import load_topology
 
@@ -37,6 +38,17 @@ class Abandoned(Exception):
 
 class Crash(Exception):
     pass
+
+
+def in_steps(work):
+    """Each step runs `work` up to its next `pause`."""
+    task = greenlet.greenlet(work)
+    while not task.dead:
+        yield task.switch()
+
+
+def pause():
+    greenlet.getcurrent().parent.switch()
 
 
 class Estimate(NamedTuple):
@@ -109,7 +121,7 @@ class Host:
         self.protocol = Protocol(*place, self.settings, DEADLINES, self.membership, self.cluster.now)
         self.introduction, self.steps, self.left = (
             Answers(seed=self.membership.folder_id),
-            self._process(),
+            in_steps(self._process),
             False,
         )
 
@@ -145,27 +157,22 @@ class Host:
     def finish(self, state):
         self.result = state
 
-    # What `Peers` does for a real node, without blocking
+    # What `Peers` does for a real node, a step at a time
 
     def _process(self):
         protocol = self.protocol
         while not protocol.ended:
             self.epoch, self.stage = protocol.epoch, "recovery" if protocol.epoch > 1 else "joining"
-            steps, answer = run_epoch(self, self.epoch), None
             try:
-                while True:
-                    asked = steps.send(answer)
-                    answer = yield from (self._agree if isinstance(asked, Question) else self._exchange)(
-                        *asked
-                    )
-            except (StopIteration, Abandoned):
+                run_epoch(self, self.epoch, self._agree, self._exchange)
+            except Abandoned:
                 continue
             except InputError as error:
                 protocol.fail(str(error), self.cluster.now, bad_input=True)
         self.stage = "parting"
-        yield
+        pause()
         while not protocol.may_leave(self.cluster.now):
-            yield
+            pause()
         self.left = True
 
     def _until(self, answer):
@@ -174,30 +181,24 @@ class Host:
                 raise Abandoned
             if (result := answer()) is not None:
                 return result
-            yield
+            pause()
 
     def _agree(self, poll, answers):
         if poll == CLOSING:
             self.stage = "closing"
-            yield
-        yield from self._until(lambda: True)
+            pause()
+        self._until(lambda: True)
         self.protocol.offer(poll, answers, self.cluster.now)
-        return (
-            yield from self._until(lambda: ((p := self.protocol.polls[poll]).complete and p.answers) or None)
-        )
+        return self._until(lambda: ((p := self.protocol.polls[poll]).complete and p.answers) or None)
 
     def _exchange(self, round_, draw, payload):
-        yield  # computing
-        yield from self._until(lambda: True)
-        self.protocol.send(round_, draw, payload, self.cluster.now)
-        arrived = []
-        for peer in self.protocol.neighbours:
-            arrived.append(
-                (yield from self._until(lambda peer=peer: self.protocol.take(peer, self.cluster.now)))
-            )
-        yield  # a crash may come before the checkpoint
-        yield from self._until(lambda: True)
-        return arrived
+        protocol = self.protocol
+        pause()  # computing
+        self._until(lambda: True)
+        protocol.send(round_, draw, payload, self.cluster.now)
+        arrived = [self._until(lambda p=p: protocol.take(p, self.cluster.now)) for p in protocol.neighbours]
+        pause()  # a crash may come before the checkpoint
+        return self._until(lambda: arrived)
 
     def _maybe_crash(self):
         if self.fragile and self.cluster.random.random() < 0.3:
@@ -273,28 +274,26 @@ class Cluster:
     def check_results(self):
         """The results must be those of an undisturbed run, given the oracle's answers that each node kept."""
         assert [host.protocol.failure for host in self.hosts] == [None] * len(self.hosts)
-        methods = [self.method(k, host.result.estimate.answers.item) for k, host in enumerate(self.hosts)]
-        states = [method.init(host.start()) for method, host in zip(methods, self.hosts, strict=True)]
-        for round_ in range(self.schedule.rounds):
-            states = self._in_step(
-                [method.update(s, round_) for method, s in zip(methods, states, strict=True)]
-            )
-        for state, host in zip(states, self.hosts, strict=True):
-            assert state.position.z.tobytes() == host.result.position.z.tobytes()
-        assert set.union(*(host.seeds for host in self.hosts)) == {1000 + len(self.hosts) - 1}
+        sent, states = defaultdict(list), {}
 
-    def _in_step(self, rounds):
-        sent, states = [next(round_).payload for round_ in rounds], []
-        while not states:
-            payloads, sent = sent, []
-            for node, round_ in enumerate(rounds):
-                try:
-                    sent.append(
-                        round_.send([[payloads[peer]] for peer, _ in self.topology.neighbours(node)]).payload
-                    )
-                except StopIteration as stop:
-                    states.append(stop.value)
-        return states
+        def replay(host):
+            def exchange(round_, draw, payload):
+                sent[host.index].append(bytes(payload))
+                pause()
+                return [[sent[p][len(sent[host.index]) - 1]] for p, _ in self.topology.neighbours(host.index)]
+
+            method, rounds = (
+                self.method(host.index, host.result.estimate.answers.item),
+                range(self.schedule.rounds),
+            )
+            states[host] = method.run(method.init(host.start()), rounds, exchange, lambda *_: None)
+
+        for _ in itertools.zip_longest(*(in_steps(functools.partial(replay, host)) for host in self.hosts)):
+            pass
+        assert all(
+            states[host].position.z.tobytes() == host.result.position.z.tobytes() for host in self.hosts
+        )
+        assert set.union(*(host.seeds for host in self.hosts)) == {1000 + len(self.hosts) - 1}
 
     def _transmit(self, host):
         protocol = host.protocol

@@ -1,26 +1,23 @@
 """The flow of one node: its vector goes out as bytes, and its neighbours' come back in pieces."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.codec import Quantizer
-from zoma_node.method.strategies import Exchanging
 
-
-class Message(NamedTuple):
-    round: int
-    draw: bool
-    payload: bytes | memoryview
+Frame = bytes | memoryview
+Exchange = Callable[[int, bool, Frame], list[list[Frame]]]
+"""exchange(round, draw, payload) sends to every neighbour, and returns the pieces of each one's payload."""
 
 
 class MixerState(NamedTuple):
     references: list[Any]  # for each phase, the codec's state for this node and then for each neighbour
 
 
-Mixing = Exchanging[tuple[HostArray, MixerState]]
+Mixed = tuple[HostArray, MixerState]
 
 
 class Mixer:
@@ -35,9 +32,11 @@ class Mixer:
     def init(self) -> MixerState:
         return MixerState([])
 
-    def update(self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool) -> Mixing:
+    def update(
+        self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool, exchange: Exchange
+    ) -> Mixed:
         dtype = self._wire_dtype
-        arrived = yield Message(round_, draw, np.ascontiguousarray(v, dtype).data.cast("B"))
+        arrived = exchange(round_, draw, np.ascontiguousarray(v, dtype).data.cast("B"))
         if arrived and len(arrived[0]) == 1:
             total = self._differences(v, [np.frombuffer(whole, dtype) for (whole,) in arrived])
         else:  # piece by piece, so that a large message is never put together and each stays in the cache
@@ -46,7 +45,6 @@ class Mixer:
                 theirs = [np.frombuffer(piece, dtype) for piece in pieces]
                 span = slice(start, start := start + len(theirs[0]))
                 self._differences(v[span], theirs, total[span])
-        arrived.clear()  # its sender holds the list until our next message
         return total, state
 
     def _differences(
@@ -72,10 +70,12 @@ class CompressingMixer(Mixer):
     def init(self) -> MixerState:
         return MixerState([[self.codec.init()] * (1 + len(self._weights))] * self.codec.phases)
 
-    def update(self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool) -> Mixing:
+    def update(
+        self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool, exchange: Exchange
+    ) -> Mixed:
         references = list(state.references)
         payload = self.codec.encode(references[phase][0], v, round_, phase)
-        payloads = [payload, *map(b"".join, (yield Message(round_, draw, payload)))]
+        payloads = [payload, *map(b"".join, exchange(round_, draw, payload))]
         (ours, *theirs), references[phase] = zip(
             *map(self.codec.update, references[phase], payloads), strict=True
         )

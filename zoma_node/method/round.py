@@ -1,12 +1,10 @@
-"""One round of the method: the paper's Algorithm 1. Nodes, the simulator and the protocol's tests all run it.
+"""The rounds: the paper's Algorithm 1. Nodes, the simulator and the protocol's tests all run this loop.
 
 A part has `init` and `update` over a named state of its own, and changes nothing else. A part may wrap
-another of its kind, and keep that one's state inside its own.
-
-A round is a generator. It yields each `Message` for the neighbours, and is sent theirs.
+another of its kind, and keep that one's state inside its own. Only `exchange` reaches the neighbours.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -16,8 +14,8 @@ from zoma_node.errors import RunError
 from zoma_node.method.arrays import Arrays, HostArray
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array
-from zoma_node.method.mixer import Mixer, MixerState
-from zoma_node.method.strategies import Exchanging, Strategy, StrategyState
+from zoma_node.method.mixer import Exchange, Mixer, MixerState
+from zoma_node.method.strategies import Strategy, StrategyState
 
 
 class Estimator(Protocol):
@@ -48,20 +46,26 @@ class Method:
         position = self.strategy.init(start)
         return State(self.estimator.init(position.z), position, self.mixer.init())
 
-    def update(self, state: State, round_: int) -> Exchanging[State]:
+    def run(
+        self, state: State, rounds: range, exchange: Exchange, after: Callable[[int, State], None]
+    ) -> State:
+        """`after` is given the rounds done, and the state."""
+        estimator, strategy, mixer, arrays = self.estimator, self.strategy, self.mixer, self.arrays
         estimate, position, mixing = state
-        del state  # so that the old estimate is freed before the exchange
+        del state  # a large model must not be held for longer than it is needed
 
-        def flow(v: Array, phase: int) -> Exchanging[Array]:
+        def flow(v: Array, phase: int) -> Array:
             """The only place where a round's arrays cross to the host and back."""
             nonlocal mixing
-            self.guard.check(ours := self.arrays.get(v), is_model=phase == self.strategy.phases - 1)
-            total, mixing = yield from self.mixer.update(mixing, ours, round_, phase, refresh)
-            return self.arrays.put(total)
+            self.guard.check(ours := arrays.get(v), is_model=phase == strategy.phases - 1)
+            total, mixing = mixer.update(mixing, ours, round_, phase, refresh, exchange)
+            return arrays.put(total)
 
-        refresh = self.estimator.draw(round_)
-        estimate = self.estimator.update(estimate, position.z, round_, refresh)
-        position = yield from self.strategy.update(position, estimate.g, round_, flow)
+        for round_ in rounds:
+            refresh = estimator.draw(round_)
+            estimate = estimator.update(estimate, position.z, round_, refresh)
+            position = strategy.update(position, estimate.g, round_, flow)
+            after(round_ + 1, State(estimate, position, mixing))
         return State(estimate, position, mixing)
 
     def stored(self, state: Any, name: str = "") -> dict[str, Any]:

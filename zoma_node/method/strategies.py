@@ -8,17 +8,14 @@ The arrays may hold one node's vector, or a row for each node.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 from zoma_node.method.constraints import Projection
 from zoma_node.method.draws import Array
 
-Result = TypeVar("Result")
-Exchanging = Generator[Any, Any, Result]
-"""A computation that yields whenever it needs the neighbours."""
-Flow = Callable[[Array, int], Exchanging[Array]]
+Flow = Callable[[Array, int], Array]
 """flow(v, phase) exchanges v with the neighbours. The last phase of a round carries the model."""
 
 
@@ -37,25 +34,23 @@ class Strategy(ABC):
         return StrategyState(self.project(start), start * 0)
 
     @abstractmethod
-    def update(
-        self, state: StrategyState, g: Array, round_: int, flow: Flow
-    ) -> Exchanging[StrategyState]: ...
+    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState: ...
 
 
 class ExactDiffusion(Strategy):
     """ψ = z + s;  c += flow(ψ + c);  z⁺ = Π(ψ + c)."""
 
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> Exchanging[StrategyState]:
+    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
         psi = state.z + self.steps * g
-        c = state.c + (yield from flow(psi + state.c, 0))
+        c = state.c + flow(psi + state.c, 0)
         return StrategyState(self.project(psi + c), c)
 
 
 class Extra(Strategy):
     """f = flow(z);  from round 1 on, c += f;  z⁺ = Π(z + s + f + c)."""
 
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> Exchanging[StrategyState]:
-        f = yield from flow(state.z, 0)
+    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
+        f = flow(state.z, 0)
         c = state.c + f if round_ else state.c
         return StrategyState(self.project(state.z + (self.steps * g + c + f)), c)
 
@@ -65,10 +60,10 @@ class GradientTracking(Strategy):
 
     phases = 2
 
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> Exchanging[StrategyState]:
-        c = state.c + (yield from flow(g + state.c, 0))
+    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
+        c = state.c + flow(g + state.c, 0)
         v = state.z + self.steps * (g + c)
-        return StrategyState(self.project(v + (yield from flow(v, 1))), c)
+        return StrategyState(self.project(v + flow(v, 1)), c)
 
 
 STRATEGIES: dict[str, type[Strategy]] = {"ed": ExactDiffusion, "extra": Extra, "gt": GradientTracking}

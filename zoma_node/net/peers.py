@@ -4,17 +4,15 @@ While the node computes, a stand-in thread takes over the sockets, so that a slo
 dead one and hears at once when the run has failed. One lock guards the protocol and the sockets.
 """
 
-import contextlib
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from time import monotonic
-from typing import Any
 
 from zoma_node import log
 from zoma_node.errors import ZomaError
 from zoma_node.net.links import Links
 from zoma_node.net.messages import Answers, Frame
-from zoma_node.net.protocol import Protocol, Question
+from zoma_node.net.protocol import Protocol
 from zoma_node.net.sockets import PATIENCE
 
 _BRIEF_SECONDS, _REMINDER_SECONDS = 1.0, 30.0
@@ -40,14 +38,9 @@ class Peers:
         self._emulating = links.emulating
         threading.Thread(target=self._stand_in, name="stand-in", daemon=True).start()
 
-    def carry_out(self, steps_of: Callable[[int], Generator[Any, Any, None]]) -> None:
-        """Answer the questions and messages of the present epoch, until it is done or abandoned."""
-        self.epoch, exchange = self.protocol.epoch, self.exchange
-        with contextlib.closing(steps_of(self.epoch)) as steps, contextlib.suppress(StopIteration, Abandoned):
-            asked = next(steps)
-            while True:
-                answer, asked = self.agree(*asked) if type(asked) is Question else exchange(*asked), None
-                asked = steps.send(answer)
+    def begin_epoch(self) -> int:
+        self.epoch = self.protocol.epoch
+        return self.epoch
 
     def agree(self, poll: int, answers: Answers) -> Answers:
         """Pool our answers with those of all nodes."""

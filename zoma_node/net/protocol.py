@@ -22,7 +22,6 @@ Frames may be delayed, lost, repeated or reordered: that costs time only.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 from zoma_node.net import messages, recovery
 from zoma_node.net.membership import Membership, differences
@@ -38,11 +37,6 @@ _BLOCKED = (
     "it is alive but blocked, as by compiled code that keeps Python's lock, a debugger or a full link. "
     "Raise timeouts.peer above its longest pause"
 )
-
-
-class Question(NamedTuple):
-    poll: int
-    answers: Answers  # our own
 
 
 @dataclass(frozen=True)

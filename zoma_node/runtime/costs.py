@@ -9,17 +9,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from zoma_node.method.mixer import Mixing
+from zoma_node.method.mixer import Mixed
 from zoma_node.net.peers import Peers
 from zoma_node.store.models import Cost
 
 
 class Costs:
-    def __init__(self, earlier: Cost) -> None:
+    def __init__(self, earlier: Cost, round_: int) -> None:
         self._earlier, self._began = earlier.model_dump(exclude_unset=True), time.monotonic()
         self._computing = self._exchanging = self._since = self._first_round_at = self._last_round_at = 0.0
         self._rounds_run = self.oracle_calls = 0
         self.peak_memory = max(earlier.peak_memory, peak_memory())  # too slow to read for every record
+        self.round = round_
         self.peers: Peers | None = None
 
     def resume(self) -> None:
@@ -29,16 +30,16 @@ class Costs:
     def computing_for(self) -> float:
         return time.monotonic() - self._since
 
-    def count_round(self) -> None:
-        self._rounds_run, self._last_round_at = self._rounds_run + 1, self._since
+    def count_round(self, done: int) -> None:
+        self.round, self._rounds_run, self._last_round_at = done, self._rounds_run + 1, self._since
 
-    def timed(self, mix: Callable[..., Mixing]) -> Callable[..., Mixing]:
+    def timed(self, mix: Callable[..., Mixed]) -> Callable[..., Mixed]:
         """The time in `mix` is that of exchanging, and the time between its calls that of computing."""
 
-        def timed_mix(*arguments: Any) -> Mixing:
+        def timed_mix(*arguments: Any) -> Mixed:
             self._computing += (began := time.monotonic()) - self._since
             try:
-                return (yield from mix(*arguments))
+                return mix(*arguments)
             finally:
                 self._since = time.monotonic()
                 self._exchanging += self._since - began

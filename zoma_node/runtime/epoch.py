@@ -1,17 +1,17 @@
 """An epoch: agree, go back to a common checkpoint, run the rounds, agree again. No sockets, disk or clock.
 
-Like a round, it is a generator. It yields what needs the neighbours, and is sent their answer.
+It reaches the neighbours only through `agree` and `exchange`, either of which may abandon it.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from zoma_node.method.draws import Array
+from zoma_node.method.mixer import Exchange
 from zoma_node.method.round import Method, State
-from zoma_node.method.strategies import Exchanging
 from zoma_node.net import recovery
 from zoma_node.net.messages import Answers
-from zoma_node.net.protocol import CLOSING, OPENING, RESUMING, Question
+from zoma_node.net.protocol import CLOSING, OPENING, RESUMING
 from zoma_node.net.recovery import Mark
 from zoma_node.store.checkpoints import Checkpoints
 from zoma_node.topology import Topology
@@ -26,7 +26,8 @@ class Schedule(NamedTuple):
 class Journal(Protocol):
     schedule: Schedule
 
-    def count(self, done: int) -> None: ...
+    @property
+    def count(self) -> Callable[[int], None]: ...
 
     def record(self, done: int, state: State) -> None: ...
 
@@ -51,44 +52,39 @@ class Host(Journal, Protocol):
     def finish(self, state: State) -> None: ...
 
 
-def run_rounds(
-    method: Method,
-    state: State,
-    first: int,
-    journal: Journal,
-    save: Callable[[int, State], None] | None = None,
-) -> Exchanging[State]:
-    rounds, record_every, checkpoint_every = journal.schedule
-    for done in range(first + 1, rounds + 1):
-        round_ = method.update(state, done - 1)
-        del state  # the round frees what it no longer needs
-        state = yield from round_
-        journal.count(done)
+def after_each_round(
+    journal: Journal, save: Callable[[int, State], None] | None = None
+) -> Callable[[int, State], None]:
+    (rounds, record_every, checkpoint_every), count = journal.schedule, journal.count
+
+    def after(done: int, state: State) -> None:
+        count(done)
         if done % record_every == 0 or done == rounds:
             journal.record(done, state)
         if save and (done % checkpoint_every == 0 or done == rounds):
             save(done, state)
-    return state
+
+    return after
 
 
-def run_epoch(host: Host, epoch: int) -> Exchanging[None]:
+def run_epoch(host: Host, epoch: int, agree: Callable[[int, Answers], Answers], exchange: Exchange) -> None:
     disk, topology = host.checkpoints, host.topology
-    ours = host.make_problem((yield Question(OPENING, host.introduction)))
+    ours = host.make_problem(agree(OPENING, host.introduction))
     held = recovery.holdings(host.index, disk.intact(), host.saved)
-    agreed = yield Question(RESUMING, ours.model_copy(update={"holdings": held}))
+    agreed = agree(RESUMING, ours.model_copy(update={"holdings": held}))
     method, common = host.make_method(agreed), recovery.common_marks(agreed.holdings, topology.names)
-    first = common[-1].round if common else 0
+    rounds = range(common[-1].round if common else 0, host.schedule.rounds)
 
     def resumed() -> State:
         state = method.init(host.start())
         state = method.restored(state, disk.load(common[-1])) if common else state
         host.saved = bool(common)
-        return host.begin(first, state)
+        return host.begin(rounds.start, state)
 
     def save(done: int, state: State) -> None:
         disk.save(mark := Mark(done, epoch), method.stored(state))
         host.saved = True
         disk.drop(recovery.outdated(disk.listed(), common, mark, topology.diameter))
 
-    host.finish((yield from run_rounds(method, resumed(), first, host, save)))
-    yield Question(CLOSING, Answers())
+    host.finish(method.run(resumed(), rounds, exchange, after_each_round(host, save)))
+    agree(CLOSING, Answers())

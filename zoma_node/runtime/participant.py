@@ -37,7 +37,7 @@ class Participant:
         self._progress, self._cleanup, self._heed = reporter.progress, cleanup, heed
         self._made_for: Answers | None = None
         self.index, self.topology = peers.protocol.me, experiment.topology
-        self.checkpoints = self._folder.checkpoints
+        self.checkpoints, self.count = self._folder.checkpoints, self._costs.count_round
         seed = identity.folder_id if experiment.settings.seed == "random" else experiment.settings.seed
         self.introduction = Answers(seed=seed, info=builder.describe(self.index))
 
@@ -64,10 +64,11 @@ class Participant:
         estimate, slowdown = method.estimator.update, self.topology.nodes[self.index].slowdown
 
         def counted(state: Any, z: Array, round_: int, refresh: bool) -> Any:
-            began, updated = time.monotonic(), estimate(state, z, round_, refresh)
+            began = slowdown > 1 and time.monotonic()
+            updated = estimate(state, z, round_, refresh)
             self._heed()
             self._costs.oracle_calls += updated.calls - state.calls
-            if slowdown > 1:
+            if began:
                 problem.arrays.get(updated.g[:1])  # an accelerator may still be at work
                 time.sleep((slowdown - 1) * (time.monotonic() - began))
             return updated
@@ -83,19 +84,13 @@ class Participant:
     def begin(self, first: int, state: State) -> State:
         kept = first in self._folder.snapshot_rounds() and 0 < first < self.schedule.rounds
         self._folder.forget_after(first if kept else first - 1)
-        self._status.round = first
+        self._costs.round = first
         if not kept:
             self.record(first, state)
         log.info("running from round %d of %d, with %s", first, self.schedule.rounds, self._problem.arrays)
         self._status.state = "running"
         self._costs.resume()
         return state
-
-    def count(self, done: int) -> None:
-        self._costs.count_round()
-        self._status.round = done
-        if self._status.detail:
-            self._status.detail = ""
 
     def record(self, done: int, state: State) -> None:
         method = self._method

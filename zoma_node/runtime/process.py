@@ -15,7 +15,7 @@ from zoma_node.errors import InputError, RunError, ZomaError, shortage
 from zoma_node.net.keys import Keys, load_keys
 from zoma_node.net.links import Links
 from zoma_node.net.membership import Membership
-from zoma_node.net.peers import Peers
+from zoma_node.net.peers import Abandoned, Peers
 from zoma_node.net.protocol import Deadlines, Protocol
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime.epoch import run_epoch
@@ -83,7 +83,8 @@ class _Process:
                 )
                 while not protocol.ended:
                     self._status.state = "joining"
-                    peers.carry_out(lambda epoch: run_epoch(host, epoch))
+                    with contextlib.suppress(Abandoned):
+                        run_epoch(host, peers.begin_epoch(), peers.agree, peers.exchange)
             except Exception as error:
                 peers.fail(self._explained(error))
             if protocol.failure:
@@ -107,7 +108,9 @@ class _Process:
             return error
         known = error if isinstance(error, ZomaError) else shortage(error)
         text = str(known or f"a fault in ZOMA itself. Please report it.\n{traceback.format_exc().rstrip()}")
-        return RunError(f"round {self._status.round}: {text}" if self._status.state == "running" else text)
+        return RunError(
+            f"round {self._reporter.costs.round}: {text}" if self._status.state == "running" else text
+        )
 
     def _end(self, error: BaseException | None) -> None:
         self._stopper.ending.set()
@@ -115,7 +118,7 @@ class _Process:
             peers.close()
         if self.identity.finished or isinstance(error, KeyboardInterrupt):
             self._status.state = "completed" if self.identity.finished else "interrupted"
-            log.info("%s at round %d", self._status.state, self._status.round)
+            log.info("%s at round %d", self._status.state, self._reporter.costs.round)
         else:
             name, bad_input = self._folder.path.name, isinstance(error, InputError)
             self._status.failure = self._fault() or Fault(node=name, reason=str(error), bad_input=bad_input)

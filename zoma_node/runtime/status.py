@@ -22,18 +22,19 @@ class Reporter:
 
     def __init__(self, folder: NodeFolder, resume: bool) -> None:
         before = folder.status() if resume else Status()
-        kept = before.model_dump(include={"round", "warnings", "run"})
-        self.status = Status(**kept, state="starting", detail="", starts=before.starts + 1)
-        self.folder, self.costs = folder, Costs(before.cost)
+        kept = before.model_dump(include={"warnings", "run"})
+        self.status = Status(**kept, state="starting", starts=before.starts + 1)
+        self.folder, self.costs = folder, Costs(before.cost, before.round)
+        self._pass = (-1, "")  # its round, and how far it has come
         self._publishing, self._said_at = threading.Lock(), time.monotonic()
 
     def progress(self, fraction: float) -> None:
         """How far a coordinate pass has come. It is shown only once the pass has proved slow."""
         if self.costs.computing_for() > 1:
-            self.status.detail = f"coordinate pass {fraction:.0%}"
+            self._pass = self.costs.round, f"coordinate pass {fraction:.0%}"
             if (now := time.monotonic()) - self._said_at > 10:
                 self._said_at = now
-                log.info("round %d: %s", self.status.round, self.status.detail)
+                log.info("round %d: %s", *self._pass)
 
     def publish(self) -> None:
         """A full disk is left for the next checkpoint to report."""
@@ -41,4 +42,5 @@ class Reporter:
             costs, status = self.costs, self.status
             costs.peak_memory = max(costs.peak_memory, peak_memory())
             status.cost, status.waiting_for = costs.total(), costs.peers.missing if costs.peers else []
+            status.round, status.detail = costs.round, self._pass[1] if self._pass[0] == costs.round else ""
             self.folder.write_status(status)

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import io
-import json
 import os
 import threading
 from collections.abc import Iterator
@@ -72,7 +71,7 @@ class NodeFolder:
         with writing(path), path.open("wb") as snapshot, self._metrics.open("ab") as lines:
             snapshot.write(_npy_header(z.dtype.str, len(z)))
             snapshot.write(np.ascontiguousarray(z).data)
-            lines.write(_line(record).encode())
+            lines.write(record.model_dump_json().encode() + b"\n")
             for file in (snapshot, lines) if durable else ():
                 file.flush()
                 os.fsync(file.fileno())
@@ -98,7 +97,8 @@ class NodeFolder:
     def forget_after(self, round_: int) -> None:
         """Drop the records of rounds that will be run again."""
         if self._metrics.exists():
-            write_text(self._metrics, "".join(_line(kept) for kept in self.records() if kept.round <= round_))
+            kept = (record for record in self.records() if record.round <= round_)
+            write_text(self._metrics, "".join(f"{record.model_dump_json()}\n" for record in kept))
         for later in self.snapshot_rounds():
             if later > round_:
                 self._snapshot(later).unlink()
@@ -109,10 +109,6 @@ class NodeFolder:
 
     def _snapshot(self, round_: int) -> Path:
         return self._snapshots / f"{round_:09d}.npy"
-
-
-def _line(record: Record) -> str:
-    return json.dumps(record.content()) + "\n"
 
 
 def _pid_line(pid: int) -> str:

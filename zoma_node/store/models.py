@@ -62,6 +62,7 @@ class Cost(Part):
 class Record(Stored):
     """A line of `metrics.jsonl`. Only its `cost` includes repeated work."""
 
+    format: int = Stored.FORMAT
     round: int
     oracle_calls: int
     payload: int
