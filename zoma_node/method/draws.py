@@ -1,6 +1,6 @@
 """Randomness without state: every draw is a function of the seed and of what it is for.
 
-A key is the 32-byte BLAKE2b digest of ASCII text that joins its parts with `/`:
+A key is the 32-byte BLAKE2b digest of ASCII text:
 
     coin of a round      zoma/SEED/coin/ROUND
     stream of a node     zoma/SEED/PURPOSE/NODE/ROUND
@@ -20,13 +20,13 @@ Purpose = Literal["samples", "directions", "rounding", "hold-out", "shards", "st
 _CACHE_SIZED = 1 << 15  # values looked up at a time
 
 
-def key(*parts: object) -> bytes:
-    return hashlib.blake2b("/".join(map(str, ("zoma", *parts))).encode(), digest_size=32).digest()
+def key(text: str) -> bytes:
+    return hashlib.blake2b(text.encode(), digest_size=32).digest()
 
 
 def coin(seed: int, round_: int, p: float) -> bool:
     """π: whether the key's first 8 bytes, as a little-endian integer, are below p·2⁶⁴."""
-    return p > 0 and int.from_bytes(key(seed, "coin", round_)[:8], "little") < p * 2.0**64
+    return int.from_bytes(key(f"zoma/{seed}/coin/{round_}")[:8], "little") < p * 2.0**64
 
 
 class Stream(np.random.Generator):
@@ -89,12 +89,12 @@ class Draws:
 
     def stream(self, purpose: Purpose, round_: int = 0) -> Stream:
         stream: Stream = self._stream(purpose)
-        return stream.start(key(self.seed, purpose, self._node, round_))
+        return stream.start(key(f"zoma/{self.seed}/{purpose}/{self._node}/{round_}"))
 
 
 def shared_stream(seed: int, purpose: Purpose) -> Stream:
     """A stream that is the same on every node."""
-    return Stream().start(key(seed, purpose, "all", 0))
+    return Stream().start(key(f"zoma/{seed}/{purpose}/all/0"))
 
 
 def _blocks(count: int, width: int) -> list[tuple[slice, slice]]:

@@ -48,7 +48,7 @@ class Grace:
         return GraceState(self._arrays.zeros(len(z)), z, 0)
 
     def draw(self, round_: int) -> bool:
-        return round_ > 0 and coin(self._draws.seed, round_, self._parameters.p)
+        return round_ > 0 and self._parameters.p > 0 and coin(self._draws.seed, round_, self._parameters.p)
 
     def update(self, state: GraceState, z: Array, round_: int, refresh: bool) -> GraceState:
         parameters, oracle = self._parameters, self._oracle

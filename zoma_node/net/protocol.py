@@ -108,8 +108,7 @@ class Protocol:
     def send(self, round_: int, draw: bool, payload: Frame, now: float) -> None:
         self._worked_at, at, packets = now, 0, []
         for size in self._pieces:
-            header = messages.pack_header(self.epoch, self._sent, round_, draw)
-            packet = b"".join((header, payload[at : at + size]))
+            packet = messages.pack_header(self.epoch, self._sent, round_, draw) + payload[at : at + size]
             packets.append(packet)
             self._sent, at = self._sent + 1, at + size
             for peer, neighbour in self.neighbours.items():
@@ -123,7 +122,7 @@ class Protocol:
         if neighbour.received < self._sent:
             return None
         packets, neighbour.inbox, self._worked_at = neighbour.inbox[:count], neighbour.inbox[count:], now
-        if packets and packets[0][:HEADER_BYTES] != self._latest[0][:HEADER_BYTES]:
+        if packets and not self._latest[0].startswith(packets[0][:HEADER_BYTES]):
             theirs, ours = messages.round_and_draw(packets[0]), messages.round_and_draw(self._latest[0])
             self.fail(
                 f"node {self.names[peer]} sent round {theirs[0]} with draw {theirs[1]}, but this is round "
