@@ -108,9 +108,13 @@ LOSS = "def loss(x, y, sample, node):\n    {}\n    return ((x - centre(node)) **
 def test_each_simulated_node_has_its_own_copy_of_the_users_modules(tmp_path, file, code):
     (tmp_path / file).parent.mkdir(exist_ok=True)
     (tmp_path / file).write_text(CACHE)
-    path, settings = list(sys.path), {"rounds": 60, "step_x": 0.2}
+
+    def callers():
+        return list(sys.path), [sys.modules.get(name) for name in ("game", "cache", "spaces")]
+
+    before, settings = callers(), {"rounds": 60, "step_x": 0.2}
     np.testing.assert_allclose(from_source(tmp_path, code, 2, settings).simulate(quiet=True).x, 5, atol=1e-6)
-    assert sys.path == path and not {"game", "cache", "spaces"} & sys.modules.keys()
+    assert callers() == before
 
 
 def test_the_callers_copy_of_a_module_and_an_installed_one_are_kept_apart_too(tmp_path, monkeypatch):
