@@ -19,6 +19,7 @@ from zoma_node.problems.base import Problem
 from zoma_node.problems.settings import ProblemSettings, ShardedSettings
 
 Metrics = Callable[[HostArray, HostArray], dict[str, float]]
+Total = Callable[[Sequence[HostArray]], HostArray]
 AnySettings = TypeVar("AnySettings", bound=ProblemSettings, covariant=True)
 
 
@@ -53,6 +54,14 @@ class Builder(ABC, Generic[AnySettings]):
 
     @abstractmethod
     def build(self, node: int, seed: int, info: DataInfo) -> Problem: ...
+
+    def prepare(self, problems: Sequence[Problem], total: Total) -> dict[str, HostArray]:
+        """Give this process's placed problems what takes all nodes to know. Returns arrays for model.npz.
+
+        `total` takes a float64 vector for each of `problems`, and returns the sum over all nodes. This runs
+        before every epoch's rounds, also on nodes that did not restart, so its calls must never vary.
+        """
+        return {}
 
     @abstractmethod
     def metrics(self, seed: int, info: DataInfo) -> Metrics: ...
