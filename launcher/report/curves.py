@@ -5,6 +5,7 @@ draw_curves(axes, groups, "grad_norm", "oracle_calls")
 axes.legend()
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -20,6 +21,8 @@ from zoma_node.errors import InputError, suggestion
 
 PANEL = (3.2, 2.5)  # inches
 _LOG_RANGE = 10
+_ROUNDING = 1e-9  # of the greatest value: a gap that is this far below zero has only reached it
+_LEAST_DECADE = -200  # the axis's own arithmetic would overflow beyond
 
 
 def draw_curves(
@@ -34,16 +37,16 @@ def draw_curves(
     if against not in COSTS:
         raise InputError(f"there is no cost {against!r}. {suggestion(against, COSTS)}")
     drawn = drawable(groups, metric, against)
-    if log := _spans_decades(groups, metric):
-        axes.set_yscale("log", nonpositive="mask")
+    log = _spans_decades(groups, metric)
     for group in drawn:
         _draw_group(axes, group, metric, against, log, looks(groups.index(group)))
     for index, level in enumerate(dict.fromkeys(round(b, 3) for b in baselines(drawn, metric))):
         label = None if index else "majority baseline"
         axes.axhline(level, color=MUTED, linewidth=1, linestyle="dotted", label=label)
-    _keep_completed_in_view(axes, drawn, metric)
     if log:
-        _shorten_log_labels(axes)
+        _make_logarithmic(axes, drawn, metric)
+    else:
+        _keep_completed_in_view(axes, drawn, metric)
     axes.set_xlabel(_cost_label(drawn, against))
     axes.set_ylabel(literal(metric, 30))
     axes.set_xlim(left=0)
@@ -116,7 +119,9 @@ def _values(groups: Sequence[Group], metric: str, *, completed: bool = False) ->
 
 def _spans_decades(groups: Sequence[Group], metric: str) -> bool:
     """Whether a logarithmic axis would show more. A metric that climbs from near zero has to go further."""
-    values = [v for v in _values(groups, metric, completed=True) or _values(groups, metric) if v]
+    values = _values(groups, metric, completed=True) or _values(groups, metric)
+    noise = _ROUNDING * max(values, default=0)
+    values = [value for value in values if value > 0 or value < min(0, -noise)]
     if not values or "accuracy" in metric:
         return False
     factor = _LOG_RANGE if values[0] > values[-1] else _LOG_RANGE**4
@@ -128,13 +133,36 @@ def _keep_completed_in_view(axes: Axes, groups: Sequence[Group], metric: str) ->
     if not (values := [value for value in _values(groups, metric, completed=True) if value]):
         return
     (bottom, top), low, high = axes.get_ylim(), min(values), max(values)
-    if axes.get_yscale() == "log":
-        if top > 1000 * high > 0:
-            least = min(value for value in _values(groups, metric) if value > 0)
-            axes.set_ylim(least / 2, 10 * high)
-    elif top - bottom > 100 * max(abs(low), abs(high)):
+    if top - bottom > 100 * max(abs(low), abs(high)):
         margin = (high - low) or abs(high)
         axes.set_ylim(low - margin / 2, high + margin / 2)
+
+
+def _make_logarithmic(axes: Axes, groups: Sequence[Group], metric: str) -> None:
+    """As on a linear axis, a run that diverged leaves the picture."""
+    values, completed = _values(groups, metric), _values(groups, metric, completed=True)
+    if not (positive := [value for value in values if value > 0]):
+        return
+    least, high = min(positive), max(completed, default=0)
+    top = 10 * high if max(positive) > 1000 * high > 0 else None
+    if min(values) <= 0:
+        _make_room_for_zero(axes, least, top or max(positive), min(completed or values))
+        return
+    axes.set_yscale("log")
+    if top:
+        axes.set_ylim(least / 2, top)
+    _shorten_log_labels(axes)
+
+
+def _make_room_for_zero(axes: Axes, least: float, top: float, bottom: float) -> None:
+    """The axis turns linear below the `least` positive value, so that a curve reaches zero unbroken."""
+    first = max(math.floor(math.log10(least)), _LEAST_DECADE)
+    last = max(math.log10(top), first + 1)
+    decades, edge = last - first, 10.0**first
+    axes.set_yscale("symlog", linthresh=edge, linscale=decades / 8)
+    axes.set_ylim(2 * min(bottom, 0) - edge / 3, 10 ** (last + decades / 20))
+    powers = range(math.floor(last), first - 1, -math.ceil(decades / 6))
+    axes.set_yticks([0, *(10.0**power for power in reversed(powers))])
 
 
 def _shorten_log_labels(axes: Axes) -> None:

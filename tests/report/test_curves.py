@@ -91,3 +91,14 @@ def test_the_labels_of_a_logarithmic_axis_fit_in_the_panel(study, tmp_path, firs
         figure.draw_without_rendering()
         labels = [label for label in figure.axes[0].get_yticklabels(which="both") if label.get_text()]
         assert len(labels) >= 3 and min(label.get_window_extent().x0 for label in labels) >= 0
+
+
+@pytest.mark.parametrize("tail", [[0, 2e-16, 0, 1e-16], [0, 0], [-1e-16, 0, 1e-16], [5e-324, 0]])
+def test_a_logarithmic_curve_reaches_zero_unbroken(study, tmp_path, tail):
+    values = [1, 1e-4, 1e-8, *tail]
+    run = with_history(study / "ed/0", tmp_path / "run", [(k, k, value) for k, value in enumerate(values)])
+    axes = drawn([run], "distance", "round")
+    heights = (axes.transData - axes.transAxes).transform(axes.lines[0].get_xydata())[:, 1]
+    assert ((heights > 0) & (heights < 1)).all()
+    assert heights[0] - heights[1] == pytest.approx(heights[1] - heights[2])
+    assert heights[values.index(0)] < heights[2] - 0.1 and 0 in axes.get_yticks()
