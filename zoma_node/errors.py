@@ -78,9 +78,12 @@ def shortages_explained() -> Iterator[None]:
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The remedy for a misspelt word: its likely spelling, or else what is allowed."""
-    known = list(choices)
-    if close := difflib.get_close_matches(word.lower(), known, n=1):
-        return f"Did you mean '{close[0]}'?"
+    known, word = list(choices), word.lower()
+    for close in difflib.get_close_matches(word, known):
+        # Unrelated words share letters too, as `target` and `start_y` do.
+        slip = word[:1] == close[:1] and abs(len(word) - len(close)) < 2
+        if slip or word in close or close in word or difflib.get_close_matches(word, [close], cutoff=0.75):
+            return f"Did you mean '{close}'?"
     return f"Use one of: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
 
 

@@ -9,6 +9,7 @@ from pydantic_core import ErrorDetails, PydanticCustomError
 
 from zoma_node.errors import InputError, suggestion
 from zoma_node.files.document import Source, plain_key
+from zoma_node.files.meant import meant_key
 
 _MOST_ERRORS = 5
 
@@ -51,7 +52,8 @@ class Section(BaseModel):
         for written, value in content.items():
             key = plain_key(written)
             if key not in fields:
-                raise _key_error(written, f"unknown key. {suggestion(key, fields)}")
+                remedy = meant_key(key, cls, Section) or suggestion(key, fields)
+                raise _key_error(written, f"unknown key. {remedy}")
             if key in tidy:
                 raise _key_error(written, "is set twice. Remove one.")
             if value is not None:
