@@ -88,10 +88,10 @@ def run(experiment: Experiment, inner_steps: int, directory: RunDirectory) -> No
     info = pooled_info(builder)
     problem = assembly.make_problem(experiment, builder, 0, seed, info, "cpu")
     own_metrics, draws = builder.metrics(seed, info), Draws(seed, 0)
-    method = Vrgda(inner_steps, settings.step_x, settings.step_y, settings.estimator.smoothing)
+    method = Vrgda(inner_steps, *map(float, (settings.step_x, settings.step_y, settings.estimator.smoothing)))
     state = method.init(assembly.start_point(experiment, problem))
     history: list[Row] = []
-    began, every = time.monotonic(), experiment.record_every(len(state.z))
+    began, every = time.monotonic(), experiment.record_every(len(state.z), settings.rounds)
     for step in range(settings.rounds + 1):
         if step % every == 0 or step == settings.rounds:
             metrics, seconds = measure(own_metrics, state.z[None], problem.dim_x), time.monotonic() - began

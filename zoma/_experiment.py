@@ -17,7 +17,7 @@ from zoma._result import Result
 from zoma_node.config import experiment as resolving
 from zoma_node.config.overrides import apply_override
 from zoma_node.errors import InputError, RunError, ZomaError, shortages_explained
-from zoma_node.files.document import Source, plain_key, read_document
+from zoma_node.files.document import Source, plain_key
 from zoma_node.problems import user_code
 from zoma_node.problems.settings import UserSettings
 
@@ -40,7 +40,7 @@ class Experiment:
         self._inputs: dict[str, Input] = {}
         with _plainly():
             if isinstance(source, str | os.PathLike):
-                self._content, self._source = read_document(Path(source).expanduser())
+                self._content, self._source = resolving.read_experiment(Path(source).expanduser())
                 self._name = Path(source).stem
             elif isinstance(source, Mapping):
                 self._set(source)

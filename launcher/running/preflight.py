@@ -68,7 +68,7 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
         f"estimator  {settings.estimator.method}, {used.directions} directions, p {used.p:.4g}, "
         f"beta {used.beta:g}, batch {used.batch}, large_batch {used.large_batch}, "
         f"initial_batch {used.initial_batch}",
-        f"run        {settings.strategy}, {settings.rounds:,} rounds, steps {settings.step_x:g} and "
-        f"{settings.step_y:g}, seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
+        f"run        {settings.strategy}, {settings.rounds:,} rounds, steps {settings.step_x} and "
+        f"{settings.step_y}, seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
     ]
     return Checked(builder, description, any("torch" in place for place in places), labels, warnings)

@@ -20,12 +20,14 @@ from zoma_node import log, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
-from zoma_node.method.round import State
+from zoma_node.method.pooling import Pool
+from zoma_node.method.state import State
 from zoma_node.problems.builder import labels_line
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
 from zoma_node.runtime.epoch import after_each_round
 from zoma_node.runtime.logs import Warnings, logging_to
+from zoma_node.runtime.recording import progress_of
 
 _LONG_PASS = 10_000  # coordinates
 
@@ -75,11 +77,15 @@ class _Simulation:
                 problem.progress = partial(self._progress, topology.names[node])  # type: ignore[method-assign]
         shapes = [(problem.dim_x, problem.dim_y) for problem in problems]
         parameters = assembly.make_parameters(experiment, max(p.size or 0 for p in problems), shapes)
-        methods = [assembly.make_method(experiment, p, parameters, seed, k) for k, p in enumerate(problems)]
+        pool = Pool(assembly.make_tree(experiment))
+        self._extras = builder.prepare(problems, pool.total)
+        methods = [
+            assembly.make_method(experiment, p, parameters, seed, k, pool) for k, p in enumerate(problems)
+        ]
         constrained = any(problem.constraint_x or problem.constraint_y for problem in problems)
         self._method = stacked(methods, apart, topology, constrained)
         self._starts, self._dim_x = problem.arrays.stack(starts), problem.dim_x
-        self.schedule = assembly.make_schedule(experiment, problem)
+        self.schedule = assembly.make_schedule(experiment, problem, parameters)
         with measuring:
             self._metrics = measuring(builder.metrics(seed, info))
         if labels := builder.labels(info):
@@ -96,7 +102,7 @@ class _Simulation:
     def run(self) -> None:
         self._since = time.monotonic()
         try:
-            self.record(0, state := self._method.init(self._starts))
+            self.record(0, state := self._method.begin(self._method.init(self._starts), 0))
             self._method.run(state, range(self.schedule.rounds), lambda *_: [], after_each_round(self))
         except NodeFault as fault:
             name, error = self._experiment.topology.names[fault.args[0]], fault.args[1]
@@ -108,13 +114,17 @@ class _Simulation:
     def record(self, done: int, state: State) -> None:
         method = self._method
         self._seconds += (time.monotonic() - self._since) * (done > 0)
-        method.guard.check(models := method.arrays.get(state.position.z))
-        payload = done * method.strategy.phases * method.mixer.message_bytes
+        method.guard.check(models := method.arrays.get(method.steering.model(state)))
+        progress = progress_of(
+            method, state, done, 2 * len(self._experiment.topology.edges), self.schedule.rounds
+        )
         metrics, self._models = measure(self._metrics, models, self._dim_x), models
-        spent = {"oracle_calls": state.estimate.calls, "payload": payload, "wire": 0}
+        spent = {"oracle_calls": progress.oracle_calls, "payload": progress.payload, "wire": 0}
         self._rows.append(Row(round=done, **spent, seconds=self._seconds, metrics=metrics))
         self._shown.update(done, self.schedule.rounds, metrics)
         self._since = time.monotonic()
+
+    def record_start(self, state: State) -> None: ...
 
     def conclude(self, directory: RunDirectory, ending: Ending) -> Summary:
         seconds, more = time.monotonic() - self._began, self._setup | {"warnings": self._warnings}

@@ -9,6 +9,7 @@ import numpy as np
 from launcher.compartment import Compartment
 from zoma_node.errors import RunError, ZomaError
 from zoma_node.method.arrays import HostArray
+from zoma_node.method.crew import Crew
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array
 from zoma_node.method.mixer import CompressingMixer, Exchange, Mixed, Mixer, MixerState
@@ -29,9 +30,9 @@ def stacked(
         return first.arrays.stack([own.strategy.project(row) for own, row in zip(methods, z, strict=True)])
 
     strategy = replace(first.strategy, project=project) if constrained else first.strategy
-    return Method(
-        _Estimators(methods, apart), strategy, _Network(methods, topology), _Guard(first.guard), first.arrays
-    )
+    crew = Crew([own.estimator for own in methods], first.steering.crew.pool, apart.__getitem__)
+    parts = (_Estimators(methods, apart), strategy, _Network(methods, topology), _Guard(first.guard))
+    return Method(*parts, first.arrays, replace(first.steering, crew=crew))
 
 
 class _Estimates(NamedTuple):
@@ -80,7 +81,7 @@ class _Network(Mixer):
 
     def __init__(self, methods: Sequence[Method], topology: Topology) -> None:
         self._codecs = [own.mixer.codec for own in methods if isinstance(own.mixer, CompressingMixer)]
-        self.message_bytes = 2 * len(topology.edges) * methods[0].mixer.message_bytes
+        self.message_bytes = methods[0].mixer.message_bytes
         # For each node's first neighbour, then its second and so on: nodes, neighbours and weights.
         slots: dict[int, list[tuple[int, int, float]]] = {}
         for node in range(len(topology)):

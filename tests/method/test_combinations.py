@@ -18,6 +18,7 @@ from zoma_node.errors import RunError
 from zoma_node.method import strategies
 from zoma_node.method.codec import Quantizer
 from zoma_node.method.draws import Draws
+from zoma_node.method.pooling import Pool
 from zoma_node.net.recovery import Mark
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
@@ -91,7 +92,12 @@ def test_a_checkpoint_holds_whatever_a_wrapping_part_holds(tmp_path):
     experiment = load_experiment(quadratic(tmp_path, compression="int4", strategy="gt"))
     problem = assembly.make_problem(experiment, builder_for(experiment.problem, "0123"), 0, 0, DataInfo())
     method = assembly.make_method(
-        experiment, problem, assembly.make_parameters(experiment, 0, [(3, 2)]), 0, 0
+        experiment,
+        problem,
+        assembly.make_parameters(experiment, 0, [(3, 2)]),
+        0,
+        0,
+        Pool(assembly.make_tree(experiment)),
     )
 
     def wrapped(start, count):
@@ -103,7 +109,7 @@ def test_a_checkpoint_holds_whatever_a_wrapping_part_holds(tmp_path):
     np.testing.assert_equal(method.restored(wrapped(np.zeros(5), 0), checkpoints.load(Mark(1, 1))), state)
     with pytest.raises(RunError, match=r"has the shape \(5,\), and the problem now needs \(4,\)"):
         method.restored(method.init(np.zeros(4)), checkpoints.load(Mark(1, 1)))
-    with pytest.raises(AssertionError, match="two states have the fields"):
+    with pytest.raises(AssertionError, match="two states have the field"):
         method.stored(state._replace(mixing=state.estimate.inner))
 
 

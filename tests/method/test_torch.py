@@ -15,6 +15,7 @@ from tests.running import models, simulated, summary, zoma
 from zoma_node.config.experiment import load_experiment
 from zoma_node.data.table import Sparse, Table
 from zoma_node.method.constraints import Ball, Box, Simplex
+from zoma_node.method.pooling import Pool
 from zoma_node.method.torch_arrays import TorchArrays
 from zoma_node.problems.classifier import FairClassifier
 from zoma_node.problems.logistic import RobustLogistic
@@ -119,7 +120,9 @@ def test_a_round_makes_one_copy_each_way_for_each_exchange_and_never_stalls(
         problem.place(problem.arrays)
         start = assembly.start_point(experiment, problem)
         assert start.is_meta
-        method = assembly.make_method(experiment, problem, parameters, 0, 0)
+        method = assembly.make_method(
+            experiment, problem, parameters, 0, 0, Pool(assembly.make_tree(experiment))
+        )
         method.run(method.init(start), range(12), exchange, lambda *_: None)
     assert {draw for _, draw, _ in seen} == {False, True}
     assert len(seen) == (24 if strategy == "gt" else 12)

@@ -16,10 +16,14 @@ from zoma_node.errors import InputError
 from zoma_node.files.document import Source
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.codec import Quantizer
+from zoma_node.method.crew import Crew
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Draws
+from zoma_node.method.gear import Blocks
 from zoma_node.method.mixer import CompressingMixer, Mixer
+from zoma_node.method.pooling import Pool, Tree
 from zoma_node.method.round import Method
+from zoma_node.method.steering import Steering
 from zoma_node.method.strategies import STRATEGIES
 from zoma_node.net import messages
 from zoma_node.net.membership import Membership
@@ -154,6 +158,9 @@ class Host:
     def record(self, done, state):
         pass
 
+    def record_start(self, state):
+        pass
+
     def finish(self, state):
         self.result = state
 
@@ -215,6 +222,7 @@ def _topology(nodes, edges):
 class Cluster:
     def __init__(self, graph, seed=0, rounds=6, checkpoint_every=2, piece_bytes=32, strategy="ed", bits=None):
         self.topology = _topology(len(graph), tuple(nx.edges(graph)))
+        self.tree = Tree.spanning([sorted(graph[node]) for node in range(len(graph))])
         self.schedule = Schedule(rounds, rounds, checkpoint_every)
         self.piece_bytes, self.bits = piece_bytes, bits
         self.strategy = STRATEGIES[strategy](np.full(SIZE, -0.1), lambda z: z)
@@ -232,9 +240,9 @@ class Cluster:
         if self.bits:
             codec = Quantizer(self.bits, SIZE, "float64", self.strategy.phases, Draws(0, node))
             mixer = CompressingMixer(weights, "float64", codec)
-        return Method(
-            Oracle(self, node, answer), self.strategy, mixer, DivergenceGuard(1, "float64"), Arrays()
-        )
+        steering = Steering(Blocks(SIZE, 0, Arrays()), Crew([], Pool(self.tree)), (0.1, 0.1))
+        guard = DivergenceGuard(1, "float64")
+        return Method(Oracle(self, node, answer), self.strategy, mixer, guard, Arrays(), steering)
 
     def step(self):
         self.now += 0.05

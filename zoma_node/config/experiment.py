@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from zoma_node import limits
 from zoma_node.config.deployment import DeploymentSettings
 from zoma_node.config.overrides import apply_override, parse_override
-from zoma_node.config.settings import FORMAT, Settings, device_name
+from zoma_node.config.settings import FORMAT, SMOOTHING, STEP, Settings, device_name
 from zoma_node.errors import InputError, suggestion
 from zoma_node.files.document import Source, dump_yaml, plain_key, read_document
 from zoma_node.files.schema import validate
@@ -20,6 +21,7 @@ from zoma_node.topology import Topology, load_topology
 
 # These may differ from host to host, or be changed on resuming, without changing what is computed.
 _LOCAL = {"format", "topology", "problem", "device", "backend", "security", "restarts", "timeouts", "deploy"}
+_LOCAL |= {"start_from"}  # a path; its content is compared
 _LOCAL_TO_PROBLEM = {"data", "test_data", "metrics", "include", "directory", "timeout", "memory_budget_mb"}
 _HEADING = "# The experiment as ZOMA resolved it.\n"
 _SNAPSHOT_BYTES = 256 << 20
@@ -37,14 +39,10 @@ class Experiment:
     def warnings(self) -> list[str]:
         return [*self.guesses, *self.topology.warnings]
 
-    @property
-    def checkpoint_every(self) -> int:
-        return self.settings.checkpoint_every or default_checkpoint_every(self.settings.rounds)
-
-    def record_every(self, dimension: int) -> int:
+    def record_every(self, dimension: int, rounds: int) -> int:
         """By default about 100 records, or as many as fit in 256 MB a node."""
         records = min(100, max(1, _SNAPSHOT_BYTES // (8 * dimension)))
-        return self.settings.record_every or -(-self.settings.rounds // records)
+        return self.settings.record_every or -(-rounds // records)
 
     def device_of(self, node: int) -> str:
         own = self.topology.nodes[node].device
@@ -61,6 +59,12 @@ class Experiment:
         settings = self.settings.model_dump(mode="json", exclude_none=True, exclude={"topology", "problem"})
         if self.settings.deploy == DeploymentSettings():
             del settings["deploy"]
+        # These follow from other keys, and must follow a change of those.
+        for section, key in ((settings, "step_y"), (settings["estimator"], "smoothing")):
+            if section[key] == "auto":
+                del section[key]
+        if self.settings.max_calls and self.settings.rounds == limits.ROUNDS:
+            del settings["rounds"]
         problem = self.problem.model_dump(exclude_none=True)
         return settings | {"problem": json.loads(json.dumps(problem)), "topology": self.topology.resolved()}
 
@@ -102,9 +106,22 @@ def default_checkpoint_every(rounds: int) -> int:
     return min(1000, max(1, rounds // 4))
 
 
+def read_experiment(path: Path) -> tuple[dict[str, Any], Source]:
+    """The defaults that a saved experiment lists were not the user's choice, so `auto` may replace them."""
+    content, source = read_document(path)
+    if "saved_in" in content and content.get("step_x") != "auto":
+        for part, key, default in (
+            (content, "step_y", STEP),
+            (content.get("estimator"), "smoothing", SMOOTHING),
+        ):
+            if isinstance(part, dict) and part.get(key) == default:
+                del part[key]
+    return content, source
+
+
 def load_experiment(path: Path, overrides: Iterable[str] = ()) -> Experiment:
     """Read a file, with each `KEY=VALUE` of `overrides` set over it."""
-    content, source = read_document(path)
+    content, source = read_experiment(path)
     return build_experiment(content, source, dict(map(parse_override, overrides)), path.stem)
 
 
@@ -118,7 +135,7 @@ def build_experiment(
         apply_override(content, source, key, value)
     if isinstance(version := content.get("format"), int):
         check_format(source.name, version, FORMAT)
-    settings = validate(Settings, content, source)
+    settings = validate(Settings, content, source).completed()
     if not isinstance(settings.topology, str | dict):
         raise source.error(["topology"], "should be a path, or a mapping such as {nodes: 4, graph: ring}.")
     topology = load_topology(settings.topology, source.inside("topology"), gt=settings.strategy == "gt")

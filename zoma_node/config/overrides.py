@@ -8,7 +8,7 @@ from zoma_node.files.document import Source, is_there, parse_yaml, plain_key, re
 from zoma_node.topology.graph_files import is_graph_file
 
 _CODE_KEYS = {"objective", "factory", "metrics"}
-_PATH_KEYS = {"topology", "data", "test_data", "file", "directory", *_CODE_KEYS}
+_PATH_KEYS = {"topology", "data", "test_data", "file", "directory", "start_from", *_CODE_KEYS}
 
 
 def parse_override(text: str) -> tuple[str, Any]:

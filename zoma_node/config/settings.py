@@ -3,14 +3,16 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
 
 from zoma_node import limits
 from zoma_node.config.deployment import DeploymentSettings
 from zoma_node.files.schema import Count, Integer, Number, Positive, Section
 from zoma_node.method.presets import Directions, Method
+from zoma_node.problems.settings import FilePath
 
 FORMAT = 1
+STEP, SMOOTHING, ROUNDS = 0.01, 0.001, 1000  # the defaults, unless `auto` or `max_calls` take their place
 
 
 def device_name(text: str) -> str:
@@ -33,7 +35,16 @@ def _seed(value: Any) -> Any:
 
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Batch = Annotated[Count, Field(le=limits.BATCH)]
-Step = Annotated[Number, Field(ge=0)]
+Step = Annotated[Number, Field(ge=0, allow_inf_nan=False)]
+Smoothing = Annotated[Number, Field(ge=1e-30, le=1e30)]
+
+
+def _or_auto(number: Any) -> PlainValidator:
+    checked = TypeAdapter(number).validate_python
+    return PlainValidator(lambda value: "auto" if str(value).strip().lower() == "auto" else checked(value))
+
+
+Tunable = float | Literal["auto"]
 
 
 class EstimatorSettings(Section):
@@ -44,12 +55,12 @@ class EstimatorSettings(Section):
     batch: Batch | None = None
     large_batch: Batch | None = None
     initial_batch: Batch | None = None
-    smoothing: Annotated[Number, Field(ge=1e-30, le=1e30)] = 0.001
-    smoothing_x: Annotated[Number, Field(ge=1e-30, le=1e30)] | None = None
-    smoothing_y: Annotated[Number, Field(ge=1e-30, le=1e30)] | None = None
+    smoothing: Annotated[Tunable, _or_auto(Smoothing)] = SMOOTHING
+    smoothing_x: Smoothing | None = None
+    smoothing_y: Smoothing | None = None
 
     @property
-    def smoothings(self) -> tuple[float, float]:
+    def smoothings(self) -> tuple[Tunable, Tunable]:
         return self.smoothing_x or self.smoothing, self.smoothing_y or self.smoothing
 
 
@@ -69,9 +80,13 @@ class Settings(Section):
         BeforeValidator(lambda value: {"method": value} if isinstance(value, str) else value),
     ] = EstimatorSettings()
     strategy: Literal["ed", "extra", "gt"] = "ed"
-    step_x: Step = 0.01
-    step_y: Step = 0.01
-    rounds: Annotated[Count, Field(le=limits.ROUNDS)] = 1000
+    step_x: Annotated[Tunable, _or_auto(Step)] = STEP
+    step_y: Annotated[Tunable, _or_auto(Step)] = STEP
+    optimism: Annotated[Number, Field(ge=0, le=10)] | None = None
+    rounds: Annotated[Count, Field(le=limits.ROUNDS)] = ROUNDS
+    max_calls: Count | None = None
+    tolerance: Positive | None = None
+    start_from: FilePath | None = None
     seed: Annotated[int | Literal["random"], BeforeValidator(_seed)] = 0
     dtype: Literal["float64", "float32"] = "float64"
     device: Annotated[str, AfterValidator(device_name)] = "auto"
@@ -83,3 +98,26 @@ class Settings(Section):
     restarts: Annotated[Integer, Field(ge=0)] = 5
     timeouts: TimeoutSettings = TimeoutSettings()
     deploy: DeploymentSettings = DeploymentSettings()
+
+    @property
+    def auto(self) -> bool:
+        return self.step_x == "auto"
+
+    def completed(self) -> "Settings":
+        """With the defaults that depend on other keys."""
+        given, more = self.model_fields_set, dict[str, Any]()
+        if self.max_calls and "rounds" not in given:
+            more["rounds"] = limits.ROUNDS
+        if self.auto and "step_y" not in given:
+            more["step_y"] = "auto"
+        if self.auto and "smoothing" not in self.estimator.model_fields_set:
+            more["estimator"] = self.estimator.model_copy(update={"smoothing": "auto"})
+        return self.model_copy(update=more)
+
+    @model_validator(mode="after")
+    def _auto_starts_at_step_x(self) -> "Settings":
+        if not self.auto and "auto" in (self.step_y, self.estimator.smoothing):
+            raise ValueError(
+                "step_y and estimator.smoothing can be `auto` only with `step_x: auto`. Set that, or numbers."
+            )
+        return self

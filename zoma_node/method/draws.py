@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 Array = Any  # a NumPy array or a torch tensor
-Purpose = Literal["samples", "directions", "rounding", "hold-out", "shards", "start"]
+Purpose = Literal["samples", "directions", "rounding", "hold-out", "shards", "start", "folding", "tuning"]
 
 _CACHE_SIZED = 1 << 15  # values looked up at a time
 

@@ -8,7 +8,7 @@ coordinate estimate    qⱼ = [Q(w + δeⱼ) − Q(w − δeⱼ)] / 2δ
 sphere estimate        q = d_w [Q(w + μu) − Q(w)] / μ · u, for each block w with its own u
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,53 +25,82 @@ class GraceState(NamedTuple):
     calls: int
 
 
+class Batch(NamedTuple):
+    """What one round estimates from."""
+
+    samples: Array
+    keep: float  # of the earlier estimate
+    directions: Stream | None  # or else the coordinates
+    calls_each: int
+
+
 class Grace:
     def __init__(
         self, oracle: Oracle, parameters: Parameters, smoothing: tuple[float, float], draws: Draws
     ) -> None:
-        self._oracle, self._parameters, self._draws, self._arrays = oracle, parameters, draws, oracle.arrays
-        sizes = (oracle.dim_x, oracle.dim_y)
-        columns = (slice(0, oracle.dim_x), slice(oracle.dim_x, None))
-        self._blocks = [block for block in zip(columns, sizes, smoothing, strict=True) if block[1]]
-        self._deltas = self._arrays.put(np.repeat(smoothing, sizes))
-        self._spans = 2 * self._deltas
+        self.oracle, self._parameters, self._draws, self._arrays = oracle, parameters, draws, oracle.arrays
+        self._sizes = (oracle.dim_x, oracle.dim_y)
         self._random = parameters.directions in ("sphere", "sign")
-        if parameters.directions == "sign":
-            self._sign_sizes = self._arrays.put(np.repeat(smoothing / np.sqrt(np.maximum(sizes, 1)), sizes))
-        self._full_calls = 1 if parameters.directions == "gradient" else 2 * sum(sizes)
-        self._small_calls = 1 + len(self._blocks) if self._random else self._full_calls
+        self._full_calls, self._small_calls = parameters.calls_a_sample(*self._sizes)
         self._level: Array = None
         self._batches: dict[int, Array] = {}
         self._rounds_ahead = max(1, 64 // parameters.batch) if type(oracle).sample is Oracle.sample else 1
+        self.smooth(smoothing)
 
-    def init(self, z: Array) -> GraceState:
+    def smooth(self, smoothing: tuple[float, float]) -> None:
+        sizes, columns = self._sizes, (slice(0, self._sizes[0]), slice(self._sizes[0], None))
+        self._blocks = [block for block in zip(columns, sizes, smoothing, strict=True) if block[1]]
+        self._deltas = self._arrays.put(np.repeat(smoothing, sizes))
+        self._spans = 2 * self._deltas
+        if self._parameters.directions == "sign":
+            self._sign_sizes = self._arrays.put(np.repeat(smoothing / np.sqrt(np.maximum(sizes, 1)), sizes))
+
+    def init(self, z: Array) -> Any:
         return GraceState(self._arrays.zeros(len(z)), z, 0)
 
     def draw(self, round_: int) -> bool:
         return round_ > 0 and self._parameters.p > 0 and coin(self._draws.seed, round_, self._parameters.p)
 
-    def update(self, state: GraceState, z: Array, round_: int, refresh: bool) -> GraceState:
-        parameters, oracle = self._parameters, self._oracle
+    def update(self, state: Any, z: Array, round_: int, refresh: bool) -> Any:
+        batch = self.batch(round_, refresh)
+        return self.advanced(state, z, self.estimate(state, z, batch), len(batch.samples) * batch.calls_each)
+
+    def batch(self, round_: int, refresh: bool) -> Batch:
+        parameters, oracle = self._parameters, self.oracle
         if round_ == 0 or refresh:
             rng = self._draws.stream("samples", round_)
             if refresh and oracle.size:
                 samples = rng.subset(oracle.size, parameters.large_batch)
             else:
                 samples = oracle.sample(rng, parameters.large_batch if refresh else parameters.initial_batch)
-            return GraceState(self._full(z, samples), z, state.calls + len(samples) * self._full_calls)
+            return Batch(samples, 0.0, None, self._full_calls)
+        keep, directions = (
+            1 - parameters.beta,
+            self._draws.stream("directions", round_) if self._random else None,
+        )
+        return Batch(self._small_batch(round_), keep, directions, (2 if keep else 1) * self._small_calls)
 
-        samples, keep = self._small_batch(round_), 1 - parameters.beta
-        if self._random:
-            g = self._along_directions(
-                z, state.z_estimated, keep, samples, self._draws.stream("directions", round_)
-            )
+    def cost(self, round_: int) -> tuple[int, int]:
+        """The round's samples on a node that has enough, and the calls for each."""
+        parameters = self._parameters
+        if round_ == 0 or self.draw(round_):
+            return parameters.large_batch if round_ else parameters.initial_batch, self._full_calls
+        return parameters.batch, (2 if parameters.beta < 1 else 1) * self._small_calls
+
+    def estimate(self, state: Any, z: Array, batch: Batch) -> Array:
+        """The new g. It is the mean of those that the batch's samples would give one by one."""
+        samples, keep, directions, _ = batch
+        if directions:
+            g = self._along_directions(z, state.z_estimated if keep else None, keep, samples, directions)
             if keep:
                 g += keep * state.g
-        elif keep:
-            g = keep * (state.g - self._full(state.z_estimated, samples)) + self._full(z, samples)
-        else:
-            g = self._full(z, samples)
-        return GraceState(g, z, state.calls + (2 if keep else 1) * parameters.batch * self._small_calls)
+            return g
+        if keep:
+            return keep * (state.g - self._full(state.z_estimated, samples)) + self._full(z, samples)
+        return self._full(z, samples)
+
+    def advanced(self, state: Any, z: Array, g: Array, calls: int) -> Any:
+        return GraceState(g, z, state.calls + calls)
 
     def drowned(self, state: GraceState) -> bool:
         """Whether the differences behind a fresh coordinate estimate were hardly above rounding error."""
@@ -88,21 +117,23 @@ class Grace:
         """Row numbers are drawn for many rounds in one go, which is several times cheaper than one by one."""
         if round_ not in self._batches:
             rounds = range(round_, round_ + self._rounds_ahead)
-            draw, count = self._oracle.sample, self._parameters.batch
+            draw, count = self.oracle.sample, self._parameters.batch
             self._batches = {at: draw(self._draws.stream("samples", at), count) for at in rounds}
         return self._batches.pop(round_)
 
     def _full(self, z: Array, samples: Array) -> Array:
         """The mean coordinate estimate."""
-        oracle = self._oracle
+        oracle = self.oracle
         if self._parameters.directions == "gradient":
             return oracle.gradient(z[: oracle.dim_x], z[oracle.dim_x :], samples)
         differences, self._level = oracle.coordinate_differences(z, samples, self._deltas)
         return differences / (self._spans if len(samples) == 1 else self._spans * len(samples))
 
-    def _along_directions(self, z: Array, before: Array, keep: float, samples: Array, rng: Stream) -> Array:
-        """q(z) − keep · q(before). The directions are drawn once, and summed once, for both points."""
-        oracle, total, rows = self._oracle, self._arrays.zeros(len(z)), self._oracle.rows_at_once()
+    def _along_directions(
+        self, z: Array, before: Array, keep: float, samples: Array, rng: Stream, known: Array = None
+    ) -> Array:
+        """q(z) − keep · q(before), less the q of a `known` gradient. The directions are drawn once for all."""
+        oracle, total, rows = self.oracle, self._arrays.zeros(len(z)), self.oracle.rows_at_once()
         for start in range(0, len(samples), rows):
             some = samples[start : start + rows]
             offsets = self._offsets(rng, len(some), len(z))
@@ -111,6 +142,8 @@ class Grace:
                 earlier = oracle.directional_differences(before, some, offsets)
                 changes = [now - keep * then for now, then in zip(changes, earlier, strict=True)]
             for change, (columns, size, mu) in zip(changes, self._blocks, strict=True):
+                if known is not None:
+                    change = change - (offsets[:, columns] * known[columns]).sum(1)
                 total[columns] += (change * (size / mu**2 / len(samples))) @ offsets[:, columns]
         return total
 

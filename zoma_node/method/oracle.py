@@ -20,7 +20,7 @@ def not_finite(value: float, x: Array) -> ObjectiveError:
     return ObjectiveError(
         f"the objective returned {'NaN' if math.isnan(value) else value}, with entries of x up to "
         f"{float(abs(x).max()):.3g}. Make it finite there (probes may lie just outside a constraint), "
-        "or lower step_x and step_y if the run is diverging."
+        "or if the run is diverging, set `step_x: auto` or lower step_x and step_y."
     )
 
 
@@ -34,6 +34,10 @@ class Oracle:
     memory_budget: int = 16 << 20
     """Bytes of probe points that are evaluated at once."""
     arrays: Arrays = Arrays()
+    # What is left over from the latest evaluations, to tell how a run goes and where it failed.
+    _last_pair: tuple[Array, Array] | None = None  # values whose differences were taken
+    _last_samples: Array = None
+    _values_asked = 0
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
         """Q(x[i], y[i]; samples[i]) for every row i. The arguments must not be changed."""
@@ -52,6 +56,7 @@ class Oracle:
 
     def evaluate(self, x: Array, y: Array, samples: Array) -> Array:
         """`values`, after a check of their type and shape."""
+        self._last_samples, self._values_asked = samples, self._values_asked + len(x)
         returned = self.values(x, y, samples)
         try:
             values = self.arrays.numbers(returned)
@@ -67,7 +72,10 @@ class Oracle:
     def checked(self, values: Array, x: Array) -> Array:
         """On an accelerator a look at the values would stall it, so there NaN is caught in the message."""
         if str(self.arrays.device) == "cpu" and not self.arrays.xp.isfinite(values).all():
-            raise not_finite(next(v for v in values.tolist() if not math.isfinite(v)), x)
+            at, value = next((at, v) for at, v in enumerate(values.tolist()) if not math.isfinite(v))
+            if self._last_samples is not None and len(self._last_samples) == len(values):
+                self._last_samples = self._last_samples[at : at + 1]
+            raise not_finite(value, x)
         return values
 
     def rows_at_once(self) -> int:
@@ -93,7 +101,8 @@ class Oracle:
                 repeated = some[arrays.arange(len(points)) // (2 * width)]
                 values = self.evaluate(points[:, : self.dim_x], points[:, self.dim_x :], repeated)
                 values = values.reshape(len(some), 2, width)
-                total = total + (values[:, 0] - values[:, 1]).sum(0)
+                ahead, behind = self._last_pair = values[:, 0], values[:, 1]
+                total = total + (ahead - behind).sum(0)
                 self.progress((first + width * (start + len(some)) / len(samples)) / len(z))
             sums.append(total)
         return Differences(arrays.cast(arrays.xp.concatenate(sums)), values[0, 0, 0])
@@ -106,4 +115,5 @@ class Oracle:
         moved = [self.evaluate(x + offsets[:, : self.dim_x], y, samples)]
         if self.dim_y:
             moved.append(self.evaluate(x, y + offsets[:, self.dim_x :], samples))
+        self._last_pair = moved[0], here
         return [self.arrays.cast(there - here) for there in moved]

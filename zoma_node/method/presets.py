@@ -17,6 +17,17 @@ class Parameters:
     large_batch: int
     initial_batch: int
 
+    def calls_a_sample(self, dim_x: int, dim_y: int) -> tuple[int, int]:
+        """At one point: in round 0 and in refreshes, and in other rounds."""
+        full = 1 if self.directions == "gradient" else 2 * (dim_x + dim_y)
+        return full, 2 + bool(dim_y) if self.directions in ("sphere", "sign") else full
+
+    def calls_a_round(self, dim_x: int, dim_y: int) -> float:
+        """On one node, on average."""
+        full, small = self.calls_a_sample(dim_x, dim_y)
+        points = 2 if self.beta < 1 else 1
+        return self.p * self.large_batch * full + (1 - self.p) * self.batch * points * small
+
 
 def preset(
     method: Method, directions: Directions, rows: int | None, nodes: int, dimension: int

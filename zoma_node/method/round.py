@@ -1,12 +1,13 @@
 """The rounds: the paper's Algorithm 1. Nodes, the simulator and the protocol's tests all run this loop.
 
 A part has `init` and `update` over a named state of its own, and changes nothing else. A part may wrap
-another of its kind, and keep that one's state inside its own. Only `exchange` reaches the neighbours.
+another of its kind, and keep that one's state inside its own. Only `exchange` and the steering's pool
+reach the neighbours.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from zoma_node.errors import RunError
 from zoma_node.method.arrays import Arrays, HostArray
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array
-from zoma_node.method.mixer import Exchange, Mixer, MixerState
-from zoma_node.method.strategies import Strategy, StrategyState
+from zoma_node.method.mixer import Exchange, Mixer
+from zoma_node.method.state import State
+from zoma_node.method.steering import Steering
+from zoma_node.method.strategies import Strategy
 
 
 class Estimator(Protocol):
@@ -28,12 +31,6 @@ class Estimator(Protocol):
     def update(self, state: Any, z: Array, round_: int, refresh: bool) -> Any: ...
 
 
-class State(NamedTuple):
-    estimate: Any
-    position: StrategyState
-    mixing: MixerState
-
-
 @dataclass(frozen=True)
 class Method:
     estimator: Estimator
@@ -41,48 +38,65 @@ class Method:
     mixer: Mixer
     guard: DivergenceGuard
     arrays: Arrays
+    steering: Steering
 
     def init(self, start: Array) -> State:
         position = self.strategy.init(start)
-        return State(self.estimator.init(position.z), position, self.mixer.init())
+        return State(
+            self.estimator.init(position.z), position, self.mixer.init(), self.steering.init(position.z)
+        )
+
+    def begin(self, state: State, first: int) -> State:
+        """What `run` goes on from, for a state that is new or restored."""
+        return self.steering.begin(state, first, self.strategy)
 
     def run(
         self, state: State, rounds: range, exchange: Exchange, after: Callable[[int, State], None]
     ) -> State:
         """`after` is given the rounds done, and the state."""
-        estimator, strategy, mixer, arrays = self.estimator, self.strategy, self.mixer, self.arrays
-        estimate, position, mixing = state
+        estimator, mixer, arrays, steering = self.estimator, self.mixer, self.arrays, self.steering
+        gear, steered = steering.gear(state, self.strategy), not steering.is_idle
+        estimate, position, mixing, course = state
         del state  # a large model must not be held for longer than it is needed
 
         def flow(v: Array, phase: int) -> Array:
             """The only place where a round's arrays cross to the host and back."""
             nonlocal mixing
-            self.guard.check(ours := arrays.get(v), is_model=phase == strategy.phases - 1)
+            self.guard.check(ours := arrays.get(v), is_model=phase == gear.strategy.phases - 1)
             total, mixing = mixer.update(mixing, ours, round_, phase, refresh, exchange)
             return arrays.put(total)
 
         for round_ in rounds:
-            refresh = estimator.draw(round_)
+            if course.ending:
+                break
+            refresh, earlier = estimator.draw(round_), estimate.g if gear.optimism else None
             estimate = estimator.update(estimate, position.z, round_, refresh)
-            position = strategy.update(position, estimate.g, round_, flow)
-            after(round_ + 1, State(estimate, position, mixing))
-        return State(estimate, position, mixing)
+            position = gear.strategy.update(position, gear.heading(estimate.g, earlier, round_), round_, flow)
+            if steered:
+                (_, position, _, course), gear = steering.update(
+                    State(estimate, position, mixing, course), round_ + 1, gear
+                )
+            after(round_ + 1, State(estimate, position, mixing, course))
+        return State(estimate, position, mixing, course)
 
-    def stored(self, state: Any, name: str = "") -> dict[str, Any]:
+    def stored(self, state: State) -> dict[str, Any]:
         """All that the parts hold, on the host, by the names of their fields."""
-        if not hasattr(state, "_fields"):
-            return {name: state if isinstance(state, int | float | list) else self.arrays.get(state)}
         found: dict[str, Any] = {}
-        for name, value in state._asdict().items():
-            own = self.stored(value, name)
-            assert found.keys().isdisjoint(own), f"two states have the fields {found.keys() & own.keys()}"
-            found |= own
+        for name, value in _leaves(state):
+            assert name not in found, f"two states have the field {name}"
+            found[name] = value if isinstance(value, int | float | list) else self.arrays.get(value)
         return found
 
     def restored(self, like: Any, stored: Mapping[str, HostArray], name: str = "") -> Any:
         """The state that was `stored`, in the form of one from `init`."""
         if hasattr(like, "_fields"):
-            return like._make(self.restored(value, stored, name) for name, value in like._asdict().items())
+            return like._make(
+                value
+                if name in like._field_defaults
+                and not any(leaf in stored for leaf, _ in _leaves(value, name))
+                else self.restored(value, stored, name)
+                for name, value in like._asdict().items()
+            )
         if (found := stored[name].shape if name in stored else None) != (shape := tuple(np.shape(like))):
             raise RunError(
                 f"the checkpoint's `{name}` has the shape {found}, and the problem now needs {shape}. "
@@ -91,3 +105,11 @@ class Method:
         if isinstance(like, list):
             return list(stored[name])
         return stored[name].item() if isinstance(like, int | float) else self.arrays.put(stored[name])
+
+
+def _leaves(state: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    if hasattr(state, "_fields"):
+        for name, value in state._asdict().items():
+            yield from _leaves(value, name)
+    elif state is not None:
+        yield name, state

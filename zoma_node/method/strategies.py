@@ -29,12 +29,26 @@ class Strategy(ABC):
     steps: Array  # −η_x on the entries of x, +η_y on those of y
     project: Projection
     phases: ClassVar[int] = 1
+    corrects_steps: ClassVar[bool] = True  # whether c is added to the step, or else to g
 
     def init(self, start: Array) -> StrategyState:
         return StrategyState(self.project(start), start * 0)
 
     @abstractmethod
     def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState: ...
+
+    def settled(self, z: Array, gap: Array) -> StrategyState:
+        """The state of nodes that agree on z, and whose g falls short of the mean g by `gap`."""
+        return StrategyState(z, self.steps * gap if self.corrects_steps else gap)
+
+    def rescaled(self, state: StrategyState, growth: Array) -> StrategyState:
+        """For steps that have grown by this factor. The nodes' c still sum to zero."""
+        return state._replace(c=state.c * growth) if self.corrects_steps else state
+
+    def blocked(self, state: StrategyState, g: Array) -> Array:
+        """What the constraints would take back of a further step along the corrected g."""
+        ahead = state.z + (self.steps * g + state.c if self.corrects_steps else self.steps * (g + state.c))
+        return self.project(ahead) - ahead
 
 
 class ExactDiffusion(Strategy):
@@ -59,6 +73,7 @@ class GradientTracking(Strategy):
     """c += flow(g + c);  v = z + the signed step along g + c;  z⁺ = Π(v + flow(v))."""
 
     phases = 2
+    corrects_steps = False
 
     def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
         c = state.c + flow(g + state.c, 0)

@@ -1,8 +1,9 @@
 """The two kinds of message, each one ZeroMQ frame.
 
 A packet is a 16-byte msgpack array [version, epoch, number, round, draw], then a piece of a raw
-little-endian array. A status is a msgpack map. Its keys `version`, `node`, `birth` and `knows` keep
-their meaning in every version, so that two versions can name their difference.
+little-endian array. In a share, which is a packet for pooling, the number counts down from −1.
+A status is a msgpack map. Its keys `version`, `node`, `birth` and `knows` keep their meaning in every
+version, so that two versions can name their difference.
 """
 
 import struct
@@ -14,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from zoma_node.data.info import DataInfo
 from zoma_node.net.recovery import Holdings
 
-VERSION = 2
+VERSION = 3
 HEADER_BYTES = 16
 PACKET_MARK = 0x95  # msgpack's "array of five"
 LARGEST_PIECE = 256 << 10
@@ -44,6 +45,10 @@ def pack_header(epoch: int, number: int, round_: int, draw: bool) -> bytes:
 def packet_prefix(epoch: int, number: int) -> bytes:
     """How the header of this packet begins, whatever its round and draw."""
     return _PREFIX.pack(PACKET_MARK, VERSION, 0xCD, epoch & 0xFFFF, 0xCE, number & 0xFFFFFFFF, 0xCE)
+
+
+def share_header(epoch: int, number: int) -> bytes:
+    return _HEADER.pack(PACKET_MARK, VERSION, 0xCD, epoch & 0xFFFF, 0xD2, ~number & 0xFFFFFFFF, 0xCE, 0, 0xC0)
 
 
 def round_and_draw(packet: Frame) -> tuple[int, int]:
@@ -99,6 +104,7 @@ class Status(Envelope):
     polls: Annotated[tuple[tuple[Natural, Natural, Answers], ...], Field(max_length=3)] = ()  # index, level
     sent: Natural = 0
     resend_from: Natural | None = None
+    shares: Natural = 0  # received
     finished: bool = False
     failure: Failure | None = None
 

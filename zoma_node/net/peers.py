@@ -68,11 +68,7 @@ class Peers:
             for peer in self.waited:
                 since = now
                 while (packets := protocol.take(peer, now)) is None:
-                    heard = links.await_frame(peer, now)
-                    if (now := monotonic()) > self._service_at or not heard:
-                        self._service(0)
-                        self._say_who_is_missing()
-                        self._check()
+                    now = self._await(peer, now)
                 self.waited[peer] += now - since
                 if protocol.live_epoch != self.epoch:
                     raise Abandoned
@@ -82,6 +78,27 @@ class Peers:
         if self._emulating:
             self._wake.set()
         return arrived
+
+    def share(self, peer: int, payload: bytes) -> None:
+        with self._lock:
+            self._check()
+            self.protocol.share(peer, payload, now := monotonic())
+            self.links.flush(now)
+        if self._emulating:
+            self._wake.set()
+
+    def take_share(self, peer: int) -> Frame:
+        with self._lock:
+            self._waiting_since = now = monotonic()
+            while (
+                self.protocol.live_epoch == self.epoch and (share := self.protocol.take_share(peer)) is None
+            ):
+                now = self._await(peer, now)
+            self._check()
+            self.waited[peer] += now - self._waiting_since
+            self.missing = []
+        assert share is not None
+        return share
 
     def fail(self, error: ZomaError) -> None:
         with self._lock:
@@ -108,6 +125,15 @@ class Peers:
     def _check(self) -> None:
         if self.protocol.live_epoch != self.epoch:
             raise Abandoned
+
+    def _await(self, peer: int, now: float) -> float:
+        """Wait briefly for a frame from `peer`. Returns the time."""
+        heard = self.links.await_frame(peer, now)
+        if (now := monotonic()) > self._service_at or not heard:
+            self._service(0)
+            self._say_who_is_missing()
+            self._check()
+        return now
 
     def _service(self, seconds: float) -> None:
         self.links.poll(seconds)

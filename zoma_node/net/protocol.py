@@ -13,6 +13,7 @@ The rules:
     message ahead, so a node holds two messages at most: its own for resending, or a neighbour's.
 5.  Loss. Links keep order, so a status that counts more packets than arrived proves a loss, and the
     answer asks for them again. No timer resends, so a slow link is never sent anything twice.
+    Shares (see `Shares`) are numbered apart, and their loss is proved likewise.
 6.  Agreement. A packet whose round or draw differs from ours stops the run.
 7.  Liveness. An idle link carries a status every heartbeat. Silence beyond the deadline stops the run.
 8.  Endings. `failure` and `finished` spread to every node, and each stays until its neighbours know.
@@ -27,6 +28,7 @@ from zoma_node.net import messages, recovery
 from zoma_node.net.membership import Membership, differences
 from zoma_node.net.messages import HEADER_BYTES, PREFIX_BYTES, Answers, Envelope, Fingerprint, Frame, Status
 from zoma_node.net.poll import Poll
+from zoma_node.net.shares import Shares
 
 OPENING, RESUMING, CLOSING = range(3)
 _PARTING_SECONDS = 2.0
@@ -61,6 +63,7 @@ class Neighbour:
     received: int = 0
     inbox: list[Frame] = field(default_factory=list)
     resent_at_serial: int = 0
+    shares: Shares = field(init=False)
 
 
 class Protocol:
@@ -131,6 +134,14 @@ class Protocol:
             )
         return [packet[HEADER_BYTES:] for packet in packets]
 
+    def share(self, peer: int, payload: bytes, now: float) -> None:
+        neighbour = self.neighbours[peer]
+        self._worked_at = neighbour.spoke_at = now
+        self.outbox.append((peer, neighbour.shares.pack(payload, self._serial)))
+
+    def take_share(self, peer: int) -> Frame | None:
+        return self.neighbours[peer].shares.take()
+
     def fail(self, reason: str, now: float, *, bad_input: bool = False) -> None:
         if len(reason) > (most := messages.LONGEST_FAILURE):
             reason = f"{reason[: most // 4]}\n...\n{reason[-most // 2 :]}"
@@ -149,6 +160,8 @@ class Protocol:
         ):
             neighbour.inbox.append(packet)
             neighbour.received, neighbour.heard_at = number + 1, now
+        elif neighbour.shares.accept(packet):
+            neighbour.heard_at = now
 
     def receive_status(self, status: Envelope, now: float) -> bool:
         """Returns whether it was new, and from the true neighbour."""
@@ -215,7 +228,9 @@ class Protocol:
         poll = next((poll for poll in self.polls if poll.level >= 0 and not poll.complete), None)
         if poll:
             return [peer for peer, level in poll.levels.items() if level < poll.level]
-        return [peer for peer, neighbour in self.neighbours.items() if neighbour.received < self._sent]
+        return [
+            peer for peer, its in self.neighbours.items() if its.received < self._sent or its.shares.awaited
+        ]
 
     def status_for(self, peer: int) -> bytes:
         neighbour, theirs = self.neighbours[peer], self.neighbours[peer].status
@@ -235,6 +250,7 @@ class Protocol:
                 polls=tuple((at, p.level, p.answers) for at, p in enumerate(self.polls) if p.interests(peer)),
                 sent=self._sent,
                 resend_from=neighbour.received if lost else None,
+                shares=neighbour.shares.received,
                 finished=self.membership.finished,
                 failure=self.failure,
             )
@@ -283,7 +299,7 @@ class Protocol:
         self._sent = 0
         self._earlier, self._latest = [], []
         for neighbour in self.neighbours.values():
-            neighbour.received, neighbour.owed_status = 0, True
+            neighbour.received, neighbour.owed_status, neighbour.shares = 0, True, Shares(epoch)
             neighbour.inbox.clear()
 
     def _follow(self, status: Status, now: float) -> None:
@@ -299,6 +315,7 @@ class Protocol:
             kept = enumerate(self._earlier + self._latest, self._sent - len(self._earlier + self._latest))
             self.outbox += [(peer, packet) for number, packet in kept if number >= status.resend_from]
             neighbour.resent_at_serial = self._serial
+        self.outbox += [(peer, share) for share in neighbour.shares.lost(status, self._serial)]
 
     def _settle(self, now: float) -> None:
         if self.polls[RESUMING].complete and not self._running:

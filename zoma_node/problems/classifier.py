@@ -88,6 +88,8 @@ class FairClassifier(ModuleProblem):
         here = _cross_entropy(_logits(images, weights), labels)
         there = _cross_entropy(_moved_logits(images, weights, moves), labels)
         penalty = self._rho * ((y + 0.5 * in_y) * in_y).sum(1)
+        ridge = self._rho / 2 * (y * y).sum()
+        self._last_pair = y[labels] * there - ridge, y[labels] * here - ridge
         return [y[labels] * (there - here), in_y.gather(1, labels[:, None])[:, 0] * here - penalty]
 
     def _probe_weight(

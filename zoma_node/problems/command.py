@@ -35,7 +35,6 @@ class CommandProblem(Problem):
         self._settings, self._context = settings, context
         self._name = f"the program `{shlex.join(settings.command)}`"
         self._program: subprocess.Popen[bytes] | None = None
-        self._unread = self._complaints = b""
         self._digits: list[int] = []
         first, beside = settings.command[0], Path(settings.directory, settings.command[0])
         if not (
@@ -53,8 +52,12 @@ class CommandProblem(Problem):
         lines = (
             " ".join(repr(n) for part in point for n in part.tolist()).encode() + b"\n" for point in points
         )
-        answers = self._ask(lines, len(x))
-        values = [self._number(answer) for answer in answers]
+        try:
+            answers = self._ask(lines, len(x))
+            values = [self._number(answer) for answer in answers]
+        except ObjectiveError:
+            self.close()  # if the run goes on, it is with a new process
+            raise
         if len(self._digits) < _JUDGED_ANSWERS:
             self._judge_digits(answers)
         return values
@@ -88,6 +91,7 @@ class CommandProblem(Problem):
         except (OSError, ValueError) as error:
             raise ObjectiveError(f"{self._name} cannot start: {error}. A script needs a #! line.") from None
         assert program.stdin and program.stdout and program.stderr
+        self._unread = self._complaints = b""
         self._input, self._output, self._errors = program.stdin, program.stdout, program.stderr
         os.set_blocking(self._input.fileno(), False)
         self._selector = selectors.DefaultSelector()

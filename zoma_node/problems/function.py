@@ -47,12 +47,18 @@ class FunctionProblem(Problem):
 
     def _values(self, x: Array, y: Array, samples: Array) -> Array:
         x, y = x * 1, y * 1  # copies, so that a function which changes its arguments does no harm
-        if self._rows is not None:
-            samples = self._rows[samples]
+        given = samples if self._rows is None else self._rows[samples]
         if self._batched:
-            return self._loss(x, y, samples, self._node)
-        each = samples.tolist() if self._rows is None else samples
-        return [self._one_value(*point) for point in zip(x, y, each, strict=True)]
+            return self._loss(x, y, given, self._node)
+        values: list[float] = []
+        try:
+            for point in zip(x, y, samples.tolist() if self._rows is None else given, strict=True):
+                values.append(self._one_value(*point))
+        except BaseException:
+            self._last_samples = samples[len(values) : len(values) + 1]
+            self._values_asked -= len(x) - len(values) - 1
+            raise
+        return values
 
     def _one_value(self, x: Array, y: Array, sample: Any) -> float:
         returned = self._loss(x, y, sample, self._node)

@@ -90,7 +90,7 @@ class ModuleProblem(Problem):
     def coordinate_differences(self, z: Array, samples: Array, deltas: Array) -> Differences:
         """One weight tensor is probed at a time, so the layers before it are evaluated only once."""
         total, weights, y = torch.zeros_like(z), self._weights(z[: self.dim_x]), z[self.dim_x :]
-        steps, done = self._weights(deltas[: self.dim_x]), 0
+        steps, done, self._last_samples = self._weights(deltas[: self.dim_x]), 0, samples
         for name in weights:
             for chunk in self._probe_weight(name, weights, y, samples, steps[name]):
                 total[done : done + len(chunk.values)] = chunk.values
@@ -116,7 +116,8 @@ class ModuleProblem(Problem):
             total = flat.new_zeros(len(moved))
             for at in range(len(samples)):
                 values = self._map(probes, [name], y, samples[at : at + 1], len(rows))
-                total += values[: len(moved)] - values[len(moved) :]
+                ahead, behind = self._last_pair = values[None, : len(moved)], values[None, len(moved) :]
+                total += ahead[0] - behind[0]
             yield Differences(total, values[0].clone())
             copies[rows, columns] = flat[columns]
 

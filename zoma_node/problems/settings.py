@@ -94,6 +94,7 @@ class LogisticSettings(ShardedSettings):
     label_column: Integer | str | None = None
     test_fraction: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     test_data: Data | None = None
+    standardize: bool | None = None
 
     @model_validator(mode="after")
     def _one_test_set(self) -> "LogisticSettings":
@@ -112,6 +113,7 @@ class UserSettings(ShardedSettings):
     dim_y: Dimension | None = None
     label_column: Integer | None = None
     metrics: Code | None = None
+    on_failure: Literal["stop", "skip"] | None = None
     include: Annotated[tuple[FilePath, ...], BeforeValidator(_as_list)] = ()
 
 

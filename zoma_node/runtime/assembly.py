@@ -1,35 +1,42 @@
 """The parts of the method, put together from an experiment. Nodes and the simulator share this."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
 
-from zoma_node import limits, log
-from zoma_node.config.experiment import Experiment
+from zoma_node import limits
+from zoma_node.config.experiment import Experiment, default_checkpoint_every
+from zoma_node.config.settings import SMOOTHING, Settings, Tunable
 from zoma_node.data.info import DataInfo
-from zoma_node.errors import InputError, ZomaError
+from zoma_node.errors import InputError
 from zoma_node.method.codec import BITS, Quantizer
 from zoma_node.method.constraints import Constraint, Projection, joint_projection, spread
+from zoma_node.method.crew import Crew
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array, Draws
-from zoma_node.method.grace import Grace, GraceState
+from zoma_node.method.gear import Blocks
+from zoma_node.method.grace import Grace
 from zoma_node.method.mixer import CompressingMixer, Mixer
+from zoma_node.method.pooling import Pool, Tree
 from zoma_node.method.presets import Parameters, preset
 from zoma_node.method.round import Method
+from zoma_node.method.steering import Limits, Steering
 from zoma_node.method.strategies import STRATEGIES, Strategy
+from zoma_node.method.tuning.estimator import TunedGrace
+from zoma_node.method.tuning.state import Given
+from zoma_node.method.tuning.tuner import Tuner
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.placement import place
-from zoma_node.problems.settings import ProblemSettings
-from zoma_node.problems.user_code import blamed, failure
+from zoma_node.problems.settings import ProblemSettings, UserSettings
+from zoma_node.problems.user_code import blamed
 from zoma_node.runtime.epoch import Schedule
-
-_DROWNED = (
-    "the first differences of the objective are close to its rounding error, so the estimates may be noise. "
-    "Unless the start is a stationary point, raise estimator.smoothing or use `dtype: float64`."
-)
+from zoma_node.runtime.failures import FailurePolicy
+from zoma_node.runtime.watching import Watched
+from zoma_node.store.start import read_start
 
 
 def make_problem(
@@ -82,19 +89,43 @@ def make_parameters(experiment: Experiment, rows: int, shapes: Sequence[tuple[in
     return replace(parameters, **given)
 
 
-def make_schedule(experiment: Experiment, problem: Problem) -> Schedule:
-    record_every = experiment.record_every(problem.dim_x + problem.dim_y)
-    return Schedule(experiment.settings.rounds, record_every, experiment.checkpoint_every)
+def make_schedule(experiment: Experiment, problem: Problem, parameters: Parameters) -> Schedule:
+    settings, dims = experiment.settings, (problem.dim_x, problem.dim_y)
+    calls = len(experiment.topology) * parameters.calls_a_round(*dims)
+    likely = (
+        min(settings.rounds, math.ceil(settings.max_calls / calls)) if settings.max_calls else settings.rounds
+    )
+    checkpoint_every = settings.checkpoint_every or default_checkpoint_every(likely)
+    return Schedule(settings.rounds, experiment.record_every(sum(dims), likely), checkpoint_every)
+
+
+def make_tree(experiment: Experiment) -> Tree:
+    topology = experiment.topology
+    return Tree.spanning([[peer for peer, _ in topology.neighbours(node)] for node in range(len(topology))])
 
 
 def make_method(
-    experiment: Experiment, problem: Problem, parameters: Parameters, seed: int, node: int
+    experiment: Experiment, problem: Problem, parameters: Parameters, seed: int, node: int, pool: Pool
 ) -> Method:
-    smoothings = experiment.settings.estimator.smoothings
-    estimator = _Explained(problem, parameters, smoothings, Draws(seed, node, problem.arrays.stream))
+    settings, draws = experiment.settings, Draws(seed, node, problem.arrays.stream)
+    blocks, smoothings = Blocks(problem.dim_x, problem.dim_y, problem.arrays), settings.estimator.smoothings
+    smoothing = (_number(smoothings[0], SMOOTHING), _number(smoothings[1], SMOOTHING))
+    grace = (TunedGrace if settings.auto else Grace)(problem, parameters, smoothing, draws)
+    skips = experiment.problem.on_failure == "skip" if isinstance(experiment.problem, UserSettings) else None
+    policy = FailurePolicy(grace, skips, may_stray=settings.auto)
+    estimator = Watched(grace, policy, draws, tuned=settings.auto, metered=bool(settings.max_calls))
+    every = make_schedule(experiment, problem, parameters).record_every
+    steering = Steering(
+        blocks,
+        Crew([estimator], pool),
+        _steps(settings),
+        settings.optimism or 0.0,
+        Limits(settings.max_calls, settings.tolerance, every),
+        Tuner(blocks, _given(settings)) if settings.auto else None,
+    )
     strategy, mixer = make_strategy(experiment, problem), make_mixer(experiment, problem, seed, node)
-    guard = DivergenceGuard(min(smoothings), experiment.settings.dtype)
-    return Method(estimator, strategy, mixer, guard, problem.arrays)
+    guard = DivergenceGuard(None if "auto" in smoothings else min(smoothing), settings.dtype)
+    return Method(estimator, strategy, mixer, guard, problem.arrays, steering)
 
 
 def make_mixer(experiment: Experiment, problem: Problem, seed: int, node: int) -> Mixer:
@@ -106,31 +137,13 @@ def make_mixer(experiment: Experiment, problem: Problem, seed: int, node: int) -
     return Mixer(weights, size, settings.dtype)
 
 
-class _Explained(Grace):
-    """Says what goes wrong in the user's objective."""
-
-    def update(self, state: GraceState, z: Array, round_: int, refresh: bool) -> GraceState:
-        try:
-            state = super().update(state, z, round_, refresh)
-        except ZomaError:
-            raise
-        except (Exception, SystemExit) as error:
-            raise failure("the objective", error) from None
-        if round_ == 0 and self.drowned(state):
-            log.warning(_DROWNED)
-        return state
-
-
 def make_strategy(experiment: Experiment, problem: Problem) -> Strategy:
     settings, arrays = experiment.settings, problem.arrays
-    steps = np.repeat(
-        arrays.host_dtype.type([-settings.step_x, settings.step_y]), [problem.dim_x, problem.dim_y]
-    )
+    step_x, step_y = _steps(settings)
+    steps = Blocks(problem.dim_x, problem.dim_y, arrays).spread((-step_x, step_y))
     on_x = _projection(problem, problem.constraint_x, problem.dim_x, "x")
     on_y = _projection(problem, problem.constraint_y, problem.dim_y, "y")
-    return STRATEGIES[settings.strategy](
-        arrays.put(steps), joint_projection(on_x, on_y, problem.dim_x, arrays)
-    )
+    return STRATEGIES[settings.strategy](steps, joint_projection(on_x, on_y, problem.dim_x, arrays))
 
 
 def start_point(experiment: Experiment, problem: Problem) -> Array:
@@ -139,12 +152,29 @@ def start_point(experiment: Experiment, problem: Problem) -> Array:
         start = problem.start()
     if not isinstance(start, tuple) or len(start) != 2:
         raise InputError("the problem's start must return a pair (x, y). With no y, return (x, 0).")
+    if stored := experiment.settings.start_from:
+        return problem.arrays.put(np.concatenate(read_start(stored, problem.dim_x, problem.dim_y)))
     try:
         x = spread(start[0] if settings.start_x is None else settings.start_x, problem.dim_x, "start_x")
         y = spread(start[1] if settings.start_y is None else settings.start_y, problem.dim_y, "start_y")
     except ValueError as error:
         raise InputError(f"problem: {error}") from None
     return problem.arrays.put(np.concatenate([x, y]))
+
+
+def _number(value: Tunable, otherwise: float) -> float:
+    return otherwise if value == "auto" else value
+
+
+def _steps(settings: Settings) -> tuple[float, float]:
+    """Under `auto`, nothing moves until the first estimates are in."""
+    return (0.0, 0.0) if settings.step_x == "auto" else (settings.step_x, _number(settings.step_y, 0.0))
+
+
+def _given(settings: Settings) -> Given:
+    chosen = (settings.step_y, *settings.estimator.smoothings)
+    step_y, smoothing_x, smoothing_y = (None if value == "auto" else value for value in chosen)
+    return Given(step_y, (smoothing_x, smoothing_y), settings.optimism)
 
 
 def _projection(problem: Problem, constraint: Constraint | None, size: int, block: str) -> Projection | None:

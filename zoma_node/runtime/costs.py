@@ -7,11 +7,12 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from zoma_node.method.mixer import Mixed
 from zoma_node.net.peers import Peers
 from zoma_node.store.models import Cost
+
+Received = TypeVar("Received")
 
 
 class Costs:
@@ -23,9 +24,9 @@ class Costs:
         self.round = round_
         self.peers: Peers | None = None
 
-    def resume(self) -> None:
+    def resume(self, rounds: bool = True) -> None:
         self._since = time.monotonic()
-        self._first_round_at = self._first_round_at or self._since
+        self._first_round_at = self._first_round_at or self._since * rounds
 
     def computing_for(self) -> float:
         return time.monotonic() - self._since
@@ -33,10 +34,10 @@ class Costs:
     def count_round(self, done: int) -> None:
         self.round, self._rounds_run, self._last_round_at = done, self._rounds_run + 1, self._since
 
-    def timed(self, mix: Callable[..., Mixed]) -> Callable[..., Mixed]:
+    def timed(self, mix: Callable[..., Received]) -> Callable[..., Received]:
         """The time in `mix` is that of exchanging, and the time between its calls that of computing."""
 
-        def timed_mix(*arguments: Any) -> Mixed:
+        def timed_mix(*arguments: Any) -> Received:
             self._computing += (began := time.monotonic()) - self._since
             try:
                 return mix(*arguments)

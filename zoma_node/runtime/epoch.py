@@ -8,7 +8,8 @@ from typing import NamedTuple, Protocol
 
 from zoma_node.method.draws import Array
 from zoma_node.method.mixer import Exchange
-from zoma_node.method.round import Method, State
+from zoma_node.method.round import Method
+from zoma_node.method.state import State
 from zoma_node.net import recovery
 from zoma_node.net.messages import Answers
 from zoma_node.net.protocol import CLOSING, OPENING, RESUMING
@@ -30,6 +31,9 @@ class Journal(Protocol):
     def count(self) -> Callable[[int], None]: ...
 
     def record(self, done: int, state: State) -> None: ...
+
+    def record_start(self, state: State) -> None:
+        """The first round's estimate tells how things stood at the start."""
 
 
 class Host(Journal, Protocol):
@@ -59,9 +63,12 @@ def after_each_round(
 
     def after(done: int, state: State) -> None:
         count(done)
-        if done % record_every == 0 or done == rounds:
+        if done == 1:
+            journal.record_start(state)
+        is_last = done == rounds or state.course.ending
+        if done % record_every == 0 or is_last:
             journal.record(done, state)
-        if save and (done % checkpoint_every == 0 or done == rounds):
+        if save and (done % checkpoint_every == 0 or is_last):
             save(done, state)
 
     return after
@@ -79,7 +86,7 @@ def run_epoch(host: Host, epoch: int, agree: Callable[[int, Answers], Answers], 
         state = method.init(host.start())
         state = method.restored(state, disk.load(common[-1])) if common else state
         host.saved = bool(common)
-        return host.begin(rounds.start, state)
+        return host.begin(rounds.start, method.begin(state, rounds.start))
 
     def save(done: int, state: State) -> None:
         disk.save(mark := Mark(done, epoch), method.stored(state))

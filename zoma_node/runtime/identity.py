@@ -10,8 +10,16 @@ from zoma_node.net.messages import Fingerprint
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.store.folder import NodeFolder
 from zoma_node.store.models import Identity
+from zoma_node.store.start import start_digest
 
-_MAY_CHANGE = {"rounds", "checkpoint_every", "record_every", "topology.links"}
+_ENDS = ("rounds", "max_calls", "tolerance")
+_MAY_CHANGE = {*_ENDS, "checkpoint_every", "record_every", "topology.links", "problem.on_failure"}
+_MAY_CHANGE |= {
+    "step_x",
+    "step_y",
+    "optimism",
+    *(f"estimator.smoothing{block}" for block in ("", "_x", "_y")),
+}
 
 
 def check_unchanged(before: Fingerprint, now: Fingerprint, where: Path) -> None:
@@ -31,6 +39,8 @@ def fingerprints(experiment: Experiment, builder: AnyBuilder, node: int) -> tupl
     local: Fingerprint = {}
     if path := builder.data_path(node):
         (local if builder.file_per_node else shared)["problem.data"] = f"content {builder.digest(path)}"
+    if start := experiment.settings.start_from:
+        shared["start_from"] = f"content {start_digest(start)}"
     return shared, local
 
 
@@ -58,7 +68,7 @@ def identity_for(folder: NodeFolder, settings: Fingerprint, resume: bool) -> Ide
             f"{folder.path}: has reached round {reached:,} already. Set `rounds` to that or more."
         )
     own.folder_id, own.epoch, own.bound = stored.folder_id, stored.epoch, stored.bound if resume else {}
-    own.finished = stored.finished and before.get("rounds") == settings["rounds"]
+    own.finished = stored.finished and all(before.get(key) == settings.get(key) for key in _ENDS)
     own.parted, own.saved = own.finished and stored.parted, stored.saved
     if own.saved is None:  # release 0.1.0 did not say, but its records tell whether it passed a checkpoint
         interval = before.get("checkpoint_every") or default_checkpoint_every(int(before.get("rounds", 0)))

@@ -2,20 +2,24 @@
 
 import contextlib
 import time
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
 from typing import Any
 
 from zoma_node import log
 from zoma_node.config.experiment import Experiment
+from zoma_node.method.crew import Crew
 from zoma_node.method.draws import Array
-from zoma_node.method.round import Method, State
+from zoma_node.method.pooling import NodePool
+from zoma_node.method.round import Method
+from zoma_node.method.state import State
 from zoma_node.net.messages import Answers
 from zoma_node.net.peers import Peers
 from zoma_node.net.shaper import piece_bytes
 from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.user_files import changed_code, code_digests
 from zoma_node.runtime import assembly
+from zoma_node.runtime.recording import progress_of
 from zoma_node.runtime.status import Reporter
 from zoma_node.store.models import Identity, Record
 
@@ -60,7 +64,15 @@ class Participant:
         experiment, problem, seed = self._experiment, self._problem, self._made_for.seed
         parameters = assembly.make_parameters(experiment, agreed.rows, agreed.shapes)
         self._status.run.estimator = asdict(parameters)
-        method = assembly.make_method(experiment, problem, parameters, seed, self.index)
+        self.schedule, peers = assembly.make_schedule(experiment, problem, parameters), self._peers
+        tree, take = assembly.make_tree(experiment), self._costs.timed(peers.take_share)
+        pool = NodePool(tree, self.index, peers.share, take, piece_bytes(self.topology))
+        self._costs.resume(rounds=False)
+        if extras := self._builder.prepare([problem], pool.total):
+            self._folder.write_extras(extras)
+        method = assembly.make_method(experiment, problem, parameters, seed, self.index, pool)
+        crew = Crew([method.estimator], pool, self._tuning)
+        method = replace(method, steering=replace(method.steering, crew=crew))
         estimate, slowdown = method.estimator.update, self.topology.nodes[self.index].slowdown
 
         def counted(state: Any, z: Array, round_: int, refresh: bool) -> Any:
@@ -82,28 +94,42 @@ class Participant:
         return assembly.start_point(self._experiment, self._problem)
 
     def begin(self, first: int, state: State) -> State:
-        kept = first in self._folder.snapshot_rounds() and 0 < first < self.schedule.rounds
+        goes_on = 0 < first < self.schedule.rounds and not state.course.ending
+        kept = goes_on and first in self._folder.snapshot_rounds()
+        kept = kept and not any(own.round == first and own.ending for own in self._folder.records())
         self._folder.forget_after(first if kept else first - 1)
         self._costs.round = first
         if not kept:
             self.record(first, state)
-        log.info("running from round %d of %d, with %s", first, self.schedule.rounds, self._problem.arrays)
+        log.info("running from round %d, with %s", first, self._problem.arrays)
         self._status.state = "running"
         self._costs.resume()
         return state
 
     def record(self, done: int, state: State) -> None:
         method = self._method
-        method.guard.check(z := method.arrays.get(state.position.z))
+        method.guard.check(z := method.arrays.get(method.steering.model(state)))
         self._peers.read_meters()
-        payload = done * method.strategy.phases * len(self._peers.waited) * method.mixer.message_bytes
-        cost, calls = self._costs.total(), state.estimate.calls
-        record = Record(round=done, oracle_calls=calls, payload=payload, cost=cost)
-        self._folder.record(record, z, durable=done == self.schedule.rounds)
+        progress = progress_of(method, state, done, len(self._peers.waited), self.schedule.rounds)
+        self._status.expected = progress.expected
+        reading = method.steering.readings(state, method.strategy)[0] if done else None
+        record = Record(**dict(progress), cost=self._costs.total())
+        self._folder.record(record, z, reading, durable=done == progress.expected)
+
+    def record_start(self, state: State) -> None:
+        self._folder.add_reading(0, self._method.steering.readings(state, self._method.strategy)[0])
 
     def finish(self, state: State) -> None:
-        z = self._method.arrays.get(state.position.z)
+        z = self._method.arrays.get(self._method.steering.model(state))
         self._folder.write_model(z[: self._problem.dim_x], z[self._problem.dim_x :])
+
+    @contextlib.contextmanager
+    def _tuning(self, _: int) -> Iterator[None]:
+        grace = self._method.steering.crew.estimators[0].grace
+        before = grace.probing_calls
+        yield
+        self._heed()
+        self._costs.oracle_calls += grace.probing_calls - before
 
     def _build(self, agreed: Answers) -> None:
         experiment, builder, seed, info = self._experiment, self._builder, agreed.seed, agreed.info
@@ -114,7 +140,7 @@ class Participant:
         mixer = assembly.make_mixer(experiment, problem, seed, self.index)
         self._peers.protocol.expect(mixer.message_bytes, piece_bytes(self.topology))
         problem.progress = self._progress  # type: ignore[method-assign]
-        self.schedule, self._made_for = assembly.make_schedule(experiment, problem), agreed
+        self._made_for = agreed
         if labels := builder.labels(info):
             log.info("labels: %s", labels_line(labels))
         for warning in builder.warnings(info):

@@ -7,12 +7,13 @@ import os
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from zoma_node.errors import InputError
 from zoma_node.files.storage import locked, replacing, write_text, writing
+from zoma_node.files.stored import damaged
 from zoma_node.method.arrays import HostArray
 from zoma_node.store.checkpoints import Checkpoints
 from zoma_node.store.models import Identity, Record, Status
@@ -26,7 +27,7 @@ class NodeFolder:
         self.identity_file, self.status_file = self.path / "identity.json", self.path / "status.json"
         self._writing = threading.Lock()
         self._metrics = self.path / "metrics.jsonl"
-        self._snapshots = self.path / "snapshots"
+        self._snapshots, self._extras = self.path / "snapshots", self.path / "scaling.npz"
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -64,17 +65,23 @@ class NodeFolder:
     def write_status(self, status: Status) -> None:
         status.write(self.status_file, durable=status.ended, indent=None)
 
-    def record(self, record: Record, z: HostArray, *, durable: bool = False) -> None:
-        """Add a line of metrics, and a snapshot of the model at its round."""
+    def record(
+        self, record: Record, z: HostArray, reading: HostArray | None = None, *, durable: bool = False
+    ) -> None:
+        """Add a line of metrics, and a snapshot: the model at its round, and then the reading."""
         # Written in place, which is quicker. Readers skip a torn snapshot or line.
         path = self._snapshot(record.round)
         with writing(path), path.open("wb") as snapshot, self._metrics.open("ab") as lines:
-            snapshot.write(_npy_header(z.dtype.str, len(z)))
-            snapshot.write(np.ascontiguousarray(z).data)
+            for vector in (z,) if reading is None else (z, reading):
+                _write_npy(snapshot, vector)
             lines.write(record.model_dump_json().encode() + b"\n")
             for file in (snapshot, lines) if durable else ():
                 file.flush()
                 os.fsync(file.fileno())
+
+    def add_reading(self, round_: int, reading: HostArray) -> None:
+        with writing(path := self._snapshot(round_)), path.open("ab") as snapshot:
+            _write_npy(snapshot, reading)
 
     def records(self) -> list[Record]:
         """Without any that a crash tore."""
@@ -94,6 +101,31 @@ class NodeFolder:
         except Exception:  # as for checkpoints, damaged bytes raise many kinds of error
             return None
 
+    def reading(self, round_: int) -> HostArray | None:
+        """Older releases wrote none, and round 0 has none until that round has been run."""
+        try:
+            with self._snapshot(round_).open("rb") as file:
+                np.lib.format.read_magic(file)
+                (size,), _, dtype = np.lib.format.read_array_header_1_0(file)
+                file.seek(size * dtype.itemsize, os.SEEK_CUR)
+                return np.lib.format.read_array(file, allow_pickle=False)
+        except Exception:
+            return None
+
+    def write_extras(self, arrays: dict[str, HostArray]) -> None:
+        """What it takes, beside x and y, to use the model."""
+        with replacing(self._extras, durable=True) as file:
+            np.savez(file, **arrays)  # type: ignore[arg-type]
+
+    def extras(self) -> dict[str, HostArray]:
+        try:
+            with self._extras.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                return dict(stored)
+        except FileNotFoundError:
+            return {}
+        except Exception:
+            raise damaged(self._extras) from None
+
     def forget_after(self, round_: int) -> None:
         """Drop the records of rounds that will be run again."""
         if self._metrics.exists():
@@ -105,7 +137,7 @@ class NodeFolder:
 
     def write_model(self, x: HostArray, y: HostArray) -> None:
         with replacing(self.path / "model.npz", durable=True) as file:
-            np.savez(file, x=x, y=y)
+            np.savez(file, x=x, y=y, **self.extras())  # type: ignore[arg-type]
 
     def _snapshot(self, round_: int) -> Path:
         return self._snapshots / f"{round_:09d}.npy"
@@ -113,6 +145,11 @@ class NodeFolder:
 
 def _pid_line(pid: int) -> str:
     return "" if pid == 1 else f"{pid}\n"  # outside the node's container, 1 would name init
+
+
+def _write_npy(file: BinaryIO, vector: HostArray) -> None:
+    file.write(_npy_header(vector.dtype.str, len(vector)))
+    file.write(np.ascontiguousarray(vector).data)
 
 
 @functools.cache

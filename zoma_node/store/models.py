@@ -59,13 +59,23 @@ class Cost(Part):
     peak_memory: int = 0
 
 
-class Record(Stored):
-    """A line of `metrics.jsonl`. Only its `cost` includes repeated work."""
+class Progress(Part):
+    """How far one node has come, or all in a simulation."""
 
-    format: int = Stored.FORMAT
     round: int
     oracle_calls: int
     payload: int
+    expected: int = 0  # the round at which the run is likely to end
+    ending: str | None = None  # the key that has ended it here, unless that is `rounds`
+    skipped: int = 0  # samples that failed
+    flat: bool = False  # the values have all been counts or rounded, and the latest probes changed none
+    tuned: dict[str, FiniteFloat] | None = None  # what `auto` has chosen
+
+
+class Record(Progress, Stored):
+    """A line of `metrics.jsonl`. Only its `cost` includes repeated work."""
+
+    format: int = Stored.FORMAT
     cost: Cost
 
 
@@ -96,6 +106,7 @@ class Status(Stored):
 
     state: str = ""
     round: int = 0
+    expected: int = 0
     detail: str = ""
     waiting_for: list[str] = []
     starts: int = 0

@@ -1,0 +1,1 @@
+"""`step_x: auto`. docs/tuning.md explains the rules."""

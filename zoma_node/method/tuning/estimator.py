@@ -1,0 +1,111 @@
+"""ZO-GRACE under `auto`, and the further values that the tuner asks a node for.
+
+Where a point has one value whatever the sample, g is a plain estimate at z, from one sample. Along random
+directions it is then h + q(z) − q_h, with q_h the estimate of the linear function whose gradient is h, and
+h a running mean of g (SEGA: Hanzely, Mishchenko and Richtárik, 2018). Without h, the noise of the
+directions would never fall, since a node's own gradient does not vanish at the solution.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from zoma_node.method.draws import Array
+from zoma_node.method.grace import Batch, Grace
+from zoma_node.method.tuning.state import STARTING, Tuning
+
+Measured = TypeVar("Measured")
+
+
+class TunedState(NamedTuple):
+    g: Array
+    z_estimated: Array
+    calls: int
+    control: Array = None  # h
+    anchor_control: Array = None
+
+
+class TunedGrace(Grace):
+    probing_calls = 0
+    _steady = _plain = False
+    _began = _fresh_at = _round = -1
+
+    def tune(self, tuning: Tuning) -> None:
+        self.smooth((tuning.probes[0], tuning.probes[1]))
+        self._steady, self._began, self._fresh_at = bool(tuning.steady), tuning.began, tuning.fresh_at
+        # STORM's second point would only add its own noise, or be the first again.
+        self._plain = bool(tuning.steady or tuning.noise or tuning.rule == STARTING)
+
+    def init(self, z: Array) -> TunedState:
+        zeros = self._arrays.zeros(len(z))
+        return TunedState(zeros, z, 0, *[zeros] * (2 * self._random))
+
+    def draw(self, round_: int) -> bool:
+        return not self._steady and super().draw(round_)
+
+    def batch(self, round_: int, refresh: bool) -> Batch:
+        batch, self._round = super().batch(round_, refresh), round_
+        count, each = self.cost(round_)
+        return Batch(batch.samples[:count], batch.keep * (each == batch.calls_each), batch.directions, each)
+
+    def cost(self, round_: int) -> tuple[int, int]:
+        if round_ == 0 or self.draw(round_) or not (self._plain or round_ == self._fresh_at):
+            return super().cost(round_)
+        return self.samples_a_slope, self._small_calls
+
+    @property
+    def samples_a_slope(self) -> int:
+        return 1 if self._steady and not self._random else self._parameters.batch
+
+    @property
+    def calls_a_slope(self) -> int:
+        return self.samples_a_slope * self._small_calls
+
+    def estimate(self, state: TunedState, z: Array, batch: Batch) -> Array:
+        if not (self._steady and batch.directions):
+            return super().estimate(state, z, batch)
+        known = self._control(state)
+        return known + self._along_directions(z, None, 0.0, batch.samples, batch.directions, known)
+
+    def advanced(self, state: TunedState, z: Array, g: Array, calls: int) -> TunedState:
+        if not self._random:
+            return TunedState(g, z, state.calls + calls)
+        known, batch = self._control(state), self._parameters.batch
+        share = batch / (batch + max(self._sizes) - 1) if self._round else 1.0
+        kept = known if self._round == self._began else state.anchor_control
+        return TunedState(g, z, state.calls + calls, known + share * (g - known), kept)
+
+    def value(self, z: Array, key: int) -> float:
+        """Q at z on the sample that `key` stands for, or NaN if it fails."""
+        oracle = self.oracle
+        x, y = z[None, : oracle.dim_x], z[None, oracle.dim_x :]
+        found = self._attempt(lambda: float(oracle.evaluate(x, y, self._samples(key, 1))[0]), 1)
+        return math.nan if found is None else found
+
+    def slope(self, z: Array, key: int) -> Array:
+        """q(z) on the samples and directions that `key` stands for, or None if it fails."""
+
+        def estimate() -> Array:
+            directions = self._draws.stream("directions", ~key) if self._random else None
+            return Grace.estimate(
+                self, None, z, Batch(self._samples(key, self.samples_a_slope), 0.0, directions, 0)
+            )
+
+        return self._attempt(estimate, self.calls_a_slope)
+
+    def _control(self, state: TunedState) -> Array:
+        return state.anchor_control if self._round == self._fresh_at else state.control
+
+    def _samples(self, key: int, count: int) -> Any:
+        return self.oracle.sample(self._draws.stream("tuning", key), count)
+
+    def _attempt(self, measure: Callable[[], Measured], calls: int) -> Measured | None:
+        """The rounds themselves will meet any fault that lasts, and say what it is."""
+        asked = self.oracle._values_asked
+        try:
+            return measure()
+        except (Exception, SystemExit):
+            calls = self.oracle._values_asked - asked or calls
+            return None
+        finally:
+            self.probing_calls += calls

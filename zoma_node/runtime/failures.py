@@ -1,0 +1,98 @@
+"""What a node does when its objective fails: it stops and names the sample, or leaves the sample out."""
+
+import reprlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zoma_node import log
+from zoma_node.errors import ObjectiveError, ZomaError
+from zoma_node.method.draws import Array
+from zoma_node.method.grace import Batch, Grace
+from zoma_node.problems.user_code import failure
+
+# A failed sample is a strike, and a good one takes back half. So strikes add up only if over a third fail.
+_MOST_STRIKES, _FORGIVEN, _STRIKE_FOR_STRAYING = 16.0, 0.5, 0.25
+
+
+class Failures(NamedTuple):
+    skipped: int = 0  # samples
+    strikes: float = 0.0
+    lost: int = 0  # rounds that gave no estimate
+
+
+class FailurePolicy:
+    def __init__(self, grace: Grace, skips: bool | None, may_stray: bool) -> None:
+        """`skips` is None if the problem has no such key. Under `auto`, a trial `may_stray` too far."""
+        self._grace, self._oracle, self._skips, self._may_stray = grace, grace.oracle, skips, may_stray
+        self.extra_calls = int(may_stray and not skips)  # for each sample
+
+    def update(
+        self, state: Any, failures: Failures, z: Array, round_: int, refresh: bool
+    ) -> tuple[Any, Failures]:
+        asked = self._oracle._values_asked
+        try:
+            if self._skips:
+                return self._one_by_one(state, failures, z, self._grace.batch(round_, refresh))
+            state = self._grace.update(state, z, round_, refresh)
+            return state, failures._replace(strikes=0.0) if failures.strikes else failures
+        except (Exception, SystemExit) as caught:
+            error, samples = _explained(caught), self._oracle._last_samples
+        if self._skips or samples is None or not isinstance(error, ObjectiveError):
+            raise error
+        samples = samples[:1] if len(self._distinct(samples)) == 1 else samples
+        if self._may_stray and failures.strikes < _MOST_STRIKES and self._works(state.z_estimated, samples):
+            log.info("round %d: the objective failed at a trial point. %s", round_, error)
+            calls = state.calls + self._oracle._values_asked - asked
+            strikes = failures.strikes + _STRIKE_FOR_STRAYING
+            return state._replace(calls=calls), failures._replace(strikes=strikes, lost=failures.lost + 1)
+        remedy = " If it fails only now and then, set `problem.on_failure: skip`." * (self._skips is not None)
+        raise ObjectiveError(f"{error}\n{self._named(samples)}{remedy}")
+
+    def _one_by_one(self, state: Any, failures: Failures, z: Array, batch: Batch) -> tuple[Any, Failures]:
+        (skipped, strikes, lost), oracle, total, good, calls = failures, self._oracle, 0, 0, 0
+        for at in range(len(batch.samples)):
+            asked, sample = oracle._values_asked, batch.samples[at : at + 1]
+            try:
+                total = total + self._grace.estimate(state, z, batch._replace(samples=sample))
+                good, strikes, calls = good + 1, max(0.0, strikes - _FORGIVEN), calls + batch.calls_each
+            except (Exception, SystemExit) as caught:
+                if not isinstance(error := _explained(caught), ObjectiveError):
+                    raise error from None
+                if not skipped:
+                    log.info("leaving out the first sample that failed. %s\n%s", self._named(sample), error)
+                skipped, strikes = skipped + 1, strikes + 1
+                calls += oracle._values_asked - asked or batch.calls_each
+                if strikes >= _MOST_STRIKES:
+                    raise ObjectiveError(
+                        f"the objective fails too often to go on: {skipped} samples so far, and over a third "
+                        f"of the latest. {self._named(sample)} The last failure: {error}"
+                    ) from None
+        if not good:
+            return state._replace(calls=state.calls + calls), Failures(skipped, strikes, lost + 1)
+        return self._grace.advanced(state, z, total / good, calls), Failures(skipped, strikes, lost)
+
+    def _works(self, z: Array, samples: Array) -> bool:
+        """Whether these samples have values at a point where others had."""
+        oracle = self._oracle
+        samples = samples[oracle.arrays.put_exact(self._distinct(samples))]
+        points = oracle.arrays.xp.tile(z, (len(samples), 1))
+        try:
+            oracle.evaluate(points[:, : oracle.dim_x], points[:, oracle.dim_x :], samples)
+        except (Exception, SystemExit):
+            return False
+        return True
+
+    def _distinct(self, samples: Array) -> Any:
+        firsts = {repr(sample): at for at, sample in reversed(list(enumerate(samples.tolist())))}
+        return np.array(sorted(firsts.values()))
+
+    def _named(self, samples: Array) -> str:
+        listed = [reprlib.repr(samples[at].tolist()) for at in self._distinct(samples)]
+        kind = ", counting this node's rows from 0" if self._oracle.size else ""
+        which = f"sample {listed[0]}" if len(listed) == 1 else f"one of the samples {', '.join(listed[:8])}"
+        return f"That was on {which}{', ...' * (len(listed) > 8)}{kind}."
+
+
+def _explained(error: BaseException) -> ZomaError:
+    return error if isinstance(error, ZomaError) else failure("the objective", error)

@@ -1,0 +1,115 @@
+"""The estimator as a run uses it: with a policy for failures, and an eye on the values that it sees."""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zoma_node import log
+from zoma_node.method.arrays import Arrays, HostArray
+from zoma_node.method.draws import Array, Draws
+from zoma_node.method.grace import Grace
+from zoma_node.runtime.failures import FailurePolicy, Failures
+
+_DROWNED = (
+    "the first differences of the objective are close to its rounding error, so the estimates may be noise. "
+    "Unless the start is a stationary point, raise estimator.smoothing or use `dtype: float64`."
+)
+_NOISY = (
+    "the objective gives two values for the same point and sample, so it has noise that does not come from "
+    "`sample`, and differences magnify that. Draw the noise from it, as with "
+    "numpy.random.default_rng(sample). If you cannot, set `step_x: auto`, which widens the probes to suit."
+)
+_REMEMBERED = 16  # rounds whose values are averaged
+_CHECK_CALLS = 2
+FINE, COARSE, FLAT = range(3)
+
+
+class Watch(NamedTuple):
+    grace: Any
+    failures: Failures = Failures()
+    levels: Array = None  # the mean value in each of the latest rounds, as a ring
+    seen: int = 0  # the rounds that had one
+    flatness: int = COARSE  # until a value has many digits, and FLAT while the probes change nothing
+
+    @property
+    def g(self) -> Array:
+        return self.grace.g
+
+    @property
+    def calls(self) -> int:
+        return int(self.grace.calls)
+
+    @property
+    def each(self) -> list["Watch"]:
+        return [self]
+
+    def objective(self, arrays: Arrays) -> float:
+        """Few rounds are averaged at first, while the value changes fast."""
+        latest = (self.seen - 1 - np.arange(min(self.seen, 1 + self.seen // 20, _REMEMBERED))) % _REMEMBERED
+        return float(arrays.get(self.levels)[latest].mean(dtype=float)) if self.seen else math.nan
+
+
+class Watched:
+    def __init__(self, grace: Grace, policy: FailurePolicy, draws: Draws, tuned: bool, metered: bool) -> None:
+        """A `tuned` run looks after noise and rounding itself. A `metered` one counts the check for noise."""
+        self.grace, self.oracle, self.draw = grace, grace.oracle, grace.draw
+        self._policy, self._draws, self._tuned, self._metered = policy, draws, tuned, metered
+
+    def init(self, z: Array) -> Watch:
+        return Watch(self.grace.init(z), levels=self.oracle.arrays.zeros(_REMEMBERED))
+
+    def update(self, state: Watch, z: Array, round_: int, refresh: bool) -> Watch:
+        oracle, (grace, failures, levels, seen, flatness) = self.oracle, state
+        oracle._last_pair = oracle._last_samples = None
+        grace, failures = self._policy.update(grace, failures, z, round_, refresh)
+        if (pair := oracle._last_pair) is not None:
+            levels = levels * 1
+            levels[seen % _REMEMBERED] = (pair[0] + pair[1]).sum() / (2 * math.prod(pair[0].shape))
+            seen += 1
+            if flatness != FINE:
+                flatness = _flatness(*map(oracle.arrays.get, pair))
+        if round_ == 0 and not self._tuned and not failures.lost:
+            if pair is not None and _looks_noisy(*map(oracle.arrays.get, pair), len(z)):
+                self._check_for_noise(z)
+                grace = grace._replace(calls=grace.calls + _CHECK_CALLS * self._metered)
+            if flatness != FLAT and self.grace.drowned(grace):
+                log.warning(_DROWNED)
+        return Watch(grace, failures, levels, seen, flatness)
+
+    def most_calls(self, round_: int, own: bool) -> int:
+        """Of that round, on this node or else on any."""
+        samples, each = self.grace.cost(round_)
+        if own and self.oracle.size and self.draw(round_):
+            samples = min(samples, self.oracle.size)
+        return samples * (each + self._policy.extra_calls) + _CHECK_CALLS * (round_ == 0 and not self._tuned)
+
+    def _check_for_noise(self, z: Array) -> None:
+        oracle = self.oracle
+        with contextlib.suppress(Exception):  # the rounds will meet any fault, and say what it is
+            sample = oracle.sample(self._draws.stream("tuning"), 1)
+            once, again = (
+                float(oracle.evaluate(z[None, : oracle.dim_x], z[None, oracle.dim_x :], sample)[0])
+                for _ in range(_CHECK_CALLS)
+            )
+            if not math.isclose(once, again, rel_tol=100 * float(np.finfo(oracle.arrays.host_dtype).eps)):
+                log.warning(_NOISY)
+
+
+def _flatness(ahead: HostArray, behind: HostArray) -> int:
+    """Values that all have four decimals at most are counts, or were rounded."""
+    scaled = np.concatenate([ahead.ravel(), behind.ravel()]).astype(float) * 1e4
+    if (np.abs(scaled - scaled.round()) > 1e-12 * np.abs(scaled)).any():
+        return FINE
+    return FLAT if (ahead == behind).all() else COARSE
+
+
+def _looks_noisy(ahead: HostArray, behind: HostArray, dimension: int) -> bool:
+    """The pairs of probes of a smooth function have nearly one midpoint. Only if not is it asked again."""
+    middles = (ahead[0] + behind[0]) / 2
+    scatter, change = (
+        np.ptp(middles) if dimension > 1 else abs(middles[0]),
+        np.abs(ahead[0] - behind[0]).max(),
+    )
+    return bool(change / 20 < scatter < 50 * change)
