@@ -18,6 +18,7 @@ from zoma_node.data.table import Array, Sparse, Table, check_dense
 from zoma_node.errors import InputError
 
 _SMALL_BYTES = 12 << 20
+_HUGE = 1e300  # a block of these still has a finite sum
 
 _Pick = Callable[[Piece, Array], Table]  # some rows of a block
 
@@ -57,6 +58,19 @@ class DataFile:
     def check_features(self) -> None:
         if self.width < 1:
             raise InputError(f"{self.path}: has labels but no features. Check the format and the delimiter.")
+
+    def largest_feature(self, label: int | None) -> tuple[float, str]:
+        """The greatest mean size of a feature in the first block, and that feature's name."""
+        columns, indices, sizes = self.columns, self._sizes[0], self._sizes[1].copy()
+        if columns:  # until the nodes agree on the label, an end with few values may be it
+            ends = [at for at in (columns.first, columns.width - 1) if columns.values(at)]
+            sizes[[*range(columns.first), *(ends if label is None else [label])]] = 0
+        if not sizes.any():
+            return 0.0, ""
+        at = int(sizes.argmax())
+        heading = columns.heading(at)[:40] if columns else ""
+        name = repr(heading) if heading else f"{'column' if columns else 'feature'} {indices[at]}"
+        return float(sizes[at]), name
 
     def table(self, label: int | None, rows: Array | None = None, zero_based: bool = False) -> Table:
         """Features and labels of `rows`, which are in the file's order, or of all. See `matrix` too."""
@@ -112,6 +126,8 @@ class DataFile:
         return np.concatenate([self._numbered(table).times(unit) for table in tables])
 
     def _see(self, block: Sheet | Table) -> None:
+        if not self.count:
+            self._sizes = _mean_sizes(block)
         self.count += len(block)
         if isinstance(block, Sheet):
             self.columns = self.columns or Columns(self.path, block)
@@ -173,6 +189,15 @@ class DataFile:
 
 def _parsed(block: Piece) -> Sheet | Table:
     return block.table() if isinstance(block, Lines) else block
+
+
+def _mean_sizes(block: Sheet | Table) -> tuple[Array, Array]:
+    """The columns, numbered as a person would, and their mean absolute values."""
+    matrix = block.numbers if isinstance(block, Sheet) else block.features
+    if not isinstance(matrix, Sparse):
+        return np.arange(matrix.shape[1]) + 1, abs(matrix).clip(0, _HUGE).mean(0)
+    indices, which = np.unique(matrix.columns, return_inverse=True)  # the width may be huge
+    return indices, np.bincount(which, abs(matrix.values).clip(0, _HUGE)) / len(block)
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:

@@ -19,6 +19,7 @@ class DataInfo(BaseModel, frozen=True):
     candidates: tuple[Candidate, ...] | None = None  # of the files whose label column is not
     layouts: tuple[Layout, ...] = ()
     doubts: tuple[str, ...] = ()  # what was guessed in reading them
+    largest: tuple[float, str] = (0.0, "")  # feature: its typical size, and its name
 
     def merge(self, other: "DataInfo") -> "DataInfo":
         # Each layout under one of its sources. Of any three layouts two conflict, so more are of no use.
@@ -31,6 +32,7 @@ class DataInfo(BaseModel, frozen=True):
             candidates=_common(self.candidates, other.candidates),
             layouts=tuple(sorted(layouts.values())[:3]),
             doubts=tuple(sorted({*self.doubts, *other.doubts})[:_MOST]),
+            largest=max(self.largest, other.largest),
         )
 
 

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from zoma_node.data.scaling import Moments, Scaling
 from zoma_node.data.table import Sparse, Table
-from zoma_node.errors import InputError
-from zoma_node.method.arrays import Arrays
+from zoma_node.errors import InputError, RunError
+from zoma_node.method.arrays import Arrays, HostArray
 from zoma_node.method.draws import Array
 from zoma_node.method.oracle import Differences
 from zoma_node.problems.base import Problem
@@ -55,24 +56,31 @@ class RobustLogistic(Problem):
         return 0.1, 0.1
 
     def place(self, arrays: Arrays) -> None:
+        _check_room(self._shard, arrays)
+        self._put_rows(arrays, None)
+
+    def _put_rows(self, arrays: Arrays, scaling: Scaling | None) -> None:
         """Rows are kept times −b, so that the margin is 1 + xᵀ(row − by)."""
-        shard, matrix = self._shard, self._shard.features
+        shard, matrix, width = self._shard, self._shard.features, self.dim_x
         del self._shard  # or the rows would be held twice for the whole run
-        _check_room(shard, arrays)
         self._flips = arrays.put(-shard.labels)
-        self._penalty = arrays.put(np.repeat([0, -2], shard.width))
-        self._swap = arrays.put_exact(np.roll(np.arange(2 * shard.width), shard.width))
+        self._penalty = arrays.put(np.repeat([0, -2], width))
+        self._swap = arrays.put_exact(np.roll(np.arange(2 * width), width))
         self._rows: Array
         entries = len(shard) * shard.width
         if isinstance(matrix, Sparse) and entries > max(_DENSE_ENTRIES, 4 * len(matrix.values)):
+            shard, offset = scaling.of_table(shard) if scaling else (shard, None)
+            matrix = shard.features
+            assert isinstance(matrix, Sparse)
             values = matrix.spread(-shard.labels)
             values *= matrix.values
-            self._rows = _SparseRows(replace(matrix, values=values), arrays)
+            self._rows = _SparseRows(replace(matrix, values=values), arrays, self._flips, offset)
             return
-        rows, step = np.empty(matrix.shape, arrays.host_dtype), max(1, _SPREAD_AT_ONCE // shard.width)
+        rows, step = np.empty((len(shard), width), arrays.host_dtype), max(1, _SPREAD_AT_ONCE // width)
         for start in range(0, len(shard), step):
             some = shard.take(np.arange(start, min(start + step, len(shard))))
-            rows[start : start + step] = some.dense() * -some.labels[:, None]
+            dense = scaling.of_dense(some.dense()) if scaling else some.dense()
+            rows[start : start + step] = dense * -some.labels[:, None]
         self._rows = arrays.put(rows)
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
@@ -137,6 +145,32 @@ class RobustLogistic(Problem):
         return [samples[start : start + rows] for start in range(0, len(samples), rows)]
 
 
+class StandardizedLogistic(RobustLogistic):
+    """With an intercept. The rows wait on the host, in float64, until all nodes' `moments` are pooled."""
+
+    def __init__(self, shard: Table, kind: str) -> None:
+        super().__init__(shard, kind)
+        self.dim_x = self.dim_y = shard.width + 1
+        self._scaling: Scaling | None = None
+
+    def start(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, 0.0  # 0.1 would put the margins of many features where the smooth loss is flat
+
+    def place(self, arrays: Arrays) -> None:
+        _check_room(self._shard, arrays)
+        self.moments = Moments.of(self._shard)
+
+    def standardize(self, scaling: Scaling) -> None:
+        if self._scaling is None:
+            self._put_rows(self.arrays, scaling)
+            self._scaling = scaling
+        elif not np.allclose(scaling, self._scaling, rtol=1e-9, atol=1e-9 * scaling.scale):
+            raise RunError(
+                "another node came back with other data, after this one had standardized its rows. "
+                "Start all nodes again."
+            )
+
+
 def _check_room(shard: Table, arrays: Arrays) -> None:
     """One stray index in a tiny sparse file makes a model of any size."""
     needed = _VECTORS * 2 * shard.width * arrays.host_dtype.itemsize
@@ -153,8 +187,10 @@ def _check_room(shard: Table, arrays: Arrays) -> None:
 class _SparseRows:
     """Sparse rows that are spread out only when drawn, with shapes that do not depend on the draw."""
 
-    def __init__(self, matrix: Sparse, arrays: Arrays) -> None:
+    def __init__(self, matrix: Sparse, arrays: Arrays, flips: Array, offset: HostArray | None) -> None:
+        """Row i is that of `matrix`, plus `flips[i]` times `offset`."""
         self._arrays, self._width = arrays, matrix.shape[1]
+        self._flips, self._offset = flips, None if offset is None else arrays.put(offset)
         self._starts, self._columns = arrays.put_exact(matrix.starts), arrays.put_exact(matrix.columns)
         self._values = arrays.put(matrix.values)
         self._slots = arrays.arange(int(np.diff(matrix.starts).max()))
@@ -168,4 +204,6 @@ class _SparseRows:
         columns = arrays.xp.where(inside, self._columns[entries], self._width)
         dense = arrays.zeros(len(rows), self._width + 1)
         dense[arrays.arange(len(rows))[:, None], columns] = self._values[entries]
+        if self._offset is not None:
+            dense[:, :-1] += self._flips[rows][:, None] * self._offset
         return dense[:, :-1]

@@ -1,5 +1,6 @@
 """Robust logistic regression on a data file: its shards, its test set and its metrics."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from zoma_node.data.columns import Candidate, likely_labels
 from zoma_node.data.datafile import DataFile
 from zoma_node.data.info import DataInfo, Labels, in_order
 from zoma_node.data.layout import Layout, check_alike
+from zoma_node.data.scaling import Moments, Scaling
 from zoma_node.data.sharding import hold_out
 from zoma_node.data.table import Table, check_two, signs
 from zoma_node.errors import InputError
@@ -17,8 +19,11 @@ from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import shared_stream
 from zoma_node.problems import logistic
 from zoma_node.problems.base import Problem
-from zoma_node.problems.builder import Builder, Metrics, doubts, file_name, shards
+from zoma_node.problems.builder import Builder, Metrics, Total, doubts, file_name, shards
 from zoma_node.problems.settings import LogisticSettings
+
+_LARGE_FEATURE, _SHORT_ROW = 10, 0.05
+_Shifted = tuple[Table, HostArray | float]  # rows, and what is added to each
 
 
 class LogisticBuilder(Builder[LogisticSettings]):
@@ -34,7 +39,11 @@ class LogisticBuilder(Builder[LogisticSettings]):
         return column | {"positive": positive, "negative": negative}
 
     def warnings(self, info: DataInfo) -> list[str]:
-        return super().warnings(info) + _rivals(info)
+        return (
+            super().warnings(info)
+            + _rivals(info)
+            + ([] if self.settings.standardize else _badly_scaled(info))
+        )
 
     def test_warnings(self, info: DataInfo) -> list[str]:
         found: list[str] = []
@@ -45,9 +54,35 @@ class LogisticBuilder(Builder[LogisticSettings]):
         return found
 
     def build(self, node: int, seed: int, info: DataInfo) -> Problem:
-        return logistic.RobustLogistic(self._shard(node, seed, info), self.settings.loss)
+        kind = logistic.StandardizedLogistic if self.settings.standardize else logistic.RobustLogistic
+        return kind(self._shard(node, seed, info), self.settings.loss)
+
+    def prepare(self, problems: Sequence[Problem], total: Total) -> dict[str, HostArray]:
+        if not (own := [each for each in problems if isinstance(each, logistic.StandardizedLogistic)]):
+            return {}
+        scaling = Scaling.pooled([problem.moments for problem in own], total)
+        for problem in own:
+            problem.standardize(scaling)
+        return {"feature_mean": scaling.mean, "feature_scale": scaling.scale}
 
     def metrics(self, seed: int, info: DataInfo) -> Metrics:
+        training, tests = self._tables(seed, info)
+        scaling = None
+        if self.settings.standardize:
+            scaling = Scaling.pooled([*map(Moments.of, training)], lambda rows: np.sum(rows, axis=0))
+        trained, tested = (
+            [scaling.of_table(table) if scaling else (table, 0.0) for table in tables]
+            for tables in (training, tests)
+        )
+
+        def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
+            x, y = x.astype(float), y.astype(float)
+            return _at_model(trained, self.settings.loss, x, y) | (_on_test_set(tested, x) if tested else {})
+
+        return metrics
+
+    def _tables(self, seed: int, info: DataInfo) -> tuple[list[Table], list[Table]]:
+        """Each node's training rows, and the test rows."""
         training, tests = [], []
         for node in range(len(self.names)):
             training.append(self._shard(node, seed, info))
@@ -58,12 +93,7 @@ class LogisticBuilder(Builder[LogisticSettings]):
             file.check_features()
             check_alike(info.layouts + self._layouts(file, f"the test data {file_name(file)}"))
             tests.append(self._table(file, info, None, unseen_features=True))
-
-        def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
-            x, y = x.astype(float), y.astype(float)
-            return _at_model(training, self.settings.loss, x, y) | (_on_test_set(tests, x) if tests else {})
-
-        return metrics
+        return training, tests
 
     def _test_paths(self) -> list[Path]:
         text = self.settings.test_data
@@ -76,12 +106,12 @@ class LogisticBuilder(Builder[LogisticSettings]):
         found |= {"layouts": self._layouts(file, source), "doubts": doubts(file)}
         if columns:
             if (label := columns.named(self.settings.label_column)) is None:
-                return DataInfo(**found, candidates=columns.candidates())
+                return DataInfo(**found, candidates=columns.candidates(), largest=file.largest_feature(None))
             named = ((label - columns.first, columns.heading(label)),)
             found |= {"features": len(columns.features(label)), "named": named}
         if len(classes := file.classes(label)) > 2:  # refused here, while the file can still be named
             check_two(file.path, classes, columns.and_doubt() if columns else "")
-        return DataInfo(**found, classes=classes)
+        return DataInfo(**found, classes=classes, largest=file.largest_feature(label))
 
     def _layouts(self, file: DataFile, source: str) -> tuple[Layout, ...]:
         """A label column that is known by its heading may stand anywhere, so it is listed last."""
@@ -160,23 +190,39 @@ def _rivals(info: DataInfo) -> list[str]:
     ]
 
 
-def _at_model(shards: list[Table], kind: str, x: HostArray, y: HostArray) -> dict[str, float]:
+def _badly_scaled(info: DataInfo) -> list[str]:
+    size, name = info.largest
+    if size > _LARGE_FEATURE:
+        cause = f"{name} has values of about {size:.3g}"
+    elif 0 < size * info.features**0.5 < _SHORT_ROW:
+        cause = f"even the largest, {name}, has values of only about {size:.3g}"
+    else:
+        return []
+    return [
+        f"the features are badly scaled: {cause}, and the method expects about 1. "
+        "The model may learn little or nothing. Set `problem.standardize: true`."
+    ]
+
+
+def _at_model(shards: Sequence[_Shifted], kind: str, x: HostArray, y: HostArray) -> dict[str, float]:
     """J and its true gradient. J weighs nodes equally, whatever the sizes of their shards."""
     mean_loss, by_x, by_shift = 0.0, np.zeros_like(x), 0.0
-    for shard in shards:
-        margins = 1 - shard.labels * (shard.times(x) + x @ y)
+    for shard, offset in shards:
+        margins = 1 - shard.labels * (shard.times(x) + x @ (y + offset))
         slopes = -shard.labels * logistic.slope(kind, margins) / (len(shard) * len(shards))
         mean_loss += logistic.loss(np, kind, margins).mean() / len(shards)
-        by_x += shard.transposed_times(slopes)
+        by_x += shard.transposed_times(slopes) + slopes.sum() * offset
         by_shift += slopes.sum()
     gradient = np.concatenate([by_x + by_shift * y, by_shift * x - y])
     return {"grad_norm": float(np.linalg.norm(gradient)), "objective": float(mean_loss - y @ y / 2)}
 
 
-def _on_test_set(tests: list[Table], x: HostArray) -> dict[str, float]:
+def _on_test_set(tests: Sequence[_Shifted], x: HostArray) -> dict[str, float]:
     """Test rows are classified as they are, by the sign of xᵀa. A feature never trained on weighs 0."""
-    scores = np.concatenate([test.times(np.pad(x, (0, test.width - len(x)))) for test in tests])
-    positive = np.concatenate([test.labels for test in tests]) > 0
+    scores = np.concatenate(
+        [test.times(np.pad(x, (0, test.width - len(x)))) + (x * offset).sum() for test, offset in tests]
+    )
+    positive = np.concatenate([test.labels for test, _ in tests]) > 0
     correct = (scores > 0) == positive
     recalls = [correct[rows].mean() for rows in (positive, ~positive) if rows.any()]
     return {
