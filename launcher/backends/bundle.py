@@ -3,6 +3,7 @@
 experiment.yaml   with paths relative to itself
 code/             the user's files, laid out as they were
 data/             the shared data, or a folder for each of these nodes
+start.npz         x and y of the model to start from, if there is one
 keys/             these nodes' secret keys, and their neighbours' public ones
 """
 
@@ -23,6 +24,7 @@ from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.settings import CommandSettings, ProblemSettings, PythonSettings
 from zoma_node.problems.user_code import code_file
 from zoma_node.problems.user_files import UserFiles
+from zoma_node.store.start import start_bytes
 from zoma_node.topology import Topology
 
 
@@ -32,6 +34,7 @@ class Item(NamedTuple):
 
 
 Bundle = dict[str, Item]
+_START = "start.npz"
 
 
 class Bundler:
@@ -52,6 +55,8 @@ class Bundler:
             if path.suffix != ".secret" and not (self._builder.file_per_node and path in private)
         }
         self.working_folder = self._in_code(user.home) if user.home else "code" if self._code else "."
+        start = experiment.settings.start_from
+        self._start = {_START: Item(start_bytes(start))} if start else {}
 
     def needs_torch(self, name: str) -> bool:
         experiment = self._experiment
@@ -61,7 +66,9 @@ class Bundler:
     def bundle(self, names: Sequence[str], placed: Topology) -> Bundle:
         """`placed` is the topology with the addresses at which the nodes will be."""
         portable = replace(self._experiment, problem=self._portable_problem(), topology=placed)
-        items = {"experiment.yaml": Item(portable.text().encode())} | self._code
+        if self._start:
+            portable = portable.changed(start_from=_START)
+        items = {"experiment.yaml": Item(portable.text().encode())} | self._code | self._start
         for name in names:
             items |= self._data(name) | self.keys(name)
         return items
