@@ -1,5 +1,6 @@
 """What an earlier sweep left in a cell's directory, and whether this one may build on it."""
 
+import functools
 import hashlib
 
 from launcher.results.directory import RunDirectory
@@ -7,18 +8,22 @@ from launcher.results.models import Summary
 from launcher.sweep.cells import Cell
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError
+from zoma_node.net.membership import differences
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.user_files import code_digests
 from zoma_node.runtime.identity import check_unchanged, fingerprints
+from zoma_node.store.start import start_digest
 
 Digests = dict[str, str]
+_STEERING = ("step_", "optimism", "estimator.smoothing", "max_calls", "tolerance", "problem.on_failure")
 
 
 class Inputs:
-    """Digests of the data and the code that experiments name. Each problem's files are read once."""
+    """Digests of the data, the code and the start that experiments name. Each problem's are read once."""
 
     def __init__(self) -> None:
         self._known: dict[str, Digests] = {}
+        self._start_digest = functools.cache(start_digest)
 
     def of(self, experiment: Experiment) -> Digests:
         names = experiment.topology.names
@@ -31,7 +36,8 @@ class Inputs:
                 "problem.data": f"content {hashlib.sha256(data.encode()).hexdigest()[:16]}",
                 "code": "",
             } | code_digests(experiment.problem)
-        return self._known[key]
+        start = experiment.settings.start_from
+        return self._known[key] | ({"start_from": f"content {self._start_digest(start)}"} if start else {})
 
 
 def kept_result(cell: Cell, directory: RunDirectory, inputs: Digests, on: str) -> Summary | None:
@@ -45,12 +51,14 @@ def kept_result(cell: Cell, directory: RunDirectory, inputs: Digests, on: str) -
         return None
     if simulated and on != "simulate":
         raise InputError(f"{directory.path} holds a simulation, not a networked run. Choose another --out.")
-    before = _shaping(load_experiment(directory.experiment_file)) | (directory.launch().inputs or inputs)
-    check_unchanged(before, _shaping(cell.experiment) | inputs, directory.path)
-    reached, wanted = summary.rounds if summary else 0, cell.experiment.settings.rounds
+    stored, settings = load_experiment(directory.experiment_file), cell.experiment.settings
+    before = _shaping(stored) | (directory.launch().inputs or inputs)
+    _check_same(before, _shaping(cell.experiment) | inputs, directory)
+    reached, wanted = summary.rounds if summary else 0, settings.rounds
     if reached > wanted:
         raise InputError(f"{directory.path}: has reached round {reached:,}. Set `rounds` to that or more.")
-    if completed and reached == wanted:
+    ended_sooner = (settings.max_calls or settings.tolerance) and stored.settings.rounds == wanted
+    if completed and (reached == wanted or ended_sooner):
         return summary
     if not simulated and on == "simulate":
         backend = directory.launch().backend or "local"
@@ -66,6 +74,16 @@ def make_ready(directory: RunDirectory) -> bool:
         for name in ("summary_file", "history_file", "model_file", "experiment_file", "launch_file"):
             getattr(directory, name).unlink(missing_ok=True)
     return False
+
+
+def _check_same(before: Digests, now: Digests, directory: RunDirectory) -> None:
+    """A resumed run may be steered anew, but a cell's result must be that of its own settings."""
+    then, today = ({key: each[key] for key in each if key.startswith(_STEERING)} for each in (before, now))
+    if changes := differences(then, today, "in the stored run", "now"):
+        raise InputError(
+            f"{directory.path}: cannot resume, because {changes}. Undo that, or choose another --out."
+        )
+    check_unchanged(before, now, directory.path)
 
 
 def _shaping(experiment: Experiment) -> dict[str, str]:
