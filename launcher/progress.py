@@ -6,10 +6,16 @@ import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from launcher.results.models import Summary
+from launcher.results.models import ALWAYS_RECORDED, Summary
 
-_HEADLINE_METRICS = 3
+_OWN_IN_HEADLINE = 2
 _PLAIN_SECONDS = 2.0
+_VERDICTS = {
+    "converged": "The run has settled, to within its noise. More rounds would change little.",
+    "improving": "The run was still making progress, so more rounds should help.",
+    "stalled": "The run shows no progress, and nothing shows that it has found a solution.",
+    "diverging": "The run is moving away from a solution. Do not use its result.",
+}
 
 
 class Display:
@@ -24,8 +30,9 @@ class Display:
         self.say(text)
 
     def update(
-        self, round_: int, rounds: int, metrics: Mapping[str, float | None], note: str = ""
-    ) -> None: ...
+        self, round_: int, rounds: int | None, metrics: Mapping[str, float | None], note: str = ""
+    ) -> None:
+        """`rounds` is the likely total, once that is known."""
 
     def conclude(self, summary: Summary, path: Path) -> None:
         sent = summary.bytes
@@ -38,10 +45,14 @@ class Display:
             "oracle calls": f"{summary.oracle_calls:,}",
             "sent": traffic,
         }
+        figures |= _remarks(summary)
         width = max(map(len, figures))
-        self.say(f"{summary.status}: {summary.rounds:,} rounds in {summary.seconds.total:.1f} s")
+        why = f", ended by {summary.ended_by}" * (summary.ended_by not in (None, "rounds"))
+        self.say(f"{summary.status}: {summary.rounds:,} rounds in {summary.seconds.total:.1f} s{why}")
         self.say("\n".join(f"  {name:<{width}}  {value}" for name, value in figures.items()))
         self.say(f"results in {path}")
+        if summary.verdict:
+            self.say(f"verdict: {summary.verdict}. {_VERDICTS[summary.verdict]}")
 
 
 class PlainDisplay(Display):
@@ -60,8 +71,10 @@ class PlainDisplay(Display):
             with contextlib.suppress(OSError):
                 print(f"warning: {text}", file=sys.stderr, flush=True)
 
-    def update(self, round_: int, rounds: int, metrics: Mapping[str, float | None], note: str = "") -> None:
-        now, line = time.monotonic(), f"round {round_}/{rounds}  {_headline(metrics, note)}".rstrip()
+    def update(
+        self, round_: int, rounds: int | None, metrics: Mapping[str, float | None], note: str = ""
+    ) -> None:
+        now, line = time.monotonic(), f"round {round_}/{rounds or '?'}  {_headline(metrics, note)}".rstrip()
         pause = max(_PLAIN_SECONDS, (now - self._began) / 20)
         if line != self._line and (now - self._shown_at > pause or not self._line):
             self._shown_at, self._line = now, line
@@ -84,7 +97,9 @@ class _LiveDisplay(PlainDisplay):
         )
         self._task = self._bar.add_task("", total=None)
 
-    def update(self, round_: int, rounds: int, metrics: Mapping[str, float | None], note: str = "") -> None:
+    def update(
+        self, round_: int, rounds: int | None, metrics: Mapping[str, float | None], note: str = ""
+    ) -> None:
         self._bar.update(self._task, completed=round_, total=rounds, description=_headline(metrics, note))
         self._bar.start()
 
@@ -121,6 +136,18 @@ def size(count: float) -> str:
     return f"{count:.3g} TB"
 
 
+def _remarks(summary: Summary) -> dict[str, str]:
+    beyond, chosen = summary.beyond, summary.tuned or {}
+    remarks = {
+        "samples skipped": f"{summary.skipped:,}" * bool(summary.skipped),
+        "auto chose": ", ".join(f"{key} {value:.3g}" for key, value in chosen.items()),
+        "spent beyond": f"{beyond.rounds:,} rounds and {beyond.oracle_calls:,} oracle calls, "
+        "before the nodes were stopped" * bool(beyond.oracle_calls),
+    }
+    return {name: text for name, text in remarks.items() if text}
+
+
 def _headline(metrics: Mapping[str, float | None], note: str) -> str:
-    names = [name for name in metrics if name != "objective"][:_HEADLINE_METRICS]
+    own = [name for name in metrics if name not in ALWAYS_RECORDED][:_OWN_IN_HEADLINE]
+    names = [*own, *(name for name in ALWAYS_RECORDED[: 2 if own else 3] if name in metrics)]
     return "  ".join(filter(None, [note, *(f"{name} {number(metrics[name])}" for name in names)]))

@@ -5,13 +5,16 @@ import copy
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from launcher.progress import Display, PlainDisplay, display
 from launcher.results.directory import RunDirectory
 from launcher.running import simulation
+from launcher.running.following import Callback
 from launcher.running.launch import launch
+from launcher.wording import extent
 from zoma._inputs import Content, Input, captured, plain, written
 from zoma._result import Result
 from zoma_node.config import experiment as resolving
@@ -20,6 +23,7 @@ from zoma_node.errors import InputError, RunError, ZomaError, shortages_explaine
 from zoma_node.files.document import Source, plain_key
 from zoma_node.problems import user_code
 from zoma_node.problems.settings import UserSettings
+from zoma_node.topology import load_topology
 
 Location = str | os.PathLike[str]
 _MERGED = ("problem", "estimator", "timeouts")
@@ -50,31 +54,50 @@ class Experiment:
             self._resolve(Path.cwd())
 
     def changed(self, **settings: Any) -> "Experiment":
-        """A new experiment. `problem`, `estimator` and `timeouts` are merged key by key; None unsets."""
+        """A new experiment. Sections are merged key by key, and None unsets. A whole topology replaces."""
         other = self._copy()
         with _plainly():
             other._set(settings)
             other._resolve(Path.cwd())
         return other
 
-    def run(self, out: Location | None = None, *, on: str = "local", quiet: bool = False) -> Result:
-        """As `zoma run`: start a process for each node, and wait for them."""
-        return self._start(out, quiet, lambda what, where, shown: launch(what, where, on, False, shown))
+    def run(
+        self,
+        out: Location | None = None,
+        *,
+        on: str = "local",
+        quiet: bool = False,
+        callback: Callback | None = None,
+    ) -> Result:
+        """As `zoma run`: start a process for each node, and wait for them.
 
-    def simulate(self, out: Location | None = None, *, quiet: bool = False) -> Result:
+        `callback` is given each record as a dict. If it returns True, the run is complete there.
+        """
+
+        def engine(
+            what: resolving.Experiment, where: RunDirectory, shown: Display, told: Callback | None
+        ) -> None:
+            launch(what, where, on, False, shown, told)
+
+        return _calling(callback, partial(self._start, out, quiet, engine))
+
+    def simulate(
+        self, out: Location | None = None, *, quiet: bool = False, callback: Callback | None = None
+    ) -> Result:
         """As `zoma simulate`: all nodes in this process, with the result of `run`."""
-        return self._start(out, quiet, simulation.simulate)
+        return _calling(callback, partial(self._start, out, quiet, simulation.simulate))
 
     def __repr__(self) -> str:
         resolved = self._resolve(Path.cwd())[0]
-        size = f"{len(resolved.topology)} nodes, {resolved.settings.rounds:,} rounds"
+        size = f"{len(resolved.topology)} nodes, {extent(resolved.settings)}"
         return f"<zoma.Experiment {self._name}: {resolved.problem.kind}, {size}>"
 
     def _start(
         self,
         out: Location | None,
         quiet: bool,
-        engine: Callable[[resolving.Experiment, RunDirectory, Display], object],
+        engine: Callable[[resolving.Experiment, RunDirectory, Display, Callback | None], object],
+        callback: Callback | None,
     ) -> Result:
         with _plainly(), _running(quiet) as shown:
             path = None if out is None else Path(out).expanduser()
@@ -87,18 +110,30 @@ class Experiment:
             folder = directory.path / "input"
             resolved, files = self._resolve(folder)
             with written(files, folder, directory.experiment_file):
-                engine(resolved, directory, shown)
+                engine(resolved, directory, shown, callback)
             return Result(directory.path)
 
     def _set(self, settings: Mapping[str, Any]) -> None:
         for key, value in ((plain_key(key), value) for key, value in settings.items()):
             if key == "problem":
                 self._set_problem(value)
-            elif key in _MERGED and isinstance(value, Mapping):
+            elif isinstance(value, Mapping) and (
+                key in _MERGED or (key == "topology" and self._is_part(value))
+            ):
                 for inner, one in plain(value, key).items():
                     self._put(f"{key}.{inner}", one)
             else:
                 self._put(key, plain(value, key))
+
+    def _is_part(self, topology: Mapping[str, Any]) -> bool:
+        """One that stands on its own takes over nothing, such as weights that were for another graph."""
+        if "topology" not in map(plain_key, self._content):
+            return False
+        try:
+            load_topology(plain(topology, "topology"), self._source, gt=True)
+        except InputError:
+            return not {"nodes", "graph"} <= set(map(plain_key, topology))
+        return False
 
     def _set_problem(self, problem: object) -> None:
         if not isinstance(problem, Mapping):
@@ -143,15 +178,53 @@ class Experiment:
         return other
 
 
-def resume(path: Location, *, on: str | None = None, quiet: bool = False, **settings: Any) -> Result:
-    """As `zoma run PATH --resume`: continue from the last checkpoint, also to more `rounds`."""
-    with _plainly(), _running(quiet) as shown:
-        directory = RunDirectory.existing(Path(path).expanduser())
-        experiment = Experiment(directory.experiment_file, **settings)
-        if experiment._inputs:
-            raise InputError(f"{path}: a run keeps its functions and data. Start a new one to change them.")
-        launch(experiment._resolve(directory.path)[0], directory, on, True, shown)
-        return Result(directory.path)
+def resume(
+    path: Location,
+    *,
+    on: str | None = None,
+    quiet: bool = False,
+    callback: Callback | None = None,
+    **settings: Any,
+) -> Result:
+    """As `zoma run PATH --resume`: continue from the last checkpoint, also with other limits or steps."""
+
+    def go_on(told: Callback | None) -> Result:
+        with _plainly(), _running(quiet) as shown:
+            directory = RunDirectory.existing(Path(path).expanduser())
+            experiment = Experiment(directory.experiment_file, **settings)
+            if experiment._inputs:
+                raise InputError(
+                    f"{path}: a run keeps its functions and data. Start a new one to change them."
+                )
+            launch(experiment._resolve(directory.path)[0], directory, on, True, shown, told)
+            return Result(directory.path)
+
+    return _calling(callback, go_on)
+
+
+def _calling(callback: Callback | None, run: Callable[[Callback | None], Result]) -> Result:
+    """An exception in the callback fails the run as any fault does, and then reaches the caller as it is."""
+    if callback is None:
+        return run(None)
+    if not callable(callback):
+        raise InputError(f"callback: should be a function of one record, not {type(callback).__name__}.")
+    raised: list[BaseException] = []
+
+    def guarded(record: dict[str, Any]) -> object:
+        try:
+            return callback(record)
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            raised.append(error)
+            raise RunError(f"the callback raised {error!r} at round {record.get('round')}.") from None
+
+    try:
+        return run(guarded)
+    except ZomaError:
+        if not raised:
+            raise
+    raise raised[0]
 
 
 class _WarningsOnly(PlainDisplay):

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from launcher.results.directory import RunDirectory
-from launcher.results.models import Row
+from launcher.results.models import COUNTERS, Row
+from launcher.running.standing import as_it_stands
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
 
@@ -19,7 +20,9 @@ class Result:
     summary: dict[str, Any]
     """All of `summary.json`."""
     status: str
-    """`completed`, `failed` or `interrupted`."""
+    """`completed`, `failed` or `interrupted`; `running`; or `unfinished`, if it was killed."""
+    verdict: str | None
+    """`converged`, `improving`, `stalled` or `diverging`. Runs of older releases have none."""
     metrics: dict[str, float]
     """The last values at the mean model."""
     history: dict[str, HostArray]
@@ -28,14 +31,13 @@ class Result:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
         directory = RunDirectory(self.path)
-        if not (results := directory.results()):
-            remedy = "Wait for the run to end, resume it, or gather it with `zoma collect`."
-            begun = directory.holds_a_run()
-            raise InputError(f"{self.path}: has no results. {remedy if begun else 'Name a run directory.'}")
-        summary, rows = results
+        if not (directory.summary_file.exists() or directory.has_begun()):
+            raise InputError(f"{self.path}: has no results. Name a run directory.")
+        summary, rows, model = as_it_stands(directory)
+        self.verdict = summary.verdict
         self.summary, self.status, self.history = summary.content(), summary.status, _columns(rows)
         self.metrics = {name: np.nan if value is None else value for name, value in summary.metrics.items()}
-        self._model = directory.model()
+        self._model = model or directory.model()
 
     @property
     def x(self) -> HostArray:
@@ -55,20 +57,27 @@ class Result:
     def node_y(self) -> HostArray:
         return self._array("node_y")
 
+    @property
+    def feature_mean(self) -> HostArray | None:
+        """Under `problem.standardize`, the model is for rows less this, and divided by `feature_scale`."""
+        return (self._model or {}).get("feature_mean")
+
+    @property
+    def feature_scale(self) -> HostArray | None:
+        return (self._model or {}).get("feature_scale")
+
     def __repr__(self) -> str:
         figures = "".join(f", {name} {value:.4g}" for name, value in list(self.metrics.items())[:4])
+        figures += f", {self.verdict}" * bool(self.verdict)
         return f"<zoma.Result {self.path}: {self.status}, {self.summary['rounds']:,} rounds{figures}>"
 
     def _array(self, name: str) -> HostArray:
         if self._model is None:
-            raise InputError(f"{self.path}: has no model.npz. A run that ends before round 0 leaves none.")
+            raise InputError(f"{self.path}: has no model.npz. A run has none before its first record.")
         return self._model[name]
 
 
 def _columns(rows: list[Row]) -> dict[str, HostArray]:
-    counters = ("round", "oracle_calls", "payload", "wire", "seconds")
-    columns = {name: np.array([getattr(row, name) for row in rows]) for name in counters}
-    for name in dict.fromkeys(name for row in rows for name in row.metrics):
-        values = np.array([row.metrics.get(name) for row in rows], float)  # None becomes NaN
-        columns[f"metrics.{name}" if name in counters else name] = values
-    return columns
+    records = [row.flattened() for row in rows]
+    names = dict.fromkeys([*COUNTERS, *(name for record in records for name in record)])
+    return {name: np.array([record.get(name, np.nan) for record in records]) for name in names}

@@ -15,7 +15,8 @@ from launcher.results.history import History
 from launcher.results.models import Summary
 from launcher.results.summarizing import conclude
 from launcher.running.hand_started import Gathering
-from launcher.wording import first_few
+from launcher.running.supervisor import likely_rounds
+from launcher.wording import first_few, out_of
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError, RunError
 
@@ -57,13 +58,14 @@ def collect(
         began = time.monotonic()
         while running := gathering.fetch(directory) if gathering else _recall(directory, experiment, stop):
             directory.prune(experiment.topology.names)
-            reached = min(directory.node(name).status().round for name in running)
+            statuses = [directory.node(name).status() for name in running]
+            reached, rounds = min(own.round for own in statuses), likely_rounds(experiment.settings, statuses)
             if not wait:
                 raise RunError(
-                    f"the run is still going, at round {reached:,} of {experiment.settings.rounds:,}. "
+                    f"the run is still going, at round {out_of(reached, rounds)}. "
                     f"The nodes' folders so far are in {directory.path}. Come back later, or add --wait."
                 )
-            shown.update(reached, experiment.settings.rounds, {})
+            shown.update(reached, rounds, {})
             time.sleep(min(_SLOWEST_POLL, 1 + (time.monotonic() - began) / 10))
         if stop and not any(directory.node(name).status().starts for name in experiment.topology.names):
             shown.say("stopped before any node had started")

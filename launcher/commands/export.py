@@ -13,6 +13,7 @@ from launcher.backends.containers.compose import export_compose
 from launcher.backends.containers.kubernetes import export_kubernetes
 from launcher.commands import options
 from launcher.results.directory import RunDirectory
+from launcher.running.following import NOT_APPLIED
 from launcher.running.preflight import preflight_elsewhere
 from zoma_node.config.deployment import image_name
 from zoma_node.config.experiment import load_experiment
@@ -72,7 +73,11 @@ def export(
             )
         experiment.save(directory.experiment_file)
         directory.note_launch(name=experiment.name, backend=to, not_enforced=[])
-    for warning in (*experiment.warnings, *checked.warnings):
+    for warning in (
+        *experiment.warnings,
+        *checked.warnings,
+        *[NOT_APPLIED] * bool(experiment.settings.target),
+    ):
         click.echo(f"warning: {warning}", err=True)
     keys_note = ", with their secret keys" * (experiment.settings.security != "none")
     click.echo(f"Exported {len(experiment.topology)} nodes to {directory.given}{keys_note}. Next:")

@@ -40,5 +40,9 @@ def node(
     log.addHandler(terminal)
     for warning in experiment.warnings:
         log.warning("%s", warning)
+    if experiment.settings.target:
+        from launcher.running.following import NOT_APPLIED  # other nodes need not load the launcher's parts
+
+        log.warning("%s", NOT_APPLIED)
     out = out or Path("runs", experiment.name)
     run_node(experiment, name, out, keys or experiment_file.parent / "keys", resume)

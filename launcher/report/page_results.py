@@ -14,6 +14,7 @@ from launcher.report.series import BASELINE, baselines, finals, metric_names
 from launcher.report.style import look
 from launcher.report.targets import Target
 from launcher.results.models import Row
+from launcher.wording import tally
 
 _HEADLINE_METRICS = 3
 _Writer = Callable[[float], str]
@@ -27,12 +28,19 @@ def group_key(contents: Contents, group: Group) -> Markup:
     return tag("span.key", tag(f"i.line.{dashes}", style=f"color:{colour}"), tag("span", group.label))
 
 
+def verdict_of(text: str | None) -> Markup:
+    is_bad = any(verdict in (text or "") for verdict in ("stalled", "diverging"))
+    return tag("span.alert" if is_bad else "span", text or NOTHING)
+
+
 def results_section(contents: Contents) -> Content:
     metrics, rows = contents.metrics[:_HEADLINE_METRICS], []
     for group in contents.groups:
         done = _out_of(sum(run.completed for run in group.runs), group)
         spent = _spent(contents, [(run, _end(run)) for run in group.counted if run.rows])
-        rows.append([group_key(contents, group), done, *(_final(group, name) for name in metrics), *spent])
+        verdict = verdict_of(tally([run.summary.verdict for run in group.runs]))
+        finals_ = (_final(group, name) for name in metrics)
+        rows.append([group_key(contents, group), done, *finals_, *spent, verdict])
     notes = ["Costs are those of all nodes together. Seconds leave out the start-up."]
     if len(contents.runs) > len(contents.groups):
         notes.append("A group shows the mean ± the standard deviation of its completed runs, if it has any.")
@@ -43,7 +51,7 @@ def results_section(contents: Contents) -> Content:
         [group_key(contents, group), *(_final(group, name) for name in others)] for group in contents.groups
     ]
     return (
-        table(["Group", "Completed", *metrics, *_costs(contents)], rows),
+        table(["Group", "Completed", *metrics, *_costs(contents), "Verdict"], rows),
         tag("p.note", " ".join(notes)),
         folded(tag("h3", "Other metrics"), table(["Group", *others], rest)) if others else None,
     )
@@ -77,8 +85,9 @@ def _out_of(count: int, group: Group) -> Markup:
 
 
 def _end(run: Run) -> Row:
-    """The last record. A completed run's wire bytes are its summary's, which include the goodbyes."""
-    return run.rows[-1].model_copy(update={"wire": run.summary.bytes.wire} if run.completed else {})
+    """The last record. If the nodes ended there, the wire bytes are the summary's, with the goodbyes."""
+    ended = run.completed and not run.summary.beyond.rounds
+    return run.rows[-1].model_copy(update={"wire": run.summary.bytes.wire} if ended else {})
 
 
 def _final(group: Group, metric: str) -> Content:

@@ -3,9 +3,10 @@
 from launcher.report.contents import Contents
 from launcher.report.groups import differing
 from launcher.report.markup import Content, folded, table, tag
+from launcher.report.page_results import verdict_of
 from launcher.report.phrases import NOTHING, duration, whole
 from launcher.report.runs import Run
-from launcher.wording import first_few
+from launcher.wording import first_few, out_of
 
 _MOST_NOTICES = 3
 _MOST_NAMED = 3
@@ -42,14 +43,17 @@ def runs_section(contents: Contents) -> Content:
             group.label,
             str(run.summary.seed),
             tag("span" if run.completed else "span.alert", run.summary.status),
-            f"{run.summary.rounds:,} of {run.experiment.settings.rounds:,}",
+            verdict_of(run.summary.verdict),
+            _rounds(run),
+            run.summary.ended_by or NOTHING,
             whole(run.summary.restarts),
             duration(run.summary.seconds.total),
         ]
         for group in groups
         for run in group.runs
     ]
-    listing = table(["Run", "Group", "Seed", "Status", "Rounds", "Restarts", "Total time"], rows, "words")
+    headings = ["Run", "Group", "Seed", "Status", "Verdict", "Rounds", "Ended by", "Restarts", "Total time"]
+    listing = table(headings, rows, "words")
     keys = differing([group.settings for group in groups])
     apart = [[group.label, *(group.settings.get(key, NOTHING) for key in keys)] for group in groups]
     shared = [item for item in groups[0].settings.items() if item[0] not in keys]
@@ -61,7 +65,11 @@ def runs_section(contents: Contents) -> Content:
     )
 
 
+def _rounds(run: Run) -> str:
+    return out_of(run.summary.rounds, run.experiment.settings.most_rounds)
+
+
 def _ending(run: Run) -> str:
     summary = run.summary
-    text = f"{summary.status}, with {summary.rounds:,} of {run.experiment.settings.rounds:,} rounds recorded"
+    text = f"{summary.status}, with {_rounds(run)} rounds recorded"
     return f"{text}: {summary.error}" if summary.error else f"{text}."

@@ -5,14 +5,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from launcher.report.unfinished import as_it_stands
 from launcher.results.directory import RunDirectory
 from launcher.results.models import Row, Summary
+from launcher.running.standing import as_it_stands
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError
 
 _DEPTH = 2
-_WRITTEN_BY_ZOMA = b"# The experiment as ZOMA resolved it"
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,23 +75,11 @@ def _search(path: Path, depth: int) -> list[Path]:
         folders = sorted(p for p in path.iterdir() if p.is_dir() and p.name[0] != ".") if depth else []
         if below := [run for folder in folders for run in _search(folder, depth - 1)]:
             return below
-        # A run that has no results yet differs from a user's own folder by this heading alone.
-        begun = described and directory.experiment_file.read_bytes().startswith(_WRITTEN_BY_ZOMA)
+        return [path] if directory.has_begun() else []
     except OSError:
         return []
-    return [path] if begun else []
 
 
 def _load(directory: RunDirectory, name: str) -> Run:
-    experiment, results = load_experiment(directory.experiment_file), directory.results()
-    if results is None or _overtaken(results[0], directory, experiment):
-        results = as_it_stands(directory, experiment)
-    return Run(name, directory, experiment, (directory.launch().label or "").strip() or None, *results)
-
-
-def _overtaken(summary: Summary, directory: RunDirectory, experiment: Experiment) -> bool:
-    """Whether the run was resumed after its summary was written."""
-    starts = {name: cost.starts for name, cost in summary.nodes.items()}
-    return any(
-        directory.node(name).status().starts > starts.get(name, 0) for name in experiment.topology.names
-    )
+    experiment, (summary, rows, _) = load_experiment(directory.experiment_file), as_it_stands(directory)
+    return Run(name, directory, experiment, (directory.launch().label or "").strip() or None, summary, rows)

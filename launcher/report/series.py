@@ -19,7 +19,7 @@ COSTS = {
 BASELINE = "majority_baseline"
 
 _FIRST = ("grad_norm", "test_accuracy", "worst_class_accuracy")
-_LAST = ("balanced_accuracy", "objective", "consensus_error", BASELINE)
+_LAST = ("balanced_accuracy", "objective", "grad_estimate", "consensus_error", BASELINE)
 _MOST_POINTS = 500
 _HUGE = 1e100  # a diverging run goes further, and sums and axis limits would overflow
 

@@ -56,6 +56,7 @@ def _runs(groups: Sequence[Group]) -> Lines:
         *(*_WHO, "status", "backend", "nodes", "rounds", "oracle_calls", "seconds", "total_seconds"),
         *(*_BYTES, "emulated", "restarts"),
         *("repeated_rounds", "repeated_oracle_calls", "repeated_payload_bytes", "error"),
+        *("verdict", "ended_by", "skipped"),
         *(f"setting.{key}" for key in keys),
         *(f"metric.{name}" for name in metrics),
     ]
@@ -69,6 +70,7 @@ def _runs(groups: Sequence[Group]) -> Lines:
                 *([None] * len(wire) if run.simulated else wire),
                 *(bool(own.emulated), own.restarts),
                 *(again.rounds, again.oracle_calls, again.payload, own.error),
+                *(own.verdict, own.ended_by, own.skipped),
                 *(group.settings.get(key) for key in keys),
                 *(own.metrics.get(name) for name in metrics),
             ]

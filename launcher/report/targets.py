@@ -1,9 +1,6 @@
 """A level of a metric, and what each run had spent when it first got there."""
 
-import math
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
@@ -11,29 +8,14 @@ import numpy as np
 from launcher.report.runs import Run
 from launcher.report.series import BASELINE, metric_names, points
 from launcher.results.models import Row
+from zoma_node.config.level import Level, rises
 from zoma_node.errors import InputError, suggestion
 
-_WRITTEN = re.compile(r"(.+?)\s*(<=|>=|<|>|=)\s*([^<>=%]+?)\s*(%?)", re.DOTALL)
 
-
-@dataclass(frozen=True)
-class Target:
-    metric: str
-    level: float
-    rising: bool
-
-    def __str__(self) -> str:
-        return f"{self.metric} {'≥' if self.rising else '≤'} {self.level:.12g}"
-
+class Target(Level):
     def reached(self, run: Run) -> Row | None:
         """The first recorded round at the level or beyond it."""
-        for row in run.rows:
-            value = row.metrics.get(self.metric)
-            if value is None or (self.metric == "consensus_error" and not row.round):
-                continue
-            if value >= self.level if self.rising else value <= self.level:
-                return row
-        return None
+        return next((row for row in run.rows if self.is_met(row.round, row.metrics)), None)
 
 
 def known_metric(name: str, runs: Sequence[Run], option: str) -> str:
@@ -44,23 +26,12 @@ def known_metric(name: str, runs: Sequence[Run], option: str) -> str:
 
 
 def parse_target(text: str, runs: Sequence[Run]) -> Target:
-    match = _WRITTEN.fullmatch(text.strip())
     try:
-        level = float(match[3] + "e-2" * len(match[4])) if match else math.nan
-    except ValueError:
-        level = math.nan
-    if not match or not math.isfinite(level):
-        raise InputError(
-            f"--target: {text!r} is not a metric and a number. "
-            "Write it like grad_norm=1e-3, or in quotes like 'test_accuracy>=0.8'."
-        )
-    metric = known_metric(match[1], runs, "--target")
-    if match[2] != "=":
-        return Target(metric, level, rising=">" in match[2])
-    if (rising := _rises(metric)) is None:
-        starts = [values[0] for values in _courses(runs, metric)]
-        rising = bool(starts) and level > float(np.mean(starts))
-    return Target(metric, level, rising)
+        target = Target.parse(text)
+    except ValueError as error:
+        raise InputError(f"--target: {error}") from None
+    starts = [values[0] for values in _courses(runs, known_metric(target.metric, runs, "--target"))]
+    return target.directed(float(np.mean(starts)) if starts else None)
 
 
 def default_targets(runs: Sequence[Run]) -> list[Target]:
@@ -74,7 +45,7 @@ def default_targets(runs: Sequence[Run]) -> list[Target]:
 def _common_target(runs: Sequence[Run], metric: str) -> Target | None:
     if not (courses := _courses(runs, metric)):
         return None
-    if (rising := _rises(metric)) is None:
+    if (rising := rises(metric)) is None:
         rising = float(np.median([values[-1] - values[0] for values in courses])) > 0
     bests = [(max if rising else min)(values) for values in courses]
     gains = [abs(best - values[0]) for best, values in zip(bests, courses, strict=True)]
@@ -89,13 +60,6 @@ def _common_target(runs: Sequence[Run], metric: str) -> Target | None:
         if abs((rounded := float(rounding.create_decimal(repr(level)))) - level) <= max(gains) / 10:
             break
     return Target(metric, rounded, rising)
-
-
-def _rises(metric: str) -> bool | None:
-    """Whether more is better, where the name tells."""
-    if metric in ("grad_norm", "consensus_error"):
-        return False
-    return True if metric.endswith("accuracy") else None
 
 
 def _courses(runs: Sequence[Run], metric: str) -> list[list[float]]:

@@ -1,10 +1,13 @@
 """A run directory. docs/results.md describes its files."""
 
 import contextlib
+import fcntl
 import itertools
+import json
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +20,15 @@ from zoma_node.net.recovery import Mark
 from zoma_node.store.folder import NodeFolder
 
 _DEFAULT_PARENT = Path("runs")
+_WRITTEN_BY_ZOMA = b"# The experiment as ZOMA resolved it"
+_BLOCKS = {"x", "y", "node_x", "node_y"}
+Model = dict[str, HostArray]  # as in model.npz
+
+
+class Results(NamedTuple):
+    summary: Summary
+    rows: list[Row]
+    model: Model | None
 
 
 class RunDirectory:
@@ -28,6 +40,7 @@ class RunDirectory:
         self.history_file = path / "history.json"
         self.model_file = path / "model.npz"
         self.launch_file = path / "launch.json"
+        self.interim_file = path / "interim.npz"
 
     @classmethod
     def unused(cls, out: Path | None, name: str) -> "RunDirectory":
@@ -49,6 +62,11 @@ class RunDirectory:
     def holds_a_run(self) -> bool:
         return any(path.exists() for path in (self.path / "nodes", self.summary_file, self.model_file))
 
+    def has_begun(self) -> bool:
+        """A run that has no results yet differs from a user's own folder by a heading alone."""
+        file = self.experiment_file
+        return file.is_file() and (self.holds_a_run() or file.read_bytes().startswith(_WRITTEN_BY_ZOMA))
+
     def refuse_results(self) -> None:
         if self.holds_a_run():
             raise InputError(
@@ -60,6 +78,16 @@ class RunDirectory:
     def claimed(self) -> contextlib.AbstractContextManager[None]:
         busy = f"{self.path}: another zoma is at work here. Wait for it, or stop it."
         return locked(self.path, [self.path], busy)
+
+    def is_claimed(self) -> bool:
+        """Whether a launcher or a simulation is at work here."""
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+            stack.callback(os.close, descriptor := os.open(self.path, os.O_RDONLY))
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return True
+        return False
 
     def node(self, name: str) -> NodeFolder:
         return NodeFolder(self.path, name)
@@ -85,14 +113,24 @@ class RunDirectory:
             raise InputError(f"{self.history_file}: is missing or damaged. Restore it from a copy.")
         return (summary, rows) if summary else None
 
-    def model(self) -> dict[str, HostArray] | None:
-        try:
-            with self.model_file.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                return {name: stored[name] for name in ("x", "y", "node_x", "node_y")}
-        except FileNotFoundError:
+    def model(self) -> Model | None:
+        return _read_arrays(self.model_file, _BLOCKS)
+
+    def interim(self) -> Results | None:
+        if not (arrays := _read_arrays(self.interim_file, {"summary", "history", *_BLOCKS})):
             return None
-        except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
-            raise shortage(error) or damaged(self.model_file) from None
+        summary, history = (arrays.pop(name).tobytes() for name in ("summary", "history"))
+        rows = Rows.parse(history, self.interim_file).rows
+        return Results(Summary.parse(summary, self.interim_file), rows, arrays)
+
+    def write_interim(self, results: Results) -> None:
+        """A simulation's results so far. They are one file, so that a reader never sees a mixture."""
+        texts = {"summary": results.summary, "history": Rows(rows=results.rows)}
+        arrays = {
+            name: np.frombuffer(json.dumps(own.content()).encode(), "u1") for name, own in texts.items()
+        }
+        with replacing(self.interim_file) as file:
+            np.savez(file, **arrays, **results.model or {})  # type: ignore[arg-type]
 
     def launch(self) -> Launch:
         return Launch.read(self.launch_file) or Launch()
@@ -100,20 +138,35 @@ class RunDirectory:
     def note_launch(self, **changes: Any) -> None:
         self.launch().model_copy(update=changes).write(self.launch_file)
 
-    def write_results(self, summary: Summary, rows: list[Row], models: HostArray | None, dim_x: int) -> None:
+    def write_results(
+        self, summary: Summary, rows: list[Row], models: HostArray | None, dim_x: int, **extras: HostArray
+    ) -> None:
         """`models` has a row for each node. The summary comes last, so it vouches for the rest."""
         if models is not None:
-            mean = mean_model(models)
             with replacing(self.model_file, durable=True) as file:
-                np.savez(
-                    file, x=mean[:dim_x], y=mean[dim_x:], node_x=models[:, :dim_x], node_y=models[:, dim_x:]
-                )
+                np.savez(file, **model_of(models, dim_x), **extras)  # type: ignore[arg-type]
         Rows(rows=rows).write(self.history_file)
         summary.write(self.summary_file)
+        self.interim_file.unlink(missing_ok=True)
+
+
+def model_of(models: HostArray, dim_x: int) -> Model:
+    mean = mean_model(models)
+    return {"x": mean[:dim_x], "y": mean[dim_x:], "node_x": models[:, :dim_x], "node_y": models[:, dim_x:]}
 
 
 def mean_model(models: HostArray) -> HostArray:
     return np.asarray(models.mean(axis=0, dtype=np.float64), models.dtype)
+
+
+def _read_arrays(path: Path, needed: set[str]) -> Model | None:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            return {name: stored[name] for name in {*needed, *stored}}
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
+        raise shortage(error) or damaged(path) from None
 
 
 def _numbered(name: str) -> Iterator[Path]:

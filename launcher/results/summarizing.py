@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
+from launcher.results.advice import appraise
 from launcher.results.history import History
-from launcher.results.models import PARTS, Bytes, LinkCost, NodeCost, Repeated, Row, RunSeconds, Summary
+from launcher.results.models import PARTS, Bytes, LinkCost, NodeCost, Row, RunSeconds, Summary, Work
 from zoma_node import __version__
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import ZomaError
-from zoma_node.store.models import LinkEnd, Status
+from zoma_node.store.models import Cost, LinkEnd, Status
 
 Ending = ZomaError | KeyboardInterrupt | None
 
@@ -27,18 +28,33 @@ def outline(experiment: Experiment, rows: list[Row], seconds: float, ending: End
         "metrics": last.metrics,
         "seed": experiment.settings.seed,
     }
-    error = {"error": ending.cause} if isinstance(ending, ZomaError) else {}
-    return Summary.model_validate(known | error | more)
+    optional = {
+        "error": isinstance(ending, ZomaError) and ending.cause,
+        "ended_by": not ending and (last.ending or "rounds"),
+        "skipped": last.skipped,
+        "tuned": last.tuned,
+    }
+    return Summary.model_validate(known | {key: value for key, value in optional.items() if value} | more)
 
 
-def gather(history: History, rows: list[Row], seconds: float = 0, ending: Ending = None) -> Summary:
+def is_complete(history: History, rows: list[Row]) -> bool:
+    if history.cut:
+        return bool(history.cut.by and rows and rows[-1].round == history.cut.round)
+    return bool(rows and (rows[-1].ending or rows[-1].round == history.experiment.settings.rounds))
+
+
+def gather(
+    history: History, rows: list[Row], seconds: float = 0, ending: Ending = None, *, running: bool = False
+) -> Summary:
     """The summary, as the folders stand. Unless the launcher saw an `ending`, the nodes' own word counts."""
     directory, experiment, setup = history.directory, history.experiment, history.setup
     statuses = {
         name: own for name in experiment.topology.names if (own := directory.node(name).status()).starts
     }
     costs, launch, links = [own.cost for own in statuses.values()], directory.launch(), _links(statuses)
-    if not ending and not (rows and rows[-1].round == experiment.settings.rounds):
+    if running:
+        ending = KeyboardInterrupt()
+    elif not ending and not is_complete(history, rows):
         ending = next((own.failure.error() for own in statuses.values() if own.failure), KeyboardInterrupt())
     of_nodes = [warning for own in statuses.values() for warning in own.warnings]
     summary = outline(
@@ -58,15 +74,19 @@ def gather(history: History, rows: list[Row], seconds: float = 0, ending: Ending
         nodes={name: _node(own) for name, own in statuses.items()},
         links=links,
     )
+    appraise(summary, experiment, rows, history.cut, game=setup.dim_y > 0)
     for part in (*PARTS[1:], "wire"):
         setattr(summary.bytes, part, sum(getattr(link, part) for link in links))
     summary.bytes.estimated = any(link.estimated for link in links)
-    summary.repeated = Repeated(
-        rounds=max([0, *(cost.rounds_run - summary.rounds for cost in costs)]),
-        oracle_calls=max(0, sum(cost.oracle_calls for cost in costs) - summary.oracle_calls),
-        payload=max(0, sum(link.payload for link in links) - summary.bytes.payload),
-    )
-    if ending:
+    summary.repeated = _excess(summary, costs, sum(link.payload for link in links))
+    if history.cut and (at_cut := history.records(summary.rounds, summary.rounds).get(summary.rounds)):
+        then, now = [own.cost for own in at_cut], summary.repeated
+        sent = sum(end.sent.payload for cost in then for end in cost.links.values())
+        summary.repeated = _excess(summary, then, sent)
+        summary.beyond = Work(**{key: max(0, dict(now)[key] - value) for key, value in summary.repeated})
+    if running:
+        summary.status = "running"
+    elif ending:
         shared = directory.shared_marks(experiment.topology.names)
         summary.resumes_from = shared[-1].round if shared else 0
     return summary
@@ -74,8 +94,8 @@ def gather(history: History, rows: list[Row], seconds: float = 0, ending: Ending
 
 def conclude(history: History, rows: list[Row], seconds: float = 0, ending: Ending = None) -> Summary:
     """Write the summary, the history and the model."""
-    summary, latest = gather(history, rows, seconds, ending), history.latest()
-    history.directory.write_results(summary, rows, latest[1] if latest else None, history.setup.dim_x)
+    summary, models = gather(history, rows, seconds, ending), history.models(rows[-1].round) if rows else None
+    history.directory.write_results(summary, rows, models, history.setup.dim_x, **history.extras())
     if history.experiment.settings.seed != summary.seed:
         history.experiment.changed(seed=summary.seed).save(history.directory.experiment_file)
     return summary
@@ -91,6 +111,15 @@ def unenforced(experiment: Experiment, enforced: Iterable[str]) -> list[str]:
 
 def link_cost(sender: str, receiver: str, end: LinkEnd) -> LinkCost:
     return LinkCost.model_validate(dict(end) | dict(end.sent) | {"from": sender, "to": receiver})
+
+
+def _excess(summary: Summary, costs: list[Cost], payload: int) -> Work:
+    """What the nodes have done that the results do not rest on."""
+    return Work(
+        rounds=max([0, *(cost.rounds_run - summary.rounds for cost in costs)]),
+        oracle_calls=max(0, sum(cost.oracle_calls for cost in costs) - summary.oracle_calls),
+        payload=max(0, payload - summary.bytes.payload),
+    )
 
 
 def _links(statuses: dict[str, Status]) -> list[LinkCost]:

@@ -6,20 +6,24 @@ import secrets
 import shlex
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from launcher import backends
 from launcher.backends.base import Backend, Job, OutOfReach
 from launcher.compartment import compartments
 from launcher.progress import Display
-from launcher.results.directory import RunDirectory
+from launcher.results.directory import Results, RunDirectory
 from launcher.results.history import History
-from launcher.results.models import Summary
-from launcher.results.summarizing import Ending, conclude, unenforced
+from launcher.results.models import Row, Summary
+from launcher.results.summarizing import Ending, conclude, gather, is_complete, unenforced
+from launcher.running.following import Callback, Enough, Follower
 from launcher.running.preflight import preflight, preflight_elsewhere
 from launcher.running.resuming import continued
+from launcher.running.standing import offered
 from launcher.running.supervisor import Supervisor
-from launcher.wording import counted
+from launcher.wording import counted, extent
 from zoma_node import signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
@@ -30,7 +34,12 @@ _HASTY_SECONDS = 3.0  # for the metrics of a run that has failed or was stopped
 
 
 def launch(
-    experiment: Experiment, directory: RunDirectory, on: str | None, resume: bool, shown: Display
+    experiment: Experiment,
+    directory: RunDirectory,
+    on: str | None,
+    resume: bool,
+    shown: Display,
+    callback: Callback | None = None,
 ) -> Summary:
     """Returns the summary of a completed run. Any other raises, once its results so far are written."""
     began = time.monotonic()
@@ -55,47 +64,92 @@ def launch(
             directory.refuse_results()
             experiment = experiment.changed(run_id=secrets.token_hex(8))
         private = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="zoma-")))
-        job = Job(experiment, directory, private, resume, checked.uses_torch, shown)
+        job = Job(experiment.changed(target=None), directory, private, resume, checked.uses_torch, shown)
         if experiment.settings.security == "curve":
             make_keys(job.keys, experiment.topology.names)
         history = History(directory, experiment, compartment, checked.builder)
+        earlier, history.cut = history.stored_rows(), None
+        following = _Following(history, Follower(experiment, callback, shown, earlier), earlier)
         with contextlib.closing(kind(job)) as backend:
             backend.prepare()
             experiment.save(directory.experiment_file)
-            directory.note_launch(name=experiment.name, backend=on, not_enforced=ignored, deployment=None)
+            directory.note_launch(
+                name=experiment.name, backend=on, not_enforced=ignored, deployment=None, cut=None
+            )
             if checked.labels:
                 shown.say(f"labels: {labels_line(checked.labels)}")
-            nodes, rounds = len(experiment.topology), experiment.settings.rounds
-            shown.say(f"starting {counted(nodes, 'node')} ({on}) for {counted(rounds, 'round')}")
-            ending = _supervised(job, backend, history)
+            nodes = counted(len(experiment.topology), "node")
+            shown.say(f"starting {nodes} ({on}) for {extent(experiment.settings)}")
+            ending = _supervised(job, backend, history, following)
         with signals.undisturbed():
             summary, ending = _concluded(history, shown, ending, began)
     return _told(summary, ending, directory, shown)
 
 
-def _supervised(job: Job, backend: Backend, history: History) -> Ending:
-    ending: Ending = None
-    try:
-        with shortages_explained():
-            Supervisor(job, backend).run(history)
-    except (ZomaError, KeyboardInterrupt) as error:
-        ending = error
-    if not isinstance(ending, OutOfReach):
+class _Following:
+    """Hands the nodes' records to the follower."""
+
+    def __init__(self, history: History, follower: Follower, earlier: list[Row]) -> None:
+        self._history, self.follower, self._rows = history, follower, earlier[:-1]
+        self.has_raised = False
+
+    def catch_up(self, last: float = math.inf, *, live: bool = False) -> None:
+        history, follower = self._history, self.follower
+        if follower.is_idle or self.has_raised:
+            return
+        self.has_raised = True
+        for row, models in history.in_order(follower.next_round, last, live=live):
+            if not (row.round or history.warning):
+                follower.check(row)
+            self._rows.append(row)
+            with offered(history.directory, self._so_far):
+                follower.see(row, models, history.setup.dim_x)
+        self.has_raised = False
+
+    def _so_far(self) -> Results:
+        history, rows = self._history, list(self._rows)
+        return Results(gather(history, rows, running=True), rows, history.model(rows))
+
+
+def _supervised(job: Job, backend: Backend, history: History, following: _Following) -> Ending:
+    follower, saved = following.follower, job.directory.shared_marks(job.experiment.topology.names)
+    # A resumed run keeps these records, and may have its end among them.
+    kept = max([follower.next_round, *(mark.round for mark in saved)]) if job.resume else -1
+    if not (ending := _attempt(partial(following.catch_up, kept))):
+        follow = None if follower.is_idle else partial(following.catch_up, live=True)
+        ending = _attempt(partial(Supervisor(job, backend).run, history, follow))
+        if isinstance(ending, OutOfReach):
+            return ending
         with signals.undisturbed():
             backend.stop()
-    return ending
+        if not isinstance(ending, KeyboardInterrupt):  # what befell the nodes beyond the end does not count
+            ending = _attempt(following.catch_up) or ending
+    if following.has_raised or isinstance(ending, KeyboardInterrupt):
+        history.cut = follower.cut
+        job.directory.note_launch(cut=follower.cut)
+    return None if isinstance(ending, Enough) else ending
+
+
+def _attempt(work: Callable[[], None]) -> Ending | Enough:
+    try:
+        with shortages_explained():
+            work()
+    except (ZomaError, KeyboardInterrupt, Enough) as error:
+        return error
+    return None
 
 
 def _concluded(history: History, shown: Display, ending: Ending, began: float) -> tuple[Summary, Ending]:
-    rounds, stopped = history.experiment.settings.rounds, None
+    stopped = None
     try:
         with signals.handled(signals.STOPS, signals.interrupt):
             rows = history.rows(
-                _HASTY_SECONDS if ending else math.inf, lambda at, note: shown.update(at, rounds, {}, note)
+                _HASTY_SECONDS if ending else math.inf, lambda at, note: shown.update(at, at, {}, note)
             )
     except KeyboardInterrupt as error:
         rows, stopped = history.rows(0), error
-    if not ending and (reached := rows[-1].round if rows else 0) != rounds:
+    if not ending and not is_complete(history, rows):
+        reached = rows[-1].round if rows else 0
         ending = RunError(f"the nodes have ended, but their records go only as far as round {reached:,}.")
     recorded = Interrupted() if isinstance(ending, OutOfReach) else ending  # those nodes may well finish
     try:
@@ -107,7 +161,7 @@ def _concluded(history: History, shown: Display, ending: Ending, began: float) -
 def _told(summary: Summary, ending: BaseException | None, directory: RunDirectory, shown: Display) -> Summary:
     for warning in summary.warnings:
         shown.warn(warning)
-    if summary.rounds or not ending:
+    if summary.rounds or not ending or summary.verdict == "diverging":
         shown.conclude(summary, directory.given)
     if not ending:
         return summary

@@ -4,7 +4,12 @@ import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
+from launcher.running.following import check_target
+from launcher.wording import extent
 from zoma_node.config.experiment import Experiment
+from zoma_node.config.settings import Settings
 from zoma_node.data.info import DataInfo, Labels
 from zoma_node.data.layout import check_alike
 from zoma_node.problems.builder import AnyBuilder, labels_line
@@ -46,7 +51,9 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
     for node in nodes:
         problem = assembly.make_problem(experiment, builder, node, seed, info, "" if here else "cpu")
         try:
-            assembly.make_strategy(experiment, problem).init(assembly.start_point(experiment, problem))
+            start = (
+                assembly.make_strategy(experiment, problem).init(assembly.start_point(experiment, problem)).z
+            )
         finally:
             problem.close()
         shapes.append((problem.dim_x, problem.dim_y))
@@ -60,6 +67,8 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
         warnings += builder.test_warnings(info)
     if isinstance(experiment.problem, UserSettings) and experiment.problem.metrics:
         load_function(experiment.problem.metrics, experiment.problem.include)
+    x, y = np.split(problem.arrays.get(start), [problem.dim_x])
+    check_target(experiment, lambda: builder.metrics(seed, info)(x, y))
     samples = f"{min(sizes):,} to {max(sizes):,} samples a node" if max(sizes) else "an endless stream"
     description = [
         f"topology   {len(topology)} nodes, {len(topology.edges)} links, diameter {topology.diameter}",
@@ -68,7 +77,17 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
         f"estimator  {settings.estimator.method}, {used.directions} directions, p {used.p:.4g}, "
         f"beta {used.beta:g}, batch {used.batch}, large_batch {used.large_batch}, "
         f"initial_batch {used.initial_batch}",
-        f"run        {settings.strategy}, {settings.rounds:,} rounds, steps {settings.step_x} and "
-        f"{settings.step_y}, seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
+        f"run        {settings.strategy}, {extent(settings)}, {_steps(settings)}, "
+        f"seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
     ]
     return Checked(builder, description, any("torch" in place for place in places), labels, warnings)
+
+
+def _steps(settings: Settings) -> str:
+    if not settings.auto:
+        optimism = f", optimism {settings.optimism:g}" if settings.optimism else ""
+        return f"steps {settings.step_x} and {settings.step_y}{optimism}"
+    keys = {"step_y": settings.step_y, "optimism": settings.optimism}
+    keys |= settings.estimator.model_dump(include={"smoothing", "smoothing_x", "smoothing_y"})
+    pinned = " and ".join(f"{key} {value:g}" for key, value in keys.items() if value not in (None, "auto"))
+    return "auto steps, smoothing and optimism" + f" (but {pinned} as given)" * bool(pinned)

@@ -5,17 +5,21 @@ import secrets
 import time
 from dataclasses import asdict
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from launcher.compartment import compartments
 from launcher.progress import Display
-from launcher.results.directory import RunDirectory
-from launcher.results.history import measure
+from launcher.results.advice import appraise
+from launcher.results.directory import Results, RunDirectory, mean_model, model_of
+from launcher.results.history import drift_of, measure, note_balance, row_of, with_readings
 from launcher.results.models import Row, Summary
 from launcher.results.summarizing import Ending, outline
+from launcher.running.following import Callback, Enough, Follower, check_target
 from launcher.running.preflight import pooled_info
 from launcher.running.stacking import NodeFault, stacked
+from launcher.running.standing import offered
 from zoma_node import log, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
@@ -30,36 +34,51 @@ from zoma_node.runtime.logs import Warnings, logging_to
 from zoma_node.runtime.recording import progress_of
 
 _LONG_PASS = 10_000  # coordinates
+_INTERIM_SECONDS = 0.5
 
 
-def simulate(experiment: Experiment, directory: RunDirectory, shown: Display) -> Summary:
+def simulate(
+    experiment: Experiment, directory: RunDirectory, shown: Display, callback: Callback | None = None
+) -> Summary:
     """Returns the summary of a completed run. Any other raises, once its results so far are written."""
     if experiment.settings.seed == "random":
         experiment = experiment.changed(seed=secrets.randbits(53))
     with contextlib.ExitStack() as cleanup, np.errstate(all="ignore"):
-        simulation = _Simulation(experiment, shown, cleanup)
+        simulation = _Simulation(experiment, directory, shown, callback, cleanup)
         cleanup.enter_context(directory.claimed())
         directory.refuse_results()
         experiment.save(directory.experiment_file)
         ending: Ending = None
         try:
-            exited = partial(simulation.conclude, directory, RunError(signals.EXITED))
-            with shortages_explained(), signals.exit_caught(exited):
+            exited = partial(simulation.conclude, RunError(signals.EXITED))
+            with shortages_explained(), signals.exit_caught(exited), contextlib.suppress(Enough):
                 simulation.run()
         except (ZomaError, KeyboardInterrupt) as error:
             ending = error
-        summary = simulation.conclude(directory, ending)
+        summary = simulation.conclude(ending)
+    for warning in summary.warnings:
+        shown.warn(warning)
+    if not isinstance(ending, ZomaError) or summary.verdict == "diverging":
+        shown.conclude(summary, directory.given)
     if isinstance(ending, ZomaError):
         raise ending
-    shown.conclude(summary, directory.given)
     if ending:
         raise Interrupted
     return summary
 
 
 class _Simulation:
-    def __init__(self, experiment: Experiment, shown: Display, cleanup: contextlib.ExitStack) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        directory: RunDirectory,
+        shown: Display,
+        callback: Callback | None,
+        cleanup: contextlib.ExitStack,
+    ) -> None:
         self._experiment, self._shown, self._began = experiment, shown, time.monotonic()
+        self._directory, self._follower = directory, Follower(experiment, callback, shown, [])
+        self._interim_due, self._expected = 0.0, experiment.settings.most_rounds
         self._rows, self._warnings, self._done, self._seconds = list[Row](), list[str](), 0, 0.0
         self._models: HostArray | None = None
         cleanup.enter_context(logging_to(Warnings(self._warnings, shown.warn)))
@@ -88,9 +107,16 @@ class _Simulation:
         self.schedule = assembly.make_schedule(experiment, problem, parameters)
         with measuring:
             self._metrics = measuring(builder.metrics(seed, info))
+        x, y = np.split(problem.arrays.get(starts[0]), [problem.dim_x])
+        check_target(experiment, lambda: self._metrics(x, y))
         if labels := builder.labels(info):
             shown.say(f"labels: {labels_line(labels)}")
-        self._setup = {"estimator": asdict(parameters), "labels": labels, "backend": "simulation"}
+        self._game = problem.dim_y > 0
+        self._setup: dict[str, Any] = {
+            "estimator": asdict(parameters),
+            "labels": labels,
+            "backend": "simulation",
+        }
         for warning in (*experiment.warnings, *builder.warnings(info), *builder.test_warnings(info)):
             log.warning("%s", warning)
         if topology.emulation():
@@ -119,20 +145,51 @@ class _Simulation:
             method, state, done, 2 * len(self._experiment.topology.edges), self.schedule.rounds
         )
         metrics, self._models = measure(self._metrics, models, self._dim_x), models
-        spent = {"oracle_calls": progress.oracle_calls, "payload": progress.payload, "wire": 0}
-        self._rows.append(Row(round=done, **spent, seconds=self._seconds, metrics=metrics))
-        self._shown.update(done, self.schedule.rounds, metrics)
+        if not done:
+            self._origin = mean_model(models)
+        self._rows.append(row_of([progress], metrics, 0, self._seconds, drift_of(models, self._origin)))
+        self._expected = progress.expected
+        if done:
+            self._tell(state)
         self._since = time.monotonic()
 
-    def record_start(self, state: State) -> None: ...
+    def record_start(self, state: State) -> None:
+        self._seconds += time.monotonic() - self._since
+        self._tell(state)
+        self._since = time.monotonic()
 
-    def conclude(self, directory: RunDirectory, ending: Ending) -> Summary:
+    def conclude(self, ending: Ending) -> Summary:
+        summary = self._summary(ending)
+        with signals.undisturbed():
+            self._directory.write_results(summary, self._rows, self._models, self._dim_x, **self._extras)
+        return summary
+
+    def _tell(self, state: State) -> None:
+        """Complete the last row with the nodes' readings, and pass it on."""
+        row, method, follower = self._rows[-1], self._method, self._follower
+        row.metrics = with_readings(row.metrics, readings := method.steering.readings(state, method.strategy))
+        note_balance(row, readings)
+        self._shown.update(row.round, self._expected, row.metrics)
+        if (began := time.monotonic()) > self._interim_due:
+            self._directory.write_interim(self._so_far())
+            self._interim_due = began + max(_INTERIM_SECONDS, 100 * (time.monotonic() - began))
+        if not follower.is_idle and self._models is not None:
+            if not row.round:
+                follower.check(row)
+            with offered(self._directory, self._so_far):
+                follower.see(row, self._models, self._dim_x)
+
+    def _so_far(self) -> Results:
+        assert self._models is not None
+        summary = self._summary(KeyboardInterrupt())
+        summary.status = "running"
+        return Results(summary, list(self._rows), model_of(self._models.copy(), self._dim_x) | self._extras)
+
+    def _summary(self, ending: Ending) -> Summary:
         seconds, more = time.monotonic() - self._began, self._setup | {"warnings": self._warnings}
         summary = outline(self._experiment, self._rows, seconds, ending, **more)
-        with signals.undisturbed():
-            directory.write_results(summary, self._rows, self._models, self._dim_x)
+        appraise(summary, self._experiment, self._rows, self._follower.cut, game=self._game)
         return summary
 
     def _progress(self, name: str, fraction: float) -> None:
-        note = f"node {name}: coordinate pass {fraction:.0%}"
-        self._shown.update(self._done, self.schedule.rounds, {}, note)
+        self._shown.update(self._done, self._expected, {}, f"node {name}: coordinate pass {fraction:.0%}")

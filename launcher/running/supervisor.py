@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Callable, Iterable
 from concurrent import futures
 from signal import SIGKILL
 
@@ -10,11 +11,13 @@ from launcher.backends.keeper import after_exit
 from launcher.results.history import History
 from launcher.wording import first_few
 from zoma_node import signals
+from zoma_node.config.settings import Settings
 from zoma_node.errors import InputError, RunError
 from zoma_node.runtime.status import status_seconds
 from zoma_node.store.models import Status
 
 _PARTING_SECONDS = 5.0
+_FOLLOWING_SECONDS = 0.05
 
 
 class Supervisor:
@@ -25,16 +28,21 @@ class Supervisor:
         self._stale = self._statuses()
         self._restarts: Counter[str] = Counter()
         self._metrics: dict[str, float | None] = {}
-        self._dismissed = False
+        self._dismissed = self._under_way = False
 
-    def run(self, history: History) -> None:
-        """The user's metrics may be slow, and Ctrl-C must reach them. So another thread does the watching."""
+    def run(self, history: History, follow: Callable[[], None] | None = None) -> None:
+        """The user's metrics may be slow, and Ctrl-C must reach them. So another thread does the watching.
+
+        `follow` is called often, once the nodes have dropped the records that they will make anew.
+        """
         self._backend.start()
-        pause = least = status_seconds(self._job.experiment)
+        pause = least = _FOLLOWING_SECONDS if follow else status_seconds(self._job.experiment)
         watcher = futures.ThreadPoolExecutor(1)
         try:
             watching = watcher.submit(self._watch)
             while not futures.wait([watching], pause).done:
+                if follow and (self._under_way or not self._job.resume):
+                    follow()
                 began = time.monotonic()
                 if latest := history.latest():
                     self._metrics = history.metrics(*latest)
@@ -59,6 +67,7 @@ class Supervisor:
             statuses = {
                 name: own if own != self._stale[name] else Status() for name, own in self._statuses().items()
             }
+            self._under_way |= {own.state for own in statuses.values()} <= {"running", "completed"}
             self._show(statuses)
             # A node that missed its neighbour's goodbye would wait out its deadline for nothing.
             # One that has ended is in the user's own clean-up, which gets longer.
@@ -70,7 +79,11 @@ class Supervisor:
                     return
 
     def _check_done(self, name: str) -> None:
-        if all(mark.round != self._settings.rounds for mark in self._folders[name].checkpoints.listed()):
+        folder = self._folders[name]
+        saved = {mark.round for mark in folder.checkpoints.listed()}
+        if self._settings.rounds not in saved and not any(
+            r.ending and r.round in saved for r in folder.records()
+        ):
             raise RunError(f"node {name} exited with status 0 before its last round: {signals.EXITED}")
 
     def _statuses(self) -> dict[str, Status]:
@@ -100,7 +113,15 @@ class Supervisor:
         for warning in {warning for own in statuses.values() for warning in own.warnings}:
             self._job.shown.warn(warning)
         round_ = min((own if own.starts else self._stale[name]).round for name, own in statuses.items())
-        self._job.shown.update(round_, self._settings.rounds, self._metrics, _note(statuses))
+        rounds = likely_rounds(self._settings, statuses.values())
+        self._job.shown.update(round_, rounds, self._metrics, _note(statuses))
+
+
+def likely_rounds(settings: Settings, statuses: Iterable[Status]) -> int | None:
+    return (
+        max((own.expected and max(own.expected, own.round) for own in statuses), default=0)
+        or settings.most_rounds
+    )
 
 
 def _note(statuses: dict[str, Status]) -> str:

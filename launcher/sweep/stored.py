@@ -15,7 +15,15 @@ from zoma_node.runtime.identity import check_unchanged, fingerprints
 from zoma_node.store.start import start_digest
 
 Digests = dict[str, str]
-_STEERING = ("step_", "optimism", "estimator.smoothing", "max_calls", "tolerance", "problem.on_failure")
+_STEERING = (
+    "step_",
+    "optimism",
+    "estimator.smoothing",
+    "max_calls",
+    "tolerance",
+    "problem.on_failure",
+    "target",
+)
 
 
 class Inputs:
@@ -57,7 +65,7 @@ def kept_result(cell: Cell, directory: RunDirectory, inputs: Digests, on: str) -
     reached, wanted = summary.rounds if summary else 0, settings.rounds
     if reached > wanted:
         raise InputError(f"{directory.path}: has reached round {reached:,}. Set `rounds` to that or more.")
-    ended_sooner = (settings.max_calls or settings.tolerance) and stored.settings.rounds == wanted
+    ended_sooner = summary and summary.ended_by not in (None, "rounds") and stored.settings.rounds == wanted
     if completed and (reached == wanted or ended_sooner):
         return summary
     if not simulated and on == "simulate":
@@ -71,8 +79,8 @@ def make_ready(directory: RunDirectory) -> bool:
     if (directory.path / "nodes").exists():
         return True
     with directory.claimed():
-        for name in ("summary_file", "history_file", "model_file", "experiment_file", "launch_file"):
-            getattr(directory, name).unlink(missing_ok=True)
+        for name in ("summary", "history", "model", "interim", "experiment", "launch"):
+            getattr(directory, f"{name}_file").unlink(missing_ok=True)
     return False
 
 
@@ -92,5 +100,6 @@ def _shaping(experiment: Experiment) -> dict[str, str]:
     profiles = [topology.link(*edge) for edge in topology.edges], [node.slowdown for node in topology.nodes]
     return experiment.changed(run_id=None).shared_settings() | {
         "problem.test_data": str(getattr(experiment.problem, "test_data", None)),
+        "target": experiment.settings.target or "not set",
         "topology.profiles": hashlib.sha256(repr(profiles).encode()).hexdigest()[:16],
     }

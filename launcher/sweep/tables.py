@@ -9,17 +9,22 @@ from typing import Any
 
 from launcher.progress import number, size
 from launcher.results.directory import RunDirectory
-from launcher.results.models import Summary
+from launcher.results.models import ALWAYS_RECORDED, Summary
 from launcher.results.summarizing import outline
 from launcher.spreadsheet import write_lines
 from launcher.sweep.cells import Cell, as_text, printable
 from launcher.sweep.stored import Digests
+from launcher.wording import tally
 from zoma_node.files.storage import replacing
 
 _COLUMNS = {"rounds_done": "rounds", "oracle_calls": "oracle_calls", "payload_bytes": "bytes.payload"}
-_COLUMNS |= {"wire_bytes": "bytes.wire", "seconds": "seconds.rounds"}
+_COLUMNS |= {
+    "wire_bytes": "bytes.wire",
+    "seconds": "seconds.rounds",
+    "verdict": "verdict",
+    "ended_by": "ended_by",
+}
 _SHOWN_METRICS = 4
-_LAST_IN_LINE = ("objective", "consensus_error")
 
 
 @dataclass
@@ -35,9 +40,11 @@ class Outcome:
 
     def settle(self, error: str | None) -> None:
         """Take in what the cell's process left. One that crashed may have left nothing."""
-        experiment = self.cell.experiment
-        self.summary = summary = self.directory.summary() or outline(experiment, [], 0, None, backend="")
-        if error or summary.rounds != experiment.settings.rounds:
+        experiment, stored = self.cell.experiment, self.directory.summary()
+        self.summary = summary = stored or outline(experiment, [], 0, KeyboardInterrupt(), backend="")
+        # An earlier run's summary is still there if this one got nowhere.
+        short = summary.ended_by in (None, "rounds") and summary.rounds != experiment.settings.rounds
+        if error or short:
             summary.status, summary.error = "failed" if error else "interrupted", error
 
     def __str__(self) -> str:
@@ -45,7 +52,8 @@ class Outcome:
         if self.status != "completed":
             return f"{self.cell}: {self.status}: {self.summary.error or 'it did not finish.'}"
         name, seconds = _shown_metrics([self.summary])[0], self.summary.seconds.total
-        return f"{self.cell}: {printable(name)} {number(self.summary.metrics[name])} after {seconds:.1f} s"
+        figure, verdict = f"{printable(name)} {number(self.summary.metrics[name])}", self.summary.verdict
+        return f"{self.cell}: {figure} after {seconds:.1f} s" + f", {verdict}" * bool(verdict)
 
 
 def write_csv(path: Path, outcomes: Sequence[Outcome]) -> None:
@@ -63,7 +71,7 @@ def overview(outcomes: Sequence[Outcome]) -> str:
     completed = _completed(outcomes)
     metrics = _shown_metrics(completed)
     traffic = "wire" if all(each.bytes.wire for each in completed) else "payload"
-    lines = [["", "runs", *map(printable, metrics), "oracle calls", traffic, "seconds"]]
+    lines = [["", "runs", *map(printable, metrics), "oracle calls", traffic, "seconds", "verdict"]]
     for group in groups.values():
         done = _completed(group)
         line = [printable(group[0].cell.label), f"{len(done)}/{len(group)}"]
@@ -74,7 +82,8 @@ def overview(outcomes: Sequence[Outcome]) -> str:
                 size(statistics.fmean(getattr(own.bytes, traffic) for own in done)),
                 f"{statistics.fmean(own.seconds.rounds for own in done):.1f}",
             ]
-        lines.append(line + ["-"] * (len(lines[0]) - len(line)))
+        verdict = tally([each.summary.verdict for each in group if each.summary]) or "-"
+        lines.append([*line, *["-"] * (len(lines[0]) - len(line) - 1), verdict])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
@@ -85,7 +94,9 @@ def _completed(outcomes: Sequence[Outcome]) -> list[Summary]:
 
 def _shown_metrics(completed: Sequence[Summary]) -> list[str]:
     names = dict.fromkeys(name for each in completed for name in each.metrics)
-    return sorted(names, key=lambda name: name in _LAST_IN_LINE)[:_SHOWN_METRICS]
+    return sorted(names, key=lambda name: (name in ALWAYS_RECORDED, name == "consensus_error"))[
+        :_SHOWN_METRICS
+    ]
 
 
 def _spread(values: list[float | None]) -> str:

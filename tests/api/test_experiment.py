@@ -89,8 +89,8 @@ def test_a_run_is_resumed_to_more_rounds_without_its_script():
     game().run("out", quiet=True)
     longer = zoma.resume("out", rounds=40, quiet=True)
     np.testing.assert_array_equal(longer.node_x, game(rounds=40).simulate(quiet=True).node_x)
-    with pytest.raises(zoma.InputError, match="step_x"):
-        zoma.resume("out", rounds=60, step_x=0.2)
+    with pytest.raises(zoma.InputError, match="strategy"):
+        zoma.resume("out", rounds=60, strategy="gt")
     with pytest.raises(zoma.InputError, match="keeps its functions and data"):
         zoma.resume("out", problem={"objective": distance})
 

@@ -143,7 +143,7 @@ def test_a_finished_run_goes_on_to_more_rounds_and_refuses_other_changes(tmp_pat
     file = write_game(tmp_path, code=code, problem={"data": data.name}, rounds=30, **UNFORGETTING)
     resume = ["run", file, "--out", tmp_path / "run", "--resume"]
     zoma(*resume[:-1])
-    assert "step_x is 0.0002 in the stored run and 0.1 now" in zoma(*resume, "--set=step_x=0.1", status=2)
+    assert "strategy is ed in the stored run and gt now" in zoma(*resume, "--set=strategy=gt", status=2)
     assert "has reached round 30" in zoma(*resume, "--set=rounds=10", status=2)
     zoma(*resume, "--set=rounds=75")
     np.testing.assert_array_equal(models(tmp_path / "run"), models(simulated(file, "rounds=75")))

@@ -56,7 +56,11 @@ def test_without_a_summary_the_nodes_give_the_same_results(real, unconcluded):
 def test_without_its_code_a_run_keeps_its_costs_and_says_what_is_missing(unconcluded, tmp_path):
     (tmp_path / "game.py").unlink()
     assert "metrics could not be computed" in report(unconcluded, out=tmp_path / "report", metric=None)
-    assert {row["metric"] for row in lines(tmp_path / "report/curves.csv")} == {"consensus_error"}
+    assert {row["metric"] for row in lines(tmp_path / "report/curves.csv")} == {
+        "consensus_error",
+        "objective",
+        "grad_estimate",
+    }
     assert len(lines(tmp_path / "report/links.csv")) == 6
 
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from zoma_node import limits
 from zoma_node.config.deployment import DeploymentSettings
 from zoma_node.config.overrides import apply_override, parse_override
 from zoma_node.config.settings import FORMAT, SMOOTHING, STEP, Settings, device_name
@@ -22,6 +21,7 @@ from zoma_node.topology import Topology, load_topology
 # These may differ from host to host, or be changed on resuming, without changing what is computed.
 _LOCAL = {"format", "topology", "problem", "device", "backend", "security", "restarts", "timeouts", "deploy"}
 _LOCAL |= {"start_from"}  # a path; its content is compared
+_LOCAL |= {"target"}  # the launcher's affair
 _LOCAL_TO_PROBLEM = {"data", "test_data", "metrics", "include", "directory", "timeout", "memory_budget_mb"}
 _HEADING = "# The experiment as ZOMA resolved it.\n"
 _SNAPSHOT_BYTES = 256 << 20
@@ -63,7 +63,7 @@ class Experiment:
         for section, key in ((settings, "step_y"), (settings["estimator"], "smoothing")):
             if section[key] == "auto":
                 del section[key]
-        if self.settings.max_calls and self.settings.rounds == limits.ROUNDS:
+        if not self.settings.most_rounds:
             del settings["rounds"]
         problem = self.problem.model_dump(exclude_none=True)
         return settings | {"problem": json.loads(json.dumps(problem)), "topology": self.topology.resolved()}

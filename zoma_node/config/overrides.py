@@ -52,6 +52,8 @@ def _as_mapping(value: Any, keys: tuple[str, ...], source: Source) -> dict[str, 
     """The mapping that a short form stands for, so that an override can reach inside it."""
     if not isinstance(value, str):
         return value if isinstance(value, dict) else {}
+    if keys == ("target",):
+        return {}
     if keys != ("topology",):
         return (
             {"method": value} if keys == ("estimator",) else {} if keys[-1] == "weights" else {"kind": value}

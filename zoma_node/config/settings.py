@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Typ
 
 from zoma_node import limits
 from zoma_node.config.deployment import DeploymentSettings
+from zoma_node.config.level import level_text
 from zoma_node.files.schema import Count, Integer, Number, Positive, Section
 from zoma_node.method.presets import Directions, Method
 from zoma_node.problems.settings import FilePath
@@ -86,6 +87,7 @@ class Settings(Section):
     rounds: Annotated[Count, Field(le=limits.ROUNDS)] = ROUNDS
     max_calls: Count | None = None
     tolerance: Positive | None = None
+    target: Annotated[str, BeforeValidator(level_text)] | None = None
     start_from: FilePath | None = None
     seed: Annotated[int | Literal["random"], BeforeValidator(_seed)] = 0
     dtype: Literal["float64", "float32"] = "float64"
@@ -102,6 +104,11 @@ class Settings(Section):
     @property
     def auto(self) -> bool:
         return self.step_x == "auto"
+
+    @property
+    def most_rounds(self) -> int | None:
+        """None if only `max_calls` bounds them."""
+        return None if self.max_calls and self.rounds == limits.ROUNDS else self.rounds
 
     def completed(self) -> "Settings":
         """With the defaults that depend on other keys."""

@@ -1,14 +1,19 @@
-"""The results of a run that has no summary: one that is running, was killed, or was started by hand."""
+"""A run's results as they stand, whether it has ended, is running, was killed, or was started by hand.
+
+Nothing here writes.
+"""
 
 import contextlib
 import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from launcher.compartment import compartments
-from launcher.results.directory import RunDirectory
+from launcher.results.directory import Results, RunDirectory
 from launcher.results.history import History
-from launcher.results.models import Row, Summary
-from launcher.results.summarizing import gather
-from zoma_node.config.experiment import Experiment
+from launcher.results.models import Summary
+from launcher.results.summarizing import gather, outline
+from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import ZomaError
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.user_files import changed_code, code_digests
@@ -16,26 +21,56 @@ from zoma_node.runtime import identity
 from zoma_node.runtime.status import status_seconds
 
 _ACTIVE = {"starting", "joining", "running"}
+_offers: dict[Path, Callable[[], Results]] = {}
 
 
-def as_it_stands(directory: RunDirectory, experiment: Experiment) -> tuple[Summary, list[Row]]:
+@contextlib.contextmanager
+def offered(directory: RunDirectory, results: Callable[[], Results]) -> Iterator[None]:
+    """So that a callback which reads its own run finds it at the record in hand, at no further cost."""
+    _offers[path := directory.path.resolve()] = results
+    try:
+        yield
+    finally:
+        del _offers[path]
+
+
+def as_it_stands(directory: RunDirectory) -> Results:
+    """For a run that has ended, this leaves the model unread."""
+    if offer := _offers.get(directory.path.resolve()):
+        return offer()
+    busy, interim = directory.is_claimed(), directory.interim()  # first, since the run may end meanwhile
+    if (stored := directory.results()) and not _overtaken(stored[0], directory):
+        return Results(*stored, None)
+    experiment = load_experiment(directory.experiment_file)
+    if directory.holds_a_run() or experiment.settings.run_id:
+        return _from_nodes(directory, experiment, busy)
+    nothing = outline(experiment, [], 0, KeyboardInterrupt(), backend="simulation")
+    results = interim or Results(nothing, [], None)
+    results.summary.status = "running" if busy else "unfinished"
+    return results
+
+
+def _overtaken(summary: Summary, directory: RunDirectory) -> bool:
+    """Whether the run was resumed after its summary was written."""
+    starts = {name: cost.starts for name, cost in summary.nodes.items()}
+    names = list(starts) or [folder.name for folder in directory.path.glob("nodes/*")]
+    return any(directory.node(name).status().starts > starts.get(name, 0) for name in names)
+
+
+def _from_nodes(directory: RunDirectory, experiment: Experiment, launched: bool) -> Results:
     with compartments(experiment.problem, 1) as (compartment,):
         history = History(directory, experiment, compartment)
-        summary = gather(history, rows := history.rows())
+        summary = gather(history, rows := history.rows(), running=launched)
     names = experiment.topology.names
     statuses = {name: directory.node(name).status() for name in names}
     absent = [name for name, status in statuses.items() if not status.starts]
-    if not directory.holds_a_run() and experiment.settings.run_id is None:
-        summary.status, summary.backend, summary.emulated = "unfinished", "simulation", {}
-        summary.warnings.append("a simulation writes its results when it ends, and this one has not.")
-        return summary, rows
     active = [name for name, status in statuses.items() if status.state in _ACTIVE]
     if summary.status == "interrupted":
         if _still_writing(directory, active, 3 * status_seconds(experiment)):
             summary.status = "running"
         elif active or absent:
             summary.status = "unfinished"
-    if absent:
+    if absent and not launched:
         summary.warnings.append(
             f"{len(absent):,} of the {len(names):,} nodes left no records here, among them {absent[0]}. "
             "Curves need them all: if they ran elsewhere, gather their folders with `zoma collect`."
@@ -44,7 +79,7 @@ def as_it_stands(directory: RunDirectory, experiment: Experiment) -> tuple[Summa
         summary.warnings.append(
             f"{' and '.join(changed)} changed after the run began. The metrics use today's."
         )
-    return summary, rows
+    return Results(summary, rows, history.model(rows))
 
 
 def _changed_inputs(directory: RunDirectory, experiment: Experiment) -> list[str]:

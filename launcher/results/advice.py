@@ -1,0 +1,108 @@
+"""A run's verdict, with a warning for each way in which its result may be useless."""
+
+import math
+
+from launcher.results.models import Cut, Row, Summary
+from launcher.results.verdict import Trouble, judge
+from zoma_node.config.experiment import Experiment
+from zoma_node.config.level import Level
+from zoma_node.config.settings import SMOOTHING
+from zoma_node.method.divergence import DIVERGED
+
+_MOST_SKIPPED = 0.1
+_FLAT = "the objective has the same value at all probes, as a count or a rounded value has"
+_WIDEN = "Raise estimator.smoothing until a probe changes the value, or set `step_x: auto`."
+_SMOOTHEN = "Return a value that varies smoothly and is not rounded, or set another problem.start_x."
+_CAUSES: dict[Trouble, tuple[str, str, str]] = {  # with the remedies for given steps, and under `auto`
+    "worse": (
+        "the run got worse, as it does when the steps are too long or the players circle each other",
+        "Set `step_x: auto`, or lower step_x and step_y. In a game, `optimism: 1` stops the circling.",
+        "Check the objective's sign (x minimises, y maximises), or bound the search with "
+        "problem.constraint_x and constraint_y. If samples differ much, raise estimator.batch.",
+    ),
+    "flat": (f"the run never moved. Unless the start is a solution, {_FLAT}", _WIDEN, _SMOOTHEN),
+    "ended flat": (f"the run got stuck where {_FLAT}", _WIDEN, _SMOOTHEN),
+    "slow": (
+        "the run has barely moved. Unless the start is a solution, the steps are far too short",
+        "Set `step_x: auto`, or raise step_x and step_y.",
+        "Allow more rounds or max_calls, leave step_y and estimator.smoothing unset, or set another "
+        "problem.start_x.",
+    ),
+    "circling": (
+        "the run moves but gets no nearer to a solution, as when the players circle each other",
+        "Set `step_x: auto`.",
+        "Allow more rounds or max_calls, leave step_y and optimism unset, or set another problem.start_x.",
+    ),
+}
+
+
+def appraise(
+    summary: Summary, experiment: Experiment, rows: list[Row], cut: Cut | None, *, game: bool
+) -> None:
+    """Gives the summary its verdict and what ended it, and adds to its warnings."""
+    settings, problem, warnings = experiment.settings, experiment.problem, list[str]()
+    probe = math.inf if (given := settings.estimator.smoothings[0]) == "auto" else given
+    if cut and cut.by and summary.ended_by:
+        summary.ended_by = cut.by
+    overflowed = (
+        rows and "grad_estimate" in rows[0].metrics and "objective returned inf" in str(summary.error)
+    )
+    if overflowed or DIVERGED in str(summary.error):
+        summary.verdict = "diverging"  # the error has the remedy
+    elif judged := judge(rows, game=game, warm=bool(settings.start_from), probe=min(probe, SMOOTHING)):
+        verdict, trouble = judged
+        if trouble == "flat" and (problem.constraint_x or problem.constraint_y) and not rows[-1].flat:
+            verdict, trouble = "converged", None  # the constraint holds it
+        if trouble == "ended flat" and probe > SMOOTHING:  # as far as the values can lead
+            verdict, trouble = "converged", None
+        if summary.ended_by == "target" and verdict in ("stalled", "diverging"):
+            verdict, trouble = "improving" if summary.rounds else "converged", None
+        summary.verdict = verdict
+        if trouble:
+            cause, *remedies = _CAUSES[trouble]
+            warnings.append(f"{cause}. {remedies[settings.auto]}")
+    if summary.skipped > _MOST_SKIPPED * _samples_drawn(summary, experiment):
+        warnings.append(
+            f"over {_MOST_SKIPPED:.0%} of the samples failed and were left out, so the result is biased "
+            "towards those that work. Have the objective return a penalty for them."
+        )
+    if summary.status == "completed":
+        warnings += [*_unreached(summary, experiment, rows), *_no_better_than_guessing(summary, experiment)]
+    summary.warnings = [*summary.warnings, *warnings]
+
+
+def _samples_drawn(summary: Summary, experiment: Experiment) -> float:
+    """On average."""
+    used = (summary.estimator or {}) | (summary.tuned or {})
+    p, batch, large = (float(used.get(key, 0)) for key in ("p", "batch", "large_batch"))
+    return len(experiment.topology) * summary.rounds * ((1 - p) * batch + p * large)
+
+
+def _unreached(summary: Summary, experiment: Experiment, rows: list[Row]) -> list[str]:
+    settings, missed = experiment.settings, []
+    if summary.ended_by not in ("rounds", "max_calls"):
+        return []
+    if settings.tolerance and (summary.metrics.get("grad_estimate") or 0) > settings.tolerance:
+        missed.append(f"the tolerance of {settings.tolerance:g}")
+    if settings.target:
+        target = Level.parse(settings.target)
+        target = target.directed(rows[0].metrics.get(target.metric))
+        if not any(target.is_met(row.round, row.metrics) for row in rows):
+            missed.append(f"the target {target}")
+    remedy = f"Raise {summary.ended_by}"
+    if summary.verdict != "improving":
+        remedy = "The run no longer improves, so ask for less, or raise estimator.batch if samples differ"
+    return [f"{what} was not reached. {remedy}." for what in missed]
+
+
+def _no_better_than_guessing(summary: Summary, experiment: Experiment) -> list[str]:
+    accuracy, baseline = (summary.metrics.get(name) for name in ("test_accuracy", "majority_baseline"))
+    if accuracy is None or baseline is None or accuracy > baseline:
+        return []
+    remedies = ["set `problem.standardize: true`"] * (
+        getattr(experiment.problem, "standardize", 1) in (0, None)
+    )
+    remedies += ["set `step_x: auto`"] * (not experiment.settings.auto)
+    remedy = ", ".join([*remedies, "run for longer, or check the labels."])
+    cause = "test_accuracy does not beat always answering with the commonest class (majority_baseline)"
+    return [f"{cause}. {remedy[0].upper()}{remedy[1:]}"]
