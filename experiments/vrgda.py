@@ -88,7 +88,8 @@ def run(experiment: Experiment, inner_steps: int, directory: RunDirectory) -> No
     info = pooled_info(builder)
     problem = assembly.make_problem(experiment, builder, 0, seed, info, "cpu")
     own_metrics, draws = builder.metrics(seed, info), Draws(seed, 0)
-    method = Vrgda(inner_steps, *map(float, (settings.step_x, settings.step_y, settings.estimator.smoothing)))
+    step_x, step_y, smoothing = map(float, (settings.step_x, settings.step_y, settings.estimator.smoothing))
+    method = Vrgda(inner_steps, step_x, step_y, smoothing)
     state = method.init(assembly.start_point(experiment, problem))
     history: list[Row] = []
     began, every = time.monotonic(), experiment.record_every(len(state.z), settings.rounds)

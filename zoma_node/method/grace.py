@@ -132,7 +132,7 @@ class Grace:
     def _along_directions(
         self, z: Array, before: Array, keep: float, samples: Array, rng: Stream, known: Array = None
     ) -> Array:
-        """q(z) − keep · q(before), less the q of a `known` gradient. The directions are drawn once for all."""
+        """q(z) − keep · q(before), less the q of a `known` gradient. The directions are drawn once."""
         oracle, total, rows = self.oracle, self._arrays.zeros(len(z)), self.oracle.rows_at_once()
         for start in range(0, len(samples), rows):
             some = samples[start : start + rows]

@@ -84,7 +84,7 @@ class Method:
         found: dict[str, Any] = {}
         for name, value in _leaves(state):
             assert name not in found, f"two states have the field {name}"
-            found[name] = value if isinstance(value, int | float | list) else self.arrays.get(value)
+            found[name] = value if isinstance(value, int | float | list | tuple) else self.arrays.get(value)
         return found
 
     def restored(self, like: Any, stored: Mapping[str, HostArray], name: str = "") -> Any:
@@ -102,8 +102,8 @@ class Method:
                 f"the checkpoint's `{name}` has the shape {found}, and the problem now needs {shape}. "
                 "Undo the change to the problem, or start a run in a new folder."
             )
-        if isinstance(like, list):
-            return list(stored[name])
+        if isinstance(like, list | tuple):
+            return type(like)(stored[name])
         return stored[name].item() if isinstance(like, int | float) else self.arrays.put(stored[name])
 
 

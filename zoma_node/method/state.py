@@ -33,3 +33,6 @@ class State(NamedTuple):
     @property
     def calls(self) -> int:
         return int(self.estimate.calls + self.course.tuning_calls)
+
+    def noted(self, **changes: Any) -> "State":
+        return self._replace(course=self.course._replace(**changes))

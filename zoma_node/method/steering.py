@@ -1,7 +1,6 @@
 """What all nodes decide between rounds, from pooled numbers: the steps, and whether to end."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,8 @@ from zoma_node.method.strategies import Strategy
 from zoma_node.method.tuning.tuner import Tuner
 
 
-class Limits(NamedTuple):
+@dataclass(frozen=True)
+class Limits:
     max_calls: int | None = None
     tolerance: float | None = None
     check_every: int = 1  # rounds, for the tolerance
@@ -46,12 +46,12 @@ class Steering:
             self.gear(state, strategy)
         elif course[:2] != self.steps:
             position = self.blocks.rescaled(strategy, state.position, course[:2], self.steps)
-            state = _noted(
-                state._replace(position=position), step_x=self.steps[0], step_y=self.steps[1], spent=0
+            state = state._replace(position=position).noted(
+                step_x=self.steps[0], step_y=self.steps[1], spent=0
             )
         if (key := ENDINGS[course.ending]) and getattr(self.limits, key) == course.ended_at:
             return state
-        return self._metered(self._funded(_noted(state, ending=0), first, again=True), sent)
+        return self._metered(self._funded(state.noted(ending=0), first, again=True), sent)
 
     def gear(self, state: State, strategy: Strategy) -> Gear:
         if self.tuner:
@@ -60,12 +60,12 @@ class Steering:
 
     def update(self, state: State, done: int, gear: Gear) -> tuple[State, Gear]:
         limits, sent = self.limits, self.crew.pool.sent
-        if self.tuner and done == state.course.tuning.due:
-            state = self.tuner.review(state, done, self.crew, gear.strategy)
-            gear = self.gear(state, gear.strategy)
+        if self.tuner:
+            state = self.tuner.update(state, done, self.crew, gear.strategy)
+            gear = self.gear(state, gear.strategy) if state.course.tuning.began == done else gear
         if limits.tolerance and done % limits.check_every == 0:
             slope = self.crew.pool.total(self.readings(state, gear.strategy)[:, 1:]) / self.crew.pool.nodes
-            if length(slope) <= limits.tolerance and not (self.tuner and self.tuner.is_searching(state)):
+            if length(slope) <= limits.tolerance and (any(state.course[:2]) or not self.tuner):
                 state = self._ended(state, "tolerance")
         if limits.max_calls and not state.course.ending:
             state = self._funded(state, done)
@@ -73,14 +73,13 @@ class Steering:
 
     def model(self, state: State) -> Array:
         """What the run would give as its result now."""
-        found = self.tuner and self.tuner.best(state)
-        return found.z if found else state.position.z
+        return self.tuner.model(state) if self.tuner else state.position.z
 
     def readings(self, state: State, strategy: Strategy) -> HostArray:
         """A row for each node held here. At a constraint, the slope counts only as far as it is followed."""
         blocks, each = self.blocks, state.estimate.each
-        if found := self.tuner and self.tuner.best(state):
-            return np.tile([found.value, found.slope], (len(each), 1))
+        if found := self.tuner and self.tuner.height(state):
+            return np.tile(found, (len(each), 1))
         strategy = blocks.stepping(strategy, state.course[:2])
         steps, blocked = (
             blocks.rows(strategy.steps)[0],
@@ -94,7 +93,7 @@ class Steering:
     def _funded(self, state: State, done: int, again: bool = False) -> State:
         """End unless the next round is sure to fit. Nodes pool their true counts only near the limit."""
         if not (limit := self.limits.max_calls):
-            return _noted(state, spent=0)
+            return state.noted(spent=0)
         estimators, pool, spent = self.crew.estimators, self.crew.pool, state.course.spent
         review = self.tuner.most_calls(state.course.tuning, done + 1, self.crew) if self.tuner else 0
         if not again:
@@ -105,16 +104,12 @@ class Steering:
             spent = int(pool.total(calls)[0])
         if spent > limit and not done:
             raise InputError(f"max_calls is {limit:,}, but the first round may take {spent:,}. Raise it.")
-        state = _noted(state, spent=spent)
+        state = state.noted(spent=spent)
         return self._ended(state, "max_calls") if spent > limit else state
 
     def _metered(self, state: State, sent_before: int) -> State:
         pooled = self.crew.pool.sent - sent_before
-        return _noted(state, pooled_bytes=state.course.pooled_bytes + pooled) if pooled else state
+        return state.noted(pooled_bytes=state.course.pooled_bytes + pooled) if pooled else state
 
     def _ended(self, state: State, key: str) -> State:
-        return _noted(state, ending=ENDINGS.index(key), ended_at=float(getattr(self.limits, key)))
-
-
-def _noted(state: State, **changes: float) -> State:
-    return state._replace(course=state.course._replace(**changes))  # type: ignore[arg-type]
+        return state.noted(ending=ENDINGS.index(key), ended_at=float(getattr(self.limits, key)))

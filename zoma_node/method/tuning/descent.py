@@ -1,113 +1,133 @@
-"""Plain minimisation without noise."""
+"""Minimisation without noise, where the value must fall.
+
+After each window the nodes compare the values at their mean model, and at a few points before and beyond it.
+They go on from the lowest, and lengthen the step; if none is lower than the anchor, they go back and shorten
+it. Probes begin wide, which smooths small hollows away, and shrink with the moves. A descent that no longer
+gains gives way to a new one, from near the best point.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from zoma_node.method.draws import Array
+from zoma_node.method.draws import Array, shared_stream
 from zoma_node.method.readings import length
 from zoma_node.method.state import State
+from zoma_node.method.strategies import StrategyState
 from zoma_node.method.tuning.estimator import TunedGrace
-from zoma_node.method.tuning.review import Review
-from zoma_node.method.tuning.state import STARTING, Anchor
+from zoma_node.method.tuning.review import Pooled, Review
+from zoma_node.method.tuning.state import Anchor, Descent, Height
 
-P = dict(
-    W=4,
-    up=1.5,
-    down=0.4,
-    ts=(0.3, 1, 2.5),
-    kd=0.5,
-    shr=0.7,
-    mn=0.5,
-    mx=1.0,
-    idle=8,
-    restart=1,
-    tol=1e-4,
-    partan=0,
-    big=1.0,
-)
-_TRIES = 3
+_WINDOW = 3
+# Points to compare, as the mean model plus shares of the window's move and of the stride before it.
+_POINTS = ((0.0, 0.0), (-0.7, 0.0), (1.5, 0.0), (0.5, 0.5), (1.5, 1.5), (4.0, 4.0))
+_LONGER, _SHORTER, _MUCH_SHORTER = 1.5, 0.63, 0.4
+_MOST_IDLE = 8
+_WIDTHS = (0.5, 1.0, 0.25, 2.0, 0.1)  # at which descents begin, in turn
+_TRIES = 3  # samples, for a point whose value fails
 
 
 def most_calls(estimator: TunedGrace) -> int:
-    return _TRIES * (len(P["ts"]) + 2) + 1
+    return _TRIES * len(_POINTS) + 1
 
 
 def review(now: Review) -> State:
-    tuning, blocks, own, step = now.tuning, now.blocks, now.tuning.descent, now.steps[0]
-    g, anchor, d = now.state.estimate.g, tuning.anchor, blocks.dim_x
-    pooled = now.mean(np.column_stack([blocks.rows(now.state.position.z), blocks.rows(g), now.lost()]))
-    z, mean_g, lost = now.everywhere(pooled[:d]), now.everywhere(pooled[d:-1]), pooled[-1]
-    ts = P["ts"] if step else (1,)
-    points = [now.strategy.project(anchor.anchor_z + t * (z - anchor.anchor_z) if step else z) for t in ts]
-
-    def values(estimator: TunedGrace, *points: Array) -> list[float]:
-        keys = range(now.done * 8, now.done * 8 + _TRIES)
-        found = [
-            next((v for key in keys if not math.isnan(v := estimator.value(p, key))), math.inf)
-            for p in points
-        ]
-        again = estimator.value(points[0], keys.stop)
-        return [
-            *found,
-            float(
-                abs(again - found[0]) > 100 * now.eps * max(tuning.level, abs(again)) and found[0] < math.inf
-            ),
-        ]
-
-    *found, sampled = now.mean(now.ask(values, *points)).tolist()
-    if sampled:
-        return now.decided(now.state.position._replace(c=z * 0), (0, 0), 1, rule=STARTING, clip=[0.0, 0.0])
-    at = int(np.argmin(found))
-    probe, size = tuning.probes[0], tuning.sizes[0]
-    blind = lost - tuning.lost_before >= now.rounds / 2 / now.crew.pool.nodes and not step
-    fresh_at = tuning.fresh_at
-    slope = length(pooled[d:-1])
-    if not step:
-        value = found[0]
-        anchor = Anchor(points[0], mean_g - g, g)
-        if not own.reach or value < own.best_value:
-            own = own._replace(best_z=points[0], best_value=value, best_slope=slope)
-        own = own._replace(value=value, slope=slope, reach=probe, idle=0)
-        step = probe / slope if slope and not blind else 0.0
-        if not step:
-            probe = probe / 4 if blind or probe > 8 * size else probe * 2
-    elif found[at] < own.value:
-        moved = length(blocks.rows(points[at] - anchor.anchor_z)[0])
-        gain = own.value - found[at]
-        step *= P["up"] if ts[at] >= 1 else P["down"] ** 0.5
-        anchor = Anchor(points[at], mean_g - g, g)
-        idle = (
-            0
-            if gain > 4 * now.eps * abs(own.value)
-            and (own.value <= own.best_value or gain > P["tol"] * (own.value - own.best_value))
-            else own.idle + 1
-        )
-        own = own._replace(value=found[at], slope=slope, idle=idle, reach=moved)
-        probe = min(max(P["kd"] * moved, P["mn"] * probe), P["mx"] * probe)
-        if own.value < own.best_value:
-            own = own._replace(best_z=points[at], best_value=own.value, best_slope=slope)
-    else:
-        step, probe, fresh_at = step * P["down"], probe * P["shr"], now.done
-        own = own._replace(idle=own.idle + 1)
-        if own.idle > 1:
-            anchor = Anchor(anchor.anchor_z, mean_g - g, g)
-    probe = max(probe, math.sqrt(now.eps) * size)
-    position = blocks.stepping(now.strategy, (step, 0)).settled(anchor.anchor_z, anchor.anchor_c)
-    clip = [10 * max(size, own.reach) / step if step else 0.0, 0.0]
-    window = P["W"] if step else 1
-    if own.idle >= P["idle"] and P["restart"]:
-        own = own._replace(restarts=own.restarts + 1, idle=0)
-        step, probe, window = 0.0, size * (0.5, 1, 0.25, 2, 0.1)[own.restarts % 5] * P["big"], 1
-        position = position._replace(z=own.best_z, c=z * 0)
-    return now.decided(
-        position,
-        (step, 0),
-        window,
-        anchor=anchor,
-        descent=own,
-        probes=[probe, probe],
-        clip=clip,
-        fresh_at=fresh_at,
-        lost_before=lost,
+    tuning, blocks, g, step = now.tuning, now.blocks, now.state.estimate.g, now.state.course.step_x
+    nodes = zip(blocks.rows(now.state.position.z), blocks.rows(g), strict=True)
+    mean = now.pooled([{"z": z, "g": own, "local": length(own)} for z, own in nodes], greatest=["local"])
+    z, mean_g, anchor = now.everywhere(mean["z"]), now.everywhere(mean["g"]), tuning.anchor
+    move = z - anchor.anchor_z
+    points = [
+        now.strategy.project(z + a * move + b * tuning.direction) for a, b in _POINTS[: None if step else 1]
+    ]
+    slope = mean_g + now.strategy.blocked(StrategyState(points[0], z * 0), mean_g) / (-step or 1.0)
+    looks = now.ask(
+        lambda estimator, *vectors: _look(now, estimator, *vectors), slope, anchor.anchor_z, *points
     )
+    found = now.pooled(looks) | {"local": mean["local"]}
+    if found["varies"]:
+        return now.unsteady(tuning.result, found)
+    values = found["values"]
+    at = int(np.argmax(values <= values.min() + _rounding(now, values.min())))
+    reached, height = Anchor(points[at], mean_g - g, g), Height(float(values[at]), float(found["slope"]))
+    if not step:
+        return _set_out(now, reached, height, found)
+    own, before = tuning.descent, Height(*tuning.descent.at_anchor)
+    if _is_lower(now, height, before):
+        # Above the best point, a descent is worth going on with only while it closes the gap quickly.
+        gains = before.value - height.value >= 0.03 * (height.value - own.at_best[0])
+        width = min(own.width, max(own.width, found["distances"][at]) / 2)
+        own = own._replace(at_anchor=tuple(height), width=float(width), idle=0 if gains else own.idle + 1)
+        step *= _SHORTER if _POINTS[at][0] < 0 else _LONGER
+        return _go_on(now, own, reached, step, found, direction=points[at] - anchor.anchor_z)
+    if own.idle:  # the trial was then short, and its gradients are those of the present probes
+        anchor = reached._replace(anchor_z=anchor.anchor_z)
+    own = own._replace(width=own.width * (0.25 if now.was_blind(found) else 0.7), idle=own.idle + 1)
+    return _go_on(now, own, anchor, step * _MUCH_SHORTER, found, fresh_at=now.done)
+
+
+def _look(now: Review, estimator: TunedGrace, slope: Array, anchor: Array, *points: Array) -> dict[str, Any]:
+    keys, get = range(now.done * 8, now.done * 8 + _TRIES), now.blocks.arrays.get
+
+    def value(point: Array) -> float:
+        return next((own for key in keys if not math.isnan(own := estimator.value(point, key))), math.inf)
+
+    values = list(map(value, points))
+    return {
+        "values": values,
+        "varies": estimator.differs(values[0], points[0], keys.stop, now.tuning.traits.level),
+        "distances": [length(get(point - anchor)) for point in points],
+        "slope": length(get(slope)),
+    }
+
+
+def _set_out(now: Review, anchor: Anchor, height: Height, found: Pooled) -> State:
+    """The first move of a descent is as long as its probes are wide."""
+    own = now.tuning.descent._replace(at_anchor=tuple(height), idle=0)
+    if not own.descents:
+        own = own._replace(at_best=(math.inf, math.inf), descents=1)
+    steepness, failed = (
+        max(height.slope, found["local"] / 100),
+        now.was_blind(found) or height.value == math.inf,
+    )
+    if failed or not height.slope:
+        own = own._replace(idle=_MOST_IDLE)
+    step = own.width / steepness if steepness else 0.0
+    return _go_on(now, own, anchor, step, found, own.width / 4 * failed, direction=anchor.anchor_z * 0)
+
+
+def _go_on(
+    now: Review, own: Descent, anchor: Anchor, step: float, found: Pooled, narrower: float = 0, **changes: Any
+) -> State:
+    tuning, size, best = now.tuning, now.tuning.traits.sizes[0], now.tuning.result
+    if _is_lower(now, Height(*own.at_anchor), Height(*own.at_best)):
+        own, best = own._replace(at_best=own.at_anchor), anchor.anchor_z
+    reach, value = max(size, float(found["distances"][0])), abs(own.at_best[0])
+    step = min(step, 1e4 * reach / found["local"]) if found["local"] else step  # or rounding would swamp z
+    if own.idle < _MOST_IDLE:
+        # Narrower probes than this would give little but rounding error.
+        width = max(own.width, min(size / 2, 30 * math.sqrt(now.eps * value * step)), 1000 * now.eps * size)
+        position = now.blocks.stepping(now.strategy, (step, 0)).settled(anchor.anchor_z, anchor.anchor_c)
+    else:
+        width = narrower or size * max(tuning.traits.least_probe, _WIDTHS[own.descents % len(_WIDTHS)])
+        kick = shared_stream(own.descents, "tuning").normals(1, now.blocks.dim_x)[0] * _per_entry(now, width)
+        position = StrategyState(now.strategy.project(best + now.everywhere(kick)), best * 0)
+        own, step = own._replace(descents=own.descents + 1), 0.0
+    changes |= {"anchor": anchor, "result": best, "descent": own._replace(width=float(width))}
+    changes |= {"probes": (width, width), "clip": (10 * reach / step if step else 0.0, 0.0)}
+    return now.decided(position, (step, 0), _WINDOW if step else 1, found, **changes)
+
+
+def _per_entry(now: Review, width: float) -> float:
+    return width * min(1.0, math.sqrt(20 / now.blocks.dim_x))
+
+
+def _rounding(now: Review, value: float) -> float:
+    return 2 * now.eps * abs(value) if math.isfinite(value) else 0.0
+
+
+def _is_lower(now: Review, new: Height, old: Height) -> bool:
+    """Where rounding hides the difference between two values, their slopes still tell them apart."""
+    margin = _rounding(now, old.value)
+    return new.value < old.value - margin or (new.value <= old.value + margin and new.slope < 0.9 * old.slope)

@@ -10,6 +10,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from zoma_node.method.draws import Array
 from zoma_node.method.grace import Batch, Grace
 from zoma_node.method.tuning.state import STARTING, Tuning
@@ -32,9 +34,9 @@ class TunedGrace(Grace):
 
     def tune(self, tuning: Tuning) -> None:
         self.smooth((tuning.probes[0], tuning.probes[1]))
-        self._steady, self._began, self._fresh_at = bool(tuning.steady), tuning.began, tuning.fresh_at
+        self._steady, self._began, self._fresh_at = bool(tuning.traits.steady), tuning.began, tuning.fresh_at
         # STORM's second point would only add its own noise, or be the first again.
-        self._plain = bool(tuning.steady or tuning.noise or tuning.rule == STARTING)
+        self._plain = bool(self._steady or tuning.traits.noise or tuning.rule == STARTING)
 
     def init(self, z: Array) -> TunedState:
         zeros = self._arrays.zeros(len(z))
@@ -61,6 +63,18 @@ class TunedGrace(Grace):
     def calls_a_slope(self) -> int:
         return self.samples_a_slope * self._small_calls
 
+    def felt_share(self, dimension: int, nodes: int) -> float:
+        """How much of a measured change in q bears on the step.
+
+        Random directions inflate that change by √(1 + (d − 1)/b), with noise that mostly averages out over
+        nodes and rounds. What STORM keeps of it does not.
+        """
+        if self._steady or not self._random:
+            return 1.0
+        keep, batch = 0.0 if self._plain else 1 - self._parameters.beta, self._parameters.batch
+        true, averaged = math.sqrt(batch / (batch + max(1, dimension) - 1)), 1 / math.sqrt(nodes * batch)
+        return min(1.0, max(true, averaged, keep / math.sqrt(1.001 - keep * keep)))
+
     def estimate(self, state: TunedState, z: Array, batch: Batch) -> Array:
         if not (self._steady and batch.directions):
             return super().estimate(state, z, batch)
@@ -81,6 +95,11 @@ class TunedGrace(Grace):
         x, y = z[None, : oracle.dim_x], z[None, oracle.dim_x :]
         found = self._attempt(lambda: float(oracle.evaluate(x, y, self._samples(key, 1))[0]), 1)
         return math.nan if found is None else found
+
+    def differs(self, value: float, z: Array, key: int, level: float) -> bool:
+        """Whether another sample gives z another `value`."""
+        other, eps = self.value(z, key), float(np.finfo(self._arrays.host_dtype).eps)
+        return math.isfinite(value) and abs(other - value) > 100 * eps * max(level, abs(value))
 
     def slope(self, z: Array, key: int) -> Array:
         """q(z) on the samples and directions that `key` stands for, or None if it fails."""

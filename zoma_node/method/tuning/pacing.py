@@ -1,214 +1,231 @@
-"""Games and noise."""
+"""Games, and objectives with noise, where no value must fall.
+
+A step is as long as the measured curvature allows, and at most triples from one window to the next.
+
+- With noise, it also shrinks as the distance travelled over the noise so far, after DoG (Ivgi, Hinder and
+  Carmon, 2023), and the result is a running average of the models.
+- Without, it halves while the slope fails to fall, and a window that went in circles ends at their centre,
+  as in restarted primal-dual methods (Applegate et al., 2021).
+
+A window is undone if its gradients blew up, or the objective failed in it.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks
 from zoma_node.method.readings import folded, length
 from zoma_node.method.state import State
+from zoma_node.method.tuning import curvature, hills
 from zoma_node.method.tuning.estimator import TunedGrace
-from zoma_node.method.tuning.review import Review
+from zoma_node.method.tuning.review import Pooled, Review
 from zoma_node.method.tuning.state import Anchor, Pacing, Tuning
 
-P = dict(
-    C=0.4,
-    Cn=0.25,
-    W0=5,
-    Wdiv=8,
-    Wmax=40,
-    mem=0.6,
-    grow=2.0,
-    damp=0.5,
-    kp=0.1,
-    opt=1,
-    rp=0.5,
-    ratio=1.0,
-    dead=0.0,
-    undamp=0.3,
-)
+_SHORTEST_WINDOW, _WINDOWS_IN_CALM = 6, 6
 _FOLDED = 64
+_KEPT = 0.6  # of a measurement, from one window to the next
+_STEADY_GAME, _NOISY_GAME, _NOISY_DESCENT = 0.45, 0.3, 0.5  # the step times the curvature
+_NOISE_SHARE, _JUMPS_SHARE = 0.4, 0.15  # of the distance travelled, that all the noise may add up to
+_LONGER, _SHORTER, _AFTER_HARM = 3.0, 0.5, 0.25
+_RECENCY = 4  # a running average leans on about the last quarter of the rounds
 
 
 def init(z: Array, blocks: Blocks) -> Pacing:
-    folds = [0.0] * (min(blocks.dim_x, _FOLDED) + min(blocks.dim_y, _FOLDED))
-    return Pacing(z * 0, [0.0] * 3, folds, folds, [1.0, 1.0])
-
-
-def optimistic(tuning: Tuning) -> bool:
-    return bool(tuning.steady or P["opt"])
+    folds = (0.0,) * (2 * min(_FOLDED, max(blocks.dim_x, blocks.dim_y)))
+    return Pacing(folds, folds, [np.zeros((len(z) if z.ndim > 1 else 1, blocks.dim_y))] * hills.REMEMBERED)
 
 
 def most_calls(estimator: TunedGrace) -> int:
-    return 3 * estimator.calls_a_slope + 2
+    return curvature.SLOPES * estimator.calls_a_slope + 2 + hills.CALLS
+
+
+def averages(tuning: Tuning) -> bool:
+    """Whether the result is the running average. A y that jumps is to x as noise is."""
+    return not tuning.traits.steady or tuning.pacing.jumps > 0
+
+
+def followed(tuning: Tuning, z: Array, done: int) -> Tuning:
+    """After each round. Where there is no running average, it keeps the window's centre."""
+    since = 0 if tuning.pacing.jumps else max(0, tuning.fresh_at)
+    share = _RECENCY / (_RECENCY - 1 + done - since) if averages(tuning) else 1 / (done - tuning.began)
+    return tuning._replace(result=tuning.result + share * (z - tuning.result))
 
 
 def review(now: Review) -> State:
-    tuning, blocks, own, steps = now.tuning, now.blocks, now.tuning.pacing, now.steps
-    position, g, anchor = now.state.position, now.state.estimate.g, tuning.anchor
-    dims = (blocks.dim_x, blocks.dim_y)
-    used = [b for b in (0, 1) if dims[b]]
-    put = blocks.arrays.put
-    nx = min(blocks.dim_x, _FOLDED)
-    split = lambda v: (v[:nx], v[nx:])
-    spans = [max(p, P["rp"] * length(m)) for p, m in zip(tuning.probes, split(np.array(own.last_move)))]
+    tuning, blocks, position, g = now.tuning, now.blocks, now.state.position, now.state.estimate.g
+    traits, anchor, steps = tuning.traits, tuning.anchor, now.steps
+    ahead = now.strategy.steps * g + now.strategy.blocked(position, g)
+    vectors = (position.z, tuning.direction, position.z - anchor.anchor_z, ahead, g, anchor.anchor_g)
+    looks = now.ask(lambda estimator, *own: _look(now, estimator, *own), *vectors)
+    stiffest = now.everywhere([look.pop("stiffest") for look in looks])
+    found = now.pooled(looks, greatest=["squares"] * traits.steady)
+    if found["varies"]:
+        return now.unsteady(position.z, found)
 
-    def curvature(estimator: TunedGrace, z: Array, stiffest: Array, g: Array):
-        here, norms, pulled = estimator.slope(z, now.done), [0.0] * 4, 0
-        v = blocks.rows(stiffest)[0].astype(float)
-        for b in used:
-            offset = np.zeros(len(v))
-            part = blocks.split(offset)[b]
-            part[:] = blocks.split(v)[b]
-            if not length(part):
-                part[:] = blocks.split(blocks.rows(g)[0])[b]
-            if not length(part):
-                part[:] = 1
-            part *= spans[b] / length(part)
-            there = None if here is None else estimator.slope(z + put(offset), now.done)
-            if there is None:
-                return [0.0] * 5, v
-            change = blocks.rows(there - here)[0] / spans[b]
-            norms[2 * b : 2 * b + 2] = [length(p) ** 2 for p in blocks.split(change)]
-            pulled = pulled + change
-        return [1.0, *norms], pulled
+    own = _learned(now, found)
+    reach, bends = np.maximum(traits.extents, _lengths(own.travelled)), _curvatures(now, own)
+    strain = max(steps * bends[::2]) + bends[1] * math.sqrt(steps[0] * steps[1])
+    blew_up = strain > 2.5 * _aim(now) and length(found["g"]) > 3 * found["g_before"]
+    harmed = now.was_blind(found) or blew_up
+    slopes, speeds = (_lengths(found[name]) / np.where(steps, steps, np.inf) for name in ("ahead", "move"))
+    falling = _joint(own, slopes) < 0.9 * _joint(own, own.least_slope) or not any(own.least_slope)
+    onward = (found["move"] * np.reshape(tuning.pacing.last_move, (2, -1))).sum(1) >= 0
+    grows = averages(tuning) | falling | (onward & (speeds >= now.rounds * slopes / 2))
+    new = _steps(now, own, found, reach, bends, _AFTER_HARM if harmed else np.where(grows, _LONGER, _SHORTER))
 
-    measured = now.ask(curvature, position.z, own.stiffest, g)
-    rows = []
-    for (norms, _), move, gk, ga, lost in zip(
-        measured,
-        blocks.rows(position.z - anchor.anchor_z),
-        blocks.rows(g),
-        blocks.rows(anchor.anchor_g),
-        now.lost(),
-    ):
-        parts = blocks.split(move)
-        rows.append(
-            [
-                lost,
-                *norms,
-                *(length(p) ** 2 for p in parts),
-                *(length(p) ** 2 for p in blocks.split(gk)),
-                length(ga) ** 2,
-                *folded(parts[0], _FOLDED),
-                *folded(parts[1], _FOLDED),
-                *norms[1:],
-            ]
-        )
-    pooled = now.mean(rows, maxima=4)
-    lost, weight = pooled[:2]
-    xx, xy, yx, yy = pooled[-4:] if tuning.steady else pooled[2:6] / (weight or 1)
-    fresh = [xx, max(xy, yx) if tuning.steady else (xy + yx) / 2, yy]
-    own_moves, gs, g_before, move = (
-        np.sqrt(pooled[6:8]),
-        np.sqrt(pooled[8:10]),
-        math.sqrt(pooled[10]),
-        pooled[11:-4],
-    )
-    mem = (P["mem"] if not tuning.steady else 0.3) * (any(own.squares))
-    squares = (
-        [max(mem * old + (1 - mem) * new, new * tuning.steady) for old, new in zip(own.squares, fresh)]
-        if weight
-        else own.squares
-    )
-    a, b, c = map(math.sqrt, squares)
-    travelled = np.array(own.travelled) + move
-    far = [length(p) for p in split(travelled)]
-    reach = [max(size * 0.5, f) for size, f in zip(tuning.sizes, far)]
-    ratio = reach[1] / reach[0] * P["ratio"]
-    ratio = math.sqrt(ratio * own.ratio) if steps[0] else ratio
-    stiff = [a + b * ratio, c + b / ratio]
-    C = P["C"] if tuning.steady else P["Cn"]
-    damping = list(own.damping)
-    pace = (
-        length(np.array([length(m) / math.sqrt(s) if s else 0 for m, s in zip(split(move), steps)]))
-        / now.rounds
-        / math.sqrt(steps[0] or 1)
-    )
-    strain = max(steps[k] * stiff[k] for k in used) / C
-    harmed = steps[0] and (
-        (strain > 2.5 and length(gs) > 3 * g_before) or lost - tuning.lost_before > now.rounds / 3
-    )
-    agree = [0.0, 0.0]
-    for k, (m, last) in enumerate(zip(split(move), split(np.array(own.last_move)))):
-        if length(m) and length(last):
-            agree[k] = float((m * last).sum()) / length(m) / length(last)
-    if not harmed:
-        for k in used:
-            if agree[k] > P["dead"]:
-                damping[k] = min(1.0, damping[k] * (1 + P["undamp"] * (agree[k] - P["dead"])))
-            elif not tuning.steady or pace >= own.last_pace:
-                damping[k] /= 1 - P["damp"] * (agree[k] - P["dead"])
-    new = [0.0, 0.0]
-    for k in used:
-        limits = [damping[k] * C / stiff[k] if stiff[k] else math.inf]
-        if steps[k]:
-            limits.append(
-                steps[k]
-                * (
-                    0.25
-                    if harmed
-                    else min(P["grow"], max(0.5, reach[k] * now.rounds / own_moves[k] / 2))
-                    if own_moves[k]
-                    else 1
-                )
-            )
-            limits.append(1e3 * reach[k] / gs[k] if gs[k] else math.inf)
-        else:
-            limits.append(0.2 * reach[k] / gs[k] if gs[k] else math.inf)
-        new[k] = min(limits) if min(limits) < math.inf else 0.0
-    if now.given.step_y is not None:
-        new[1] = now.given.step_y
-    probes = []
-    for k in (0, 1):
-        size, L = tuning.sizes[k], stiff[k]
-        noise = max(tuning.noise, now.eps * tuning.level)
-        least = max(
-            tuning.least_probe * size,
-            min(0.5 * size, 5 * math.sqrt(noise / L) if L else math.inf if tuning.noise else 0),
-            math.sqrt(now.eps) * size,
-        )
-        wanted = (
-            min(P["kp"] * own_moves[k] / math.sqrt(dims[k] or 1), 0.1 * size)
-            if steps[k]
-            else tuning.probes[k]
-        )
-        probes.append(
-            max(least, min(max(wanted, tuning.probes[k] / 2), 2 * tuning.probes[k]))
-            / (4 if harmed and lost > tuning.lost_before else 1)
-        )
-    stiffest = now.blocks.arrays.put(np.array([v for _, v in measured]).reshape(position.z.shape))
-    changes = {}
+    z, result = position.z, tuning.result
     if harmed:
-        position = position._replace(z=anchor.anchor_z, c=anchor.anchor_c)
-        g = anchor.anchor_g
-        changes["fresh_at"] = now.done
-    else:
-        own = Pacing(stiffest, squares, move.tolist(), travelled.tolist(), damping, pace, ratio)
-    position = blocks.rescaled(now.strategy, position, steps, new)
-    window = max(P["W0"], now.done // P["Wdiv"])
-    if tuning.steady:
-        window = min(window, P["Wmax"])
-    clip = [3 * r / s if s else 0.0 for r, s in zip(reach, new)]
-    if P.get("log"):
-        print(
-            now.done,
-            "HARM" * bool(harmed),
-            *(f"{v:.2g}" for v in [*new, a, b, c]),
-            "| damp",
-            *(f"{v:.2g}" for v in [*damping, *agree]),
-            "| r",
-            *(f"{v:.2g}" for v in [ratio, *probes, pace]),
-        )
+        position, g = position._replace(c=anchor.anchor_c), anchor.anchor_g
+        own, stiffest = tuning.pacing._replace(calm=tuning.pacing.calm // 2), tuning.direction
+        z = result = anchor.anchor_z
+    elif _may_jump(now) and (higher := hills.higher(now, z)) is not None:
+        left = [blocks.rows(z)[:, blocks.dim_x :], *own.hills[:-1]]
+        own, z = own._replace(hills=left, jumps=own.jumps + 1, calm=0), higher
+    elif not averages(tuning) and _joint(own, speeds) < now.rounds * _joint(own, slopes) / 2:
+        own, z = own._replace(travelled=list(own.travelled - found["move"].ravel() / 2)), result
+    if falling and not harmed:
+        own = own._replace(least_slope=tuple(slopes))
+    fresh_at = tuning.fresh_at if z is position.z else now.done
+    position = blocks.rescaled(now.strategy, position._replace(z=z), tuple(steps), tuple(new))
     return now.decided(
         position,
-        new,
-        window,
-        anchor=Anchor(position.z, position.c, g),
+        tuple(new),
+        max(_SHORTEST_WINDOW, own.calm // _WINDOWS_IN_CALM),
+        found,
+        anchor=Anchor(z, position.c, g),
+        result=result,
+        direction=stiffest,
         pacing=own,
-        probes=probes,
-        clip=clip,
-        lost_before=lost,
-        **changes,
+        probes=_probes(now, found, bends, reach) / (4 if now.was_blind(found) else 1),
+        clip=tuple(3 * reach / np.where(new, new, np.inf)),
+        fresh_at=fresh_at,
     )
+
+
+def _look(
+    now: Review,
+    estimator: TunedGrace,
+    z: Array,
+    stiffest: Array,
+    move: Array,
+    ahead: Array,
+    g: Array,
+    before: Array,
+) -> dict[str, Any]:
+    blocks, traits, get = now.blocks, now.tuning.traits, now.blocks.arrays.get
+    look = curvature.measure(now, estimator, z, stiffest, move if now.steps.any() else g)
+    slope = look.pop("slope")
+    scatter = g * 0 if slope is None else slope if traits.steady else slope - g
+    key = now.done * 8
+    return look | {
+        "varies": traits.steady and estimator.differs(estimator.value(z, key), z, key + 1, traits.level),
+        "move": _fold(blocks, get(move)),
+        "ahead": _fold(blocks, get(ahead)),
+        "scatter": _fold(blocks, get(scatter)),
+        "own_move": _lengths(blocks.split(get(move))),
+        "g": _lengths(blocks.split(get(g))),
+        "g_before": length(get(before)),
+    }
+
+
+def _learned(now: Review, found: Pooled) -> Pacing:
+    """What is remembered of a window that is kept."""
+    own, traits, move = now.tuning.pacing, now.tuning.traits, found["move"].ravel()
+    kept, squares = _KEPT * now.steps.any(), np.array(own.squares)
+    if found["weight"]:
+        measured = found["squares"] / (1 if traits.steady else found["weight"])
+        squares = np.maximum(kept * squares + (1 - kept) * measured, measured * traits.steady)
+    travelled = own.travelled + move
+    reach = np.maximum(traits.extents, _lengths(travelled))
+    spans = (
+        np.maximum(found["own_move"], _lengths(found["ahead"]))
+        if traits.steady
+        else 2 * found["own_move"] / now.rounds
+    )
+    return own._replace(
+        last_move=list(move),
+        travelled=list(travelled),
+        squares=tuple(squares),
+        jitter=tuple(kept * np.array(own.jitter) + (1 - kept) * np.square(_lengths(found["scatter"]))),
+        spans=tuple(spans),
+        ratio=math.sqrt(reach[1] / reach[0] * (own.ratio if kept else reach[1] / reach[0])),
+        calm=own.calm + now.rounds,
+    )
+
+
+def _aim(now: Review) -> float:
+    return _STEADY_GAME if now.tuning.traits.steady else _NOISY_GAME if now.blocks.dim_y else _NOISY_DESCENT
+
+
+def _curvatures(now: Review, own: Pacing) -> HostArray:
+    """In x, across and in y."""
+    dim_x, dim_y, estimator = now.blocks.dim_x, now.blocks.dim_y, now.crew.estimators[0].grace
+    shares = [estimator.felt_share(size, now.crew.pool.nodes) for size in (dim_x, max(dim_x, dim_y), dim_y)]
+    return np.array(np.sqrt(own.squares) * shares)
+
+
+def _steps(
+    now: Review, own: Pacing, found: Pooled, reach: HostArray, bends: HostArray, growth: Any
+) -> HostArray:
+    """With r the ratio of lengths, η_x(L_x + r·L_across) and η_y(L_y + L_across/r) stay below the aim."""
+    old, aim, (in_x, across, in_y), moved = now.steps, _aim(now), bends, found["own_move"]
+    within_reach = np.maximum(_SHORTER, _over(reach * now.rounds / 2, moved))  # for a round's move
+    limits = np.where(old, old * np.minimum(growth, np.where(moved, within_reach, 1.0)), np.inf)
+    limits = np.minimum(limits, _over(reach * np.where(old, 1e3, 0.2), found["g"]))
+    noisy = np.array([averages(now.tuning), not now.tuning.traits.steady])
+    share = _JUMPS_SHARE if own.jumps else _NOISE_SHARE
+    limits = np.minimum(limits, _over(share * reach, np.sqrt(noisy * np.array(own.jitter) * now.done)))
+    step_x = min(limits[0], _over(aim, in_x + across * own.ratio))
+    # What x leaves unused of the coupling's allowance goes to y.
+    ratio = max(own.ratio, _over(_over(aim, step_x) - in_x, across))
+    step_y = min(limits[1], _over(aim, in_y + across / ratio)) * bool(now.blocks.dim_y)
+    steps: HostArray = np.nan_to_num(
+        [step_x, step_y if now.given.step_y is None else now.given.step_y], posinf=0.0
+    )
+    return steps
+
+
+def _probes(now: Review, found: Pooled, bends: HostArray, reach: HostArray) -> HostArray:
+    """A tenth of an entry's move in the window, unless noise, rounding or steps in the values need more."""
+    traits, old = now.tuning.traits, np.array(now.tuning.probes)
+    sizes, roots = np.array(traits.sizes), np.sqrt([now.blocks.dim_x, max(1, now.blocks.dim_y)])
+    wanted = np.where(now.steps, np.minimum(found["own_move"] / roots, sizes) / 10, old).clip(
+        old / 4, 2 * old
+    )
+    noise, bend = max(traits.noise, now.eps * traits.level), bends[::2] + bends[1]
+    above_noise = np.minimum(sizes / 2, 5 * np.sqrt(_over(noise, bend))) * ((bend > 0) | (traits.noise > 0))
+    eighth = math.sqrt(math.sqrt(math.sqrt(now.eps)))
+    resolved = np.maximum(eighth * eighth * eighth * sizes, 1000 * now.eps * reach)
+    probes: HostArray = np.max([wanted, above_noise, resolved, traits.least_probe * sizes], axis=0)
+    return probes
+
+
+def _may_jump(now: Review) -> bool:
+    return bool(now.tuning.traits.steady and now.tuning.traits.bounded_y and now.given.step_y != 0)
+
+
+def _fold(blocks: Blocks, vector: HostArray) -> HostArray:
+    """A row for each block."""
+    size = min(_FOLDED, max(blocks.dim_x, blocks.dim_y))
+    parts = (folded(part, size) for part in blocks.split(vector))
+    return np.array([np.pad(part, (0, size - len(part))) for part in parts])
+
+
+def _lengths(folds: Any) -> HostArray:
+    """Of each block, which may be given apart or as one flat list of two folds."""
+    return np.array(
+        [length(part) for part in (np.reshape(folds, (2, -1)) if np.ndim(folds[0]) == 0 else folds)]
+    )
+
+
+def _joint(own: Pacing, slopes: Any) -> float:
+    return length(np.multiply(slopes, (1.0, own.ratio)))
+
+
+def _over(top: Any, bottom: Any) -> Any:
+    """Infinite where `bottom` is zero."""
+    return np.where(bottom, top / np.where(bottom, bottom, 1.0), np.inf)[()]

@@ -1,6 +1,6 @@
 """The end of a window: what a rule may look at, ask for and change."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,9 +12,10 @@ from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks
 from zoma_node.method.state import State
 from zoma_node.method.strategies import Strategy, StrategyState
-from zoma_node.method.tuning.state import Given, Tuning
+from zoma_node.method.tuning.state import STARTING, Given, Pair, Tuning
 
 Answer = TypeVar("Answer")
+Pooled = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ class Review:
         return tuning
 
     @property
-    def steps(self) -> list[float]:
-        return list(self.state.course[:2])
+    def steps(self) -> HostArray:
+        return np.array(self.state.course[:2])
 
     @property
     def rounds(self) -> int:
@@ -44,30 +45,50 @@ class Review:
         return float(np.finfo(self.blocks.arrays.host_dtype).eps)
 
     def ask(self, question: Callable[..., Answer], *arrays: Array) -> list[Answer]:
+        """`question(estimator, *vectors)` on each node that is held here."""
         return self.crew.ask(lambda estimator, *vectors: question(estimator.grace, *vectors), *arrays)
 
-    def mean(self, rows: Sequence[Any] | HostArray, maxima: int = 0) -> HostArray:
-        """Over all nodes. Of the last `maxima` entries it takes the greatest."""
-        total = self.crew.pool.total(rows, maxima)
-        total[: len(total) - maxima] /= self.crew.pool.nodes
-        return total
+    def pooled(self, answers: Sequence[Mapping[str, Any]], greatest: Sequence[str] = ()) -> Pooled:
+        """The mean of each number or vector over all nodes, or its `greatest`. That of `lost` is added."""
+        estimates = self.state.estimate.each
+        answers = [{**own, "lost": its.failures.lost} for own, its in zip(answers, estimates, strict=True)]
+        shapes = {name: np.shape(answers[0][name]) for name in sorted(answers[0], key=greatest.__contains__)}
+        sizes = {name: int(np.prod(shape)) for name, shape in shapes.items()}
+        rows = [np.concatenate([np.ravel(own[name]) for name in shapes]) for own in answers]
+        total = self.crew.pool.total(rows, sum(sizes[name] for name in greatest))
+        parts = zip(shapes.items(), np.split(total, np.cumsum(list(sizes.values()))), strict=False)
+        return {
+            name: part.reshape(shape)[()] / (1 if name in greatest else self.crew.pool.nodes)
+            for (name, shape), part in parts
+        }
 
-    def everywhere(self, vector: HostArray) -> Array:
-        """As an array of the state's."""
-        return self.blocks.arrays.put(np.broadcast_to(vector, self.state.position.z.shape).copy())
+    def was_blind(self, pooled: Pooled) -> bool:
+        """Whether the objective failed in much of the window."""
+        return bool(pooled["lost"] - self.tuning.lost_before > self.rounds / 3)
 
-    def lost(self) -> list[int]:
-        """Each node's rounds without an estimate, in the whole run."""
-        return [own.failures.lost for own in self.state.estimate.each]
+    def everywhere(self, rows: HostArray | Sequence[HostArray]) -> Array:
+        """One vector, or one for each node that is held here, as an array of the state's."""
+        shape = self.state.position.z.shape
+        return self.blocks.arrays.put(
+            np.broadcast_to(rows, (len(self.crew.estimators), shape[-1])).reshape(shape).copy()
+        )
 
-    def decided(self, position: StrategyState, steps: Sequence[float], window: int, **changes: Any) -> State:
+    def decided(
+        self, position: StrategyState, steps: Pair, window: int, pooled: Pooled, **changes: Any
+    ) -> State:
         tuning = self.tuning._replace(
             began=self.done, due=self.done + window, windows=self.tuning.windows + 1
         )
-        tuning = tuning._replace(**changes)
-        probes = [float(given or own) for given, own in zip(self.given.smoothing, tuning.probes, strict=True)]
-        step_x, step_y = map(float, steps)
-        course = self.state.course._replace(
-            step_x=step_x, step_y=step_y, tuning=tuning._replace(probes=probes)
+        tuning = tuning._replace(lost_before=float(pooled["lost"]), **changes)
+        probes = tuple(
+            float(given or own) for given, own in zip(self.given.smoothing, tuning.probes, strict=True)
         )
-        return self.state._replace(position=position, course=course)
+        step_x, step_y = map(float, steps)
+        state = self.state._replace(position=position)
+        return state.noted(step_x=step_x, step_y=step_y, tuning=tuning._replace(probes=probes))
+
+    def unsteady(self, z: Array, pooled: Pooled) -> State:
+        """The sample has turned out to matter, so begin again from z."""
+        traits = self.tuning.traits._replace(steady=0, doubted=1)
+        anew = {"rule": STARTING, "traits": traits, "clip": (0.0, 0.0), "fresh_at": self.done}
+        return self.decided(StrategyState(z, z * 0), (0, 0), 1, pooled, **anew)

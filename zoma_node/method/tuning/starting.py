@@ -1,9 +1,12 @@
 """The first rounds, in which nothing moves: find probes that the objective feels, and what kind it is."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from zoma_node import log
+from zoma_node.method.arrays import HostArray
 from zoma_node.method.constraints import Ball, Box, Constraint, Simplex
 from zoma_node.method.draws import Array
 from zoma_node.method.readings import length
@@ -12,10 +15,14 @@ from zoma_node.method.tuning.estimator import TunedGrace
 from zoma_node.method.tuning.review import Review
 from zoma_node.method.tuning.state import DESCENDING, PACING, STARTING, Anchor
 
-FIRST_PROBE = 1e-3
+FIRST_PROBE, WIDE_PROBE, _WIDEST_PROBE = 1e-3, 0.5, 32.0
 _SAMPLES = 6
-_PATIENCE = 6  # windows, in which a flat estimate may be the samples' doing
-_WIDEST = 32.0
+_PATIENCE = 6  # windows in which a flat estimate may be the samples' doing
+_NOISY = (
+    "the objective gives two values for the same point and sample, so it has noise that does not come from "
+    "`sample`. `auto` keeps the probes wide enough for it, which limits the accuracy. If you can, draw the "
+    "noise from the sample, as with numpy.random.default_rng(sample)."
+)
 
 
 def most_calls(estimator: TunedGrace) -> int:
@@ -23,53 +30,73 @@ def most_calls(estimator: TunedGrace) -> int:
 
 
 def review(now: Review) -> State:
-    tuning, blocks, position = now.tuning, now.blocks, now.state.position
-    nudge = blocks.spread(tuning.probes) / math.sqrt(blocks.dim_x + blocks.dim_y)  # samples may agree at 0
+    tuning, position, g = now.tuning, now.state.position, now.state.estimate.g
+    looks = now.ask(lambda estimator, z, g: _look(now, estimator, z, g), position.z, g)
+    found = now.pooled(looks, greatest=("spread", "felt", "sizes", "lengths", "bounded_y"))
+    rounding, noise, sizes = 100 * now.eps * found["level"], math.sqrt(found["variance"]), found["sizes"]
+    traits = tuning.traits._replace(
+        steady=int(max(found["spread"], noise) <= rounding and not tuning.traits.doubted),
+        noise=noise if noise > rounding else 0.0,
+        level=float(found["level"]),
+        sizes=tuple(sizes),
+        extents=tuple(np.maximum(sizes / 2, found["lengths"])),
+        bounded_y=int(found["bounded_y"]),
+    )
+    if traits.noise > 1e-6 * traits.level:
+        log.warning(_NOISY)
+    rule, probes, least = STARTING, np.array(tuning.probes), traits.least_probe
+    if found["felt"]:
+        rule = DESCENDING if traits.steady and not now.blocks.dim_y else PACING
+        probes = sizes * max(least, WIDE_PROBE if rule == DESCENDING or traits.noise else FIRST_PROBE)
+    elif now.was_blind(found):
+        probes /= 4
+    elif traits.steady or tuning.windows >= _PATIENCE:
+        least = WIDE_PROBE if least in (0.0, _WIDEST_PROBE) else 4 * least
+        probes = sizes * least
+    return now.decided(
+        position,
+        (0, 0),
+        1 + tuning.windows // 32 * (rule == STARTING),
+        found,
+        rule=rule,
+        probes=probes,
+        traits=traits._replace(least_probe=least),
+        descent=tuning.descent._replace(width=float(probes[0])),
+        anchor=Anchor(position.z, position.c, g),
+        result=position.z,
+    )
 
-    def look(estimator: TunedGrace, z: Array, g: Array) -> list[float]:
-        keys = range(now.done * _SAMPLES, (now.done + 1) * _SAMPLES)
-        values = {key: value for key in keys if not math.isnan(value := estimator.value(z + nudge, key))}
-        key, first = next(iter(values.items()), (keys[0], 0.0))
-        noise = np.nan_to_num(abs(estimator.value(z + nudge, key) - first))
-        spread = max((abs(value - first) for value in values.values()), default=0.0)
-        constraints = (getattr(estimator.oracle, f"constraint_{block}", None) for block in "xy")
-        sizes = map(_size, blocks.split(blocks.rows(z)[0]), constraints)
-        return [noise * noise, abs(first), spread, float(blocks.rows(g).any()), *sizes]
 
-    found = now.ask(look, position.z, now.state.estimate.g)
-    lost, variance, level, spread, felt, *sizes = now.mean(
-        np.column_stack([now.lost(), found]), maxima=4
-    ).tolist()
-    rounding = 100 * now.eps * level
-    noise, steady = math.sqrt(variance / 2) * (variance > rounding * rounding), spread <= rounding
-    known = {
-        "sizes": sizes,
-        "level": level,
-        "noise": noise,
-        "steady": int(steady and not noise),
-        "lost_before": lost,
+def _look(now: Review, estimator: TunedGrace, z: Array, g: Array) -> dict[str, Any]:
+    """Values for several samples, and for one twice. Just beside z, since at 0 samples often agree."""
+    blocks, keys = now.blocks, range(now.done * _SAMPLES, (now.done + 1) * _SAMPLES)
+    beside = z + blocks.spread(now.tuning.probes) / math.sqrt(len(z))
+    values = {key: value for key in keys if not math.isnan(value := estimator.value(beside, key))}
+    key, first = next(iter(values.items()), (keys[0], 0.0))
+    change = np.nan_to_num(estimator.value(beside, key) - first)
+    constraints = [getattr(estimator.oracle, f"constraint_{block}", None) for block in "xy"]
+    parts = blocks.split(blocks.arrays.get(z))
+    return {
+        "variance": change * change / 2,
+        "level": abs(first),
+        "spread": max((abs(value - first) for value in values.values()), default=0.0),
+        "felt": blocks.arrays.get(g).any(),
+        "sizes": list(map(_size, parts, constraints)),
+        "lengths": list(map(length, parts)),
+        "bounded_y": _room(constraints[1]) < math.inf,
     }
-    probes, least = tuning.probes, tuning.least_probe
-    if lost > tuning.lost_before and not felt:
-        probes = [probe / 4 for probe in probes]
-    elif not felt and (steady or tuning.windows >= _PATIENCE):
-        least = 0.5 if least in (0.0, _WIDEST) else 4 * least
-        probes = [least * size for size in sizes]
-    elif felt:
-        known["rule"] = DESCENDING if known["steady"] and not blocks.dim_y else PACING
-        wide = known["rule"] == DESCENDING or noise
-        probes = [max(least, 0.5 if wide else FIRST_PROBE) * size for size in sizes]
-    window = 1 + tuning.windows // 32 * (known.get("rule", STARTING) == STARTING)
-    anchor = Anchor(position.z, position.c, now.state.estimate.g)
-    return now.decided(position, (0, 0), window, anchor=anchor, probes=probes, least_probe=least, **known)
 
 
-def _size(block: Array, constraint: Constraint | None) -> float:
+def _size(block: HostArray, constraint: Constraint | None) -> float:
     """A tenth of what a constraint allows. With none, the size of the start's entries, and at least 1."""
+    own = max(1.0, length(block) / math.sqrt(max(1, len(block))))
+    return room / 10 if (room := _room(constraint)) < 1e4 * own else own  # bounds that wide say nothing
+
+
+def _room(constraint: Constraint | None) -> float:
     if isinstance(constraint, Box):
         widths = np.subtract(constraint.high, constraint.low, dtype=float).ravel()
-        if np.isfinite(widths).all() and widths.any():
-            return float(widths[widths > 0].min()) / 10
-    if isinstance(constraint, Ball | Simplex):
-        return float(constraint.radius) / 5 if isinstance(constraint, Ball) else 0.1
-    return max(1.0, length(block) / math.sqrt(max(1, len(block))))
+        return float(widths[widths > 0].min(initial=math.inf)) if np.isfinite(widths).all() else math.inf
+    if isinstance(constraint, Ball):
+        return 2 * float(constraint.radius)
+    return 1.0 if isinstance(constraint, Simplex) else math.inf

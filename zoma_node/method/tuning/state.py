@@ -1,13 +1,15 @@
-"""What `auto` remembers. Numbers are the same on every node, and arrays are each node's own.
+"""What `auto` remembers. Arrays are each node's own. Numbers are the same on all, as they come from pooling.
 
 Nodes on unlike machines must take the same decisions. So the rules use only +, −, ×, ÷ and square roots.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Array
 
-Pair = list[float]  # for x and for y
+Pair = Sequence[float]  # for x and for y
 STARTING, DESCENDING, PACING = range(3)
 
 
@@ -23,51 +25,61 @@ class Anchor(NamedTuple):
     """Where a window began, to go back to."""
 
     anchor_z: Array
-    anchor_c: Array
+    anchor_c: Array  # in a descent, the gap that c makes up for
     anchor_g: Array
 
 
+class Traits(NamedTuple):
+    """What the first rounds found."""
+
+    steady: int = 0  # whether a point has one value, whatever the sample
+    doubted: int = 0  # whether that was once found wrong
+    noise: float = 0.0  # in a value, beyond what the sample brings
+    level: float = 0.0  # the size of the values
+    sizes: Pair = (1.0, 1.0)  # by how much an entry may be expected to change
+    extents: Pair = (1.0, 1.0)  # and by how much a whole block
+    least_probe: float = 0.0  # as a share of `sizes`, where values come in steps
+    bounded_y: int = 0
+
+
+class Height(NamedTuple):
+    value: float
+    slope: float
+
+
 class Descent(NamedTuple):
-    best_z: Array
-    best_value: float = 0.0
-    best_slope: float = 0.0
-    value: float = 0.0  # at the anchor
-    slope: float = 0.0
-    reach: float = 0.0  # of a round's move
+    at_anchor: Sequence[float] = (0.0, 0.0)  # a `Height`
+    at_best: Sequence[float] = (0.0, 0.0)
+    width: float = 0.0  # of the probes, unless the user has set it
     idle: int = 0  # windows in a row that gained nothing
-    restarts: int = 0
+    descents: int = 0
 
 
 class Pacing(NamedTuple):
-    stiffest: Array  # the direction in which the node's gradient changes most
-    squares: list[float]  # of the curvature in x, across and in y
-    last_move: list[float]  # of the mean model in the window before, folded
-    travelled: list[float]  # likewise, in all windows
-    damping: Pair
-    last_pace: float = 0.0
+    last_move: Sequence[float]  # of the mean model in the window before, folded
+    travelled: Sequence[float]  # likewise, in all windows
+    hills: Sequence[HostArray]  # the node's y before each of its latest jumps
+    squares: Sequence[float] = (0.0, 0.0, 0.0)  # of the curvature in x, across and in y
+    jitter: Pair = (0.0, 0.0)  # the variance of the nodes' mean estimate
+    spans: Pair = (0.0, 0.0)  # over which curvature is measured
+    least_slope: Pair = (0.0, 0.0)
     ratio: float = 1.0  # of a length in y to one in x
+    calm: int = 0  # rounds without a mishap
+    jumps: int = 0
 
 
 class Tuning(NamedTuple):
     anchor: Anchor
-    descent: Descent
+    result: Array  # the best point, or a running average
+    direction: Array  # a descent's latest stride, or else where the node's gradient changes most
     pacing: Pacing
     probes: Pair  # the smoothing
-    sizes: Pair  # a length by which an entry may be expected to change
-    clip: Pair  # how far an entry of g may stray from the anchor's
-    least_probe: float = 0.0  # as a share of `sizes`, where values come in steps
+    descent: Descent = Descent()
+    traits: Traits = Traits()
+    clip: Pair = (0.0, 0.0)  # how far an entry of g may stray from the anchor's, if that is bounded
     rule: int = STARTING
     began: int = -1
     due: int = -1  # the round at which the window ends
-    fresh_at: int = -1  # the latest round that began from an undone window
+    fresh_at: int = -1  # the latest round that did not begin where the one before it ended
     windows: int = 0
-    steady: int = 0  # whether a point has one value, whatever the sample
-    noise: float = 0.0  # in a value, beyond what the sample brings
-    level: float = 0.0  # the size of the values
-    lost_before: float = 0.0  # the mean of the nodes' rounds without an estimate
-
-
-class Best(NamedTuple):
-    z: Array
-    value: float
-    slope: float
+    lost_before: float = 0.0  # rounds without an estimate before the window, as a mean over the nodes

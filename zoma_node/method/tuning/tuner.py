@@ -11,9 +11,10 @@ from zoma_node.method.state import Course, State
 from zoma_node.method.strategies import Strategy
 from zoma_node.method.tuning import descent, pacing, starting
 from zoma_node.method.tuning.review import Review
-from zoma_node.method.tuning.state import DESCENDING, PACING, Anchor, Best, Descent, Given, Tuning
+from zoma_node.method.tuning.state import DESCENDING, PACING, Anchor, Given, Height, Tuning
 
-_RULES = (starting, descent, pacing)
+_REVIEWS = (starting.review, descent.review, pacing.review)
+_MOST_CALLS = (starting.most_calls, descent.most_calls, pacing.most_calls)
 
 
 @dataclass(frozen=True)
@@ -22,18 +23,16 @@ class Tuner:
     given: Given
 
     def init(self, z: Array) -> Tuning:
-        probes = [given or starting.FIRST_PROBE for given in self.given.smoothing]
-        return Tuning(
-            Anchor(z, z, z), Descent(z), pacing.init(z, self.blocks), probes, [1.0, 1.0], [0.0, 0.0]
-        )
+        probes = tuple(given or starting.FIRST_PROBE for given in self.given.smoothing)
+        return Tuning(Anchor(z, z, z), z, z * 0, pacing.init(z, self.blocks), probes)
 
     def begin(self, state: State, first: int) -> State:
         """A run that had other steps until now starts afresh from where it is."""
         if (tuning := state.course.tuning).began >= 0:
             return state
         tuning = tuning._replace(began=first, due=first + 1, fresh_at=first)
-        course = state.course._replace(step_x=0.0, step_y=0.0, spent=0, tuning=tuning)
-        return state._replace(position=state.position._replace(c=state.position.c * 0), course=course)
+        state = state._replace(position=state.position._replace(c=state.position.c * 0))
+        return state.noted(step_x=0.0, step_y=0.0, spent=0, tuning=tuning)
 
     def gear(self, course: Course, crew: Crew, strategy: Strategy) -> Gear:
         tuning: Tuning = course.tuning
@@ -47,28 +46,36 @@ class Tuner:
             self.blocks.stepping(strategy, course[:2]), self._optimism(tuning), tuning.fresh_at, bounds
         )
 
-    def review(self, state: State, done: int, crew: Crew, strategy: Strategy) -> State:
+    def update(self, state: State, done: int, crew: Crew, strategy: Strategy) -> State:
+        """After each round."""
+        if (tuning := state.course.tuning).rule == PACING:
+            state = state.noted(tuning=pacing.followed(tuning, state.position.z, done))
+        if done != tuning.due:
+            return state
         before = sum(own.grace.probing_calls for own in crew.estimators)
-        review = Review(state, done, crew, strategy, self.blocks, self.given)
-        state = _RULES[review.tuning.rule].review(review)
-        calls = state.course.tuning_calls + sum(own.grace.probing_calls for own in crew.estimators) - before
-        return state._replace(course=state.course._replace(tuning_calls=calls))
+        state = _REVIEWS[tuning.rule](Review(state, done, crew, strategy, self.blocks, self.given))
+        calls = sum(own.grace.probing_calls for own in crew.estimators) - before
+        return state.noted(tuning_calls=state.course.tuning_calls + calls)
 
     def most_calls(self, tuning: Tuning, done: int, crew: Crew) -> int:
         """On one node, in the review after that many rounds."""
-        return _RULES[tuning.rule].most_calls(crew.estimators[0].grace) if done == tuning.due else 0
+        return _MOST_CALLS[tuning.rule](crew.estimators[0].grace) if done == tuning.due else 0
 
-    def best(self, state: State) -> Best | None:
-        """Where values can be compared, the result is the lowest point so far, and never a mere trial."""
-        own = state.course.tuning.descent
+    def model(self, state: State) -> Array:
+        """What the run gives as its result, which is never a mere trial where values can be compared."""
+        tuning, z, dim_x = state.course.tuning, state.position.z, self.blocks.dim_x
+        if tuning.rule == PACING and tuning.pacing.jumps:  # the mean of several hills is no hill
+            return self.blocks.arrays.xp.concatenate([tuning.result[..., :dim_x], z[..., dim_x:]], axis=-1)
         return (
-            Best(own.best_z, own.best_value, own.best_slope)
-            if state.course.tuning.rule == DESCENDING and own.reach
-            else None
+            tuning.result if self.height(state) or (tuning.rule == PACING and pacing.averages(tuning)) else z
         )
 
-    def is_searching(self, state: State) -> bool:
-        return not state.course.step_x
+    def height(self, state: State) -> Height | None:
+        """The value and the slope at that result, if they are known."""
+        tuning = state.course.tuning
+        return (
+            Height(*tuning.descent.at_best) if tuning.rule == DESCENDING and tuning.descent.descents else None
+        )
 
     def choices(self, course: Course) -> dict[str, float]:
         chosen = {"step_x": course.step_x, "smoothing_x": course.tuning.probes[0]}
@@ -79,4 +86,4 @@ class Tuner:
     def _optimism(self, tuning: Tuning) -> float:
         if self.given.optimism is not None:
             return self.given.optimism
-        return float(tuning.rule == PACING and self.blocks.dim_y > 0 and pacing.optimistic(tuning))
+        return float(tuning.rule == PACING and self.blocks.dim_y > 0)
