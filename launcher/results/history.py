@@ -152,9 +152,10 @@ class History:
     def in_order(self, first: int, last: float, *, live: bool) -> Iterator[tuple[Row, HostArray]]:
         """With the nodes' models. While they are `live`, a record that is not whole yet holds up the rest."""
         for round_, records in self.records(first, last).items():
-            if live and self._readings(round_) is None:
+            models = self.models(round_)  # None also until a node has said what size they are
+            if live and (models is None or self._readings(round_) is None):
                 return
-            if (models := self.models(round_)) is not None:
+            if models is not None:
                 yield self._row(records, models, math.inf), models
 
     def records(self, first: int, last: float) -> dict[int, list[Record]]:

@@ -146,7 +146,8 @@ def _standstill(course: _Course, drift: list[float]) -> Judgement:
     # Noise hides any progress in the values. The model may still have gone somewhere, and stayed.
     quarters = [float(np.median(part)) for part in np.array_split(drift, min(4, len(drift)))]
     arrived = quarters[-1] < 1.25 * quarters[1] and np.std(drift[len(drift) // 2 :]) < quarters[-1] / 3
-    if arrived and (gradient.jitter > _DROWNED or not game):
+    no_worse = objective.last <= max(objective.opening) + 2 * objective.noise
+    if arrived and (gradient.jitter > _DROWNED if game else no_worse):
         return Judgement("converged")
     return Judgement(
         "stalled", "circling" if game and gradient.swing > 2 * gradient.jitter < _DROWNED else None

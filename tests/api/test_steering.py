@@ -84,7 +84,7 @@ def test_a_callback_s_exception_reaches_the_caller_and_the_results_are_kept(engi
     fault = KeyError("mine")
 
     def callback(record):
-        if record["round"] == 10:
+        if record["round"] >= 10:
             raise fault
 
     with pytest.raises(KeyError) as caught:
