@@ -102,8 +102,8 @@ class Method:
                 f"the checkpoint's `{name}` has the shape {found}, and the problem now needs {shape}. "
                 "Undo the change to the problem, or start a run in a new folder."
             )
-        if isinstance(like, list | tuple):
-            return type(like)(stored[name])
+        if isinstance(like, list | tuple):  # of arrays, and of numbers
+            return list(stored[name]) if isinstance(like, list) else tuple(stored[name].tolist())
         return stored[name].item() if isinstance(like, int | float) else self.arrays.put(stored[name])
 
 

@@ -1,6 +1,7 @@
 """What all nodes decide between rounds, from pooled numbers: the steps, and whether to end."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,7 +13,26 @@ from zoma_node.method.gear import Blocks, Gear
 from zoma_node.method.readings import folded, length
 from zoma_node.method.state import ENDINGS, Course, State
 from zoma_node.method.strategies import Strategy
-from zoma_node.method.tuning.tuner import Tuner
+
+
+class Tuner(Protocol):
+    """Chooses the steps. Its state is the course's `tuning`, and it changes gear when a window `began`."""
+
+    def init(self, z: Array) -> Any: ...
+
+    def begin(self, state: State, first: int) -> State: ...
+
+    def update(self, state: State, done: int, crew: Crew, strategy: Strategy) -> State: ...
+
+    def gear(self, course: Course, crew: Crew, strategy: Strategy) -> Gear: ...
+
+    def most_calls(self, tuning: Any, done: int, crew: Crew) -> int: ...
+
+    def model(self, state: State) -> Array: ...
+
+    def height(self, state: State) -> tuple[float, float] | None: ...
+
+    def choices(self, course: Course) -> dict[str, float]: ...
 
 
 @dataclass(frozen=True)
@@ -81,11 +101,10 @@ class Steering:
         if found := self.tuner and self.tuner.height(state):
             return np.tile(found, (len(each), 1))
         strategy = blocks.stepping(strategy, state.course[:2])
-        steps, blocked = (
-            blocks.rows(strategy.steps)[0],
-            blocks.rows(strategy.blocked(state.position, state.estimate.g)),
+        steps, g = blocks.rows(strategy.steps), state.estimate.g
+        slopes = blocks.rows(g) + blocks.rows(strategy.blocked(state.position, g)) / np.where(
+            steps, steps, np.inf
         )
-        slopes = blocks.rows(state.estimate.g) + blocked / np.where(steps, steps, np.inf)
         return np.array(
             [[own.objective(blocks.arrays), *folded(slope)] for own, slope in zip(each, slopes, strict=True)]
         )

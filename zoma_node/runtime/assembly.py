@@ -25,9 +25,6 @@ from zoma_node.method.presets import Parameters, preset
 from zoma_node.method.round import Method
 from zoma_node.method.steering import Limits, Steering
 from zoma_node.method.strategies import STRATEGIES, Strategy
-from zoma_node.method.tuning.estimator import TunedGrace
-from zoma_node.method.tuning.state import Given
-from zoma_node.method.tuning.tuner import Tuner
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.placement import place
@@ -37,6 +34,9 @@ from zoma_node.runtime.epoch import Schedule
 from zoma_node.runtime.failures import FailurePolicy
 from zoma_node.runtime.watching import Watched
 from zoma_node.store.start import read_start
+from zoma_node.tuning.estimator import TunedGrace
+from zoma_node.tuning.state import Given
+from zoma_node.tuning.tuner import Tuner
 
 
 def make_problem(

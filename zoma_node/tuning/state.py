@@ -64,6 +64,7 @@ class Pacing(NamedTuple):
     spans: Pair = (0.0, 0.0)  # over which curvature is measured
     least_slope: Pair = (0.0, 0.0)
     ratio: float = 1.0  # of a length in y to one in x
+    boldness: float = 1.0  # the share of the usual step that the graph and the strategy have borne
     calm: int = 0  # rounds without a mishap
     jumps: int = 0
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Array, shared_stream
-from zoma_node.method.tuning.review import Review
+from zoma_node.tuning.review import Review
 
 REMEMBERED, _DRAWN = 4, 2
 CALLS = 2 + 2 * _DRAWN + REMEMBERED

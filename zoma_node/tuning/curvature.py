@@ -7,8 +7,8 @@ import numpy as np
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Array
 from zoma_node.method.readings import length
-from zoma_node.method.tuning.estimator import TunedGrace
-from zoma_node.method.tuning.review import Review
+from zoma_node.tuning.estimator import TunedGrace
+from zoma_node.tuning.review import Review
 
 SLOPES = 3  # that a node estimates for it
 

@@ -9,9 +9,9 @@ from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks, Gear
 from zoma_node.method.state import Course, State
 from zoma_node.method.strategies import Strategy
-from zoma_node.method.tuning import descent, pacing, starting
-from zoma_node.method.tuning.review import Review
-from zoma_node.method.tuning.state import DESCENDING, PACING, Anchor, Given, Height, Tuning
+from zoma_node.tuning import descent, pacing, starting
+from zoma_node.tuning.review import Review
+from zoma_node.tuning.state import DESCENDING, PACING, Anchor, Given, Height, Tuning
 
 _REVIEWS = (starting.review, descent.review, pacing.review)
 _MOST_CALLS = (starting.most_calls, descent.most_calls, pacing.most_calls)

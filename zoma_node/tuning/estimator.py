@@ -14,7 +14,7 @@ import numpy as np
 
 from zoma_node.method.draws import Array
 from zoma_node.method.grace import Batch, Grace
-from zoma_node.method.tuning.state import STARTING, Tuning
+from zoma_node.tuning.state import STARTING, Tuning
 
 Measured = TypeVar("Measured")
 

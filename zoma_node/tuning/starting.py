@@ -11,9 +11,9 @@ from zoma_node.method.constraints import Ball, Box, Constraint, Simplex
 from zoma_node.method.draws import Array
 from zoma_node.method.readings import length
 from zoma_node.method.state import State
-from zoma_node.method.tuning.estimator import TunedGrace
-from zoma_node.method.tuning.review import Review
-from zoma_node.method.tuning.state import DESCENDING, PACING, STARTING, Anchor
+from zoma_node.tuning.estimator import TunedGrace
+from zoma_node.tuning.review import Review
+from zoma_node.tuning.state import DESCENDING, PACING, STARTING, Anchor
 
 FIRST_PROBE, WIDE_PROBE, _WIDEST_PROBE = 1e-3, 0.5, 32.0
 _SAMPLES = 6
@@ -45,7 +45,9 @@ def review(now: Review) -> State:
     if traits.noise > 1e-6 * traits.level:
         log.warning(_NOISY)
     rule, probes, least = STARTING, np.array(tuning.probes), traits.least_probe
-    if found["felt"]:
+    if least == _WIDEST_PROBE and traits.steady and not (found["felt"] or now.blocks.dim_y):
+        rule, probes, least = DESCENDING, sizes * WIDE_PROBE, 0.0  # which will try other points
+    elif found["felt"]:
         rule = DESCENDING if traits.steady and not now.blocks.dim_y else PACING
         probes = sizes * max(least, WIDE_PROBE if rule == DESCENDING or traits.noise else FIRST_PROBE)
     elif now.was_blind(found):

@@ -20,15 +20,15 @@ from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks
 from zoma_node.method.readings import folded, length
 from zoma_node.method.state import State
-from zoma_node.method.tuning import curvature, hills
-from zoma_node.method.tuning.estimator import TunedGrace
-from zoma_node.method.tuning.review import Pooled, Review
-from zoma_node.method.tuning.state import Anchor, Pacing, Tuning
+from zoma_node.tuning import curvature, hills
+from zoma_node.tuning.estimator import TunedGrace
+from zoma_node.tuning.review import Pooled, Review
+from zoma_node.tuning.state import Anchor, Pacing, Tuning
 
 _SHORTEST_WINDOW, _WINDOWS_IN_CALM = 6, 6
 _FOLDED = 64
 _KEPT = 0.6  # of a measurement, from one window to the next
-_STEADY_GAME, _NOISY_GAME, _NOISY_DESCENT = 0.45, 0.3, 0.5  # the step times the curvature
+_STEADY_GAME, _NOISY_GAME, _NOISY_DESCENT = 0.42, 0.3, 0.5  # the step times the curvature
 _NOISE_SHARE, _JUMPS_SHARE = 0.4, 0.15  # of the distance travelled, that all the noise may add up to
 _LONGER, _SHORTER, _AFTER_HARM = 3.0, 0.5, 0.25
 _RECENCY = 4  # a running average leans on about the last quarter of the rounds
@@ -73,9 +73,15 @@ def review(now: Review) -> State:
     harmed = now.was_blind(found) or blew_up
     slopes, speeds = (_lengths(found[name]) / np.where(steps, steps, np.inf) for name in ("ahead", "move"))
     falling = _joint(own, slopes) < 0.9 * _joint(own, own.least_slope) or not any(own.least_slope)
-    onward = (found["move"] * np.reshape(tuning.pacing.last_move, (2, -1))).sum(1) >= 0
-    grows = averages(tuning) | falling | (onward & (speeds >= now.rounds * slopes / 2))
-    new = _steps(now, own, found, reach, bends, _AFTER_HARM if harmed else np.where(grows, _LONGER, _SHORTER))
+    onward = (found["move"] * np.reshape(tuning.pacing.last_move, (2, -1))).sum(1) * (
+        own.ratio * own.ratio,
+        1,
+    )
+    circling = _joint(own, speeds) < now.rounds * _joint(own, slopes) / 2
+    grows = averages(tuning) or falling or (onward.sum() >= 0 and not circling)
+    if not averages(tuning) and strain > 0.7 * _aim(now):
+        own = own._replace(boldness=min(1.0, max(0.1, own.boldness * (1.02 if grows else 0.8))))
+    new = _steps(now, own, found, reach, bends, _AFTER_HARM if harmed else _LONGER if grows else _SHORTER)
 
     z, result = position.z, tuning.result
     if harmed:
@@ -85,8 +91,8 @@ def review(now: Review) -> State:
     elif _may_jump(now) and (higher := hills.higher(now, z)) is not None:
         left = [blocks.rows(z)[:, blocks.dim_x :], *own.hills[:-1]]
         own, z = own._replace(hills=left, jumps=own.jumps + 1, calm=0), higher
-    elif not averages(tuning) and _joint(own, speeds) < now.rounds * _joint(own, slopes) / 2:
-        own, z = own._replace(travelled=list(own.travelled - found["move"].ravel() / 2)), result
+    elif circling and not averages(tuning):
+        own, z = own._replace(travelled=tuple(own.travelled - found["move"].ravel() / 2)), result
     if falling and not harmed:
         own = own._replace(least_slope=tuple(slopes))
     fresh_at = tuning.fresh_at if z is position.z else now.done
@@ -147,8 +153,8 @@ def _learned(now: Review, found: Pooled) -> Pacing:
         else 2 * found["own_move"] / now.rounds
     )
     return own._replace(
-        last_move=list(move),
-        travelled=list(travelled),
+        last_move=tuple(move),
+        travelled=tuple(travelled),
         squares=tuple(squares),
         jitter=tuple(kept * np.array(own.jitter) + (1 - kept) * np.square(_lengths(found["scatter"]))),
         spans=tuple(spans),
@@ -158,7 +164,9 @@ def _learned(now: Review, found: Pooled) -> Pacing:
 
 
 def _aim(now: Review) -> float:
-    return _STEADY_GAME if now.tuning.traits.steady else _NOISY_GAME if now.blocks.dim_y else _NOISY_DESCENT
+    if now.tuning.traits.steady:
+        return _STEADY_GAME * now.tuning.pacing.boldness
+    return _NOISY_GAME if now.blocks.dim_y else _NOISY_DESCENT
 
 
 def _curvatures(now: Review, own: Pacing) -> HostArray:
@@ -169,7 +177,7 @@ def _curvatures(now: Review, own: Pacing) -> HostArray:
 
 
 def _steps(
-    now: Review, own: Pacing, found: Pooled, reach: HostArray, bends: HostArray, growth: Any
+    now: Review, own: Pacing, found: Pooled, reach: HostArray, bends: HostArray, growth: float
 ) -> HostArray:
     """With r the ratio of lengths, η_x(L_x + r·L_across) and η_y(L_y + L_across/r) stay below the aim."""
     old, aim, (in_x, across, in_y), moved = now.steps, _aim(now), bends, found["own_move"]
@@ -180,8 +188,8 @@ def _steps(
     share = _JUMPS_SHARE if own.jumps else _NOISE_SHARE
     limits = np.minimum(limits, _over(share * reach, np.sqrt(noisy * np.array(own.jitter) * now.done)))
     step_x = min(limits[0], _over(aim, in_x + across * own.ratio))
-    # What x leaves unused of the coupling's allowance goes to y.
-    ratio = max(own.ratio, _over(_over(aim, step_x) - in_x, across))
+    # What noise keeps x from using of the coupling's allowance goes to y.
+    ratio = max(own.ratio, _over(_over(aim, step_x) - in_x, across)) if noisy[0] else own.ratio
     step_y = min(limits[1], _over(aim, in_y + across / ratio)) * bool(now.blocks.dim_y)
     steps: HostArray = np.nan_to_num(
         [step_x, step_y if now.given.step_y is None else now.given.step_y], posinf=0.0

@@ -12,7 +12,7 @@ from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks
 from zoma_node.method.state import State
 from zoma_node.method.strategies import Strategy, StrategyState
-from zoma_node.method.tuning.state import STARTING, Given, Pair, Tuning
+from zoma_node.tuning.state import STARTING, Given, Pair, Tuning
 
 Answer = TypeVar("Answer")
 Pooled = dict[str, Any]
@@ -85,10 +85,17 @@ class Review:
         )
         step_x, step_y = map(float, steps)
         state = self.state._replace(position=position)
-        return state.noted(step_x=step_x, step_y=step_y, tuning=tuning._replace(probes=probes))
+        return state.noted(step_x=step_x, step_y=step_y, tuning=_plain(tuning._replace(probes=probes)))
 
     def unsteady(self, z: Array, pooled: Pooled) -> State:
         """The sample has turned out to matter, so begin again from z."""
         traits = self.tuning.traits._replace(steady=0, doubted=1)
         anew = {"rule": STARTING, "traits": traits, "clip": (0.0, 0.0), "fresh_at": self.done}
         return self.decided(StrategyState(z, z * 0), (0, 0), 1, pooled, **anew)
+
+
+def _plain(value: Any) -> Any:
+    """With Python's numbers, as a checkpoint gives them back. NumPy's would round float32 arrays otherwise."""
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value

@@ -15,9 +15,9 @@ from zoma_node.method.draws import Array, shared_stream
 from zoma_node.method.readings import length
 from zoma_node.method.state import State
 from zoma_node.method.strategies import StrategyState
-from zoma_node.method.tuning.estimator import TunedGrace
-from zoma_node.method.tuning.review import Pooled, Review
-from zoma_node.method.tuning.state import Anchor, Descent, Height
+from zoma_node.tuning.estimator import TunedGrace
+from zoma_node.tuning.review import Pooled, Review
+from zoma_node.tuning.state import Anchor, Descent, Height
 
 _WINDOW = 3
 # Points to compare, as the mean model plus shares of the window's move and of the stride before it.
