@@ -9,11 +9,12 @@ from zoma_node import threads
 
 def main() -> None:
     threads.pin_numpy()  # before NumPy is imported, as in a node
-    from benchmarks import estimates, exchange, growth, reading, wire
+    from benchmarks import estimates, exchange, growth, reading, untuned, wire
 
     anyone = [exchange.exchange, exchange.whole_round, estimates.linear_probes, estimates.classifier]
     anyone += [growth.more_nodes, growth.more_dimensions, growth.more_rounds, wire.latency, wire.compression]
-    anyone += [reading.reading]
+    anyone += [reading.reading, untuned.bbob, untuned.games, untuned.paper_steps, untuned.classifier_steps]
+    anyone += [untuned.raw_tables]
     root = [wire.meter, wire.bandwidth]
     known = {benchmark.__name__.replace("_", "-"): benchmark for benchmark in anyone + root}
 

@@ -41,10 +41,9 @@ result = zoma.Experiment(
         "constraint_y": zoma.Simplex(),
         "metrics": metrics,
     },
-    estimator={"method": "gda", "directions": "sphere", "batch": 1000, "smoothing_x": 16},  # long probes
-    step_x=150,
-    step_y=0.005,
-    rounds=30,
+    estimator={"method": "gda", "directions": "sphere", "batch": 500, "smoothing_x": 16},  # long probes
+    step_x="auto",
+    rounds=60,
     record_every=10,
 ).run()
 

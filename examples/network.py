@@ -29,8 +29,7 @@ result = zoma.Experiment(
     topology={"nodes": 2, "graph": "ring"},
     problem={"factory": make, "data": (points[:800], outside[:800]), "constraint_y": zoma.Ball(0.1)},
     estimator={"method": "gda", "directions": "sphere", "batch": 100},
-    step_x=0.3,
-    step_y=0.05,
+    step_x="auto",
     rounds=200,
     dtype="float32",
 ).run()

@@ -14,8 +14,7 @@ def loss(x, y, sample, node):
 experiment = zoma.Experiment(
     topology={"nodes": 4, "graph": "ring"},
     problem={"objective": loss, "dim_x": 2, "dim_y": 2},
-    step_x=0.1,
-    step_y=0.1,
+    step_x="auto",
     rounds=300,
 )
 result = experiment.run()

@@ -7,6 +7,7 @@ import importlib
 import io
 import os
 import sys
+import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -19,6 +20,7 @@ from zoma_node.problems.settings import ProblemSettings, UserSettings
 from zoma_node.problems.user_files import code_folders, named_modules
 
 _REGISTER, _UNREGISTER = atexit.register, atexit.unregister
+_SWAPPING = threading.RLock()  # another thread may read a run that this process has launched
 _BUFFERED = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
 
 
@@ -47,6 +49,7 @@ class _ForUserCode(Compartment):
         self._at_exit: list[partial[Any]] = []
 
     def __enter__(self) -> None:
+        _SWAPPING.acquire()
         modules = sys.modules
         self._theirs = {name: modules.pop(name) for name in self._hidden if name in modules}
         modules.update(self._modules)
@@ -61,6 +64,7 @@ class _ForUserCode(Compartment):
         self._modules = {name: modules.pop(name) for name in names if name in modules}
         self._swap()
         modules.update(self._theirs)
+        _SWAPPING.release()
 
     def _swap(self) -> None:
         sys.path, self._path = self._path, sys.path

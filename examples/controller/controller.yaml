@@ -12,6 +12,5 @@ problem:
   constraint_x: {kind: box, low: 0, high: 10}
   constraint_y: {kind: box, low: [0, 0.1], high: [0.5, 0.2]}
 
-step_x: 0.3
-step_y: 0.02
+step_x: auto
 rounds: 200

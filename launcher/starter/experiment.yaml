@@ -6,6 +6,7 @@ problem:
   loss: smooth            # or hinge
   data: data.csv          # LIBSVM, CSV or NPZ; or a9a or ijcnn1 by name
   test_fraction: 0.2
+  standardize: false      # true for features of unlike sizes
   split: iid              # or contiguous, label, dirichlet
 
 estimator:
@@ -13,10 +14,8 @@ estimator:
   directions: coordinate  # or sphere, sign
   beta: 0.1
   batch: 4
-  smoothing: 0.001
 
 strategy: ed              # or gt, extra
-step_x: 0.02
-step_y: 0.02
-rounds: 1000
+step_x: auto              # or a number, with step_y and estimator.smoothing
+rounds: 1000              # or max_calls, tolerance, target
 seed: 0                   # or random

@@ -76,6 +76,7 @@ def test_metrics_are_those_of_the_mean_model(tmp_path, kind):
     run = simulated(write_experiment(tmp_path, topology=RING, problem=problem, rounds=60, step_x=0.1))
     nodes, metrics = models(run), summary(run)["metrics"]
     z, predicted = nodes.mean(0), np.where(A @ nodes.mean(0)[:9] > 0, 1, -1)
+    del metrics["grad_estimate"]
     assert metrics == pytest.approx(
         {
             "grad_norm": np.linalg.norm(gradient(kind, z, list(range(40)))),

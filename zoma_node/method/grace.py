@@ -40,7 +40,7 @@ class Grace:
     ) -> None:
         self.oracle, self._parameters, self._draws, self._arrays = oracle, parameters, draws, oracle.arrays
         self._sizes = (oracle.dim_x, oracle.dim_y)
-        self._random = parameters.directions in ("sphere", "sign")
+        self.is_random = parameters.directions in ("sphere", "sign")
         self._full_calls, self._small_calls = parameters.calls_a_sample(*self._sizes)
         self._level: Array = None
         self._batches: dict[int, Array] = {}
@@ -76,7 +76,7 @@ class Grace:
             return Batch(samples, 0.0, None, self._full_calls)
         keep, directions = (
             1 - parameters.beta,
-            self._draws.stream("directions", round_) if self._random else None,
+            self._draws.stream("directions", round_) if self.is_random else None,
         )
         return Batch(self._small_batch(round_), keep, directions, (2 if keep else 1) * self._small_calls)
 
@@ -107,7 +107,9 @@ class Grace:
         if self._level is None:
             return False
         differences = np.abs(self._arrays.get(self._spans * state.g))
-        typical = np.sqrt(np.mean(np.square(differences, dtype=float))) if self._random else differences.max()
+        typical = (
+            np.sqrt(np.mean(np.square(differences, dtype=float))) if self.is_random else differences.max()
+        )
         level = self._level if isinstance(self._level, float) else float(self._arrays.get(self._level))
         rounding = 16 * float(np.finfo(self._arrays.host_dtype).eps) * abs(level)
         # Differences also vanish at a stationary point, which is no cause for alarm unless the noise is.

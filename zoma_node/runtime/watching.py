@@ -68,8 +68,10 @@ class Watched:
             levels = levels * 1
             levels[seen % _REMEMBERED] = (pair[0] + pair[1]).sum() / (2 * math.prod(pair[0].shape))
             seen += 1
-            if flatness != FINE:
-                flatness = _flatness(*map(oracle.arrays.get, pair))
+            if flatness != FINE:  # a look at the values would stall an accelerator
+                flatness = (
+                    _flatness(*map(oracle.arrays.get, pair)) if str(oracle.arrays.device) == "cpu" else FINE
+                )
         if round_ == 0 and not self._tuned and not failures.lost:
             if pair is not None and _looks_noisy(*map(oracle.arrays.get, pair), len(z)):
                 self._check_for_noise(z)

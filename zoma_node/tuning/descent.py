@@ -110,7 +110,7 @@ def _go_on(
         width = max(own.width, min(size / 2, 30 * math.sqrt(now.eps * value * step)), 1000 * now.eps * size)
         position = now.blocks.stepping(now.strategy, (step, 0)).settled(anchor.anchor_z, anchor.anchor_c)
     else:
-        width = narrower or size * max(tuning.traits.least_probe, _WIDTHS[own.descents % len(_WIDTHS)])
+        width = narrower or max(tuning.traits.least_probes[0], size * _WIDTHS[own.descents % len(_WIDTHS)])
         kick = shared_stream(own.descents, "tuning").normals(1, now.blocks.dim_x)[0] * _per_entry(now, width)
         position = StrategyState(now.strategy.project(best + now.everywhere(kick)), best * 0)
         own, step = own._replace(descents=own.descents + 1), 0.0

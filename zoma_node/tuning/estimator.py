@@ -40,7 +40,7 @@ class TunedGrace(Grace):
 
     def init(self, z: Array) -> TunedState:
         zeros = self._arrays.zeros(len(z))
-        return TunedState(zeros, z, 0, *[zeros] * (2 * self._random))
+        return TunedState(zeros, z, 0, *[zeros] * (2 * self.is_random))
 
     def draw(self, round_: int) -> bool:
         return not self._steady and super().draw(round_)
@@ -57,7 +57,7 @@ class TunedGrace(Grace):
 
     @property
     def samples_a_slope(self) -> int:
-        return 1 if self._steady and not self._random else self._parameters.batch
+        return 1 if self._steady and not self.is_random else self._parameters.batch
 
     @property
     def calls_a_slope(self) -> int:
@@ -69,7 +69,7 @@ class TunedGrace(Grace):
         Random directions inflate that change by √(1 + (d − 1)/b), with noise that mostly averages out over
         nodes and rounds. What STORM keeps of it does not.
         """
-        if self._steady or not self._random:
+        if self._steady or not self.is_random:
             return 1.0
         keep, batch = 0.0 if self._plain else 1 - self._parameters.beta, self._parameters.batch
         true, averaged = math.sqrt(batch / (batch + max(1, dimension) - 1)), 1 / math.sqrt(nodes * batch)
@@ -82,7 +82,7 @@ class TunedGrace(Grace):
         return known + self._along_directions(z, None, 0.0, batch.samples, batch.directions, known)
 
     def advanced(self, state: TunedState, z: Array, g: Array, calls: int) -> TunedState:
-        if not self._random:
+        if not self.is_random:
             return TunedState(g, z, state.calls + calls)
         known, batch = self._control(state), self._parameters.batch
         share = batch / (batch + max(self._sizes) - 1) if self._round else 1.0
@@ -105,7 +105,7 @@ class TunedGrace(Grace):
         """q(z) on the samples and directions that `key` stands for, or None if it fails."""
 
         def estimate() -> Array:
-            directions = self._draws.stream("directions", ~key) if self._random else None
+            directions = self._draws.stream("directions", ~key) if self.is_random else None
             return Grace.estimate(
                 self, None, z, Batch(self._samples(key, self.samples_a_slope), 0.0, directions, 0)
             )

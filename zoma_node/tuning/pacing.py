@@ -208,7 +208,7 @@ def _probes(now: Review, found: Pooled, bends: HostArray, reach: HostArray) -> H
     above_noise = np.minimum(sizes / 2, 5 * np.sqrt(_over(noise, bend))) * ((bend > 0) | (traits.noise > 0))
     eighth = math.sqrt(math.sqrt(math.sqrt(now.eps)))
     resolved = np.maximum(eighth * eighth * eighth * sizes, 1000 * now.eps * reach)
-    probes: HostArray = np.max([wanted, above_noise, resolved, traits.least_probe * sizes], axis=0)
+    probes: HostArray = np.max([wanted, above_noise, resolved, traits.least_probes], axis=0)
     return probes
 
 

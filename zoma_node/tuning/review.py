@@ -95,7 +95,7 @@ class Review:
 
 
 def _plain(value: Any) -> Any:
-    """With Python's numbers, as a checkpoint gives them back. NumPy's would round float32 arrays otherwise."""
+    """With Python's numbers, as a checkpoint gives them back. NumPy's would change float32 arithmetic."""
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value

@@ -8,16 +8,18 @@ import numpy as np
 from zoma_node import log
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.constraints import Ball, Box, Constraint, Simplex
-from zoma_node.method.draws import Array
+from zoma_node.method.draws import Array, shared_stream
 from zoma_node.method.readings import length
 from zoma_node.method.state import State
 from zoma_node.tuning.estimator import TunedGrace
-from zoma_node.tuning.review import Review
-from zoma_node.tuning.state import DESCENDING, PACING, STARTING, Anchor
+from zoma_node.tuning.review import Pooled, Review
+from zoma_node.tuning.state import DESCENDING, PACING, STARTING, Anchor, Traits
 
-FIRST_PROBE, WIDE_PROBE, _WIDEST_PROBE = 1e-3, 0.5, 32.0
+FIRST_PROBE, _WIDE_PROBE = 1e-3, 0.5
+_MOST_WIDENINGS = 4
 _SAMPLES = 6
-_PATIENCE = 6  # windows in which a flat estimate may be the samples' doing
+_PATIENCE = 3  # windows in which flat values may be the samples' doing
+_FELT_SHARE = 0.2  # of the samples, whose value a widened probe must change
 _NOISY = (
     "the objective gives two values for the same point and sample, so it has noise that does not come from "
     "`sample`. `auto` keeps the probes wide enough for it, which limits the accuracy. If you can, draw the "
@@ -26,73 +28,96 @@ _NOISY = (
 
 
 def most_calls(estimator: TunedGrace) -> int:
-    return _SAMPLES + 1
+    return (2 + bool(estimator.oracle.dim_y)) * _SAMPLES + 1
 
 
 def review(now: Review) -> State:
     tuning, position, g = now.tuning, now.state.position, now.state.estimate.g
     looks = now.ask(lambda estimator, z, g: _look(now, estimator, z, g), position.z, g)
-    found = now.pooled(looks, greatest=("spread", "felt", "sizes", "lengths", "bounded_y"))
-    rounding, noise, sizes = 100 * now.eps * found["level"], math.sqrt(found["variance"]), found["sizes"]
-    traits = tuning.traits._replace(
-        steady=int(max(found["spread"], noise) <= rounding and not tuning.traits.doubted),
-        noise=noise if noise > rounding else 0.0,
-        level=float(found["level"]),
-        sizes=tuple(sizes),
-        extents=tuple(np.maximum(sizes / 2, found["lengths"])),
-        bounded_y=int(found["bounded_y"]),
-    )
-    if traits.noise > 1e-6 * traits.level:
-        log.warning(_NOISY)
-    rule, probes, least = STARTING, np.array(tuning.probes), traits.least_probe
-    if least == _WIDEST_PROBE and traits.steady and not (found["felt"] or now.blocks.dim_y):
-        rule, probes, least = DESCENDING, sizes * WIDE_PROBE, 0.0  # which will try other points
-    elif found["felt"]:
-        rule = DESCENDING if traits.steady and not now.blocks.dim_y else PACING
-        probes = sizes * max(least, WIDE_PROBE if rule == DESCENDING or traits.noise else FIRST_PROBE)
-    elif now.was_blind(found):
+    found = now.pooled(looks, greatest=("spread", "sloped", "sizes", "extents", "bounded_y"))
+    traits, rule, probes, sizes = _traits(now, found), STARTING, np.array(tuning.probes), found["sizes"]
+    widenings, dims = np.array(traits.widenings), (now.blocks.dim_x, now.blocks.dim_y)
+    # Values that come in steps give wild estimates where a narrow probe happens to cross one.
+    felt = found["changed"] > np.where(widenings % _MOST_WIDENINGS, _FELT_SHARE, 0.0)
+    numb, descends = ~felt & np.greater(dims, 0), traits.steady and not now.blocks.dim_y
+    # With the widest probes still unfelt, go on if there is a way: in the other block, or from other points.
+    given_up = widenings.max() == _MOST_WIDENINGS and (descends or found["sloped"].any())
+    if now.was_blind(found) and not found["sloped"].any():
         probes /= 4
-    elif traits.steady or tuning.windows >= _PATIENCE:
-        least = WIDE_PROBE if least in (0.0, _WIDEST_PROBE) else 4 * least
-        probes = sizes * least
+    elif given_up or not numb.any():
+        rule, least = DESCENDING if descends else PACING, probes * (felt & (widenings > 0))
+        probes = np.maximum(least, sizes * (_WIDE_PROBE if descends or traits.noise else FIRST_PROBE))
+        traits = traits._replace(least_probes=tuple(least))
+    elif traits.steady or tuning.windows >= _PATIENCE - 1:
+        first = _WIDE_PROBE * sizes * (np.sqrt(dims) if now.crew.estimators[0].grace.is_random else 1)
+        probes = np.where(numb, np.where(widenings % _MOST_WIDENINGS, 4 * probes, first), probes)
+        traits = traits._replace(widenings=tuple(np.where(numb, widenings % _MOST_WIDENINGS + 1, widenings)))
     return now.decided(
         position,
         (0, 0),
-        1 + tuning.windows // 32 * (rule == STARTING),
+        1 + tuning.windows // 8 * (rule == STARTING),
         found,
         rule=rule,
         probes=probes,
-        traits=traits._replace(least_probe=least),
-        descent=tuning.descent._replace(width=float(probes[0])),
+        traits=traits,
+        descent=tuning.descent._replace(width=probes[0]),
         anchor=Anchor(position.z, position.c, g),
         result=position.z,
+        fresh_at=now.done,
     )
 
 
 def _look(now: Review, estimator: TunedGrace, z: Array, g: Array) -> dict[str, Any]:
-    """Values for several samples, and for one twice. Just beside z, since at 0 samples often agree."""
-    blocks, keys = now.blocks, range(now.done * _SAMPLES, (now.done + 1) * _SAMPLES)
-    beside = z + blocks.spread(now.tuning.probes) / math.sqrt(len(z))
+    """Values for several samples just beside z, since at 0 they often agree. Then with each block moved."""
+    blocks, tuning, keys = now.blocks, now.tuning, range(now.done * _SAMPLES, (now.done + 1) * _SAMPLES)
+    signs = blocks.arrays.put(shared_stream(now.done, "tuning").signs(1, len(z), 1.0)[0])
+    entries = np.array(tuning.probes) / np.sqrt([blocks.dim_x, max(1, blocks.dim_y)])
+    beside = z + signs * blocks.spread(entries / 3)
     values = {key: value for key in keys if not math.isnan(value := estimator.value(beside, key))}
     key, first = next(iter(values.items()), (keys[0], 0.0))
-    change = np.nan_to_num(estimator.value(beside, key) - first)
+    noise, changed = np.nan_to_num(estimator.value(beside, key) - first), [0.0, 0.0]
+    # Before any widening, a move so short that it all but never crosses a step.
+    entries *= np.where(tuning.traits.widenings, 1.0, min(1.0, 1e5 * math.sqrt(now.eps)))
+    for block in range(1 + bool(blocks.dim_y)):
+        moved = beside - signs * blocks.spread(entries * np.eye(2)[block])
+        changed[block] = (
+            sum(abs(estimator.value(moved, key) - own) > 0 for key, own in values.items()) / _SAMPLES
+        )
     constraints = [getattr(estimator.oracle, f"constraint_{block}", None) for block in "xy"]
-    parts = blocks.split(blocks.arrays.get(z))
+    sizes, extents = zip(*map(_scales, blocks.split(blocks.arrays.get(z)), constraints), strict=True)
     return {
-        "variance": change * change / 2,
+        "variance": noise * noise / 2,
         "level": abs(first),
+        "changed": changed,
         "spread": max((abs(value - first) for value in values.values()), default=0.0),
-        "felt": blocks.arrays.get(g).any(),
-        "sizes": list(map(_size, parts, constraints)),
-        "lengths": list(map(length, parts)),
+        "sloped": [part.any() for part in blocks.split(blocks.arrays.get(g))],
+        "sizes": sizes,
+        "extents": extents,
         "bounded_y": _room(constraints[1]) < math.inf,
     }
 
 
-def _size(block: HostArray, constraint: Constraint | None) -> float:
-    """A tenth of what a constraint allows. With none, the size of the start's entries, and at least 1."""
-    own = max(1.0, length(block) / math.sqrt(max(1, len(block))))
-    return room / 10 if (room := _room(constraint)) < 1e4 * own else own  # bounds that wide say nothing
+def _traits(now: Review, found: Pooled) -> Traits:
+    rounding, noise = 100 * now.eps * found["level"], math.sqrt(found["variance"])
+    if noise > max(rounding, 1e-6 * found["level"]):
+        log.warning(_NOISY)
+    return now.tuning.traits._replace(
+        steady=int(max(found["spread"], noise) <= rounding and not now.tuning.traits.doubted),
+        noise=noise if noise > rounding else 0.0,
+        level=found["level"],
+        sizes=tuple(found["sizes"]),
+        extents=tuple(found["extents"]),
+        bounded_y=int(found["bounded_y"]),
+    )
+
+
+def _scales(block: HostArray, constraint: Constraint | None) -> tuple[float, float]:
+    """By how much an entry, and the whole block, may be expected to change: by a constraint, or the start."""
+    root, start = math.sqrt(max(1, len(block))), length(block)
+    size = max(1.0, start / root)
+    if (room := _room(constraint)) > 1e4 * size:  # bounds that wide say nothing
+        return size, max(size / 2, start)
+    return room / 10, room / 2 * (root if isinstance(constraint, Box) else 1)
 
 
 def _room(constraint: Constraint | None) -> float:
@@ -101,4 +126,4 @@ def _room(constraint: Constraint | None) -> float:
         return float(widths[widths > 0].min(initial=math.inf)) if np.isfinite(widths).all() else math.inf
     if isinstance(constraint, Ball):
         return 2 * float(constraint.radius)
-    return 1.0 if isinstance(constraint, Simplex) else math.inf
+    return math.sqrt(2) if isinstance(constraint, Simplex) else math.inf

@@ -38,7 +38,8 @@ class Traits(NamedTuple):
     level: float = 0.0  # the size of the values
     sizes: Pair = (1.0, 1.0)  # by how much an entry may be expected to change
     extents: Pair = (1.0, 1.0)  # and by how much a whole block
-    least_probe: float = 0.0  # as a share of `sizes`, where values come in steps
+    least_probes: Pair = (0.0, 0.0)  # where values come in steps
+    widenings: Sequence[int] = (0, 0)  # that it took to find them
     bounded_y: int = 0
 
 
