@@ -1,4 +1,4 @@
-"""`step_x: auto` beside tuned steps and three central methods, at equal numbers of calls. Nothing is timed."""
+"""`step_x: auto` beside tuned steps and three central methods, at equal numbers of calls."""
 
 import contextlib
 import io

@@ -139,7 +139,8 @@ def _standstill(course: _Course, drift: list[float]) -> Judgement:
     least = min(0.1, _SLOW * rounds)
     still = abs(gradient.last - gradient.start) < least + 12 * gradient.noise and gradient.swing < _DROWNED
     if rounds < _SHORT and not (still and gradient.jitter < _NOISY / 10):
-        return Judgement("improving" if drift[-1] > 1.2 * drift[len(drift) // 2] else "stalled")
+        on_its_way = drift[-1] > 1.2 * drift[len(drift) // 2] and gradient.rise < _DROWNED
+        return Judgement("improving" if on_its_way else "stalled")
     creeping = not game and objective.fall > 10 * objective.swing
     if gradient.jitter < _DROWNED / 3 or creeping:
         return Judgement("stalled", "slow" if still or creeping else "circling")

@@ -21,7 +21,7 @@ from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Draws
 from zoma_node.method.gear import Blocks
 from zoma_node.method.mixer import CompressingMixer, Mixer
-from zoma_node.method.pooling import Pool, Tree
+from zoma_node.method.pooling import NodePool, Pool, Tree
 from zoma_node.method.round import Method
 from zoma_node.method.steering import Steering
 from zoma_node.method.strategies import STRATEGIES
@@ -159,7 +159,13 @@ class Host:
         pass
 
     def record_start(self, state):
-        pass
+        """In two pieces, so that shares follow each other as well as messages."""
+        pool = NodePool(self.cluster.tree, self.index, self._share, self._take_share, 8)
+        if self.cluster.pools:
+            assert pool.total([[self.index + 1, 1]]).tolist() == [
+                pool.nodes * (pool.nodes + 1) / 2,
+                pool.nodes,
+            ]
 
     def finish(self, state):
         self.result = state
@@ -207,6 +213,13 @@ class Host:
         pause()  # a crash may come before the checkpoint
         return self._until(lambda: arrived)
 
+    def _share(self, peer, payload):
+        self._until(lambda: True)
+        self.protocol.share(peer, payload, self.cluster.now)
+
+    def _take_share(self, peer):
+        return self._until(lambda: self.protocol.take_share(peer))
+
     def _maybe_crash(self):
         if self.fragile and self.cluster.random.random() < 0.3:
             self.fragile = False
@@ -230,7 +243,7 @@ class Cluster:
         self.loss = self.duplication = self.delay = 0.0
         self.cut = lambda sender, receiver, frame: False
         self.draw = lambda node, round_: round_ % 2 == 1
-        self.packets = Counter()
+        self.packets, self.pools = Counter(), False
         self.hosts = [Host(self, index) for index in range(len(graph))]
         self.flying, self._order = [], itertools.count()
 

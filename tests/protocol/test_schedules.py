@@ -30,7 +30,7 @@ def play(seed):
         rng.choice(GRAPHS), seed, *sizes, rng.choice(["ed", "extra", "gt"]), rng.choice([None, 8])
     )
     cluster.loss, cluster.duplication = rng.choice([0, 0.05, 0.25]), rng.choice([0, 0.2])
-    cluster.delay = rng.choice([0, 0.1, 0.8])
+    cluster.delay, cluster.pools = rng.choice([0, 0.1, 0.8]), seed % 2 == 0
     rng.choice(cluster.hosts).fragile = rng.random() < 0.5
     starts = {host: rng.random() for host in cluster.hosts}
     ambushes = [(rng.choice(cluster.hosts), rng.choice(STAGES)) for _ in range(rng.randint(1, 5))]

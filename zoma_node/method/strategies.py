@@ -30,6 +30,7 @@ class Strategy(ABC):
     project: Projection
     phases: ClassVar[int] = 1
     corrects_steps: ClassVar[bool] = True  # whether c is added to the step, or else to g
+    endurance: ClassVar[float] = 1.0  # the longest step that it bears, as a share of ED's
 
     def init(self, start: Array) -> StrategyState:
         return StrategyState(self.project(start), start * 0)
@@ -62,6 +63,8 @@ class ExactDiffusion(Strategy):
 
 class Extra(Strategy):
     """f = flow(z);  from round 1 on, c += f;  z⁺ = Π(z + s + f + c)."""
+
+    endurance = 0.7
 
     def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
         f = flow(state.z, 0)

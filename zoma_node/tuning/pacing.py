@@ -29,7 +29,8 @@ _SHORTEST_WINDOW, _WINDOWS_IN_CALM = 6, 6
 _FOLDED = 64
 _KEPT = 0.6  # of a measurement, from one window to the next
 _STEADY_GAME, _NOISY_GAME, _NOISY_DESCENT = 0.42, 0.3, 0.5  # the step times the curvature
-_NOISE_SHARE, _JUMPS_SHARE = 0.4, 0.15  # of the distance travelled, that all the noise may add up to
+# The share of the distance travelled that all the noise may add up to. In a game, swings bias the average.
+_NOISE_SHARE, _GAME_SHARE, _JUMPS_SHARE = 0.4, 0.23, 0.1
 _LONGER, _SHORTER, _AFTER_HARM = 3.0, 0.5, 0.25
 _RECENCY = 4  # a running average leans on about the last quarter of the rounds
 
@@ -164,9 +165,8 @@ def _learned(now: Review, found: Pooled) -> Pacing:
 
 
 def _aim(now: Review) -> float:
-    if now.tuning.traits.steady:
-        return _STEADY_GAME * now.tuning.pacing.boldness
-    return _NOISY_GAME if now.blocks.dim_y else _NOISY_DESCENT
+    aim = _STEADY_GAME if now.tuning.traits.steady else _NOISY_GAME if now.blocks.dim_y else _NOISY_DESCENT
+    return aim * now.tuning.pacing.boldness * now.strategy.endurance
 
 
 def _curvatures(now: Review, own: Pacing) -> HostArray:
@@ -185,7 +185,7 @@ def _steps(
     limits = np.where(old, old * np.minimum(growth, np.where(moved, within_reach, 1.0)), np.inf)
     limits = np.minimum(limits, _over(reach * np.where(old, 1e3, 0.2), found["g"]))
     noisy = np.array([averages(now.tuning), not now.tuning.traits.steady])
-    share = _JUMPS_SHARE if own.jumps else _NOISE_SHARE
+    share = _JUMPS_SHARE if own.jumps else _GAME_SHARE if now.blocks.dim_y else _NOISE_SHARE
     limits = np.minimum(limits, _over(share * reach, np.sqrt(noisy * np.array(own.jitter) * now.done)))
     step_x = min(limits[0], _over(aim, in_x + across * own.ratio))
     # What noise keeps x from using of the coupling's allowance goes to y.

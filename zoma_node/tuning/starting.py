@@ -117,7 +117,7 @@ def _scales(block: HostArray, constraint: Constraint | None) -> tuple[float, flo
     size = max(1.0, start / root)
     if (room := _room(constraint)) > 1e4 * size:  # bounds that wide say nothing
         return size, max(size / 2, start)
-    return room / 10, room / 2 * (root if isinstance(constraint, Box) else 1)
+    return room / 10, room * (root if isinstance(constraint, Box) else 1)
 
 
 def _room(constraint: Constraint | None) -> float:
