@@ -16,7 +16,7 @@ from zoma_node.method.readings import length
 from zoma_node.method.state import State
 from zoma_node.method.strategies import StrategyState
 from zoma_node.tuning.estimator import TunedGrace
-from zoma_node.tuning.review import Pooled, Review
+from zoma_node.tuning.review import Pooled, Review, entry_size
 from zoma_node.tuning.state import Anchor, Descent, Height
 
 _WINDOW = 3
@@ -79,6 +79,7 @@ def _look(now: Review, estimator: TunedGrace, slope: Array, anchor: Array, *poin
         "varies": estimator.differs(values[0], points[0], keys.stop, now.tuning.traits.level),
         "distances": [length(get(point - anchor)) for point in points],
         "slope": length(get(slope)),
+        "length": length(get(anchor)),
     }
 
 
@@ -107,7 +108,8 @@ def _go_on(
     step = min(step, 1e4 * reach / found["local"]) if found["local"] else step  # or rounding would swamp z
     if own.idle < _MOST_IDLE:
         # Narrower probes than this would give little but rounding error.
-        width = max(own.width, min(size / 2, 30 * math.sqrt(now.eps * value * step)), 1000 * now.eps * size)
+        entry = min(size, entry_size(found["length"], now.blocks.dim_x))
+        width = max(own.width, min(size / 2, 30 * math.sqrt(now.eps * value * step)), 1000 * now.eps * entry)
         position = now.blocks.stepping(now.strategy, (step, 0)).settled(anchor.anchor_z, anchor.anchor_c)
     else:
         width = narrower or max(tuning.traits.least_probes[0], size * _WIDTHS[own.descents % len(_WIDTHS)])

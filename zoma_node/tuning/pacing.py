@@ -74,12 +74,10 @@ def review(now: Review) -> State:
     harmed = now.was_blind(found) or blew_up
     slopes, speeds = (_lengths(found[name]) / np.where(steps, steps, np.inf) for name in ("ahead", "move"))
     falling = _joint(own, slopes) < 0.9 * _joint(own, own.least_slope) or not any(own.least_slope)
-    onward = (found["move"] * np.reshape(tuning.pacing.last_move, (2, -1))).sum(1) * (
-        own.ratio * own.ratio,
-        1,
-    )
+    agreement = (found["move"] * np.reshape(tuning.pacing.last_move, (2, -1))).sum(1)
+    onward = agreement[0] * own.ratio * own.ratio + agreement[1] >= 0
     circling = _joint(own, speeds) < now.rounds * _joint(own, slopes) / 2
-    grows = averages(tuning) or falling or (onward.sum() >= 0 and not circling)
+    grows = averages(tuning) or falling or (onward and not circling)
     if not averages(tuning) and strain > 0.7 * _aim(now):
         own = own._replace(boldness=min(1.0, max(0.1, own.boldness * (1.02 if grows else 0.8))))
     new = _steps(now, own, found, reach, bends, _AFTER_HARM if harmed else _LONGER if grows else _SHORTER)
@@ -107,7 +105,7 @@ def review(now: Review) -> State:
         result=result,
         direction=stiffest,
         pacing=own,
-        probes=_probes(now, found, bends, reach) / (4 if now.was_blind(found) else 1),
+        probes=_probes(now, found, bends) / (4 if now.was_blind(found) else 1),
         clip=tuple(3 * reach / np.where(new, new, np.inf)),
         fresh_at=fresh_at,
     )
@@ -127,9 +125,11 @@ def _look(
     look = curvature.measure(now, estimator, z, stiffest, move if now.steps.any() else g)
     slope = look.pop("slope")
     scatter = g * 0 if slope is None else slope if traits.steady else slope - g
-    key = now.done * 8
+    value = estimator.value(z, key := now.done * 8)
     return look | {
-        "varies": traits.steady and estimator.differs(estimator.value(z, key), z, key + 1, traits.level),
+        "varies": traits.steady and estimator.differs(value, z, key + 1, traits.level),
+        "level": traits.level if math.isnan(value) else abs(value),
+        "z": _lengths(blocks.split(get(z))),
         "move": _fold(blocks, get(move)),
         "ahead": _fold(blocks, get(ahead)),
         "scatter": _fold(blocks, get(scatter)),
@@ -187,9 +187,11 @@ def _steps(
     noisy = np.array([averages(now.tuning), not now.tuning.traits.steady])
     share = _JUMPS_SHARE if own.jumps else _GAME_SHARE if now.blocks.dim_y else _NOISE_SHARE
     limits = np.minimum(limits, _over(share * reach, np.sqrt(noisy * np.array(own.jitter) * now.done)))
-    step_x = min(limits[0], _over(aim, in_x + across * own.ratio))
+    # Beyond these two ratios, one block would lose much for the other to gain little.
+    ratio = np.clip(own.ratio, *sorted([_over(in_x, across), _over(across, in_y)])) if across else own.ratio
+    step_x = min(limits[0], _over(aim, in_x + across * ratio))
     # What noise keeps x from using of the coupling's allowance goes to y.
-    ratio = max(own.ratio, _over(_over(aim, step_x) - in_x, across)) if noisy[0] else own.ratio
+    ratio = max(ratio, _over(_over(aim, step_x) - in_x, across)) if noisy[0] else ratio
     step_y = min(limits[1], _over(aim, in_y + across / ratio)) * bool(now.blocks.dim_y)
     steps: HostArray = np.nan_to_num(
         [step_x, step_y if now.given.step_y is None else now.given.step_y], posinf=0.0
@@ -197,17 +199,18 @@ def _steps(
     return steps
 
 
-def _probes(now: Review, found: Pooled, bends: HostArray, reach: HostArray) -> HostArray:
+def _probes(now: Review, found: Pooled, bends: HostArray) -> HostArray:
     """A tenth of an entry's move in the window, unless noise, rounding or steps in the values need more."""
     traits, old = now.tuning.traits, np.array(now.tuning.probes)
     sizes, roots = np.array(traits.sizes), np.sqrt([now.blocks.dim_x, max(1, now.blocks.dim_y)])
     wanted = np.where(now.steps, np.minimum(found["own_move"] / roots, sizes) / 10, old).clip(
         old / 4, 2 * old
     )
-    noise, bend = max(traits.noise, now.eps * traits.level), bends[::2] + bends[1]
+    noise, bend = max(traits.noise, now.eps * found["level"]), bends[::2] + bends[1]
     above_noise = np.minimum(sizes / 2, 5 * np.sqrt(_over(noise, bend))) * ((bend > 0) | (traits.noise > 0))
     eighth = math.sqrt(math.sqrt(math.sqrt(now.eps)))
-    resolved = np.maximum(eighth * eighth * eighth * sizes, 1000 * now.eps * reach)
+    entries = np.minimum(sizes, np.maximum(1.0, found["z"] / roots))
+    resolved = np.maximum(eighth * eighth * eighth * entries, 1000 * now.eps * found["z"])
     probes: HostArray = np.max([wanted, above_noise, resolved, traits.least_probes], axis=0)
     return probes
 

@@ -1,5 +1,6 @@
 """The end of a window: what a rule may look at, ask for and change."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -16,6 +17,10 @@ from zoma_node.tuning.state import STARTING, Given, Pair, Tuning
 
 Answer = TypeVar("Answer")
 Pooled = dict[str, Any]
+
+
+def entry_size(length: float, entries: int) -> float:
+    return max(1.0, length / math.sqrt(max(1, entries)))
 
 
 @dataclass(frozen=True)

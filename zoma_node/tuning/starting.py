@@ -12,7 +12,7 @@ from zoma_node.method.draws import Array, shared_stream
 from zoma_node.method.readings import length
 from zoma_node.method.state import State
 from zoma_node.tuning.estimator import TunedGrace
-from zoma_node.tuning.review import Pooled, Review
+from zoma_node.tuning.review import Pooled, Review, entry_size
 from zoma_node.tuning.state import DESCENDING, PACING, STARTING, Anchor, Traits
 
 FIRST_PROBE, _WIDE_PROBE = 1e-3, 0.5
@@ -93,7 +93,7 @@ def _look(now: Review, estimator: TunedGrace, z: Array, g: Array) -> dict[str, A
         "sloped": [part.any() for part in blocks.split(blocks.arrays.get(g))],
         "sizes": sizes,
         "extents": extents,
-        "bounded_y": _room(constraints[1]) < math.inf,
+        "bounded_y": _room(constraints[1], blocks.dim_y)[1] < math.inf,
     }
 
 
@@ -113,17 +113,16 @@ def _traits(now: Review, found: Pooled) -> Traits:
 
 def _scales(block: HostArray, constraint: Constraint | None) -> tuple[float, float]:
     """By how much an entry, and the whole block, may be expected to change: by a constraint, or the start."""
-    root, start = math.sqrt(max(1, len(block))), length(block)
-    size = max(1.0, start / root)
-    if (room := _room(constraint)) > 1e4 * size:  # bounds that wide say nothing
-        return size, max(size / 2, start)
-    return room / 10, room * (root if isinstance(constraint, Box) else 1)
+    size, (narrowest, across) = entry_size(length(block), len(block)), _room(constraint, len(block))
+    # Bounds that are very wide say nothing.
+    return (narrowest / 10, across) if across < 1e4 * size else (size, max(size / 2, length(block)))
 
 
-def _room(constraint: Constraint | None) -> float:
+def _room(constraint: Constraint | None, entries: int) -> tuple[float, float]:
+    """The set's narrowest width, and its diameter."""
     if isinstance(constraint, Box):
-        widths = np.subtract(constraint.high, constraint.low, dtype=float).ravel()
-        return float(widths[widths > 0].min(initial=math.inf)) if np.isfinite(widths).all() else math.inf
+        widths = np.broadcast_to(np.subtract(constraint.high, constraint.low, dtype=float).ravel(), entries)
+        return float(widths[widths > 0].min(initial=math.inf)), length(widths) or math.inf
     if isinstance(constraint, Ball):
-        return 2 * float(constraint.radius)
-    return math.sqrt(2) if isinstance(constraint, Simplex) else math.inf
+        return 2 * float(constraint.radius), 2 * float(constraint.radius)
+    return (1.0, math.sqrt(2)) if isinstance(constraint, Simplex) else (math.inf, math.inf)
