@@ -51,8 +51,9 @@ def appraise(
         summary.verdict = "diverging"  # the error has the remedy
     elif judged := judge(rows, game=game, warm=bool(settings.start_from), probe=min(probe, SMOOTHING)):
         verdict, trouble = judged
-        if trouble == "flat" and (problem.constraint_x or problem.constraint_y) and not rows[-1].flat:
-            verdict, trouble = "converged", None  # the constraint holds it
+        held = problem.constraint_x or problem.constraint_y or (settings.auto and not game)
+        if trouble == "flat" and held and not rows[-1].flat:
+            verdict, trouble = "converged", None  # by a constraint, or because all points around are higher
         if trouble == "ended flat" and probe > SMOOTHING:  # as far as the values can lead
             verdict, trouble = "converged", None
         if summary.ended_by == "target" and verdict in ("stalled", "diverging"):

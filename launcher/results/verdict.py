@@ -65,8 +65,8 @@ def judge(rows: Sequence[Row], *, game: bool, warm: bool, probe: float) -> Judge
         return None
     unchanged = bool(values) and math.isclose(min(values), max(values), rel_tol=1e-4)
     if rows[-1].flat or (unchanged and estimates and not any(estimates[1:]) and not rows[-1].balanced):
-        solved = any(estimates) and not game and values and abs(values[-1]) < abs(values[0]) / 100
-        moved = any(estimates) and not unchanged
+        moved = (any(estimates) or rows[-1].drift > 0) and not unchanged
+        solved = moved and not game and values and abs(values[-1]) < abs(values[0]) / 100
         return Judgement("converged") if solved else Judgement("stalled", "ended flat" if moved else "flat")
     zero = max(_ROUNDING * abs(values[0] if values else 0), 1e-15 * abs(slopes[0]), 1e-300)
     gradient = _Curve([math.log(max(slope, zero)) for slope in slopes], not exact)

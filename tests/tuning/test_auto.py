@@ -110,6 +110,15 @@ def test_values_that_come_in_steps_get_wide_probes(tmp_path):
     assert (z >= 1).all() and told["warnings"] == []
 
 
+@pytest.mark.parametrize(
+    ("value", "start", "warned"),
+    [(f"{BOWL}.round(2)", 0, False), (BOWL, 1, False), ("math.pi + 0 * x[:, 0]", 0, True)],
+)
+def test_only_an_objective_that_is_flat_everywhere_is_called_so(tmp_path, value, start, warned):
+    told = solve(tmp_path, value, problem={"start_x": start}, rounds=150)[1]
+    assert ["never moved" in warning for warning in told["warnings"]] == [True] * warned
+
+
 def test_a_sample_that_seldom_matters_is_noticed(tmp_path):
     z, _ = solve(tmp_path, f"{BOWL} + (sample % 40 == 0) * 40 * x[:, 2]", rounds=600)
     assert abs(z[2] - (1 - 1 / 18)) < 0.03

@@ -31,7 +31,7 @@ class Watch(NamedTuple):
     failures: Failures = Failures()
     levels: Array = None  # the mean value in each of the latest rounds, as a ring
     seen: int = 0  # the rounds that had one
-    flatness: int = COARSE  # until a value has many digits, and FLAT while the probes change nothing
+    flatness: int = COARSE  # FLAT while probes change nothing, and FINE once they change many digits
 
     @property
     def g(self) -> Array:
@@ -101,10 +101,10 @@ class Watched:
 
 def _flatness(ahead: HostArray, behind: HostArray) -> int:
     """Values that all have four decimals at most are counts, or were rounded."""
+    if (ahead == behind).all():
+        return FLAT
     scaled = np.concatenate([ahead.ravel(), behind.ravel()]).astype(float) * 1e4
-    if (np.abs(scaled - scaled.round()) > 1e-12 * np.abs(scaled)).any():
-        return FINE
-    return FLAT if (ahead == behind).all() else COARSE
+    return FINE if (np.abs(scaled - scaled.round()) > 1e-12 * np.abs(scaled)).any() else COARSE
 
 
 def _looks_noisy(ahead: HostArray, behind: HostArray, dimension: int) -> bool:
