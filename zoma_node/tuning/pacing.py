@@ -211,7 +211,7 @@ def _probes(now: Review, found: Pooled, bends: HostArray) -> HostArray:
     eighth = math.sqrt(math.sqrt(math.sqrt(now.eps)))
     entries = np.minimum(sizes, np.maximum(1.0, found["z"] / roots))
     resolved = np.maximum(eighth * eighth * eighth * entries, 1000 * now.eps * found["z"])
-    probes: HostArray = np.max([wanted, above_noise, resolved, traits.least_probes], axis=0)
+    probes: HostArray = np.max([wanted, above_noise, resolved, np.array(traits.least_probes)], axis=0)
     return probes
 
 
