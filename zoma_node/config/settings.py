@@ -42,7 +42,15 @@ Smoothing = Annotated[Number, Field(ge=1e-30, le=1e30)]
 
 def _or_auto(number: Any) -> PlainValidator:
     checked = TypeAdapter(number).validate_python
-    return PlainValidator(lambda value: "auto" if str(value).strip().lower() == "auto" else checked(value))
+
+    def validated(value: Any) -> Any:
+        if isinstance(value, str) and (word := value.strip().lower()).isalpha():
+            if word != "auto":
+                raise ValueError(f"should be a number or `auto`, not {value!r}.")
+            return word
+        return checked(value)
+
+    return PlainValidator(validated)
 
 
 Tunable = float | Literal["auto"]
