@@ -6,7 +6,6 @@ problem:
   loss: smooth            # or hinge
   data: data.csv          # LIBSVM, CSV or NPZ; or a9a or ijcnn1 by name
   test_fraction: 0.2
-  standardize: false      # true for features of unlike sizes
   split: iid              # or contiguous, label, dirichlet
 
 estimator:
@@ -14,8 +13,9 @@ estimator:
   directions: coordinate  # or sphere, sign
   beta: 0.1
   batch: 4
+  # smoothing: 0.001      # the length of a probe, if you would rather choose it
 
 strategy: ed              # or gt, extra
-step_x: auto              # or a number, with step_y and estimator.smoothing
+step_x: auto              # or a number; then set step_y too
 rounds: 1000              # or max_calls, tolerance, target
 seed: 0                   # or random

@@ -87,5 +87,6 @@ def test_one_command_gives_the_sweep_the_baseline_the_table_and_the_figure(tmp_p
     assert output.count("| 30 nodes |") == 2 and imread(tmp_path / "network-size.png").std() > 0.05
 
     again = reproduce(*command)
-    assert "ZO-VRGDA, m =" not in again and again.endswith(output[output.index("| ijcnn1") :])
+    tables = output[output.index("| ijcnn1") :].partition("warning: ")[0]  # 5 rounds barely move
+    assert "ZO-VRGDA, m =" not in again and again.endswith(tables)
     assert "step_y" in reproduce(*command, "--set", "step_y=0.5", status=2)

@@ -26,7 +26,10 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a C
 
 @pytest.fixture
 def example(tmp_path):
-    return starter.write(tmp_path)[0]
+    """With fixed steps, since `auto` would carry a difference in rounding into its own."""
+    file = starter.write(tmp_path)[0]
+    file.write_text(file.read_text().replace("step_x: auto", "step_y: 0.02\nstep_x: 0.02"))
+    return file
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-10), ("float32", 2e-3)])

@@ -18,6 +18,7 @@ from tests.release.making import EXPERIMENTS, LONG, SHORT, Project, lasting
 from tests.running import loopback_nodes, summary
 
 ROUNDING = {"rtol": 1e-8, "atol": 1e-10}
+GUESSING = "test_accuracy does not beat"  # true of one of these short runs, and not said by the release
 MODEL = ("x", "y", "node_x", "node_y")
 NETWORKED = [("completed", name) for name in EXPERIMENTS]
 NETWORKED += [("interrupted", name) for name in ("game", "compressed")]
@@ -48,7 +49,7 @@ def assert_same(folder, released):
     for key in ("status", "rounds", "oracle_calls", "seed"):
         assert result.summary[key] == expected[key]
     assert result.summary.keys() >= expected.keys()
-    assert result.summary["warnings"] == expected["warnings"] == []
+    assert [text for text in result.summary["warnings"] if GUESSING not in text] == expected["warnings"] == []
 
 
 def assert_went_on(folder, released):
@@ -82,14 +83,14 @@ def test_a_run_is_resumed(project, tmp_path, kind, name):
     released = getattr(project, kind)(name)
     folder = shutil.copytree(released, tmp_path / "run")
     more = [f"--set=rounds={LONG}"] if kind == "completed" else []
-    assert "warning" not in project.today("run", folder, "--resume", *more)
+    assert not re.search(f"warning: (?!{GUESSING})", project.today("run", folder, "--resume", *more))
     assert_same(folder, project.simulated(name))
     assert_went_on(folder, released)
 
 
 def test_a_resume_still_notices_other_settings_and_other_code(project, tmp_path):
     folder = shutil.copytree(project.interrupted("compressed"), tmp_path / "run")
-    project.today("run", folder, "--resume", "--set=step_x=0.5", status=2)
+    project.today("run", folder, "--resume", "--set=estimator.beta=0.5", status=2)
     shutil.copy(project.folder / "payoffs.py", tmp_path)
     (tmp_path / "game.py").write_text((project.folder / "game.py").read_text().replace("/ 100", "/ 50"))
     project.today("run", folder, "--resume", f"--set=problem.objective={tmp_path}/game.py:loss")

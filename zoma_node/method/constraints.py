@@ -84,12 +84,16 @@ def spread(given: ArrayLike, size: int, name: str, unbounded: float | None = Non
     return np.broadcast_to(vector, size).copy()
 
 
+def unconstrained(z: Array) -> Array:
+    return z
+
+
 def joint_projection(
     on_x: Projection | None, on_y: Projection | None, dim_x: int, arrays: Arrays
 ) -> Projection:
     """Π on z = (x, y)."""
     if on_x is None and on_y is None:
-        return lambda z: z
+        return unconstrained
 
     def project(z: Array) -> Array:
         x, y = z[..., :dim_x], z[..., dim_x:]

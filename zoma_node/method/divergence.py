@@ -6,7 +6,7 @@ from zoma_node.errors import RunError
 from zoma_node.method.arrays import HostArray
 
 DIVERGED = "the run diverged"
-_REMEDY = "Set `step_x: auto`, or lower step_x and step_y."
+_REMEDY = "Lower step_x and step_y, or set `step_x: auto`."
 
 
 class DivergenceGuard:

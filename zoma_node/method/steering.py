@@ -7,6 +7,7 @@ import numpy as np
 
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
+from zoma_node.method.constraints import unconstrained
 from zoma_node.method.crew import Crew
 from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks, Gear
@@ -100,14 +101,13 @@ class Steering:
         blocks, each = self.blocks, state.estimate.each
         if found := self.tuner and self.tuner.height(state):
             return np.tile(found, (len(each), 1))
-        strategy = blocks.stepping(strategy, state.course[:2])
-        steps, g = blocks.rows(strategy.steps), state.estimate.g
-        slopes = blocks.rows(g) + blocks.rows(strategy.blocked(state.position, g)) / np.where(
-            steps, steps, np.inf
-        )
-        return np.array(
-            [[own.objective(blocks.arrays), *folded(slope)] for own, slope in zip(each, slopes, strict=True)]
-        )
+        slopes = blocks.rows(g := state.estimate.g)
+        if strategy.project is not unconstrained:
+            strategy = blocks.stepping(strategy, state.course[:2])
+            steps, blocked = blocks.rows(strategy.steps), blocks.rows(strategy.blocked(state.position, g))
+            slopes = slopes + blocked / np.where(steps, steps, np.inf)
+        values = [[own.objective(blocks.arrays)] for own in each]
+        return np.concatenate([values, [folded(slope) for slope in slopes]], axis=1)
 
     def _funded(self, state: State, done: int, again: bool = False) -> State:
         """End unless the next round is sure to fit. Nodes pool their true counts only near the limit."""

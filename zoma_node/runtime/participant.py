@@ -101,7 +101,8 @@ class Participant:
         self._costs.round = first
         if not kept:
             self.record(first, state)
-        log.info("running from round %d, with %s", first, self._problem.arrays)
+        of = f" of {rounds}" if (rounds := self._experiment.settings.most_rounds) else ""
+        log.info("running from round %d%s, with %s", first, of, self._problem.arrays)
         self._status.state = "running"
         self._costs.resume()
         return state
@@ -113,7 +114,7 @@ class Participant:
         progress = progress_of(method, state, done, len(self._peers.waited), self.schedule.rounds)
         self._status.expected = progress.expected
         reading = method.steering.readings(state, method.strategy)[0] if done else None
-        record = Record(**dict(progress), cost=self._costs.total())
+        record = Record(**vars(progress), cost=self._costs.total())
         self._folder.record(record, z, reading, durable=done == progress.expected)
 
     def record_start(self, state: State) -> None:

@@ -39,7 +39,8 @@ class Watch(NamedTuple):
 
     @property
     def calls(self) -> int:
-        return int(self.grace.calls)
+        calls: int = self.grace.calls
+        return calls
 
     @property
     def each(self) -> list["Watch"]:
@@ -47,8 +48,10 @@ class Watch(NamedTuple):
 
     def objective(self, arrays: Arrays) -> float:
         """Few rounds are averaged at first, while the value changes fast."""
+        if not self.seen:
+            return math.nan
         latest = (self.seen - 1 - np.arange(min(self.seen, 1 + self.seen // 20, _REMEMBERED))) % _REMEMBERED
-        return float(arrays.get(self.levels)[latest].mean(dtype=float)) if self.seen else math.nan
+        return float(arrays.get(self.levels)[latest].mean(dtype=float))
 
 
 class Watched:

@@ -96,21 +96,11 @@ class NodeFolder:
         return sorted(int(path.stem) for path in self._snapshots.glob("*.npy") if path.stem.isdecimal())
 
     def snapshot(self, round_: int) -> HostArray | None:
-        try:
-            return np.asarray(np.load(self._snapshot(round_), allow_pickle=False))
-        except Exception:  # as for checkpoints, damaged bytes raise many kinds of error
-            return None
+        return self._vector(round_, 0)
 
     def reading(self, round_: int) -> HostArray | None:
         """Older releases wrote none, and round 0 has none until that round has been run."""
-        try:
-            with self._snapshot(round_).open("rb") as file:
-                np.lib.format.read_magic(file)
-                (size,), _, dtype = np.lib.format.read_array_header_1_0(file)
-                file.seek(size * dtype.itemsize, os.SEEK_CUR)
-                return np.lib.format.read_array(file, allow_pickle=False)
-        except Exception:
-            return None
+        return self._vector(round_, 1)
 
     def write_extras(self, arrays: dict[str, HostArray]) -> None:
         """What it takes, beside x and y, to use the model."""
@@ -139,12 +129,31 @@ class NodeFolder:
         with replacing(self.path / "model.npz", durable=True) as file:
             np.savez(file, x=x, y=y, **self.extras())  # type: ignore[arg-type]
 
+    def _vector(self, round_: int, index: int) -> HostArray | None:
+        try:
+            with self._snapshot(round_).open("rb") as file:
+                for at in range(index + 1):
+                    start = file.read(10)  # the mark, the version and the length of the rest
+                    size, dtype = _parsed_header(start + file.read(int.from_bytes(start[8:], "little")))
+                    file.seek(size * dtype.itemsize * (at < index), os.SEEK_CUR)
+                return np.frombuffer(file.read(size * dtype.itemsize), dtype, size)
+        except Exception:  # as for checkpoints, damaged bytes raise many kinds of error
+            return None
+
     def _snapshot(self, round_: int) -> Path:
         return self._snapshots / f"{round_:09d}.npy"
 
 
 def _pid_line(pid: int) -> str:
     return "" if pid == 1 else f"{pid}\n"  # outside the node's container, 1 would name init
+
+
+@functools.lru_cache(maxsize=16)
+def _parsed_header(header: bytes) -> tuple[int, np.dtype[Any]]:
+    """A run's snapshots all have the same, and parsing one takes longer than reading the rest."""
+    np.lib.format.read_magic(file := io.BytesIO(header))
+    (size,), _, dtype = np.lib.format.read_array_header_1_0(file)
+    return size, dtype
 
 
 def _write_npy(file: BinaryIO, vector: HostArray) -> None:
