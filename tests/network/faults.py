@@ -56,12 +56,12 @@ def main():
     parser.add_argument("--faults", type=int, default=36, help="for each strategy")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    for at, (strategy, compression) in enumerate(
-        [("ed", "none"), ("extra", "none"), ("gt", "none"), ("ed", "int4")]
+    methods = [{"strategy": strategy} for strategy in ("ed", "extra", "gt")]
+    for at, settings in enumerate(
+        [*methods, {"compression": "int4"}, {"step_x": "auto", "max_calls": 10**9}]
     ):
         began = time.monotonic()
         with tempfile.TemporaryDirectory() as folder:
-            settings = {"strategy": strategy, "compression": compression}
             done = disturb(Path(folder), given.faults, 20, f"{given.seed}/{at}", **settings)
         print(
             f"{settings}: the same bits after {dict(done)}, in {time.monotonic() - began:.0f} s", flush=True

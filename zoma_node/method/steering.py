@@ -118,9 +118,12 @@ class Steering:
         if not again:
             spent += pool.nodes * (estimators[0].most_calls(done, own=False) + review)
         if not 0 < spent <= limit:
-            calls = np.array([[own.most_calls(done, own=True) + review] for own in estimators])
-            calls[0] += state.calls
-            spent = int(pool.total(calls)[0])
+            calls = np.array([[0, own.most_calls(done, own=True) + review] for own in estimators])
+            calls[0, 0] = state.calls
+            made, coming = map(int, pool.total(calls))
+            if made > limit:
+                raise InputError(f"max_calls is {limit:,}, but the run has made {made:,} already. Raise it.")
+            spent = made + coming
         if spent > limit and not done:
             raise InputError(f"max_calls is {limit:,}, but the first round may take {spent:,}. Raise it.")
         state = state.noted(spent=spent)
