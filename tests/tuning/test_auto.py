@@ -5,6 +5,7 @@ import pytest
 
 from tests import paper
 from tests.running import models, simulated, summary, write_game
+from zoma_node.errors import RunError
 
 # Node k is least at 1 + tilt, and the tilts cancel.
 HEADER = "import math\nimport numpy as np\nTILTS = [-1.0, 0.0, 1.0]\n"
@@ -117,6 +118,12 @@ def test_values_that_come_in_steps_get_wide_probes(tmp_path):
 def test_only_an_objective_that_is_flat_everywhere_is_called_so(tmp_path, value, start, warned):
     told = solve(tmp_path, value, problem={"start_x": start}, rounds=150)[1]
     assert ["never moved" in warning for warning in told["warnings"]] == [True] * warned
+
+
+def test_a_run_that_comes_to_where_the_objective_stops_working_says_so(tmp_path, caplog):
+    with pytest.raises(RunError, match="fails right beside where the run stands"):
+        solve(tmp_path, "np.where(x[:, 0] < 0.7, (x[:, 0] - 1) ** 2, np.nan)", (1, 0), rounds=300)
+    assert "fails right beside" in caplog.text  # as a warning first, for a run that ends sooner
 
 
 def test_a_sample_that_seldom_matters_is_noticed(tmp_path):

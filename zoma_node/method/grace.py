@@ -49,6 +49,7 @@ class Grace:
 
     def smooth(self, smoothing: tuple[float, float]) -> None:
         sizes, columns = self._sizes, (slice(0, self._sizes[0]), slice(self._sizes[0], None))
+        self.smoothing = smoothing
         self._blocks = [block for block in zip(columns, sizes, smoothing, strict=True) if block[1]]
         self._deltas = self._arrays.put(np.repeat(smoothing, sizes))
         self._spans = 2 * self._deltas

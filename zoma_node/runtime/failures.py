@@ -13,6 +13,11 @@ from zoma_node.problems.user_code import failure
 
 # A failed sample is a strike, and a good one takes back half. So strikes add up only if over a third fail.
 _MOST_STRIKES, _FORGIVEN, _STRIKE_FOR_STRAYING = 16.0, 0.5, 0.25
+_WALL = (
+    "the objective fails right beside where the run stands, so the result may lie at the edge of where it "
+    "works, and not at a solution. The nodes' logs have the error. Correct that, or state the edge in "
+    "problem.constraint_x and make the objective finite just beyond it."
+)
 
 
 class Failures(NamedTuple):
@@ -25,6 +30,7 @@ class FailurePolicy:
     def __init__(self, grace: Grace, skips: bool | None, may_stray: bool) -> None:
         """`skips` is None if the problem has no such key. Under `auto`, a trial `may_stray` too far."""
         self._grace, self._oracle, self._skips, self._may_stray = grace, grace.oracle, skips, may_stray
+        self._warned = False
         self.extra_calls = int(may_stray and not skips)  # for each sample
 
     def update(
@@ -41,8 +47,13 @@ class FailurePolicy:
         if self._skips or samples is None or not isinstance(error, ObjectiveError):
             raise error
         samples = samples[:1] if len(self._distinct(samples)) == 1 else samples
-        if self._may_stray and failures.strikes < _MOST_STRIKES and self._works(state.z_estimated, samples):
+        if self._may_stray and self._works(state.z_estimated, samples):
+            if failures.strikes >= _MOST_STRIKES:
+                raise ObjectiveError(f"{_WALL}\nThe last failure: {error}")
             log.info("round %d: the objective failed at a trial point. %s", round_, error)
+            if not self._warned and self._is_beside(z, state.z_estimated):
+                self._warned = True
+                log.warning(_WALL)
             calls = state.calls + self._oracle._values_asked - asked
             strikes = failures.strikes + _STRIKE_FOR_STRAYING
             return state._replace(calls=calls), failures._replace(strikes=strikes, lost=failures.lost + 1)
@@ -82,6 +93,10 @@ class FailurePolicy:
         except (Exception, SystemExit):
             return False
         return True
+
+    def _is_beside(self, z: Array, good: Array) -> bool:
+        reach = max(float(abs(z - good).max()), self._grace.smoothing[0])
+        return reach < 1e-5 * float(abs(z).max())
 
     def _distinct(self, samples: Array) -> Any:
         firsts = {repr(sample): at for at, sample in reversed(list(enumerate(samples.tolist())))}

@@ -84,8 +84,8 @@ class TunedGrace(Grace):
     def advanced(self, state: TunedState, z: Array, g: Array, calls: int) -> TunedState:
         if not self.is_random:
             return TunedState(g, z, state.calls + calls)
-        known, batch = self._control(state), self._parameters.batch
-        share = batch / (batch + max(self._sizes) - 1) if self._round else 1.0
+        known, batch = self._control(state) if self._round else g, self._parameters.batch
+        share = batch / (batch + max(self._sizes) - 1)
         kept = known if self._round == self._began else state.anchor_control
         return TunedState(g, z, state.calls + calls, known + share * (g - known), kept)
 
