@@ -85,6 +85,8 @@ def judge(rows: Sequence[Row], *, game: bool, warm: bool, probe: float) -> Judge
         return Judgement("stalled", "slow")
     if _got_worse(course):
         return Judgement("diverging", "worse")
+    if not (game or course.warm) and objective.late - objective.start > 10 * abs(objective.start) > 0:
+        return Judgement("stalled")  # not surely worse, since the start is a single batch
     accuracy = _series(rows, "test_accuracy") or [0]
     return _progress(course, accuracy[-1] > accuracy[0] + 0.1) or _standstill(course, drift)
 

@@ -66,3 +66,10 @@ def test_noise_that_does_not_come_from_the_sample_is_named(tmp_path, dim_x, sour
     )
     assert any("does not come from `sample`" in warning for warning in told["warnings"]) == warned
     assert told["oracle_calls"] == 8 * 3 * 2 * dim_x
+
+
+def test_a_short_run_that_such_noise_throws_far_off_is_not_called_a_success(tmp_path):
+    for seed in range(5):
+        returned = f"value + np.random.default_rng([{seed}, *x.tobytes()]).normal(0, 0.1)"
+        told = summary(simulated(failing(tmp_path, returned, PLAIN, step_x=0.2, rounds=20)))
+        assert told["metrics"]["objective"] > 20 and told["verdict"] in ("stalled", "diverging")
