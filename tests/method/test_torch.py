@@ -100,9 +100,7 @@ def classifier():
         (classifier, "sphere", "ed"),
     ],
 )
-def test_a_round_makes_one_copy_each_way_for_each_exchange_and_never_stalls(
-    example, make, directions, strategy
-):
+def test_a_round_waits_for_the_device_only_once_for_each_exchange(example, make, directions, strategy):
     changes = [
         f"estimator.directions={directions}",
         f"strategy={strategy}",
@@ -130,7 +128,7 @@ def test_a_round_makes_one_copy_each_way_for_each_exchange_and_never_stalls(
     assert {draw for _, draw, _ in seen} == {False, True}
     assert len(seen) == (24 if strategy == "gt" else 12)
     for (_, _, before), (_, _, after) in itertools.pairwise(seen):
-        assert after - before == {"to cpu": 1, "to meta": 1}
+        assert (after - before)["to cpu"] == 1
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a CUDA device")

@@ -16,6 +16,7 @@ class Arrays:
 
     xp: Any = np
     device: Any = "cpu"
+    piece = 1 << 17  # entries that are worked on at a time, so that they stay in the cache
 
     def __init__(self, dtype: str = "float64") -> None:
         self.host_dtype = np.dtype(dtype)
@@ -46,6 +47,9 @@ class Arrays:
     def zeros(self, *shape: int) -> Array:
         return np.zeros(shape, self.host_dtype)
 
+    def empty(self, size: int) -> Array:
+        return np.empty(size, self.host_dtype)
+
     def stack(self, rows: Sequence[Array]) -> Array:
         return np.array(rows)
 
@@ -57,6 +61,10 @@ class Arrays:
 
     def row_norms(self, rows: Array) -> Array:
         return np.sqrt(np.einsum("...i,...i->...", rows, rows))[..., None]
+
+    def row_sum(self, rows: Array) -> Array:
+        """In their order, without BLAS."""
+        return rows[0] if len(rows) == 1 else np.add.reduce(rows)
 
     def sort_falling(self, rows: Array) -> Array:
         return np.sort(rows)[..., ::-1]

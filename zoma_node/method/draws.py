@@ -54,30 +54,41 @@ class Stream(np.random.Generator):
 
     def normals(self, count: int, width: int) -> Array:
         """Standard normal values, each one of 65,536 equally likely quantiles."""
-        codes = self._codes(count, width, "<u2")
-        table = _normal_quantiles(self._dtype)
-        if codes.size <= _CACHE_SIZED:
-            return table.take(codes)
-        values = np.empty((count, width), self._dtype)
-        for rows, columns in _blocks(count, width):
-            table.take(codes[rows, columns], out=values[rows, columns], mode="wrap")
-        return values
+        return self.normals_of(self.codes(count, width))
 
     def signs(self, count: int, width: int, size: Array) -> Array:
         """Rows of ±`size`, which has one entry a column."""
-        codes = self._codes(count, -(-width // 8), "u1")
-        values = _byte_signs(self._dtype).take(codes, axis=0).reshape(count, -1)[:, :width]
+        values = self.signs_of(self.sign_codes(count, width), slice(0, width))
         values *= size
         return values
 
     def fractions(self, count: int) -> Array:
         """Uniform values inside (0, 1), in float32."""
-        return (self._codes(1, count, "<u2")[0] + np.float32(0.5)) * np.float32(2**-16)
+        return (self.codes(1, count)[0] + np.float32(0.5)) * np.float32(2**-16)
 
-    def _codes(self, count: int, width: int, kind: str) -> Array:
-        # Each row takes whole words, so drawing rows in several calls gives the same rows.
+    def codes(self, count: int, width: int, kind: str = "<u2") -> Array:
+        """On the host. Each row takes whole words, so drawing rows in several calls gives the same rows."""
         words = -(-width * int(kind[-1]) // 8)
         return self.bit_generator.random_raw((count, words)).astype("<u8", copy=False).view(kind)[:, :width]
+
+    def sign_codes(self, count: int, width: int) -> Array:
+        return self.codes(count, -(-width // 8), "u1")
+
+    def normals_of(self, codes: Array) -> Array:
+        return self._look_up(_normal_quantiles(self._dtype), codes)
+
+    def signs_of(self, codes: Array, columns: slice) -> Array:
+        values = self._look_up(_byte_signs(self._dtype), codes[:, columns.start // 8 : -(-columns.stop // 8)])
+        first = columns.start % 8
+        return values.reshape(len(codes), -1)[:, first : first + columns.stop - columns.start]
+
+    def _look_up(self, table: Array, codes: Array) -> Array:
+        if table.ndim == 2 or codes.size <= _CACHE_SIZED:
+            return table.take(codes, axis=0)
+        values = np.empty(codes.shape, self._dtype)
+        for rows, columns in _blocks(*codes.shape):
+            table.take(codes[rows, columns], out=values[rows, columns], mode="wrap")
+        return values
 
 
 class Draws:

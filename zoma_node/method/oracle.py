@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from zoma_node.errors import ObjectiveError
 from zoma_node.method.arrays import Arrays
+from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Array, Stream
 
 _SEEDS = 1 << 32  # the range that every common random library accepts as a seed
@@ -68,6 +69,11 @@ class Oracle:
                 f"Return one value a point, in the shape ({len(x)},)."
             )
         return self.checked(values, x)
+
+    def probed(self, probe: Probe, sample: Array) -> Array:
+        """`evaluate` at one point of a large model. An override may spell out less of it at a time."""
+        point = probe.part(slice(0, len(probe.z)))[None]
+        return self.evaluate(point[:, : self.dim_x], point[:, self.dim_x :], sample)
 
     def checked(self, values: Array, x: Array) -> Array:
         """On an accelerator a look at the values would stall it, so there NaN is caught in the message."""

@@ -19,6 +19,9 @@ class TorchArrays(Arrays):
         super().__init__(dtype)
         self.dtype = getattr(torch, dtype)
         self.device = torch.device(device)
+        self.is_host = self.device.type == "cpu"
+        if not self.is_host:
+            self.piece = 1 << 24
         # TF32 keeps 10 bits of a product, which would drown every finite difference.
         torch.set_float32_matmul_precision("highest")
         torch.backends.cudnn.allow_tf32 = False
@@ -46,6 +49,9 @@ class TorchArrays(Arrays):
     def zeros(self, *shape: int) -> Array:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
+    def empty(self, size: int) -> Array:
+        return torch.empty(size, dtype=self.dtype, device=self.device)
+
     def stack(self, rows: Sequence[Array]) -> Array:
         return torch.stack(list(rows))
 
@@ -59,11 +65,14 @@ class TorchArrays(Arrays):
     def row_norms(self, rows: Array) -> Array:
         return torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
 
+    def row_sum(self, rows: Array) -> Array:
+        return torch.from_numpy(super().row_sum(rows.numpy())) if self.is_host else rows.sum(0)
+
     def sort_falling(self, rows: Array) -> Array:
         return torch.sort(rows, descending=True).values
 
     def stream(self) -> Stream:
-        return _HostStream(self.host_dtype) if self.device.type == "cpu" else _DeviceStream(self)
+        return _TorchStream(self)
 
 
 def find_device(wanted: str, dtype: str) -> str:
@@ -84,45 +93,23 @@ def find_device(wanted: str, dtype: str) -> str:
     return wanted
 
 
-class _HostStream(Stream):
-    """NumPy's draws without a copy, so that torch on the CPU follows the NumPy run."""
-
-    def indices(self, size: int, count: int) -> Array:
-        return torch.from_numpy(super().indices(size, count))
-
-    def subset(self, size: int, count: int) -> Array:
-        return torch.from_numpy(super().subset(size, count))
-
-    def normals(self, count: int, width: int) -> Array:
-        return torch.from_numpy(super().normals(count, width))
-
-    def signs(self, count: int, width: int, size: Array) -> Array:
-        return torch.from_numpy(super().signs(count, width, size.numpy()))
-
-
-class _DeviceStream(Stream):
-    """Draws made on the accelerator, so that nothing crosses from the host."""
+class _TorchStream(Stream):
+    """NumPy's draws, so that every device follows the NumPy run. Only their bits cross to an accelerator."""
 
     def __init__(self, arrays: TorchArrays) -> None:
         super().__init__(arrays.host_dtype)
-        device = arrays.device
-        # Meta tensors hold no values and have no generator of their own.
-        self._generator = torch.Generator("cpu" if device.type == "meta" else device)
-        self._place = {"generator": self._generator, "device": device}
-        self._torch_dtype = arrays.dtype
-
-    def start(self, key: bytes) -> Stream:
-        self._generator.manual_seed(int.from_bytes(key[:8], "little"))
-        return super().start(key)
+        self._arrays, self._tables = arrays, dict[int, torch.Tensor]()
 
     def indices(self, size: int, count: int) -> Array:
-        return torch.randint(size, (count,), **self._place)
+        return self._arrays.put_exact(super().indices(size, count))
 
     def subset(self, size: int, count: int) -> Array:
-        return torch.randperm(size, **self._place)[:count]
+        return self._arrays.put_exact(super().subset(size, count))
 
-    def normals(self, count: int, width: int) -> Array:
-        return torch.randn((count, width), dtype=self._torch_dtype, **self._place)
-
-    def signs(self, count: int, width: int, size: Array) -> Array:
-        return (2 * torch.randint(2, (count, width), dtype=self._torch_dtype, **self._place) - 1) * size
+    def _look_up(self, table: Array, codes: Array) -> Array:
+        if self._arrays.is_host:
+            return torch.from_numpy(super()._look_up(table, codes))
+        if table.ndim not in self._tables:
+            self._tables[table.ndim] = self._arrays.put(table)
+        # Older torch has no unsigned 16 bits. A negative index counts from the table's end, as it should.
+        return self._tables[table.ndim][self._arrays.put_exact(codes.view(f"i{codes.itemsize}")).long()]

@@ -19,6 +19,7 @@ class Problem(Oracle):
     """The kind of arrays that the methods take."""
     constraint_x: Constraint | None = None
     constraint_y: Constraint | None = None
+    _start_is_spent = False
 
     def __init__(self, context: "Context | None" = None) -> None:
         """A subclass can be named as the factory. With no `__init__` of its own, it keeps its `context`."""
@@ -27,6 +28,10 @@ class Problem(Oracle):
     def start(self) -> tuple[ArrayLike, ArrayLike]:
         """x and y at round 0, each a vector or one number for all entries."""
         return 0.0, 0.0
+
+    def _start_into(self, x: Array) -> tuple[ArrayLike | None, ArrayLike]:
+        """`start`, once placed. An override may write into `x` and give None, to let go of its own copy."""
+        return self.start()
 
     def place(self, arrays: Arrays) -> None:
         """Called once before the first round. Move data to the device here, with `arrays.put`."""
@@ -37,6 +42,10 @@ class Problem(Oracle):
     def metrics(self, x: Array, y: Array) -> Mapping[str, float]:
         """Figures to report at the mean model. The run reports their mean over the nodes."""
         return {}
+
+    def _measured(self, x: Array, y: Array) -> Mapping[str, float]:
+        """`metrics` at a model that is in use, and must stay as it is."""
+        return self.metrics(x * 1, y * 1)
 
     @property
     def has_metrics(self) -> bool:
