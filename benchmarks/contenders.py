@@ -83,12 +83,12 @@ def zoma(rank: int, job: dict[str, Any]) -> None:
     neighbours = peers.Peers(rules, links.Links(rules, ring, own_keys, lambda _: None), lambda: None)
     mix = mixer.Mixer([WEIGHT, WEIGHT], job["size"], "float64")
     guard, state = DivergenceGuard(0.001, "float64"), mix.init()
-    rules.expect(mix.message_bytes, shaper.piece_bytes(ring))
+    rules.expect(mix.segment_bytes, shaper.piece_bytes(ring))
     neighbours.agree(protocol.RESUMING, messages.Answers())
 
     def step(v: Any) -> Any:
         guard.check(v)
-        flow = mix.update(state, v, 0, 0, False, neighbours.exchange)[0]
+        flow = mix.update(state, v, 0, 0, False, neighbours.exchange, mixer.WHOLE)[0]
         flow += v
         return flow
 

@@ -145,8 +145,9 @@ class Experiment:
         if "problem" not in map(plain_key, self._content):
             implied = (kind for key, kind in _KIND_IMPLIED_BY.items() if section.get(key))
             self._put("problem", {"kind": next(implied, None)})
+        replaced = {*section, *["option_arrays"] * ("options" in section)}
+        self._inputs = {key: one for key, one in self._inputs.items() if key.split(".")[0] not in replaced}
         for key, value in section.items():
-            self._inputs.pop(key, None)
             if isinstance(value, Input):
                 self._inputs[key] = value
             else:

@@ -18,9 +18,11 @@ from zoma_node.files.storage import replacing, writing
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.constraints import Constraint
 from zoma_node.problems.base import Problem
+from zoma_node.problems.settings import ARRAY_KEYS
 
 CODE_KEYS = ("objective", "factory", "metrics")
 DATA_KEYS = ("data", "test_data")
+_LONG = 1000  # numbers
 Content = str | HostArray | dict[str, HostArray]  # of a Python, an NPY or an NPZ file
 
 
@@ -55,13 +57,47 @@ def captured(problem: Mapping[str, Any]) -> dict[str, Any]:
         for key in DATA_KEYS
         if not isinstance(section.get(key), str | os.PathLike | None)
     }
+    arrays |= _long_arrays(section)
     return {**plain(section, "problem"), **arrays, **{key: _code(key, one) for key, one in functions.items()}}
+
+
+def _long_arrays(section: dict[str, Any]) -> dict[str, Input]:
+    """Takes them out of the section, since as text they would be slow and large."""
+    found, options = {}, dict[str, HostArray]()
+
+    def without(value: Any, keys: tuple[str, ...]) -> Any:
+        value, name = _unpacked(value), ".".join(map(plain_key, keys))
+        is_option = keys[0] == "options" and len(keys) > 1 and not any("/" in key for key in keys)
+        if name in ARRAY_KEYS and (array := _if_long(value, lists=True)) is not None:
+            found[name] = Input(f"{name}.npy", {f"{name}.npy": array})
+        elif is_option and (array := _if_long(value, lists=False)) is not None:
+            options["/".join(keys[1:])] = array
+        elif isinstance(value, Mapping):
+            return {key: without(item, (*keys, str(key))) for key, item in value.items()}
+        elif isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
+            return [without(item, (*keys, str(at))) for at, item in enumerate(value)]
+        else:
+            return value
+        return None
+
+    section.update({key: without(value, (key,)) for key, value in section.items()})
+    return found | ({"option_arrays": Input("options.npz", {"options.npz": options})} if options else {})
+
+
+def _if_long(value: Any, lists: bool) -> HostArray | None:
+    if hasattr(value, "shape") or (lists and isinstance(value, list | tuple | range)):
+        with contextlib.suppress(InputError):
+            return array if (array := _array("", value, "biuf")).size > _LONG else None
+    return None
+
+
+def _unpacked(value: Any) -> Any:
+    return {"kind": type(value).__name__.lower()} | vars(value) if isinstance(value, Constraint) else value
 
 
 def plain(value: Any, place: str) -> Any:
     """A copy of `value` made of what a YAML file can hold."""
-    if isinstance(value, Constraint):
-        value = {"kind": type(value).__name__.lower()} | vars(value)
+    value = _unpacked(value)
     if isinstance(value, os.PathLike):
         return str(Path(value).expanduser().absolute())
     if place == "dtype" and not isinstance(value, str | None):  # such as numpy.float32 or torch.float32

@@ -3,6 +3,7 @@
 experiment.yaml   with paths relative to itself
 code/             the user's files, laid out as they were
 data/             the shared data, or a folder for each of these nodes
+arrays/           the files of numbers that the problem's keys name
 start.npz         x and y of the model to start from, if there is one
 keys/             these nodes' secret keys, and their neighbours' public ones
 """
@@ -57,6 +58,7 @@ class Bundler:
         self.working_folder = self._in_code(user.home) if user.home else "code" if self._code else "."
         start = experiment.settings.start_from
         self._start = {_START: Item(start_bytes(start))} if start else {}
+        self._arrays = {key: Path(path) for key, path in experiment.problem.array_files().items()}
 
     def needs_torch(self, name: str) -> bool:
         experiment = self._experiment
@@ -65,10 +67,14 @@ class Bundler:
 
     def bundle(self, names: Sequence[str], placed: Topology) -> Bundle:
         """`placed` is the topology with the addresses at which the nodes will be."""
-        portable = replace(self._experiment, problem=self._portable_problem(), topology=placed)
+        arrays = {key: f"arrays/{key}{path.suffix}" for key, path in self._arrays.items()}
+        portable = replace(
+            self._experiment, problem=self._portable_problem().with_array_files(arrays), topology=placed
+        )
         if self._start:
             portable = portable.changed(start_from=_START)
         items = {"experiment.yaml": Item(portable.text().encode())} | self._code | self._start
+        items |= {arrays[key]: Item(path) for key, path in self._arrays.items()}
         for name in names:
             items |= self._data(name) | self.keys(name)
         return items

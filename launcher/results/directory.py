@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from launcher.results.models import Launch, Row, Rows, Summary
-from zoma_node.errors import InputError, shortage
+from zoma_node.config.experiment import is_saved_by_zoma
+from zoma_node.errors import InputError
+from zoma_node.files.arrays import read_arrays
 from zoma_node.files.storage import locked, replacing
 from zoma_node.files.stored import damaged
 from zoma_node.method.arrays import HostArray
@@ -20,7 +22,6 @@ from zoma_node.net.recovery import Mark
 from zoma_node.store.folder import NodeFolder
 
 _DEFAULT_PARENT = Path("runs")
-_WRITTEN_BY_ZOMA = b"# The experiment as ZOMA resolved it"
 _BLOCKS = {"x", "y", "node_x", "node_y"}
 Model = dict[str, HostArray]  # as in model.npz
 
@@ -65,7 +66,7 @@ class RunDirectory:
     def has_begun(self) -> bool:
         """A run that has no results yet differs from a user's own folder by a heading alone."""
         file = self.experiment_file
-        return file.is_file() and (self.holds_a_run() or file.read_bytes().startswith(_WRITTEN_BY_ZOMA))
+        return file.is_file() and (self.holds_a_run() or is_saved_by_zoma(file))
 
     def refuse_results(self) -> None:
         if self.holds_a_run():
@@ -95,9 +96,9 @@ class RunDirectory:
     def shared_marks(self, names: Iterable[str]) -> list[Mark]:
         return sorted(set.intersection(*(set(self.node(name).checkpoints.listed()) for name in names)))
 
-    def prune(self, names: Sequence[str]) -> None:
-        """For mirrored folders: drop the checkpoints before the two newest that all of them hold."""
-        if spare := self.shared_marks(names)[-2:]:
+    def prune(self, names: Sequence[str], spares: int = 1) -> None:
+        """Drop the checkpoints before the newest that all these folders hold, and its `spares`."""
+        if spare := self.shared_marks(names)[-1 - spares :]:
             for store in (self.node(name).checkpoints for name in names):
                 store.drop(mark for mark in store.listed() if mark.round < spare[0].round)
 
@@ -156,17 +157,21 @@ def model_of(models: HostArray, dim_x: int) -> Model:
 
 
 def mean_model(models: HostArray) -> HostArray:
+    if not models.strides[0]:  # one model stands for all
+        return np.array(models[0])
     return np.asarray(models.mean(axis=0, dtype=np.float64), models.dtype)
 
 
 def _read_arrays(path: Path, needed: set[str]) -> Model | None:
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            return {name: stored[name] for name in {*needed, *stored}}
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
-        raise shortage(error) or damaged(path) from None
+        arrays = read_arrays(path, damaged(path))
+    except InputError:
+        if not path.exists():  # it may have gone just now
+            return None
+        raise
+    if not needed <= arrays.keys():
+        raise damaged(path)
+    return arrays
 
 
 def _numbered(name: str) -> Iterator[Path]:

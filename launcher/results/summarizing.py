@@ -94,7 +94,14 @@ def gather(
 
 def conclude(history: History, rows: list[Row], seconds: float = 0, ending: Ending = None) -> Summary:
     """Write the summary, the history and the model."""
-    summary, models = gather(history, rows, seconds, ending), history.models(rows[-1].round) if rows else None
+    summary, round_ = gather(history, rows, seconds, ending), history.model_round(rows)
+    models = None if round_ is None else history.snapshots.models(round_)
+    if round_ is not None and round_ != summary.rounds:
+        summary.warnings = [
+            *summary.warnings,
+            f"model.npz is that of the last checkpoint, at round {round_:,}.",
+        ]
+    history.snapshots.thin(round_)
     history.directory.write_results(summary, rows, models, history.setup.dim_x, **history.extras())
     if history.experiment.settings.seed != summary.seed:
         history.experiment.changed(seed=summary.seed).save(history.directory.experiment_file)

@@ -29,6 +29,7 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.net.keys import make_keys
 from zoma_node.problems.builder import labels_line
+from zoma_node.store.space import check_space
 
 _HASTY_SECONDS = 3.0  # for the metrics of a run that has failed or was stopped
 
@@ -56,6 +57,8 @@ def launch(
             shown.warn(
                 f"--on {on} does not enforce the topology's {' and '.join(ignored)} limits. Use --on docker."
             )
+        for warning in check_space(directory.path, checked.need):
+            shown.warn(warning)
         stack.enter_context(directory.claimed())
         if resume:
             experiment = continued(experiment, directory, checked.builder, shown)
@@ -64,7 +67,11 @@ def launch(
             directory.refuse_results()
             experiment = experiment.changed(run_id=secrets.token_hex(8))
         private = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="zoma-")))
-        job = Job(experiment.changed(target=None), directory, private, resume, checked.uses_torch, shown)
+        # A large model's records keep it only if the launcher needs it there.
+        measures = not kind.runs_here and getattr(experiment.problem, "metrics", None)
+        is_followed = bool(callback or experiment.settings.target or measures)
+        of_nodes = experiment.changed(target=None, keep_models=is_followed or experiment.settings.keep_models)
+        job = Job(of_nodes, directory, private, resume, checked.uses_torch, shown)
         if experiment.settings.security == "curve":
             make_keys(job.keys, experiment.topology.names)
         history = History(directory, experiment, compartment, checked.builder)

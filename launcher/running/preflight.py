@@ -1,5 +1,6 @@
 """Finding an experiment's faults before any node starts."""
 
+import contextlib
 import functools
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -12,12 +13,21 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.config.settings import Settings
 from zoma_node.data.info import DataInfo, Labels
 from zoma_node.data.layout import check_alike
+from zoma_node.method.draws import Array
+from zoma_node.method.pooling import Pool
+from zoma_node.method.presets import RANDOM, Parameters
+from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_code import load_function
 from zoma_node.problems.user_files import check_names
 from zoma_node.runtime import assembly
+from zoma_node.runtime.passes import time_pass
+from zoma_node.runtime.recording import disk_needed
+from zoma_node.store.space import Need, size_text
+
+_NOTABLE_BYTES = 100e6
 
 
 class Checked(NamedTuple):
@@ -26,6 +36,7 @@ class Checked(NamedTuple):
     uses_torch: bool
     labels: Labels | None
     warnings: list[str]
+    need: Need = Need(0, 0)  # on the disk, for the whole run directory
 
 
 def pooled_info(builder: AnyBuilder) -> DataInfo:
@@ -39,29 +50,36 @@ def preflight_elsewhere(experiment: Experiment) -> Checked:
     return preflight(experiment, [] if isinstance(experiment.problem, UserSettings) else [0], here=False)
 
 
-def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True) -> Checked:
-    """Build the problems of `nodes`. Unless they will run `here`, their devices are not looked for."""
+def preflight(
+    experiment: Experiment, nodes: Iterable[int], *, here: bool = True, timed: bool = False
+) -> Checked:
+    """Build the problems of `nodes`. Unless they will run `here`, their devices are not looked for.
+
+    If `timed`, a first round of many calls is run for a moment.
+    """
     settings, topology = experiment.settings, experiment.topology
     check_names(experiment.problem)
     builder = builder_for(experiment.problem, topology.names)
     info, seed = pooled_info(builder), 0 if settings.seed == "random" else settings.seed
     check_alike(info.layouts)
     labels, warnings = builder.labels(info), builder.warnings(info)
-    shapes, sizes, places = [], [], set()
+    shapes, sizes, places, nodes = [], [], set(), list(nodes)
+    if not nodes:
+        return Checked(builder, [], False, labels, warnings)
     for node in nodes:
         problem = assembly.make_problem(experiment, builder, node, seed, info, "" if here else "cpu")
-        try:
-            start = (
-                assembly.make_strategy(experiment, problem).init(assembly.start_point(experiment, problem)).z
+        with contextlib.closing(problem):
+            shapes.append((problem.dim_x, problem.dim_y))
+            sizes.append(problem.size or 0)
+            places.add(str(problem.arrays))
+            start = assembly.make_strategy(experiment, problem).project(
+                assembly.start_point(experiment, problem)
             )
-        finally:
-            problem.close()
-        shapes.append((problem.dim_x, problem.dim_y))
-        sizes.append(problem.size or 0)
-        places.add(str(problem.arrays))
-    if not shapes:
-        return Checked(builder, [], False, labels, warnings)
-    used = assembly.make_parameters(experiment, max(sizes), shapes)
+            if node == nodes[-1]:
+                used = assembly.make_parameters(experiment, max(sizes), shapes)
+                smoothing = assembly.make_smoothing(experiment, problem, used)
+                warnings += time_pass(problem, used, smoothing, start) if timed else []
+    need = _disk_needed(experiment, problem, used, start)
     if getattr(experiment.problem, "test_data", None):
         builder.metrics(seed, info)
         warnings += builder.test_warnings(info)
@@ -77,10 +95,34 @@ def preflight(experiment: Experiment, nodes: Iterable[int], *, here: bool = True
         f"estimator  {settings.estimator.method}, {used.directions} directions, p {used.p:.4g}, "
         f"beta {used.beta:g}, batch {used.batch}, large_batch {used.large_batch}, "
         f"initial_batch {used.initial_batch}",
+        *(
+            [f"probes     {_probes(settings, used, smoothing, problem.dim_y)}"]
+            if used.directions in RANDOM
+            else []
+        ),
+        f"calls      {used.initial_batch * used.calls_a_sample(*shapes[0])[0]:,} in round 0, and then "
+        f"{used.calls_a_round(*shapes[0]):,.0f} a round, on each node",
+        *([f"disk       up to {size_text(sum(need))}"] if sum(need) > _NOTABLE_BYTES else []),
         f"run        {settings.strategy}, {extent(settings)}, {_steps(settings)}, "
         f"seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
     ]
-    return Checked(builder, description, any("torch" in place for place in places), labels, warnings)
+    return Checked(builder, description, any("torch" in place for place in places), labels, warnings, need)
+
+
+def _disk_needed(experiment: Experiment, problem: Problem, parameters: Parameters, start: Array) -> Need:
+    method = assembly.make_method(experiment, problem, parameters, 0, 0, Pool(assembly.make_tree(experiment)))
+    schedule, nodes = assembly.make_schedule(experiment, problem, parameters), len(experiment.topology)
+    own = disk_needed(experiment, method, method.init(start), schedule)
+    result = (nodes + 1) * start.nbytes
+    if schedule.spares:  # each node writes its own model too
+        return Need(nodes * (own.least + start.nbytes) + result, nodes * own.records)
+    # A large model's result takes the place of the older checkpoint.
+    return Need(max(nodes * own.least, nodes * own.least // 2 + result), nodes * own.records)
+
+
+def _probes(settings: Settings, used: Parameters, smoothing: tuple[float, float], dim_y: int) -> str:
+    lengths = " and ".join(f"{own:.3g}" for own in smoothing[: 1 + bool(dim_y)])
+    return used.differences + f", smoothing {lengths}" * (not settings.auto)
 
 
 def _steps(settings: Settings) -> str:

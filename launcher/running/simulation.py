@@ -24,16 +24,19 @@ from zoma_node import log, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
+from zoma_node.method.pieces import LARGE
 from zoma_node.method.pooling import Pool
+from zoma_node.method.readings import folded
 from zoma_node.method.state import State
 from zoma_node.problems.builder import labels_line
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
 from zoma_node.runtime.epoch import after_each_round
 from zoma_node.runtime.logs import Warnings, logging_to
-from zoma_node.runtime.recording import progress_of
+from zoma_node.runtime.passes import PassClock
+from zoma_node.runtime.recording import finite, nodes_measure, progress_of
+from zoma_node.store.space import Need, check_space
 
-_LONG_PASS = 10_000  # coordinates
 _INTERIM_SECONDS = 0.5
 
 
@@ -84,18 +87,22 @@ class _Simulation:
         cleanup.enter_context(logging_to(Warnings(self._warnings, shown.warn)))
         topology, settings = experiment.topology, experiment.settings
         builder = builder_for(experiment.problem, topology.names)
-        info, seed, problems, starts = pooled_info(builder), int(settings.seed), [], []
+        info, seed, problems, starts = pooled_info(builder), int(settings.seed), [], list[Any]()
         measuring, *apart = cleanup.enter_context(compartments(experiment.problem, 1 + len(topology)))
         for node, compartment in enumerate(apart):
             with compartment:
                 problem = assembly.make_problem(experiment, builder, node, seed, info, settings.device)
                 problems.append(problem)
                 cleanup.callback(compartment(problem.close))
-                starts.append(assembly.start_point(experiment, problem))
-            if len(starts[0]) > _LONG_PASS:
-                problem.progress = partial(self._progress, topology.names[node])  # type: ignore[method-assign]
+                start = assembly.start_point(experiment, problem)
+            # Under scalars the nodes share a large model, unless their starts differ, which they will notice.
+            is_shared = settings.strategy == "scalars" and len(start) >= LARGE and bool(starts)
+            starts.append(starts[0] if is_shared and bool((start == starts[0]).all()) else start)
         shapes = [(problem.dim_x, problem.dim_y) for problem in problems]
         parameters = assembly.make_parameters(experiment, max(p.size or 0 for p in problems), shapes)
+        for node, problem in enumerate(problems):
+            clock = PassClock(problem, parameters, log.debug if node else log.warning)
+            problem.progress = partial(self._progress, topology.names[node], clock)  # type: ignore[method-assign]
         pool = Pool(assembly.make_tree(experiment))
         self._extras = builder.prepare(problems, pool.total)
         methods = [
@@ -103,10 +110,18 @@ class _Simulation:
         ]
         constrained = any(problem.constraint_x or problem.constraint_y for problem in problems)
         self._method = stacked(methods, apart, topology, constrained)
-        self._starts, self._dim_x = problem.arrays.stack(starts), problem.dim_x
+        self._is_large, self._dim_x = len(start) >= LARGE, problem.dim_x
+        is_shared = (
+            self._is_large and settings.strategy == "scalars" and all(own is starts[0] for own in starts)
+        )
+        self._starts = starts[0] if is_shared else problem.arrays.stack(starts)
+        check_space(directory.path, Need((len(topology) + 1) * start.nbytes, 0))
         self.schedule = assembly.make_schedule(experiment, problem, parameters)
         with measuring:
-            self._metrics = measuring(builder.metrics(seed, info))
+            if nodes_measure(experiment, len(start)):
+                self._metrics = measuring(builder.remaining_metrics(seed, info, problems))
+            else:
+                self._metrics = measuring(builder.metrics(seed, info))
         x, y = np.split(problem.arrays.get(starts[0]), [problem.dim_x])
         check_target(experiment, lambda: self._metrics(x, y))
         if labels := builder.labels(info):
@@ -128,11 +143,17 @@ class _Simulation:
     def run(self) -> None:
         self._since = time.monotonic()
         try:
-            self.record(0, state := self._method.begin(self._method.init(self._starts), 0))
-            self._method.run(state, range(self.schedule.rounds), lambda *_: [], after_each_round(self))
+            self._method.run(
+                self._begun(), range(self.schedule.rounds), lambda *_: [], after_each_round(self)
+            )
         except NodeFault as fault:
             name, error = self._experiment.topology.names[fault.args[0]], fault.args[1]
             raise type(error)(f"node {name}: round {self._done}: {error}") from None
+
+    def _begun(self) -> State:
+        starts, self._starts = self._starts, None
+        self.record(0, state := self._method.begin(self._method.init(starts), 0))
+        return state
 
     def count(self, done: int) -> None:
         self._done = done
@@ -144,10 +165,14 @@ class _Simulation:
         progress = progress_of(
             method, state, done, 2 * len(self._experiment.topology.edges), self.schedule.rounds
         )
-        metrics, self._models = measure(self._metrics, models, self._dim_x), models
+        recorded = np.array([folded(row) for row in np.atleast_2d(models)]) if self._is_large else models
+        if models.ndim == 1:  # a copy, since it moves in place
+            models = np.broadcast_to(models.copy(), (len(self._experiment.topology), len(models)))
+        self._models, mean = models, np.split(mean_model(models), [self._dim_x])
+        metrics = finite(self._metrics(*mean)) | measure(None, recorded, 0)
         if not done:
-            self._origin = mean_model(models)
-        self._rows.append(row_of([progress], metrics, 0, self._seconds, drift_of(models, self._origin)))
+            self._origin = mean_model(recorded)
+        self._rows.append(row_of([progress], metrics, 0, self._seconds, drift_of(recorded, self._origin)))
         self._expected = progress.expected
         if done:
             self._tell(state)
@@ -183,7 +208,11 @@ class _Simulation:
         assert self._models is not None
         summary = self._summary(KeyboardInterrupt())
         summary.status = "running"
-        return Results(summary, list(self._rows), model_of(self._models.copy(), self._dim_x) | self._extras)
+        return Results(
+            summary,
+            list(self._rows),
+            model_of(self._models if self._is_large else self._models.copy(), self._dim_x) | self._extras,
+        )
 
     def _summary(self, ending: Ending) -> Summary:
         seconds, more = time.monotonic() - self._began, self._setup | {"warnings": self._warnings}
@@ -191,5 +220,6 @@ class _Simulation:
         appraise(summary, self._experiment, self._rows, self._follower.cut, game=self._game)
         return summary
 
-    def _progress(self, name: str, fraction: float) -> None:
-        self._shown.update(self._done, self._expected, {}, f"node {name}: coordinate pass {fraction:.0%}")
+    def _progress(self, name: str, clock: PassClock, fraction: float) -> None:
+        if detail := clock.note(fraction):
+            self._shown.update(self._done, self._expected, {}, f"node {name}: {detail}")

@@ -8,12 +8,14 @@ import numpy as np
 
 from launcher.compartment import Compartment
 from zoma_node.errors import RunError, ZomaError
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Arrays, HostArray
 from zoma_node.method.crew import Crew
+from zoma_node.method.directions import dense
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array
 from zoma_node.method.mixer import CompressingMixer, Exchange, Mixed, Mixer, MixerState
-from zoma_node.method.round import Method
+from zoma_node.method.round import Estimator, Method
+from zoma_node.method.sharing import Sharing
 from zoma_node.topology import Topology
 
 
@@ -27,12 +29,18 @@ def stacked(
     first = methods[0]
 
     def project(z: Array) -> Array:  # a factory may have given each node constraints of its own
-        return first.arrays.stack([own.strategy.project(row) for own, row in zip(methods, z, strict=True)])
+        for own, row in zip(methods, z if z.ndim > 1 else [z], strict=False):
+            own.strategy.project(row)
+        return z
 
     strategy = replace(first.strategy, project=project) if constrained else first.strategy
-    crew = Crew([own.estimator for own in methods], first.steering.crew.pool, apart.__getitem__)
-    parts = (_Estimators(methods, apart), strategy, _Network(methods, topology), _Guard(first.guard))
-    return Method(*parts, first.arrays, replace(first.steering, crew=crew))
+    each = [own.steering.crew.estimators[0] for own in methods]
+    crew, guard = Crew(each, first.steering.crew.pool, apart.__getitem__), _Guard(first.guard)
+    estimator: Estimator = _Estimators(each, apart, first.arrays)
+    if isinstance(first.estimator, Sharing):
+        estimator = Sharing(estimator, crew, guard)
+    steering = replace(first.steering, crew=crew)
+    return Method(estimator, strategy, _Network(methods, topology), guard, first.arrays, steering)
 
 
 class _Estimates(NamedTuple):
@@ -45,24 +53,37 @@ class _Estimates(NamedTuple):
 
 
 class _Estimators:
-    def __init__(self, methods: Sequence[Method], apart: Sequence[Compartment]) -> None:
-        self._each, self._apart, self._arrays = [own.estimator for own in methods], apart, methods[0].arrays
+    """z has a row for each node. Where they share a large model, it is that one vector."""
+
+    def __init__(self, each: Sequence[Any], apart: Sequence[Compartment], arrays: Arrays) -> None:
+        self._each, self._apart, self._arrays = each, apart, arrays
 
     def init(self, z: Array) -> _Estimates:
-        return _Estimates([own.init(row) for own, row in zip(self._each, z, strict=True)])
+        return _Estimates([own.init(z[node] if z.ndim > 1 else z) for node, own in enumerate(self._each)])
 
     def draw(self, round_: int) -> bool:
-        return self._each[0].draw(round_)
+        return bool(self._each[0].draw(round_))
 
     def update(self, state: _Estimates, z: Array, round_: int, refresh: bool) -> _Estimates:
         each = state.each  # changed in place, so that only one node's estimate is ever held twice
         for node, own in enumerate(self._each):
             try:
                 with self._apart[node]:
-                    each[node] = own.update(each[node], self._arrays.row(z, node), round_, refresh)
+                    row = self._arrays.row(z, node) if z.ndim > 1 else z
+                    each[node] = own.update(each[node], row, round_, refresh)
             except ZomaError as error:
                 raise NodeFault(node, error) from None
-        return _Estimates(each, self._arrays.stack([own.g for own in each]))
+        return self._joined(each, z)
+
+    def sharing(self, state: _Estimates, mean: Any, z: Array) -> _Estimates:
+        return self._joined(
+            [own.sharing(its, mean, z) for own, its in zip(self._each, state.each, strict=True)], z
+        )
+
+    def _joined(self, each: list[Any], z: Array) -> _Estimates:
+        return _Estimates(
+            each, self._arrays.stack([dense(own.g) for own in each]) if z.ndim > 1 else each[0].g
+        )
 
 
 class _Guard(DivergenceGuard):
@@ -73,7 +94,7 @@ class _Guard(DivergenceGuard):
         try:
             self._own.check(values.ravel(), is_model=is_model)
         except RunError as error:
-            raise NodeFault(int(np.abs(values).max(axis=1).argmax()), error) from None
+            raise NodeFault(int(np.abs(np.atleast_2d(values)).max(axis=1).argmax()), error) from None
 
 
 class _Network(Mixer):
@@ -94,15 +115,23 @@ class _Network(Mixer):
         self._slots = [(np.array(a), np.array(b), np.array(w, dtype)[:, None]) for a, b, w in columns]
 
     def init(self) -> MixerState:
-        return MixerState([[codec.init()] * codec.phases for codec in self._codecs])
+        return MixerState([[codec.init() for _ in range(codec.phases)] for codec in self._codecs])
 
     def update(
-        self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool, exchange: Exchange
+        self,
+        state: MixerState,
+        v: HostArray,
+        round_: int,
+        phase: int,
+        draw: bool,
+        exchange: Exchange,
+        span: slice,
     ) -> Mixed:
         if self._codecs:
             v = v.copy()
             for row, codec, own in zip(v, self._codecs, state.references, strict=True):
-                row[:], own[phase] = codec.update(own[phase], codec.encode(own[phase], row, round_, phase))
+                reference = own[phase][span]
+                row[:] = codec.update(reference, codec.encode(reference, row, round_, phase, span.start))
         total = np.zeros_like(v)
         for nodes, neighbours, weights in self._slots:
             total[nodes] += (v[neighbours] - v[nodes]) * weights

@@ -44,8 +44,7 @@ class Supervisor:
                 if follow and (self._under_way or not self._job.resume):
                     follow()
                 began = time.monotonic()
-                if latest := history.latest():
-                    self._metrics = history.metrics(*latest)
+                self._metrics = history.latest() or self._metrics
                 pause = min(15, max(least, 10 * (time.monotonic() - began)))  # leave the cores to the nodes
         finally:
             self._dismissed = True

@@ -40,10 +40,15 @@ class Inputs:
             nodes = range(len(names) if builder.file_per_node else 1)
             found = [shared | own for shared, own in (fingerprints(experiment, builder, k) for k in nodes)]
             data = "".join(each.get("problem.data", "") for each in found)
-            self._known[key] = {
-                "problem.data": f"content {hashlib.sha256(data.encode()).hexdigest()[:16]}",
-                "code": "",
-            } | code_digests(experiment.problem)
+            arrays = {name: text for name, text in found[0].items() if name.startswith("the file of")}
+            self._known[key] = (
+                arrays
+                | {
+                    "problem.data": f"content {hashlib.sha256(data.encode()).hexdigest()[:16]}",
+                    "code": "",
+                }
+                | code_digests(experiment.problem)
+            )
         start = experiment.settings.start_from
         return self._known[key] | ({"start_from": f"content {self._start_digest(start)}"} if start else {})
 

@@ -68,8 +68,8 @@ def test_a_decoded_value_is_within_one_level(bits, size, exponent, dtype):
     v = (np.random.default_rng(size).normal(size=size) * 10.0**exponent).astype(dtype)
     codec = Quantizer(bits, size, dtype, 1, Draws(0, 0))
     payload = codec.encode(codec.init(), v, 0, 0)
-    decoded, reference = codec.update(codec.init(), payload)
-    assert len(payload) == codec.message_bytes and decoded.dtype == v.dtype
+    decoded = codec.update(reference := codec.init(), payload)
+    assert len(payload) == codec.bytes_for(size) and decoded.dtype == v.dtype
     assert np.abs(decoded - v).max() <= 1.001 * np.abs(v).max() / (2 ** (bits - 1) - 1)
     np.testing.assert_array_equal(reference, decoded / 2)
 
@@ -77,7 +77,7 @@ def test_a_decoded_value_is_within_one_level(bits, size, exponent, dtype):
 def test_rounding_is_unbiased_and_zero_stays_zero():
     v, codec = np.append(np.linspace(-1, 0.9, 128), np.zeros(3)), Quantizer(4, 131, "f8", 1, Draws(0, 0))
     payloads = (codec.encode(0 * v, v, at, 0) for at in range(3000))
-    mean = np.mean([codec.update(0 * v, payload)[0] for payload in payloads], axis=0)
+    mean = np.mean([codec.update(0 * v, payload) for payload in payloads], axis=0)
     np.testing.assert_allclose(mean, v, atol=0.006)
     assert not mean[128:].any()
 

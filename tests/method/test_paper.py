@@ -155,7 +155,7 @@ def test_presets_are_those_of_the_corollaries():
     assert (storm.p, storm.beta, gda.p, gda.beta) == (0, 0.1, 0, 1)
 
 
-@pytest.mark.parametrize("name", STRATEGIES)
+@pytest.mark.parametrize("name", ["ed", "extra", "gt"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_flow_form_equals_the_printed_and_the_unified_recursion(name, seed):
     rng, w = np.random.default_rng(seed), paper.lazy_metropolis(paper.EDGES, 6)

@@ -136,7 +136,7 @@ class Host:
 
     def make_problem(self, agreed):
         self.seeds.add(agreed.seed)
-        self.protocol.expect(self.make_method(agreed).mixer.message_bytes, self.cluster.piece_bytes)
+        self.protocol.expect(self.make_method(agreed).mixer.segment_bytes, self.cluster.piece_bytes)
         return Answers()
 
     def make_method(self, agreed):
@@ -236,7 +236,7 @@ class Cluster:
     def __init__(self, graph, seed=0, rounds=6, checkpoint_every=2, piece_bytes=32, strategy="ed", bits=None):
         self.topology = _topology(len(graph), tuple(nx.edges(graph)))
         self.tree = Tree.spanning([sorted(graph[node]) for node in range(len(graph))])
-        self.schedule = Schedule(rounds, rounds, checkpoint_every)
+        self.schedule = Schedule(rounds, rounds, checkpoint_every, self.topology.diameter)
         self.piece_bytes, self.bits = piece_bytes, bits
         self.strategy = STRATEGIES[strategy](np.full(SIZE, -0.1), lambda z: z)
         self.random, self.now = random.Random(seed), 0.0

@@ -40,7 +40,7 @@ ALTERED = st.dictionaries(FIELDS, trees(), max_size=2).map(
 @settings(FUZZ)
 def test_any_frame_is_refused_or_leaves_the_protocol_able_to_speak(frame):
     protocol, _ = joining_pair()
-    protocol.expect(8, 8)
+    protocol.expect([8], 8)
     protocol.receive_packet(1, frame, 0)
     with contextlib.suppress(messages.Malformed):
         if (status := messages.unpack_status(frame)).node == 1:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from zoma_node import limits
 from zoma_node.config.deployment import DeploymentSettings
 from zoma_node.config.overrides import apply_override, parse_override
 from zoma_node.config.settings import FORMAT, SMOOTHING, STEP, Settings, device_name
@@ -21,7 +22,7 @@ from zoma_node.topology import Topology, load_topology
 # These may differ from host to host, or be changed on resuming, without changing what is computed.
 _LOCAL = {"format", "topology", "problem", "device", "backend", "security", "restarts", "timeouts", "deploy"}
 _LOCAL |= {"start_from"}  # a path; its content is compared
-_LOCAL |= {"target"}  # the launcher's affair
+_LOCAL |= {"target", "keep_models"}  # the launcher's affairs
 _LOCAL_TO_PROBLEM = {"data", "test_data", "metrics", "include", "directory", "timeout", "memory_budget_mb"}
 _HEADING = "# The experiment as ZOMA resolved it.\n"
 _SNAPSHOT_BYTES = 256 << 20
@@ -40,9 +41,8 @@ class Experiment:
         return [*self.guesses, *self.topology.warnings]
 
     def record_every(self, dimension: int, rounds: int) -> int:
-        """By default about 100 records, or as many as fit in 256 MB a node."""
-        records = min(100, max(1, _SNAPSHOT_BYTES // (8 * dimension)))
-        return self.settings.record_every or -(-rounds // records)
+        """By default about 100 records, and down to 25 as the model grows."""
+        return self.settings.record_every or -(-rounds // min(100, max(25, models_in_budget(dimension))))
 
     def device_of(self, node: int) -> str:
         own = self.topology.nodes[node].device
@@ -69,21 +69,26 @@ class Experiment:
         return settings | {"problem": json.loads(json.dumps(problem)), "topology": self.topology.resolved()}
 
     def text(self, **more: str) -> str:
-        return _HEADING + dump_yaml(self.resolved() | more)
+        if len(text := _HEADING + dump_yaml(self.resolved() | more)) > limits.YAML_BYTES:
+            raise InputError(
+                f"the experiment takes over {limits.YAML_BYTES >> 20} MiB as a file. Give long lists of "
+                "numbers as NumPy arrays, or put what is large in a file that your factory reads."
+            )
+        return text
 
     def save(self, path: Path) -> None:
         write_text(path, self.text(saved_in=str(path.parent.resolve())), durable=True)
 
     def save_if_unclaimed(self, path: Path) -> None:
         """For hand-started nodes, which have no launcher to save it. A user's own file is left alone."""
-        ours = not path.exists() or path.read_bytes().startswith(_HEADING.encode())
-        if not path.exists() or (ours and self.settings.run_id is None):
+        if not path.exists() or (is_saved_by_zoma(path) and self.settings.run_id is None):
             self.save(path)
 
     def shared_settings(self) -> dict[str, str]:
         """All that must be equal on every node, by the key that the user wrote."""
         topology = self.topology
-        problem = self.problem.model_dump(exclude_none=True, exclude=_LOCAL_TO_PROBLEM)
+        anywhere = self.problem.with_array_files(dict.fromkeys(self.problem.array_files(), "a file"))
+        problem = anywhere.model_dump(exclude_none=True, exclude=_LOCAL_TO_PROBLEM)
         for key in {"objective", "factory"} & problem.keys():
             problem[key] = Path(problem[key]).name
         return _flat(
@@ -102,6 +107,14 @@ class Experiment:
         )
 
 
+def is_saved_by_zoma(path: Path) -> bool:
+    return path.read_bytes().startswith(_HEADING.rstrip(".\n").encode())
+
+
+def models_in_budget(dimension: int) -> int:
+    return max(2, _SNAPSHOT_BYTES // (8 * dimension))
+
+
 def default_checkpoint_every(rounds: int) -> int:
     return min(1000, max(1, rounds // 4))
 
@@ -114,7 +127,7 @@ def read_experiment(path: Path) -> tuple[dict[str, Any], Source]:
             (content, "step_y", STEP),
             (content.get("estimator"), "smoothing", SMOOTHING),
         ):
-            if isinstance(part, dict) and part.get(key) == default:
+            if isinstance(part, dict) and part.get(key) == default and part.get("start") != "directions":
                 del part[key]
     return content, source
 
@@ -136,9 +149,12 @@ def build_experiment(
     if isinstance(version := content.get("format"), int):
         check_format(source.name, version, FORMAT)
     settings = validate(Settings, content, source).completed()
+    if conflict := settings.conflict():
+        raise source.error(*conflict)
     if not isinstance(settings.topology, str | dict):
         raise source.error(["topology"], "should be a path, or a mapping such as {nodes: 4, graph: ring}.")
-    topology = load_topology(settings.topology, source.inside("topology"), gt=settings.strategy == "gt")
+    any_weights = settings.strategy in ("gt", "scalars")
+    topology = load_topology(settings.topology, source.inside("topology"), gt=any_weights)
     problem = _problem(settings.problem, source.inside("problem"))
     guesses = tuple(f"{old} is gone, and seems to have moved to {new}." for old, new in source.moved.items())
     settings = settings.model_copy(update={"topology": None, "problem": None})

@@ -8,7 +8,16 @@ from zoma_node.files.document import Source, is_there, parse_yaml, plain_key, re
 from zoma_node.topology.graph_files import is_graph_file
 
 _CODE_KEYS = {"objective", "factory", "metrics"}
-_PATH_KEYS = {"topology", "data", "test_data", "file", "directory", "start_from", *_CODE_KEYS}
+_PATH_KEYS = {
+    "topology",
+    "data",
+    "test_data",
+    "file",
+    "directory",
+    "start_from",
+    "option_arrays",
+    *_CODE_KEYS,
+}
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -27,7 +36,8 @@ def apply_override(
     """`place` is where an error in the value will say that it was given."""
     words = dotted.split(".")
     keys = tuple(map(plain_key, words))
-    if keys[-1] in _PATH_KEYS and "options" not in keys and isinstance(value, str):
+    is_path = isinstance(value, str) and (keys[-1] in _PATH_KEYS or value.lower().endswith(".npy"))
+    if is_path and "options" not in keys:
         value = _from_working_folder(value, keys[-1])
     section = content
     for depth, word in enumerate(words):

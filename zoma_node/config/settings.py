@@ -9,7 +9,7 @@ from zoma_node import limits
 from zoma_node.config.deployment import DeploymentSettings
 from zoma_node.config.level import level_text
 from zoma_node.files.schema import Count, Integer, Number, Positive, Section
-from zoma_node.method.presets import Directions, Method
+from zoma_node.method.presets import RANDOM, Directions, Method, Sides, Start
 from zoma_node.problems.settings import FilePath
 
 FORMAT = 1
@@ -59,6 +59,8 @@ Tunable = float | Literal["auto"]
 class EstimatorSettings(Section):
     method: Method = "storm"
     directions: Directions = "coordinate"
+    start: Start | None = None
+    differences: Sides | None = None
     p: Fraction | None = None
     beta: Fraction | None = None
     batch: Batch | None = None
@@ -88,7 +90,7 @@ class Settings(Section):
         EstimatorSettings,
         BeforeValidator(lambda value: {"method": value} if isinstance(value, str) else value),
     ] = EstimatorSettings()
-    strategy: Literal["ed", "extra", "gt"] = "ed"
+    strategy: Literal["ed", "extra", "gt", "scalars"] = "ed"
     step_x: Annotated[Tunable, _or_auto(Step)] = STEP
     step_y: Annotated[Tunable, _or_auto(Step)] = STEP
     optimism: Annotated[Number, Field(ge=0, le=10)] | None = None
@@ -105,6 +107,7 @@ class Settings(Section):
     security: Literal["curve", "none"] = "curve"
     checkpoint_every: Count | None = None
     record_every: Count | None = None
+    keep_models: bool | None = None
     restarts: Annotated[Integer, Field(ge=0)] = 5
     timeouts: TimeoutSettings = TimeoutSettings()
     deploy: DeploymentSettings = DeploymentSettings()
@@ -112,6 +115,11 @@ class Settings(Section):
     @property
     def auto(self) -> bool:
         return self.step_x == "auto"
+
+    @property
+    def keeps_result_apart(self) -> bool:
+        """Whether a large model's result may be another point than the nodes stand at."""
+        return self.auto and self.estimator.start != "directions"
 
     @property
     def most_rounds(self) -> int | None:
@@ -125,13 +133,36 @@ class Settings(Section):
             more["rounds"] = limits.ROUNDS
         if self.auto and "step_y" not in given:
             more["step_y"] = "auto"
-        if self.auto and "smoothing" not in self.estimator.model_fields_set:
-            more["estimator"] = self.estimator.model_copy(update={"smoothing": "auto"})
+        implied: dict[str, str] = {"smoothing": "auto"} if self.auto else {}
+        if self.estimator.start == "directions" or self.strategy == "scalars":
+            implied = {"smoothing": "auto", "start": "directions", "directions": "sign"}
+        written = self.estimator.model_dump(exclude_unset=True, exclude_none=True)
+        more["estimator"] = self.estimator.model_copy(update=implied | written)
         return self.model_copy(update=more)
+
+    def conflict(self) -> tuple[list[str], str] | None:
+        """A key that cannot work with another, and why."""
+        estimator, is_scalars = self.estimator, self.strategy == "scalars"
+        needs = "`strategy: scalars` sends a number for each random direction"
+        if estimator.directions not in RANDOM:
+            why = needs if is_scalars else "`estimator.start: directions` needs random ones"
+            if is_scalars or estimator.start == "directions":
+                return [
+                    "estimator",
+                    "directions",
+                ], f"is {estimator.directions}, but {why}. Use sign or sphere."
+            if estimator.differences == "one-sided":
+                return ["estimator", "differences"], "can be one-sided only with sign or sphere directions."
+        if is_scalars and estimator.start != "directions":
+            return ["estimator", "start"], f"is coordinate, but {needs}, in every round. Remove it."
+        if is_scalars and self.compression != "none":
+            return ["compression"], f"has no vector to work on, since {needs}. Remove it."
+        return None
 
     @model_validator(mode="after")
     def _auto_starts_at_step_x(self) -> "Settings":
-        if not self.auto and "auto" in (self.step_y, self.estimator.smoothing):
+        at_random = self.estimator.start == "directions" or self.strategy == "scalars"
+        if not self.auto and "auto" in (self.step_y, not at_random and self.estimator.smoothing):
             raise ValueError(
                 "step_y and estimator.smoothing can be `auto` only with `step_x: auto`. Set that, or numbers."
             )

@@ -108,7 +108,7 @@ def _indices(text: Array, starts: Array, ends: Array) -> Array:
         digits *= lengths > place
         _require(digits.max() < 10)
         indices += digits.astype(np.int32) * 10**place
-    _require(indices.max(initial=0) <= limits.DIMENSION)
+    _require(indices.max(initial=0) <= limits.FEATURES)
     return indices
 
 
@@ -144,8 +144,8 @@ def _pair_fault(word: str, seen: set[int]) -> str | None:
     index, colon, value = word.partition(":")
     if not (colon and index.isascii() and index.isdigit()):
         return f"{reprlib.repr(word)} is not index:value. Write a feature like 3:0.5."
-    if len(index) > _INDEX_DIGITS or int(index) > limits.DIMENSION:
-        return f"the index {reprlib.repr(index)} is over the limit of {limits.DIMENSION:,}. Renumber it."
+    if len(index) > _INDEX_DIGITS or int(index) > limits.FEATURES:
+        return f"the index {reprlib.repr(index)} is over the limit of {limits.FEATURES:,}. Renumber it."
     if int(index) in seen:
         return f"feature {index} occurs twice in the row. Remove one."
     seen.add(int(index))

@@ -78,6 +78,8 @@ def _key_error(key: object, message: str) -> PydanticCustomError:
 
 
 def _choice(key: object, value: Any, annotation: Any) -> Any:
+    if len(either := get_args(annotation)) == 2 and either[1] is type(None):
+        annotation = either[0]
     if get_origin(annotation) is not Literal or not isinstance(value, str):
         return value
     choices = [str(choice) for choice in get_args(annotation)]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.draws import Array
+from zoma_node.method.pieces import LARGE, pieces
 
 Projection = Callable[[Array], Array]
 
@@ -38,7 +39,7 @@ class Box:
     high: ArrayLike = math.inf
 
     def projection(self, arrays: Arrays, size: int) -> Projection:
-        low, high = spread(self.low, size, "low", -math.inf), spread(self.high, size, "high", math.inf)
+        low, high = entries(self.low, size, "low", -math.inf), entries(self.high, size, "high", math.inf)
         if not (low <= high).all():
             raise ValueError("low is above high, so the box is empty. Swap them.")
         low, high = arrays.put(low), arrays.put(high)
@@ -55,7 +56,7 @@ class Ball:
     def projection(self, arrays: Arrays, size: int) -> Projection:
         if not (isinstance(self.radius, numbers.Real) and 0 < self.radius < math.inf):
             raise ValueError(f"the radius is {self.radius!r}. Make it a positive, finite number.")
-        center, radius = arrays.put(spread(self.center, size, "center")), float(self.radius)
+        center, radius = arrays.put(entries(self.center, size, "center")), float(self.radius)
 
         def project(v: Array) -> Array:
             offset = v - center
@@ -63,40 +64,49 @@ class Ball:
             inside = center + offset * (radius / distance.clip(radius, None))
             return arrays.xp.where(distance > radius, inside, v)
 
-        return project
+        def project_large(v: Array) -> Array:
+            offset = v - center
+            parts = (offset[piece] for piece in pieces(slice(0, size), arrays.piece))
+            if (distance := math.sqrt(sum(float((part * part).sum()) for part in parts))) <= radius:
+                return v
+            offset *= radius / distance
+            offset += center
+            return offset
+
+        return project if size < LARGE else project_large
 
 
 Constraint = Simplex | Box | Ball
 
 
-def spread(given: ArrayLike, size: int, name: str, unbounded: float | None = None) -> Array:
-    """One number, or `size` of them, as a vector of that size. Of the infinities, it takes `unbounded`."""
+def entries(given: ArrayLike, size: int, name: str, unbounded: float | None = None) -> Array:
+    """A vector of one number for all, or of `size`. Of the infinities, it takes `unbounded`."""
     try:
-        vector = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given, float).ravel()
+        vector = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given).ravel()
+        if vector.dtype.kind != "f":
+            vector = np.asarray(given, float).ravel()
     except (TypeError, ValueError):
         raise ValueError(f"{name} is {reprlib.repr(given)}. Give a number, or a vector of them.") from None
-    if size and len(wrong := vector[~np.isfinite(vector) & (vector != unbounded)]):
+    if size and len(wrong := (infinite := vector[~np.isfinite(vector)])[infinite != unbounded]):
         raise ValueError(f"{name} holds {wrong[0]}. Give finite numbers.")
     if len(vector) not in (1, size):
         raise ValueError(
             f"{name} has {len(vector)} entries, but needs {size}. Give that many, or one for all."
         )
-    return np.broadcast_to(vector, size).copy()
+    return vector
 
 
 def unconstrained(z: Array) -> Array:
     return z
 
 
-def joint_projection(
-    on_x: Projection | None, on_y: Projection | None, dim_x: int, arrays: Arrays
-) -> Projection:
-    """Π on z = (x, y)."""
-    if on_x is None and on_y is None:
-        return unconstrained
+def joint_projection(on_x: Projection | None, on_y: Projection | None, dim_x: int) -> Projection:
+    """Π on z = (x, y), in place."""
+    blocks = [(on, at) for on, at in ((on_x, np.s_[..., :dim_x]), (on_y, np.s_[..., dim_x:])) if on]
 
     def project(z: Array) -> Array:
-        x, y = z[..., :dim_x], z[..., dim_x:]
-        return arrays.xp.concatenate([on_x(x) if on_x else x, on_y(y) if on_y else y], axis=-1)
+        for on, at in blocks:
+            z[at] = on(z[at])
+        return z
 
-    return project
+    return project if blocks else unconstrained

@@ -18,6 +18,10 @@ class Crew:
     inside: Callable[[int], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext
     """Entered around each node's use of its objective."""
 
+    @property
+    def probing_calls(self) -> int:
+        return sum(own.grace.probing_calls for own in self.estimators)
+
     def ask(self, question: Callable[..., Answer], *arrays: Array) -> list[Answer]:
         """`question(estimator, *vectors)` on each node. An array is one vector, or has a row a node."""
         answers = []

@@ -24,28 +24,28 @@ class Compass:
     def __init__(self, kind: str, sizes: tuple[int, int], seed: int, arrays: Arrays) -> None:
         self.arrays, self.dimension = arrays, sum(sizes)
         self.blocks = [slice(0, sizes[0]), slice(sizes[0], self.dimension)][: 1 + bool(sizes[1])]
-        self._is_sign, self._seed, self._rng = kind == "sign", seed, arrays.stream()
+        self.is_sign, self._seed, self._rng = kind == "sign", seed, arrays.stream()
 
     def stream(self, node: int, round_: int) -> Stream:
         return self._rng.start(key(f"zoma/{self._seed}/directions/{node}/{round_}"))
 
     def drawn(self, rng: Stream, count: int) -> HostArray:
         """The codes of the stream's next directions, a row for each."""
-        return rng.sign_codes(count, self.dimension) if self._is_sign else rng.codes(count, self.dimension)
+        return np.asarray((rng.sign_codes if self.is_sign else rng.codes)(count, self.dimension))
 
     def entries(self, codes: HostArray, span: slice) -> Array:
-        return self._rng.signs_of(codes, span) if self._is_sign else self._rng.normals_of(codes[:, span])
+        return self._rng.signs_of(codes, span) if self.is_sign else self._rng.normals_of(codes[:, span])
 
     def length(self, codes: HostArray, block: slice) -> float:
         """Of one direction."""
-        if self._is_sign:
+        if self.is_sign:
             return math.sqrt(block.stop - block.start)
         parts = (self.entries(codes, piece) for piece in pieces(block, self.arrays.piece))
         return math.sqrt(sum(float((part * part).sum()) for part in parts))
 
     @property
     def rows_at_once(self) -> int:
-        row_bytes = 8 + (self.dimension // 8 if self._is_sign else 2 * self.dimension)
+        row_bytes = 8 + (self.dimension // 8 if self.is_sign else 2 * self.dimension)
         return max(1, min(1024, (max(_HELD_BYTES, self.dimension) + 64) // row_bytes))
 
 
@@ -54,7 +54,7 @@ class Probe(NamedTuple):
 
     z: Array
     compass: Compass
-    codes: HostArray  # of u
+    codes: HostArray  # of the directions whose sum is u
     moves: Sequence[float]  # t
 
     def part(self, span: slice) -> Array:
@@ -67,7 +67,7 @@ class Probe(NamedTuple):
             ):
                 target = part[piece.start - span.start : piece.stop - span.start]
                 if move:
-                    offset = self.compass.entries(self.codes, piece)[0]
+                    offset = arrays.row_sum(self.compass.entries(self.codes, piece))
                     offset *= move
                     arrays.xp.add(self.z[piece], offset, out=target)
                 else:
@@ -86,6 +86,9 @@ class Combination:
 
     def __add__(self, other: "Combination") -> "Combination":
         return replace(self, numbers=self.numbers + other.numbers)
+
+    def __radd__(self, zero: int) -> "Combination":
+        return self
 
     def __truediv__(self, count: int) -> "Combination":
         return replace(self, numbers=self.numbers / count)
@@ -127,6 +130,10 @@ class Combination:
                     room = most
         if codes:
             yield _joined(codes), _joined(numbers)
+
+
+def dense(g: Array) -> Array:
+    return g.dense() if isinstance(g, Combination) else g
 
 
 def _joined(parts: list[HostArray]) -> HostArray:

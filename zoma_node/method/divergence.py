@@ -21,7 +21,7 @@ class DivergenceGuard:
     def check(self, values: HostArray, *, is_model: bool = True) -> None:
         if values.dot(values) < self._squared_limit:
             return
-        largest = float(np.abs(values).max())
+        largest = float(np.maximum(values.max(), -values.min()))
         if not np.isfinite(largest):
             raise RunError(f"{DIVERGED}: it produced NaN or infinity. {_REMEDY}")
         if is_model and largest > self._limit:

@@ -95,12 +95,12 @@ class Draws:
     """The streams of one node. Asking for a purpose again restarts that purpose's stream."""
 
     def __init__(self, seed: int, node: int, new_stream: Any = Stream) -> None:
-        self.seed, self._node = seed, node
+        self.seed, self.node = seed, node
         self._stream = functools.cache(lambda purpose: new_stream())
 
     def stream(self, purpose: Purpose, round_: int = 0) -> Stream:
         stream: Stream = self._stream(purpose)
-        return stream.start(key(f"zoma/{self.seed}/{purpose}/{self._node}/{round_}"))
+        return stream.start(key(f"zoma/{self.seed}/{purpose}/{self.node}/{round_}"))
 
 
 def shared_stream(seed: int, purpose: Purpose) -> Stream:

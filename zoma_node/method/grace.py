@@ -6,17 +6,25 @@ round 0    g = mean coordinate estimate over b₀ samples
 
 coordinate estimate    qⱼ = [Q(w + δeⱼ) − Q(w − δeⱼ)] / 2δ
 sphere estimate        q = d_w [Q(w + μu) − Q(w)] / μ · u, for each block w with its own u
+two-sided, it is       q = d_w [Q(w + μu) − Q(w − μu)] / 2μ · u
+
+With `start: directions`, round 0 and π = 1 take the sphere estimate too.
 """
 
-from typing import Any, NamedTuple
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from zoma_node.method.directions import Compass
 from zoma_node.method.draws import Array, Draws, Stream, coin
 from zoma_node.method.oracle import Oracle
-from zoma_node.method.presets import Parameters
+from zoma_node.method.presets import RANDOM, Parameters
 
 _HARMLESS_NOISE = 1e-9  # in an entry of the estimate
+Measured = TypeVar("Measured")
 
 
 class GraceState(NamedTuple):
@@ -35,12 +43,18 @@ class Batch(NamedTuple):
 
 
 class Grace:
+    probing_calls = 0
+    """Values that were asked for between rounds."""
+    _steady = False  # whether a point is known to have one value, whatever the sample
+
     def __init__(
         self, oracle: Oracle, parameters: Parameters, smoothing: tuple[float, float], draws: Draws
     ) -> None:
         self.oracle, self._parameters, self._draws, self._arrays = oracle, parameters, draws, oracle.arrays
-        self._sizes = (oracle.dim_x, oracle.dim_y)
-        self.is_random = parameters.directions in ("sphere", "sign")
+        self.node, self._sizes = draws.node, (oracle.dim_x, oracle.dim_y)
+        self.is_random = parameters.directions in RANDOM
+        self.starts_at_random = parameters.start == "directions"
+        self._two_sided = parameters.differences == "two-sided"
         self._full_calls, self._small_calls = parameters.calls_a_sample(*self._sizes)
         self._level: Array = None
         self._batches: dict[int, Array] = {}
@@ -51,10 +65,25 @@ class Grace:
         sizes, columns = self._sizes, (slice(0, self._sizes[0]), slice(self._sizes[0], None))
         self.smoothing = smoothing
         self._blocks = [block for block in zip(columns, sizes, smoothing, strict=True) if block[1]]
-        self._deltas = self._arrays.put(np.repeat(smoothing, sizes))
-        self._spans = 2 * self._deltas
-        if self._parameters.directions == "sign":
-            self._sign_sizes = self._arrays.put(np.repeat(smoothing / np.sqrt(np.maximum(sizes, 1)), sizes))
+        for vector in ("_deltas", "_spans", "_sign_sizes"):  # made when needed, since they may be large
+            vars(self).pop(vector, None)
+
+    @functools.cached_property
+    def compass(self) -> Compass:
+        return Compass(self._parameters.directions, self._sizes, self._draws.seed, self._arrays)
+
+    @functools.cached_property
+    def _deltas(self) -> Array:
+        return self._arrays.put(np.repeat(np.array(self.smoothing, self._arrays.host_dtype), self._sizes))
+
+    @functools.cached_property
+    def _spans(self) -> Array:
+        return 2 * self._deltas
+
+    @functools.cached_property
+    def _sign_sizes(self) -> Array:
+        sizes = self.smoothing / np.sqrt(np.maximum(self._sizes, 1))
+        return self._arrays.put(np.repeat(sizes.astype(self._arrays.host_dtype), self._sizes))
 
     def init(self, z: Array) -> Any:
         return GraceState(self._arrays.zeros(len(z)), z, 0)
@@ -74,7 +103,8 @@ class Grace:
                 samples = rng.subset(oracle.size, parameters.large_batch)
             else:
                 samples = oracle.sample(rng, parameters.large_batch if refresh else parameters.initial_batch)
-            return Batch(samples, 0.0, None, self._full_calls)
+            directions = self._draws.stream("directions", round_) if self.starts_at_random else None
+            return Batch(samples, 0.0, directions, self._full_calls)
         keep, directions = (
             1 - parameters.beta,
             self._draws.stream("directions", round_) if self.is_random else None,
@@ -92,10 +122,11 @@ class Grace:
         """The new g. It is the mean of those that the batch's samples would give one by one."""
         samples, keep, directions, _ = batch
         if directions:
-            g = self._along_directions(z, state.z_estimated if keep else None, keep, samples, directions)
+            known = self._known(state)
+            g = self._along_directions(z, state.z_estimated, keep, samples, directions, known)
             if keep:
                 g += keep * state.g
-            return g
+            return g if known is None else known + g
         if keep:
             return keep * (state.g - self._full(state.z_estimated, samples)) + self._full(z, samples)
         return self._full(z, samples)
@@ -103,18 +134,48 @@ class Grace:
     def advanced(self, state: Any, z: Array, g: Array, calls: int) -> Any:
         return GraceState(g, z, state.calls + calls)
 
+    def value(self, z: Array, key: int) -> float:
+        """Q at z on the sample that `key` stands for, or NaN if it fails."""
+        oracle = self.oracle
+        x, y = z[None, : oracle.dim_x], z[None, oracle.dim_x :]
+        found = self.attempt(lambda: float(oracle.evaluate(x, y, self.samples(key, 1))[0]), 1)
+        return math.nan if found is None else found
+
+    def samples(self, key: int, count: int) -> Array:
+        """Apart from those of the rounds."""
+        return self.oracle.sample(self._draws.stream("tuning", key), count)
+
+    def attempt(self, measure: Callable[[], Measured], calls: int) -> Measured | None:
+        """The rounds themselves will meet any fault that lasts, and say what it is."""
+        asked = self.oracle._values_asked
+        try:
+            return measure()
+        except (Exception, SystemExit):
+            calls = self.oracle._values_asked - asked or calls
+            return None
+        finally:
+            self.probing_calls += calls
+
     def drowned(self, state: GraceState) -> bool:
-        """Whether the differences behind a fresh coordinate estimate were hardly above rounding error."""
-        if self._level is None:
+        """Whether the differences behind the first estimate were hardly above rounding error."""
+        get = self._arrays.get
+        if self.starts_at_random and (pair := self.oracle._last_pair):
+            differences, level = np.abs(get(pair[0] - pair[1])), float(abs(pair[0]).max())
+        elif self._level is None:
             return False
-        differences = np.abs(self._arrays.get(self._spans * state.g))
+        else:
+            differences = np.abs(get(self._spans * state.g))
+            level = self._level if isinstance(self._level, float) else float(get(self._level))
         typical = (
             np.sqrt(np.mean(np.square(differences, dtype=float))) if self.is_random else differences.max()
         )
-        level = self._level if isinstance(self._level, float) else float(self._arrays.get(self._level))
         rounding = 16 * float(np.finfo(self._arrays.host_dtype).eps) * abs(level)
         # Differences also vanish at a stationary point, which is no cause for alarm unless the noise is.
         return bool(typical < rounding and rounding > _HARMLESS_NOISE * min(mu for *_, mu in self._blocks))
+
+    def _known(self, state: Any) -> Array:
+        """A gradient that directions need only correct, if there is one."""
+        return None
 
     def _small_batch(self, round_: int) -> Array:
         """Row numbers are drawn for many rounds in one go, which is several times cheaper than one by one."""
@@ -135,27 +196,40 @@ class Grace:
     def _along_directions(
         self, z: Array, before: Array, keep: float, samples: Array, rng: Stream, known: Array = None
     ) -> Array:
-        """q(z) − keep · q(before), less the q of a `known` gradient. The directions are drawn once."""
-        oracle, total, rows = self.oracle, self._arrays.zeros(len(z)), self.oracle.rows_at_once()
+        """q(z) − keep · q(before), less the q of a `known` gradient."""
+        total = self._arrays.zeros(len(z))
+        for offsets, _, weights in self._weights(z, before, keep, samples, rng, known):
+            for weight, (columns, *_) in zip(weights, self._blocks, strict=True):
+                total[columns] += weight @ offsets[:, columns]
+        return total
+
+    def _weights(
+        self, z: Array, before: Array, keep: float, samples: Array, rng: Stream, known: Array
+    ) -> Iterator[tuple[Array, list[Array], list[Array]]]:
+        """For some samples at a time, their `_offsets`, and for each block the weights of those in q."""
+        oracle, rows = self.oracle, self.oracle.rows_at_once()
+        differences = oracle.central_differences if self._two_sided else oracle.directional_differences
         for start in range(0, len(samples), rows):
-            some = samples[start : start + rows]
-            offsets = self._offsets(rng, len(some), len(z))
-            changes = oracle.directional_differences(z, some, offsets)
+            some, weights = samples[start : start + rows], []
+            offsets, scales = self._offsets(rng, len(some), len(z))
+            changes = differences(z, some, offsets)
             if keep:
-                earlier = oracle.directional_differences(before, some, offsets)
+                earlier = differences(before, some, offsets)
                 changes = [now - keep * then for now, then in zip(changes, earlier, strict=True)]
             for change, (columns, size, mu) in zip(changes, self._blocks, strict=True):
                 if known is not None:
                     change = change - (offsets[:, columns] * known[columns]).sum(1)
-                total[columns] += (change * (size / mu**2 / len(samples))) @ offsets[:, columns]
-        return total
+                weights.append(change * (size / mu**2 / len(samples)))
+            yield offsets, scales, weights
 
-    def _offsets(self, rng: Stream, count: int, dimension: int) -> Array:
-        """μu for each sample: a row of two blocks, each of its own length μ."""
+    def _offsets(self, rng: Stream, count: int, dimension: int) -> tuple[Array, list[Array]]:
+        """μu for each sample, as a row of two blocks. And for each block, the factor on its raw entries."""
         if self._parameters.directions == "sign":
-            return rng.signs(count, dimension, self._sign_sizes)
-        offsets = rng.normals(count, dimension)
+            scales = [mu / math.sqrt(size) for _, size, mu in self._blocks]
+            return rng.signs(count, dimension, self._sign_sizes), scales
+        offsets, scales = rng.normals(count, dimension), []
         for columns, _, mu in self._blocks:
             block = offsets[:, columns]
-            block *= mu / self._arrays.row_norms(block)
-        return offsets
+            block *= (scale := mu / self._arrays.row_norms(block))
+            scales.append(scale[:, 0])
+        return offsets, scales

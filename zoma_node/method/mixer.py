@@ -7,6 +7,7 @@ import numpy as np
 
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.codec import Quantizer
+from zoma_node.method.pieces import segments
 
 Frame = bytes | memoryview
 Exchange = Callable[[int, bool, Frame], list[list[Frame]]]
@@ -18,6 +19,7 @@ class MixerState(NamedTuple):
 
 
 Mixed = tuple[HostArray, MixerState]
+WHOLE = slice(0, None)
 
 
 class Mixer:
@@ -27,13 +29,21 @@ class Mixer:
         # NumPy multiplies by its own scalars faster than by Python's.
         self._weights = [np.array(weight, dtype) for weight in weights]
         self._wire_dtype = np.dtype(dtype).newbyteorder("<")
-        self.message_bytes = size * self._wire_dtype.itemsize
+        self.segment_bytes = [self._bytes_for(span.stop - span.start) for span in segments(size)]
+        self.message_bytes = sum(self.segment_bytes)
 
     def init(self) -> MixerState:
         return MixerState([])
 
     def update(
-        self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool, exchange: Exchange
+        self,
+        state: MixerState,
+        v: HostArray,
+        round_: int,
+        phase: int,
+        draw: bool,
+        exchange: Exchange,
+        span: slice,
     ) -> Mixed:
         dtype = self._wire_dtype
         arrived = exchange(round_, draw, np.ascontiguousarray(v, dtype).data.cast("B"))
@@ -43,9 +53,12 @@ class Mixer:
             total, start = np.empty_like(v) if arrived else np.zeros_like(v), 0
             for pieces in zip(*arrived, strict=True):
                 theirs = [np.frombuffer(piece, dtype) for piece in pieces]
-                span = slice(start, start := start + len(theirs[0]))
-                self._differences(v[span], theirs, total[span])
+                part = slice(start, start := start + len(theirs[0]))
+                self._differences(v[part], theirs, total[part])
         return total, state
+
+    def _bytes_for(self, size: int) -> int:
+        return size * self._wire_dtype.itemsize
 
     def _differences(
         self, ours: HostArray, theirs: Sequence[HostArray], out: HostArray | None = None
@@ -64,19 +77,28 @@ class CompressingMixer(Mixer):
     """Sends them through a codec, and mirrors each neighbour's state of it."""
 
     def __init__(self, weights: Sequence[float], dtype: str, codec: Quantizer) -> None:
-        super().__init__(weights, 0, dtype)
-        self.codec, self.message_bytes = codec, codec.message_bytes
+        self.codec = codec
+        super().__init__(weights, codec.size, dtype)
 
     def init(self) -> MixerState:
-        return MixerState([[self.codec.init()] * (1 + len(self._weights))] * self.codec.phases)
+        senders, codec = range(1 + len(self._weights)), self.codec
+        return MixerState([[codec.init() for _ in senders] for _ in range(codec.phases)])
 
     def update(
-        self, state: MixerState, v: HostArray, round_: int, phase: int, draw: bool, exchange: Exchange
+        self,
+        state: MixerState,
+        v: HostArray,
+        round_: int,
+        phase: int,
+        draw: bool,
+        exchange: Exchange,
+        span: slice,
     ) -> Mixed:
-        references = list(state.references)
-        payload = self.codec.encode(references[phase][0], v, round_, phase)
+        references = [reference[span] for reference in state.references[phase]]
+        payload = self.codec.encode(references[0], v, round_, phase, span.start)
         payloads = [payload, *map(b"".join, exchange(round_, draw, payload))]
-        (ours, *theirs), references[phase] = zip(
-            *map(self.codec.update, references[phase], payloads), strict=True
-        )
-        return self._differences(ours, theirs) if theirs else np.zeros_like(v), MixerState(references)
+        ours, *theirs = map(self.codec.update, references, payloads)
+        return self._differences(ours, theirs) if theirs else np.zeros_like(v), state
+
+    def _bytes_for(self, size: int) -> int:
+        return self.codec.bytes_for(size)

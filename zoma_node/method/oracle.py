@@ -4,6 +4,8 @@ import math
 import reprlib
 from typing import NamedTuple
 
+import numpy as np
+
 from zoma_node.errors import ObjectiveError
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.directions import Probe
@@ -36,7 +38,7 @@ class Oracle:
     """Bytes of probe points that are evaluated at once."""
     arrays: Arrays = Arrays()
     # What is left over from the latest evaluations, to tell how a run goes and where it failed.
-    _last_pair: tuple[Array, Array] | None = None  # values whose differences were taken
+    _last_pair: tuple[Array, ...] | None = None  # values whose differences were taken
     _last_samples: Array = None
     _values_asked = 0
 
@@ -123,3 +125,13 @@ class Oracle:
             moved.append(self.evaluate(x, y + offsets[:, self.dim_x :], samples))
         self._last_pair = moved[0], here
         return [self.arrays.cast(there - here) for there in moved]
+
+    def central_differences(self, z: Array, samples: Array, offsets: Array) -> list[Array]:
+        """The same from both sides: half of Q(z moved by offsets[i]) − Q(z moved by −offsets[i])."""
+        points = self.arrays.xp.broadcast_to(z, offsets.shape)
+        x, y, in_x, in_y = (v[:, at] for v in (points, offsets) for at in np.s_[: self.dim_x, self.dim_x :])
+        pairs = [(self.evaluate(x + in_x, y, samples), self.evaluate(x - in_x, y, samples))]
+        if self.dim_y:
+            pairs.append((self.evaluate(x, y + in_y, samples), self.evaluate(x, y - in_y, samples)))
+        self._last_pair = pairs[0]
+        return [self.arrays.cast(ahead - behind) / 2 for ahead, behind in pairs]

@@ -1,4 +1,4 @@
-"""Sums over all nodes, known to every node to the last bit, with no coordinator.
+"""Sums over all nodes, or all nodes' numbers, known to every node to the last bit, with no coordinator.
 
 They go up a spanning tree and come down it again. Each node adds its children's to its own in node order.
 """
@@ -27,12 +27,30 @@ class Tree(NamedTuple):
             queue += tree.children[node]
         return tree
 
+    def below(self, node: int) -> list[int]:
+        """The node and all its descendants."""
+        found = [node]
+        for each in found:
+            found += self.children[each]
+        return sorted(found)
+
 
 class Pool:
     """This one holds every node, as a simulation does. `sent` counts the bytes that real nodes would send."""
 
     def __init__(self, tree: Tree) -> None:
         self._tree, self.nodes, self.sent = tree, len(tree.children), 0
+        self._told = 0
+
+    def news(self) -> int:
+        """The bytes sent since this was last asked."""
+        told, self._told = self._told, self.sent
+        return self.sent - told
+
+    def gathered(self, rows: Sequence[HostArray] | HostArray) -> HostArray:
+        """A row for every node, from one for each held here. Each crosses each link of the tree once."""
+        self.sent += (self.nodes - 1) * (found := np.array(rows)).nbytes
+        return found
 
     def total(self, rows: Sequence[HostArray] | HostArray, maxima: int = 0) -> HostArray:
         """`rows` has one for each node held here. Of the last `maxima` entries it takes the greatest."""
@@ -60,7 +78,22 @@ class NodePool(Pool):
     ) -> None:
         super().__init__(tree)
         self._parent, self._children = tree.parents.get(node), tree.children[node]
-        self._share, self._take, self._piece = share, take, piece_bytes // 8
+        self._node, self._share, self._take, self._piece = node, share, take, piece_bytes // 8
+        self._below = {peer: np.isin(range(self.nodes), tree.below(peer)) for peer in (node, *self._children)}
+
+    def gathered(self, rows: Sequence[HostArray] | HostArray) -> HostArray:
+        found, below = np.zeros((self.nodes, len(rows[0])), rows[0].dtype.newbyteorder("<")), self._below
+        found[self._node], width = rows[0], max(1, self._piece // self.nodes)
+        for start in range(0, found.shape[1], width):
+            part = found[:, start : start + width]
+            for child in self._children:
+                part[below[child]] = self._from(child, part[below[child]])
+            if self._parent is not None:
+                self._to(self._parent, part[ours := below[self._node]])
+                part[~ours] = self._from(self._parent, part[~ours])
+            for child in self._children:
+                self._to(child, part[~below[child]])
+        return found
 
     def _over_tree(self, own: HostArray, sums: int) -> HostArray:
         total: HostArray = own[0]
@@ -82,7 +115,7 @@ class NodePool(Pool):
     def _from(self, peer: int, like: HostArray) -> HostArray:
         if len(payload := self._take(peer)) != like.nbytes:
             raise RunError("a neighbour pools other numbers. Run the same ZOMA and experiment on every node.")
-        return np.frombuffer(payload, "<f8")
+        return np.frombuffer(payload, like.dtype).reshape(like.shape)
 
 
 def _add(total: HostArray, more: HostArray, sums: int) -> None:

@@ -6,6 +6,9 @@ from typing import Literal
 
 Method = Literal["storm", "page", "l2s", "gda", "grace"]
 Directions = Literal["coordinate", "sphere", "sign", "gradient"]
+Start = Literal["coordinate", "directions"]
+Sides = Literal["one-sided", "two-sided"]
+RANDOM = ("sphere", "sign")
 
 
 @dataclass(frozen=True)
@@ -16,11 +19,16 @@ class Parameters:
     batch: int
     large_batch: int
     initial_batch: int
+    start: Start = "coordinate"
+    differences: Sides = "one-sided"  # along random directions
 
     def calls_a_sample(self, dim_x: int, dim_y: int) -> tuple[int, int]:
         """At one point: in round 0 and in refreshes, and in other rounds."""
         full = 1 if self.directions == "gradient" else 2 * (dim_x + dim_y)
-        return full, 2 + bool(dim_y) if self.directions in ("sphere", "sign") else full
+        if self.directions not in RANDOM:
+            return full, full
+        small = 2 + bool(dim_y) * (2 if self.differences == "two-sided" else 1)
+        return small if self.start == "directions" else full, small
 
     def calls_a_round(self, dim_x: int, dim_y: int) -> float:
         """On one node, on average."""
@@ -33,7 +41,7 @@ def preset(
     method: Method, directions: Directions, rows: int | None, nodes: int, dimension: int
 ) -> Parameters:
     """`rows` is N, the largest shard of any node, so that all derive one p. It is None for streams."""
-    random = directions in ("sphere", "sign")
+    random = directions in RANDOM
     small = 20 if random else 1
     n = rows or 100
     d = dimension if random else 1

@@ -6,19 +6,22 @@ reach the neighbours.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from zoma_node.errors import RunError
 from zoma_node.method.arrays import Arrays, HostArray
+from zoma_node.method.directions import Combination
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array
-from zoma_node.method.mixer import Exchange, Mixer
+from zoma_node.method.mixer import WHOLE, Exchange, Mixer
 from zoma_node.method.state import State
 from zoma_node.method.steering import Steering
 from zoma_node.method.strategies import Strategy
+
+_ON_THE_HOST = (int, float, list, tuple, np.ndarray)
 
 
 class Estimator(Protocol):
@@ -59,11 +62,11 @@ class Method:
         estimate, position, mixing, course = state
         del state  # a large model must not be held for longer than it is needed
 
-        def flow(v: Array, phase: int) -> Array:
+        def flow(v: Array, phase: int, span: slice = WHOLE) -> Array:
             """The only place where a round's arrays cross to the host and back."""
             nonlocal mixing
             self.guard.check(ours := arrays.get(v), is_model=phase == gear.strategy.phases - 1)
-            total, mixing = mixer.update(mixing, ours, round_, phase, refresh, exchange)
+            total, mixing = mixer.update(mixing, ours, round_, phase, refresh, exchange, span)
             return arrays.put(total)
 
         for round_ in rounds:
@@ -84,8 +87,14 @@ class Method:
         found: dict[str, Any] = {}
         for name, value in _leaves(state):
             assert name not in found, f"two states have the field {name}"
-            found[name] = value if isinstance(value, int | float | list | tuple) else self.arrays.get(value)
+            found[name] = value if isinstance(value, _ON_THE_HOST) else self.arrays.get(value)
         return found
+
+    def stored_bytes(self, state: State) -> int:
+        leaves = (value for _, value in _leaves(state))
+        return sum(
+            np.asarray(own).nbytes if isinstance(own, list) else getattr(own, "nbytes", 0) for own in leaves
+        )
 
     def restored(self, like: Any, stored: Mapping[str, HostArray], name: str = "") -> Any:
         """The state that was `stored`, in the form of one from `init`."""
@@ -97,6 +106,10 @@ class Method:
                 else self.restored(value, stored, name)
                 for name, value in like._asdict().items()
             )
+        if like is None:
+            return None
+        if isinstance(like, Combination) and f"{name}_numbers" in stored:
+            return replace(like, round=int(stored[f"{name}_round"]), numbers=stored[f"{name}_numbers"])
         if (found := stored[name].shape if name in stored else None) != (shape := tuple(np.shape(like))):
             raise RunError(
                 f"the checkpoint's `{name}` has the shape {found}, and the problem now needs {shape}. "
@@ -111,5 +124,7 @@ def _leaves(state: Any, name: str = "") -> Iterator[tuple[str, Any]]:
     if hasattr(state, "_fields"):
         for name, value in state._asdict().items():
             yield from _leaves(value, name)
+    elif isinstance(state, Combination):
+        yield from ((f"{name}_round", state.round), (f"{name}_numbers", state.numbers))
     elif state is not None:
         yield name, state

@@ -22,6 +22,10 @@ class Course(NamedTuple):
     ending: int = 0  # in ENDINGS
     ended_at: float = 0.0  # the value that this key had
     tuning: Any = None
+    greatest: tuple[float, ...] = (
+        0.0,
+        0.0,
+    )  # the lengths of x and y so far, where nodes check that they agree
 
 
 class State(NamedTuple):

@@ -11,7 +11,8 @@ from zoma_node.method.constraints import unconstrained
 from zoma_node.method.crew import Crew
 from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks, Gear
-from zoma_node.method.readings import folded, length
+from zoma_node.method.readings import folded, length, slope_of
+from zoma_node.method.sharing import Agreement
 from zoma_node.method.state import ENDINGS, Course, State
 from zoma_node.method.strategies import Strategy
 
@@ -21,7 +22,7 @@ class Tuner(Protocol):
 
     def init(self, z: Array) -> Any: ...
 
-    def begin(self, state: State, first: int) -> State: ...
+    def begin(self, state: State, first: int, strategy: Strategy) -> State: ...
 
     def update(self, state: State, done: int, crew: Crew, strategy: Strategy) -> State: ...
 
@@ -51,19 +52,23 @@ class Steering:
     optimism: float = 0.0
     limits: Limits = Limits()
     tuner: Tuner | None = None
+    agreement: Agreement | None = None
 
     @property
     def is_idle(self) -> bool:
-        return not (self.tuner or self.limits.max_calls or self.limits.tolerance)
+        return not (self.tuner or self.agreement or self.limits.max_calls or self.limits.tolerance)
 
     def init(self, z: Array) -> Course:
         return Course(*self.steps, self.crew.pool.sent, tuning=self.tuner and self.tuner.init(z))
 
     def begin(self, state: State, first: int, strategy: Strategy) -> State:
         """Fit a state to this run's steps and limits, which need not be those that it was saved with."""
-        course, sent = state.course, self.crew.pool.sent
+        course, pool = state.course, self.crew.pool
+        pool.news()  # a new state has counted those bytes, and so has a restored one
+        if self.agreement:
+            state = self._metered(self.agreement.checked(state, first, self.crew), not first)
         if self.tuner:
-            state = self.tuner.begin(state, first)
+            state = self.tuner.begin(state, first, strategy)
             self.gear(state, strategy)
         elif course[:2] != self.steps:
             position = self.blocks.rescaled(strategy, state.position, course[:2], self.steps)
@@ -72,7 +77,7 @@ class Steering:
             )
         if (key := ENDINGS[course.ending]) and getattr(self.limits, key) == course.ended_at:
             return state
-        return self._metered(self._funded(state.noted(ending=0), first, again=True), sent)
+        return self._metered(self._funded(state.noted(ending=0), first, again=True))
 
     def gear(self, state: State, strategy: Strategy) -> Gear:
         if self.tuner:
@@ -80,17 +85,22 @@ class Steering:
         return Gear(strategy, self.optimism)
 
     def update(self, state: State, done: int, gear: Gear) -> tuple[State, Gear]:
-        limits, sent = self.limits, self.crew.pool.sent
+        limits = self.limits
         if self.tuner:
+            before = self.crew.probing_calls
             state = self.tuner.update(state, done, self.crew, gear.strategy)
-            gear = self.gear(state, gear.strategy) if state.course.tuning.began == done else gear
+            if state.course.tuning.began == done:
+                state = state.noted(tuning_calls=state.course.tuning_calls + self.crew.probing_calls - before)
+                gear = self.gear(state, gear.strategy)
         if limits.tolerance and done % limits.check_every == 0:
             slope = self.crew.pool.total(self.readings(state, gear.strategy)[:, 1:]) / self.crew.pool.nodes
             if length(slope) <= limits.tolerance and (any(state.course[:2]) or not self.tuner):
                 state = self._ended(state, "tolerance")
         if limits.max_calls and not state.course.ending:
             state = self._funded(state, done)
-        return self._metered(state, sent), gear
+        if self.agreement and self.agreement.is_due(state, done):
+            state = self.agreement.checked(state, done, self.crew)
+        return self._metered(state), gear
 
     def model(self, state: State) -> Array:
         """What the run would give as its result now."""
@@ -101,12 +111,14 @@ class Steering:
         blocks, each = self.blocks, state.estimate.each
         if found := self.tuner and self.tuner.height(state):
             return np.tile(found, (len(each), 1))
+        values = [[own.objective(blocks.arrays)] for own in each]
+        if blocks.is_large:  # the directions' noise is then far above what a constraint blocks
+            return np.concatenate([values, [slope_of(own.g, blocks.arrays) for own in each]], axis=1)
         slopes = blocks.rows(g := state.estimate.g)
         if strategy.project is not unconstrained:
             strategy = blocks.stepping(strategy, state.course[:2])
             steps, blocked = blocks.rows(strategy.steps), blocks.rows(strategy.blocked(state.position, g))
             slopes = slopes + blocked / np.where(steps, steps, np.inf)
-        values = [[own.objective(blocks.arrays)] for own in each]
         return np.concatenate([values, [folded(slope) for slope in slopes]], axis=1)
 
     def _funded(self, state: State, done: int, again: bool = False) -> State:
@@ -129,8 +141,8 @@ class Steering:
         state = state.noted(spent=spent)
         return self._ended(state, "max_calls") if spent > limit else state
 
-    def _metered(self, state: State, sent_before: int) -> State:
-        pooled = self.crew.pool.sent - sent_before
+    def _metered(self, state: State, counts: bool = True) -> State:
+        pooled = self.crew.pool.news() * counts
         return state.noted(pooled_bytes=state.course.pooled_bytes + pooled) if pooled else state
 
     def _ended(self, state: State, key: str) -> State:

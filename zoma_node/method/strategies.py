@@ -15,8 +15,11 @@ from typing import ClassVar, NamedTuple
 from zoma_node.method.constraints import Projection
 from zoma_node.method.draws import Array
 
-Flow = Callable[[Array, int], Array]
-"""flow(v, phase) exchanges v with the neighbours. The last phase of a round carries the model."""
+Flow = Callable[..., Array]
+"""flow(v, phase) exchanges v with the neighbours. The last phase of a round carries the model.
+
+If v is only a segment of the vector, `span` says which.
+"""
 
 
 class StrategyState(NamedTuple):
@@ -44,12 +47,12 @@ class Strategy(ABC):
 
     def rescaled(self, state: StrategyState, growth: Array) -> StrategyState:
         """For steps that have grown by this factor. The nodes' c still sum to zero."""
-        return state._replace(c=state.c * growth) if self.corrects_steps else state
+        return state._replace(c=growth * state.c) if self.corrects_steps else state
 
     def blocked(self, state: StrategyState, g: Array) -> Array:
         """What the constraints would take back of a further step along the corrected g."""
         ahead = state.z + (self.steps * g + state.c if self.corrects_steps else self.steps * (g + state.c))
-        return self.project(ahead) - ahead
+        return self.project(ahead * 1) - ahead
 
 
 class ExactDiffusion(Strategy):
@@ -84,4 +87,19 @@ class GradientTracking(Strategy):
         return StrategyState(self.project(v + flow(v, 1)), c)
 
 
-STRATEGIES: dict[str, type[Strategy]] = {"ed": ExactDiffusion, "extra": Extra, "gt": GradientTracking}
+class Scalars(Strategy):
+    """z⁺ = Π(z + s), where g is the mean of all nodes' already: see `Sharing`."""
+
+    phases = 0
+    corrects_steps = False
+
+    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
+        return StrategyState(self.project(state.z + self.steps * g), state.c)
+
+
+STRATEGIES: dict[str, type[Strategy]] = {
+    "ed": ExactDiffusion,
+    "extra": Extra,
+    "gt": GradientTracking,
+    "scalars": Scalars,
+}

@@ -115,10 +115,10 @@ class Links:
             if link.socket is self._router:
                 continue
             # libzmq never retries after a refused handshake, and does not notice a peer that rebooted.
-            heard_at = self._protocol.neighbours[peer].heard_at
-            if heard_at > link.dialled_at:
+            neighbour = self._protocol.neighbours[peer]
+            if neighbour.heard_at > link.dialled_at:
                 link.redial_after = _FIRST_REDIAL
-            if now - max(heard_at, link.dialled_at) > link.redial_after:
+            if now - max(neighbour.due_at, link.dialled_at) > link.redial_after:
                 self._poller.unregister(link.socket)
                 link.socket.close()
                 link.meter.release(hang_up=True)

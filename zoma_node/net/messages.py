@@ -102,6 +102,7 @@ class Status(Envelope):
     epoch: Natural
     settings: Fingerprint | None = None
     polls: Annotated[tuple[tuple[Natural, Natural, Answers], ...], Field(max_length=3)] = ()  # index, level
+    pause: Annotated[float, Field(ge=0)] = 0.0  # seconds within which the sender will speak again
     sent: Natural = 0
     resend_from: Natural | None = None
     shares: Natural = 0  # received

@@ -15,7 +15,8 @@ The rules:
     answer asks for them again. No timer resends, so a slow link is never sent anything twice.
     Shares (see `Shares`) are numbered apart, and their loss is proved likewise.
 6.  Agreement. A packet whose round or draw differs from ours stops the run.
-7.  Liveness. An idle link carries a status every heartbeat. Silence beyond the deadline stops the run.
+7.  Liveness. An idle link carries a status every heartbeat. While rounds are slow and all is well, the
+    sender makes longer pauses, which it announces. Silence beyond the deadline stops the run.
 8.  Endings. `failure` and `finished` spread to every node, and each stays until its neighbours know.
 
 Frames may be delayed, lost, repeated or reordered: that costs time only.
@@ -49,7 +50,11 @@ class Deadlines:
 
     @property
     def heartbeat(self) -> float:
-        return min(0.5, self.peer / 10)
+        return min(0.5, self.longest_pause)
+
+    @property
+    def longest_pause(self) -> float:
+        return self.peer / 10
 
 
 @dataclass(slots=True)
@@ -60,10 +65,16 @@ class Neighbour:
     refusal: str | None = None
     symptom: str = _UNREACHABLE  # what its connection says of its silence
     owed_status: bool = True
+    pause: float = 0.0  # that we last announced to it
     received: int = 0
     inbox: list[Frame] = field(default_factory=list)
     resent_at_serial: int = 0
     shares: Shares = field(init=False)
+
+    @property
+    def due_at(self) -> float:
+        """Until then it need not speak, beyond the usual heartbeats."""
+        return self.heard_at + (self.status.pause if self.status else 0.0)
 
 
 class Protocol:
@@ -85,12 +96,13 @@ class Protocol:
         self.failure: messages.Failure | None = None
         self._diameter, self._settings = diameter, settings
         self._pieces: list[int] = []
+        self._piece_bytes = self._most_pieces = 0
         self._sent = 0  # packets in this epoch
         self._earlier: list[bytes] = []
         self._latest: list[bytes] = []
         self._running = False
         self._worked_at = self._ticked_at = now
-        self._woke_at = float("-inf")
+        self._woke_at, self._slowness = float("-inf"), 0.0
         self._ended_at: float | None = None
         self._enter(membership.epoch + 1)
         self._first_serial = self._serial = self.epoch << 32  # so serials keep rising across restarts
@@ -98,9 +110,12 @@ class Protocol:
 
     # What the node does
 
-    def expect(self, message_bytes: int, piece_bytes: int) -> None:
-        """Fix the size of messages. Packets of any other size are refused."""
-        self._pieces = [min(piece_bytes, message_bytes - at) for at in range(0, message_bytes, piece_bytes)]
+    def expect(self, message_bytes: Sequence[int], piece_bytes: int) -> None:
+        """Fix the sizes of a round's messages, in their order. Packets of any other size are refused."""
+        self._pieces = [
+            min(piece_bytes, own - at) for own in message_bytes for at in range(0, own, piece_bytes)
+        ]
+        self._piece_bytes, self._most_pieces = piece_bytes, -(-max(message_bytes, default=0) // piece_bytes)
 
     def offer(self, poll: int, answers: Answers, now: float) -> None:
         self._worked_at = now
@@ -109,11 +124,11 @@ class Protocol:
         self._settle(now)
 
     def send(self, round_: int, draw: bool, payload: Frame, now: float) -> None:
-        self._worked_at, at, packets = now, 0, []
-        for size in self._pieces:
+        self._worked_at, size, packets = now, self._piece_bytes, []
+        for at in range(0, len(payload), size):
             packet = messages.pack_header(self.epoch, self._sent, round_, draw) + payload[at : at + size]
             packets.append(packet)
-            self._sent, at = self._sent + 1, at + size
+            self._sent += 1
             for peer, neighbour in self.neighbours.items():
                 self.outbox.append((peer, packet))
                 neighbour.spoke_at = now
@@ -136,6 +151,7 @@ class Protocol:
 
     def share(self, peer: int, payload: bytes, now: float) -> None:
         neighbour = self.neighbours[peer]
+        self._slowness = max(now - self._worked_at, 0.9 * self._slowness)
         self._worked_at = neighbour.spoke_at = now
         self.outbox.append((peer, neighbour.shares.pack(payload, self._serial)))
 
@@ -154,7 +170,7 @@ class Protocol:
         neighbour, pieces = self.neighbours[peer], self._pieces
         number = neighbour.received
         if (
-            number < self._sent + len(pieces)
+            number < self._sent + self._most_pieces
             and len(packet) == HEADER_BYTES + pieces[number % len(pieces)]
             and packet[:PREFIX_BYTES] == messages.packet_prefix(self.epoch, number)
         ):
@@ -202,7 +218,10 @@ class Protocol:
         if not self.ended:
             self._check_deadlines(now)
         for peer, neighbour in self.neighbours.items():
-            if neighbour.owed_status or now - neighbour.spoke_at >= self.deadlines.heartbeat:
+            pause = self._pause_for(neighbour, now)
+            interval = max(self.deadlines.heartbeat, min(pause, neighbour.pause))
+            if neighbour.owed_status or now - neighbour.spoke_at >= interval:
+                neighbour.pause = pause
                 self.outbox.append((peer, self.status_for(peer)))
                 neighbour.owed_status, neighbour.spoke_at = False, now
 
@@ -248,6 +267,7 @@ class Protocol:
                 epoch=self.epoch,
                 settings=None if greeted else self._settings,
                 polls=tuple((at, p.level, p.answers) for at, p in enumerate(self.polls) if p.interests(peer)),
+                pause=neighbour.pause,
                 sent=self._sent,
                 resend_from=neighbour.received if lost else None,
                 shares=neighbour.shares.received,
@@ -257,6 +277,14 @@ class Protocol:
         )
 
     # The rules
+
+    def _pause_for(self, neighbour: Neighbour, now: float) -> float:
+        """About as long as a round takes, so that heartbeats cost no more than its few numbers do."""
+        heartbeat, slowness = self.deadlines.heartbeat, max(self._slowness, now - self._worked_at)
+        is_well = neighbour.status and neighbour.symptom != _CLOSED and now < neighbour.due_at + 3 * heartbeat
+        if self.ended or not is_well or slowness < 2 * heartbeat:
+            return 0.0
+        return min(slowness, self.deadlines.longest_pause)
 
     def _admits(self, status: Envelope, now: float) -> bool:
         neighbour, name = self.neighbours[status.node], self.names[status.node]

@@ -57,9 +57,13 @@ def lost_folder(name: str) -> str:
     )
 
 
-def outdated(held: Iterable[Mark], common: Sequence[Mark], newest: Mark, diameter: int) -> set[Mark]:
-    """All but the two newest that every node is known to hold, one as a spare, and those after them."""
+def outdated(
+    held: Iterable[Mark], common: Sequence[Mark], newest: Mark, lag: int, spares: int = 1
+) -> set[Mark]:
+    """All but the newest that every node is known to hold, its `spares`, and those after it.
+
+    No node can be more than `lag` rounds behind another.
+    """
     own = sorted(mark for mark in held if mark.epoch == newest.epoch)
-    # No node can be more than a diameter of rounds behind another.
-    settled = [mark for mark in own if mark.round <= newest.round - diameter]
-    return set(held) - {*[*common, *settled][-2:], *own[len(settled) :]} if settled else set()
+    settled = [mark for mark in own if mark.round <= newest.round - lag]
+    return set(held) - {*[*common, *settled][-1 - spares :], *own[len(settled) :]} if settled else set()

@@ -66,6 +66,10 @@ class Builder(ABC, Generic[AnySettings]):
     @abstractmethod
     def metrics(self, seed: int, info: DataInfo) -> Metrics: ...
 
+    def remaining_metrics(self, seed: int, info: DataInfo, problems: Sequence[Problem]) -> Metrics:
+        """As `metrics`, with these placed problems in place of one that is built for every node."""
+        return self.metrics(seed, info)
+
     def forget_data(self) -> None:
         """Free the files that were read. A node keeps only its own shard."""
         self._open.cache_clear()

@@ -8,6 +8,7 @@ from typing import Any
 from zoma_node import log
 from zoma_node.errors import ObjectiveError
 from zoma_node.method.arrays import Arrays
+from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Array
 from zoma_node.method.oracle import not_finite
 from zoma_node.problems.base import Context, Problem
@@ -17,6 +18,7 @@ class FunctionProblem(Problem):
     """Calls `loss(x, y, sample, node)` for each value or, if batched, once with a row a value."""
 
     library = "any"
+    _has_own_point = False
 
     def __init__(
         self, loss: Callable[..., Any], dims: tuple[int, int], context: Context, batched: bool
@@ -30,6 +32,13 @@ class FunctionProblem(Problem):
         if self._rows is not None:
             has_float64 = not str(arrays.device).startswith("mps")
             self._rows = arrays.put_exact(self._rows) if has_float64 else arrays.put(self._rows)
+
+    def probed(self, probe: Probe, sample: Array) -> Array:
+        self._has_own_point = True
+        try:
+            return super().probed(probe, sample)
+        finally:
+            self._has_own_point = False
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
         try:
@@ -46,7 +55,8 @@ class FunctionProblem(Problem):
         return values
 
     def _values(self, x: Array, y: Array, samples: Array) -> Array:
-        x, y = x * 1, y * 1  # copies, so that a function which changes its arguments does no harm
+        if not self._has_own_point:
+            x, y = x * 1, y * 1  # copies, so that a function which changes its arguments does no harm
         given = samples if self._rows is None else self._rows[samples]
         if self._batched:
             return self._loss(x, y, given, self._node)

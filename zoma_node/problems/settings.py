@@ -1,13 +1,23 @@
 """The `problem` section of an experiment file, for each kind."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    ValidationInfo,
+    WrapValidator,
+    model_validator,
+)
 
 from zoma_node import limits
 from zoma_node.data.known import KNOWN
 from zoma_node.data.sharding import Split
+from zoma_node.files.arrays import read_vector
 from zoma_node.files.schema import Count, Integer, Number, Positive, Section, split_words
 from zoma_node.method import constraints
 
@@ -33,13 +43,32 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _or_file(value: Any, numbers: Callable[[Any], Any], info: ValidationInfo) -> Any:
+    is_path = isinstance(value, str) and value.strip().lower().endswith(".npy")
+    return _absolute(value.strip(), info) if is_path else numbers(_as_list(value))
+
+
+def _as_written(value: Any) -> Any:
+    return value
+
+
 Text = Annotated[str, Field(min_length=1)]
 FilePath = Annotated[Text, AfterValidator(_absolute)]
 Data = Annotated[Text, AfterValidator(_data)]
 Code = Annotated[Text, AfterValidator(_code)]
-Numbers = Annotated[tuple[Number, ...], BeforeValidator(_as_list)]
-Bounds = Annotated[tuple[Annotated[float, Field(allow_inf_nan=True)], ...], BeforeValidator(_as_list)]
+# Numbers, or the path of an NPY file that holds them.
+_OR_FILE = WrapValidator(_or_file), PlainSerializer(_as_written)
+Numbers = Annotated[tuple[Number, ...], _OR_FILE[0], _OR_FILE[1]]
+Bounds = Annotated[tuple[Annotated[float, Field(allow_inf_nan=True)], ...], _OR_FILE[0], _OR_FILE[1]]
 Dimension = Annotated[Integer, Field(ge=0, le=limits.DIMENSION)]
+
+
+ARRAY_KEYS = ["start_x", "start_y", "option_arrays"]
+ARRAY_KEYS += [f"constraint_{block}.{key}" for block in "xy" for key in ("low", "high", "center")]
+
+
+def numbers_of(setting: Any) -> Any:
+    return read_vector(setting) if isinstance(setting, str) else setting
 
 
 class ConstraintSettings(Section):
@@ -61,7 +90,8 @@ class ConstraintSettings(Section):
     def build(self) -> constraints.Constraint:
         if self.kind == "simplex":
             return constraints.Simplex()
-        return constraints.Box(**self._given()) if self.kind == "box" else constraints.Ball(**self._given())
+        given = {key: numbers_of(value) for key, value in self._given().items()}
+        return constraints.Box(**given) if self.kind == "box" else constraints.Ball(**given)
 
     def _given(self) -> dict[str, Any]:
         return self.model_dump(exclude_none=True, exclude={"kind"})
@@ -80,6 +110,24 @@ class ProblemSettings(Section):
     constraint_x: Constrained | None = None
     constraint_y: Constrained | None = None
     memory_budget_mb: Count | None = None
+
+    def array_files(self) -> dict[str, str]:
+        """The keys that name a file of arrays, with its path."""
+        found = {}
+        for key in ARRAY_KEYS:
+            outer, _, inner = key.partition(".")
+            value = getattr(self, outer, None)
+            if isinstance(path := getattr(value, inner, None) if inner else value, str):
+                found[key] = path
+        return found
+
+    def with_array_files(self, paths: Mapping[str, str]) -> "ProblemSettings":
+        changed = self
+        for key, path in paths.items():
+            outer, _, inner = key.partition(".")
+            value = getattr(changed, outer).model_copy(update={inner: path}) if inner else path
+            changed = changed.model_copy(update={outer: value})
+        return changed
 
 
 class ShardedSettings(ProblemSettings):
@@ -122,6 +170,7 @@ class PythonSettings(UserSettings):
     batched: bool = False
     factory: Code | None = None
     options: dict[str, Any] = Field(default_factory=dict)
+    option_arrays: FilePath | None = None
 
     @property
     def entry(self) -> str:
@@ -138,7 +187,7 @@ class PythonSettings(UserSettings):
             raise ValueError(
                 "an objective needs `dim_x`, the length of x, and `dim_y` if it has a y. Add them."
             )
-        if self.objective and self.options:
+        if self.objective and (self.options or self.option_arrays):
             raise ValueError("`options` are passed to a factory only. Remove them, or use `factory`.")
         if self.factory and self.batched:
             raise ValueError(

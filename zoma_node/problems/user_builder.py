@@ -1,10 +1,12 @@
 """Problems that the user brings: a function, a factory or a program."""
 
+import contextlib
 import copy
 import functools
 import reprlib
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,10 @@ from zoma_node.data.header import row_name_columns
 from zoma_node.data.info import DataInfo
 from zoma_node.data.layout import Layout, check_alike
 from zoma_node.errors import InputError, ObjectiveError
+from zoma_node.files.arrays import read_arrays
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Array, Stream
+from zoma_node.method.pieces import LARGE
 from zoma_node.problems.base import Context, Problem
 from zoma_node.problems.builder import Builder, Metrics, doubts, file_name, shards
 from zoma_node.problems.function import FunctionProblem
@@ -51,7 +55,7 @@ class UserBuilder(Builder[UserSettings]):
             file = self._file(node)
             own = None if self.file_per_node else self._divide(file, seed, info)[node]
             rows = file.matrix(own, info.features, info.zero_based)
-        options = copy.deepcopy(settings.options) if isinstance(settings, PythonSettings) else {}
+        options = _options(settings) if isinstance(settings, PythonSettings) else {}
         context = Context(node, self.names[node], len(self.names), seed, rows, options)
         dims = (settings.dim_x or 0, settings.dim_y or 0)
         if isinstance(settings, CommandSettings):
@@ -69,11 +73,12 @@ class UserBuilder(Builder[UserSettings]):
         return load_function(reference, self.settings.include)
 
     def metrics(self, seed: int, info: DataInfo) -> Metrics:
-        settings, problems = self.settings, []
-        overall = self.load(settings.metrics) if settings.metrics else None
+        settings, problems, large = self.settings, [], False
         if isinstance(settings, PythonSettings) and settings.factory:
             for node in range(len(self.names)):
-                if (problem := self.build(node, seed, info)).has_metrics:
+                problem = self.build(node, seed, info)
+                large = problem.has_metrics and problem.dim_x + problem.dim_y >= LARGE
+                if problem.has_metrics and not large:
                     problems.append(problem)
                     continue
                 problem.close()
@@ -81,17 +86,31 @@ class UserBuilder(Builder[UserSettings]):
                     break
         unplaced = list(problems)
 
-        def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
-            while unplaced:  # only a model tells the run's precision
-                place(unplaced.pop(), x.dtype.name, "cpu", "auto")
-            with blamed("the metrics function"):
-                each = [_figures(p.metrics(p.arrays.put(x.copy()), p.arrays.put(y.copy()))) for p in problems]
-                names = dict.fromkeys(name for figures in each for name in figures)
-                means = {name: float(np.mean([f[name] for f in each if name in f])) for name in names}
-                return means | (_figures(overall(x.copy(), y.copy())) if overall else {})
+        def placed(dtype: str) -> Iterator[Problem]:  # only a model tells the run's precision
+            while unplaced:
+                place(unplaced.pop(), dtype, "cpu", "auto")
+            yield from problems
+            for node in range(len(self.names) * large):  # one at a time
+                with contextlib.closing(self.build(node, seed, info)) as problem:
+                    place(problem, dtype, "cpu", "auto")
+                    yield problem
 
+        metrics = self._mean_over(placed)
         for problem in problems:
             weakref.finalize(metrics, problem.close)
+        return metrics
+
+    def remaining_metrics(self, seed: int, info: DataInfo, problems: Sequence[Problem]) -> Metrics:
+        return self._mean_over(lambda _: problems)
+
+    def _mean_over(self, problems: Callable[[str], Iterable[Problem]]) -> Metrics:
+        overall = self.load(self.settings.metrics) if self.settings.metrics else None
+
+        def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
+            each = [measured(own, own.arrays.put(x), own.arrays.put(y)) for own in problems(x.dtype.name)]
+            with blamed("the metrics function"):
+                return mean_figures(each) | (_figures(overall(x.copy(), y.copy())) if overall else {})
+
         return metrics
 
     def _divided(self, file: DataFile, seed: int, info: DataInfo) -> list[HostArray]:
@@ -102,6 +121,34 @@ class UserBuilder(Builder[UserSettings]):
             raise InputError(f"{file.path}: has columns 0 to {width - 1}. Correct problem.label_column.")
         labels = functools.partial(file.matrix_column, column or 0)
         return shards(settings, file.count, labels, len(self.names), seed, file.path)
+
+
+def measured(problem: Problem, x: Array, y: Array) -> dict[str, float]:
+    with blamed("the metrics function"):
+        return _figures(problem._measured(x, y)) if problem.has_metrics else {}
+
+
+def mean_figures(each: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    names = dict.fromkeys(name for figures in each for name in figures)
+    return {name: float(np.mean([own[name] for own in each if name in own])) for name in names}
+
+
+def _options(settings: PythonSettings) -> dict[str, Any]:
+    """An array named `a/b` goes to options["a"]["b"]. Unless it is large, it is a list like any other."""
+    options, path = copy.deepcopy(settings.options), settings.option_arrays
+    wrong = InputError(f"{path}: is damaged, or does not fit problem.options. Write it with numpy.savez.")
+    for name, array in (read_arrays(Path(path), wrong) if path else {}).items():
+        inner: Any = options
+        *outer, last = name.split("/")
+        try:
+            for key in outer:
+                inner = inner[int(key)] if isinstance(inner, list) else inner.setdefault(key, {})
+            inner[int(last) if isinstance(inner, list) else last] = (
+                array if array.size >= LARGE else array.tolist()
+            )
+        except (AttributeError, IndexError, TypeError, ValueError):
+            raise wrong from None
+    return options
 
 
 def _from_factory(factory: Callable[..., Any], reference: str, context: Context) -> Problem:

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,28 +14,33 @@ from zoma_node.config.settings import SMOOTHING, Settings, Tunable
 from zoma_node.data.info import DataInfo
 from zoma_node.errors import InputError
 from zoma_node.method.codec import BITS, Quantizer
-from zoma_node.method.constraints import Constraint, Projection, joint_projection, spread
+from zoma_node.method.constraints import Constraint, Projection, entries, joint_projection
 from zoma_node.method.crew import Crew
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Array, Draws
 from zoma_node.method.gear import Blocks
 from zoma_node.method.grace import Grace
+from zoma_node.method.large import in_segments
 from zoma_node.method.mixer import CompressingMixer, Mixer
+from zoma_node.method.numbered import Numbered
+from zoma_node.method.pieces import LARGE, pieces
 from zoma_node.method.pooling import Pool, Tree
-from zoma_node.method.presets import Parameters, preset
+from zoma_node.method.presets import RANDOM, Parameters, preset
 from zoma_node.method.round import Method
+from zoma_node.method.sharing import Agreement, Sharing
 from zoma_node.method.steering import Limits, Steering
 from zoma_node.method.strategies import STRATEGIES, Strategy
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.placement import place
-from zoma_node.problems.settings import ProblemSettings, UserSettings
+from zoma_node.problems.settings import ProblemSettings, UserSettings, numbers_of
 from zoma_node.problems.user_code import blamed
 from zoma_node.runtime.epoch import Schedule
 from zoma_node.runtime.failures import FailurePolicy
 from zoma_node.runtime.watching import Watched
 from zoma_node.store.start import read_start
-from zoma_node.tuning.estimator import TunedGrace
+from zoma_node.tuning.estimator import TunedGrace, TunedNumbered
+from zoma_node.tuning.lean import LEAN, LeanTuner
 from zoma_node.tuning.state import Given
 from zoma_node.tuning.tuner import Tuner
 
@@ -86,7 +92,25 @@ def make_parameters(experiment: Experiment, rows: int, shapes: Sequence[tuple[in
     given = settings.model_dump(include=set(asdict(parameters)), exclude_none=True)
     if settings.directions in ("coordinate", "gradient") and settings.method != "l2s" and settings.batch:
         given.setdefault("initial_batch", settings.batch)
+    if settings.start == "directions":
+        given.setdefault("initial_batch", given.get("batch", parameters.batch))
+    if _is_lean(experiment.settings, sum(shapes[0])):
+        given.setdefault("differences", "two-sided")
     return replace(parameters, **given)
+
+
+def make_smoothing(experiment: Experiment, problem: Problem, parameters: Parameters) -> tuple[float, float]:
+    """Without a number from the user, wide enough for a probe to move each entry beyond its rounding."""
+    eps = float(np.finfo(experiment.settings.dtype).eps)
+    entry = math.sqrt(eps) / (10 if parameters.differences == "one-sided" else 1)
+    entry = float(f"{entry:.0e}") * (parameters.start == "directions")
+    x, y = (
+        _number(given, max(SMOOTHING, entry * math.sqrt(size)))
+        for given, size in zip(
+            experiment.settings.estimator.smoothings, (problem.dim_x, problem.dim_y), strict=True
+        )
+    )
+    return x, y
 
 
 def make_schedule(experiment: Experiment, problem: Problem, parameters: Parameters) -> Schedule:
@@ -95,8 +119,11 @@ def make_schedule(experiment: Experiment, problem: Problem, parameters: Paramete
     likely = (
         min(settings.rounds, math.ceil(settings.max_calls / calls)) if settings.max_calls else settings.rounds
     )
-    checkpoint_every = settings.checkpoint_every or default_checkpoint_every(likely)
-    return Schedule(settings.rounds, experiment.record_every(sum(dims), likely), checkpoint_every)
+    lag, is_large = experiment.topology.diameter, sum(dims) >= LARGE
+    lag = min(1, lag) if settings.strategy == "scalars" else lag
+    checkpoint_every = settings.checkpoint_every or max(default_checkpoint_every(likely), lag * is_large)
+    record_every = experiment.record_every(sum(dims), likely)
+    return Schedule(settings.rounds, record_every, checkpoint_every, lag, spares=int(not is_large))
 
 
 def make_tree(experiment: Experiment) -> Tree:
@@ -107,13 +134,19 @@ def make_tree(experiment: Experiment) -> Tree:
 def make_method(
     experiment: Experiment, problem: Problem, parameters: Parameters, seed: int, node: int, pool: Pool
 ) -> Method:
-    settings, draws = experiment.settings, Draws(seed, node, problem.arrays.stream)
-    blocks, smoothings = Blocks(problem.dim_x, problem.dim_y, problem.arrays), settings.estimator.smoothings
-    smoothing = (_number(smoothings[0], SMOOTHING), _number(smoothings[1], SMOOTHING))
-    grace = (TunedGrace if settings.auto else Grace)(problem, parameters, smoothing, draws)
+    settings, blocks = experiment.settings, Blocks(problem.dim_x, problem.dim_y, problem.arrays)
+    smoothing, is_scalars = make_smoothing(experiment, problem, parameters), settings.strategy == "scalars"
+    tuner: Tuner | LeanTuner | None = Tuner(blocks, _given(settings)) if settings.auto else None
+    if _is_lean(settings, problem.dim_x + problem.dim_y):
+        tuner = LeanTuner(blocks, _given(settings), parameters, smoothing)
+    if undoes := isinstance(tuner, Tuner):
+        kind: type[Grace] = TunedNumbered if is_scalars else TunedGrace
+    else:
+        kind = Numbered if is_scalars or (blocks.is_large and parameters.directions in RANDOM) else Grace
+    grace = kind(problem, parameters, smoothing, Draws(seed, node, problem.arrays.stream))
     skips = experiment.problem.on_failure == "skip" if isinstance(experiment.problem, UserSettings) else None
-    policy = FailurePolicy(grace, skips, may_stray=settings.auto)
-    estimator = Watched(grace, policy, draws, tuned=settings.auto, metered=bool(settings.max_calls))
+    policy = FailurePolicy(grace, skips, may_stray=undoes)
+    estimator = Watched(grace, policy, tuned=settings.auto, metered=bool(settings.max_calls))
     every = make_schedule(experiment, problem, parameters).record_every
     steering = Steering(
         blocks,
@@ -121,11 +154,17 @@ def make_method(
         _steps(settings),
         settings.optimism or 0.0,
         Limits(settings.max_calls, settings.tolerance, every),
-        Tuner(blocks, _given(settings)) if settings.auto else None,
+        tuner,
+        Agreement(blocks, experiment.topology.names, settings.rounds) if is_scalars else None,
     )
     strategy, mixer = make_strategy(experiment, problem), make_mixer(experiment, problem, seed, node)
-    guard = DivergenceGuard(None if "auto" in smoothings else min(smoothing), settings.dtype)
-    return Method(estimator, strategy, mixer, guard, problem.arrays, steering)
+    grows = settings.auto and "auto" in settings.estimator.smoothings
+    guard = DivergenceGuard(None if grows else min(smoothing), settings.dtype)
+    method = Method(estimator, strategy, mixer, guard, problem.arrays, steering)
+    if isinstance(grace, Numbered) and is_scalars:
+        grace.sharing_among = pool.nodes
+        return replace(method, estimator=Sharing(estimator, steering.crew, guard))
+    return method
 
 
 def make_mixer(experiment: Experiment, problem: Problem, seed: int, node: int) -> Mixer:
@@ -140,26 +179,38 @@ def make_mixer(experiment: Experiment, problem: Problem, seed: int, node: int) -
 def make_strategy(experiment: Experiment, problem: Problem) -> Strategy:
     settings, arrays = experiment.settings, problem.arrays
     step_x, step_y = _steps(settings)
-    steps = Blocks(problem.dim_x, problem.dim_y, arrays).spread((-step_x, step_y))
+    blocks, kind = Blocks(problem.dim_x, problem.dim_y, arrays), STRATEGIES[settings.strategy]
     on_x = _projection(problem, problem.constraint_x, problem.dim_x, "x")
     on_y = _projection(problem, problem.constraint_y, problem.dim_y, "y")
-    return STRATEGIES[settings.strategy](steps, joint_projection(on_x, on_y, problem.dim_x, arrays))
+    kind = in_segments(kind) if blocks.is_large else kind
+    return kind(blocks.factors((-step_x, step_y)), joint_projection(on_x, on_y, problem.dim_x))
 
 
 def start_point(experiment: Experiment, problem: Problem) -> Array:
-    settings = experiment.problem
+    settings, arrays = experiment.problem, problem.arrays
+    z = arrays.empty(problem.dim_x + problem.dim_y)
+    blocks = z[: problem.dim_x], z[problem.dim_x :]
     with blamed("the problem's start"):
-        start = problem.start()
+        start = problem._start_into(blocks[0])
     if not isinstance(start, tuple) or len(start) != 2:
         raise InputError("the problem's start must return a pair (x, y). With no y, return (x, 0).")
+    given: Sequence[Any] = numbers_of(settings.start_x), numbers_of(settings.start_y)
     if stored := experiment.settings.start_from:
-        return problem.arrays.put(np.concatenate(read_start(stored, problem.dim_x, problem.dim_y)))
-    try:
-        x = spread(start[0] if settings.start_x is None else settings.start_x, problem.dim_x, "start_x")
-        y = spread(start[1] if settings.start_y is None else settings.start_y, problem.dim_y, "start_y")
-    except ValueError as error:
-        raise InputError(f"problem: {error}") from None
-    return problem.arrays.put(np.concatenate([x, y]))
+        given = read_start(stored, problem.dim_x, problem.dim_y)
+    for block, own, other, name in zip(blocks, start, given, ("start_x", "start_y"), strict=True):
+        if (chosen := own if other is None else other) is None and problem._start_is_spent:
+            continue
+        try:
+            vector = entries(math.nan if chosen is None else chosen, len(block), name)
+        except ValueError as error:
+            raise InputError(f"problem: {error}") from None
+        for piece in pieces(slice(0, len(block)), arrays.piece):
+            block[piece] = arrays.put(vector[piece] if len(vector) > 1 else vector)
+    return z
+
+
+def _is_lean(settings: Settings, dimension: int) -> bool:
+    return settings.auto and settings.estimator.start == "directions" and dimension >= LEAN
 
 
 def _number(value: Tunable, otherwise: float) -> float:

@@ -28,11 +28,8 @@ class Costs:
         self._since = time.monotonic()
         self._first_round_at = self._first_round_at or self._since * rounds
 
-    def computing_for(self) -> float:
-        return time.monotonic() - self._since
-
     def count_round(self, done: int) -> None:
-        self.round, self._rounds_run, self._last_round_at = done, self._rounds_run + 1, self._since
+        self.round, self._rounds_run, self._last_round_at = done, self._rounds_run + 1, time.monotonic()
 
     def timed(self, mix: Callable[..., Received]) -> Callable[..., Received]:
         """The time in `mix` is that of exchanging, and the time between its calls that of computing."""

@@ -22,6 +22,8 @@ class Schedule(NamedTuple):
     rounds: int
     record_every: int
     checkpoint_every: int
+    lag: int  # the most rounds by which one node can be behind another
+    spares: int = 1  # checkpoints that are kept beyond need
 
 
 class Journal(Protocol):
@@ -59,7 +61,7 @@ class Host(Journal, Protocol):
 def after_each_round(
     journal: Journal, save: Callable[[int, State], None] | None = None
 ) -> Callable[[int, State], None]:
-    (rounds, record_every, checkpoint_every), count = journal.schedule, journal.count
+    (rounds, record_every, checkpoint_every, *_), count = journal.schedule, journal.count
 
     def after(done: int, state: State) -> None:
         count(done)
@@ -89,9 +91,10 @@ def run_epoch(host: Host, epoch: int, agree: Callable[[int, Answers], Answers], 
         return host.begin(rounds.start, method.begin(state, rounds.start))
 
     def save(done: int, state: State) -> None:
-        disk.save(mark := Mark(done, epoch), method.stored(state))
+        mark, (*_, lag, spares) = Mark(done, epoch), host.schedule
+        disk.drop(recovery.outdated(disk.listed(), common, mark, lag, spares))
+        disk.save(mark, method.stored(state))
         host.saved = True
-        disk.drop(recovery.outdated(disk.listed(), common, mark, topology.diameter))
 
     host.finish(method.run(resumed(), rounds, exchange, after_each_round(host, save)))
     agree(CLOSING, Answers())

@@ -39,6 +39,8 @@ def fingerprints(experiment: Experiment, builder: AnyBuilder, node: int) -> tupl
     local: Fingerprint = {}
     if path := builder.data_path(node):
         (local if builder.file_per_node else shared)["problem.data"] = f"content {builder.digest(path)}"
+    for key, file in experiment.problem.array_files().items():
+        shared[f"the file of problem.{key}"] = f"content {builder.digest(Path(file))}"
     if start := experiment.settings.start_from:
         shared["start_from"] = f"content {start_digest(start)}"
     return shared, local

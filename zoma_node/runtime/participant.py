@@ -8,20 +8,24 @@ from typing import Any
 
 from zoma_node import log
 from zoma_node.config.experiment import Experiment
-from zoma_node.method.crew import Crew
 from zoma_node.method.draws import Array
+from zoma_node.method.pieces import LARGE
 from zoma_node.method.pooling import NodePool
+from zoma_node.method.readings import folded
 from zoma_node.method.round import Method
 from zoma_node.method.state import State
+from zoma_node.method.strategies import STRATEGIES
 from zoma_node.net.messages import Answers
 from zoma_node.net.peers import Peers
 from zoma_node.net.shaper import piece_bytes
 from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.user_files import changed_code, code_digests
 from zoma_node.runtime import assembly
-from zoma_node.runtime.recording import progress_of
+from zoma_node.runtime.passes import PassClock
+from zoma_node.runtime.recording import Measurer, disk_needed, models_kept, progress_of
 from zoma_node.runtime.status import Reporter
 from zoma_node.store.models import Identity, Record
+from zoma_node.store.space import check_space
 
 
 class Participant:
@@ -64,16 +68,19 @@ class Participant:
         experiment, problem, seed = self._experiment, self._problem, self._made_for.seed
         parameters = assembly.make_parameters(experiment, agreed.rows, agreed.shapes)
         self._status.run.estimator = asdict(parameters)
+        clock = PassClock(problem, parameters, log.info if self.index else log.warning)
+        problem.progress = lambda fraction: self._progress(clock.note(fraction))  # type: ignore[method-assign]
         self.schedule, peers = assembly.make_schedule(experiment, problem, parameters), self._peers
-        tree, take = assembly.make_tree(experiment), self._costs.timed(peers.take_share)
-        pool = NodePool(tree, self.index, peers.share, take, piece_bytes(self.topology))
+        tree = assembly.make_tree(experiment)
+        pool = NodePool(tree, self.index, peers.share, peers.take_share, piece_bytes(self.topology))
+        pool.total, pool.gathered = map(self._costs.timed, (pool.total, pool.gathered))  # type: ignore[method-assign]
         self._costs.resume(rounds=False)
         if extras := self._builder.prepare([problem], pool.total):
             self._folder.write_extras(extras)
         method = assembly.make_method(experiment, problem, parameters, seed, self.index, pool)
-        crew = Crew([method.estimator], pool, self._tuning)
+        crew = replace(method.steering.crew, inside=self._tuning)
         method = replace(method, steering=replace(method.steering, crew=crew))
-        estimate, slowdown = method.estimator.update, self.topology.nodes[self.index].slowdown
+        estimate, slowdown = crew.estimators[0].update, self.topology.nodes[self.index].slowdown
 
         def counted(state: Any, z: Array, round_: int, refresh: bool) -> Any:
             began = slowdown > 1 and time.monotonic()
@@ -81,24 +88,35 @@ class Participant:
             self._heed()
             self._costs.oracle_calls += updated.calls - state.calls
             if began:
-                problem.arrays.get(updated.g[:1])  # an accelerator may still be at work
+                problem.arrays.get(z[:1] * 1)  # an accelerator may still be at work
                 time.sleep((slowdown - 1) * (time.monotonic() - began))
             return updated
 
-        method.estimator.update = counted  # type: ignore[method-assign]
+        crew.estimators[0].update = counted
         method.mixer.update = self._costs.timed(method.mixer.update)  # type: ignore[method-assign]
         self._method = method
         return method
 
     def start(self) -> Array:
-        return assembly.start_point(self._experiment, self._problem)
+        experiment, problem = self._experiment, self._problem
+        if not problem._start_is_spent:
+            return assembly.start_point(experiment, problem)
+        assert self._made_for
+        seed, info = self._made_for.seed, self._made_for.info
+        with contextlib.closing(
+            assembly.make_problem(experiment, self._builder, self.index, seed, info)
+        ) as anew:
+            self._builder.forget_data()
+            return assembly.start_point(experiment, anew)
 
     def begin(self, first: int, state: State) -> State:
         goes_on = 0 < first < self.schedule.rounds and not state.course.ending
         kept = goes_on and first in self._folder.snapshot_rounds()
         kept = kept and not any(own.round == first and own.ending for own in self._folder.records())
         self._folder.forget_after(first if kept else first - 1)
-        self._costs.round = first
+        self._costs.round, need = first, disk_needed(self._experiment, self._method, state, self.schedule)
+        for warning in check_space(self._folder.path, need) if first < self.schedule.rounds else ():
+            log.warning("%s", warning)
         if not kept:
             self.record(first, state)
         of = f" of {rounds}" if (rounds := self._experiment.settings.most_rounds) else ""
@@ -109,18 +127,25 @@ class Participant:
 
     def record(self, done: int, state: State) -> None:
         method = self._method
-        method.guard.check(z := method.arrays.get(method.steering.model(state)))
+        method.guard.check(z := method.arrays.get(model := method.steering.model(state)))
+        figures = self._measurer.figures(model, self._status.run)
+        if kept := models_kept(self._experiment, len(z)):
+            self._folder.keep_model(done, z, kept)
         self._peers.read_meters()
         progress = progress_of(method, state, done, len(self._peers.waited), self.schedule.rounds)
         self._status.expected = progress.expected
         reading = method.steering.readings(state, method.strategy)[0] if done else None
-        record = Record(**vars(progress), cost=self._costs.total())
-        self._folder.record(record, z, reading, durable=done == progress.expected)
+        record = Record(**vars(progress), cost=self._costs.total(), **figures)
+        self._folder.record(
+            record, folded(z) if len(z) >= LARGE else z, reading, durable=done == progress.expected
+        )
 
     def record_start(self, state: State) -> None:
         self._folder.add_reading(0, self._method.steering.readings(state, self._method.strategy)[0])
 
     def finish(self, state: State) -> None:
+        if self._method.steering.blocks.is_large and self._experiment.settings.run_id:
+            return  # the launcher writes it, and the last checkpoint has it too
         z = self._method.arrays.get(self._method.steering.model(state))
         self._folder.write_model(z[: self._problem.dim_x], z[self._problem.dim_x :])
 
@@ -138,9 +163,10 @@ class Participant:
         self._cleanup.callback(problem.close)
         builder.forget_data()
         # Before the next poll, since a neighbour's first message may overtake its end.
-        mixer = assembly.make_mixer(experiment, problem, seed, self.index)
-        self._peers.protocol.expect(mixer.message_bytes, piece_bytes(self.topology))
-        problem.progress = self._progress  # type: ignore[method-assign]
+        sizes = assembly.make_mixer(experiment, problem, seed, self.index).segment_bytes
+        phases = range(STRATEGIES[experiment.settings.strategy].phases)
+        self._peers.protocol.expect([size for size in sizes for _ in phases], piece_bytes(self.topology))
+        self._measurer = Measurer(experiment, builder, problem, self.index)
         self._made_for = agreed
         if labels := builder.labels(info):
             log.info("labels: %s", labels_line(labels))

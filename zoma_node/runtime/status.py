@@ -28,10 +28,10 @@ class Reporter:
         self._pass = (-1, "")  # its round, and how far it has come
         self._publishing, self._said_at = threading.Lock(), time.monotonic()
 
-    def progress(self, fraction: float) -> None:
-        """How far a coordinate pass has come. It is shown only once the pass has proved slow."""
-        if self.costs.computing_for() > 1:
-            self._pass = self.costs.round, f"coordinate pass {fraction:.0%}"
+    def progress(self, detail: str) -> None:
+        """How far a slow coordinate pass has come."""
+        if detail:
+            self._pass = self.costs.round, detail
             if (now := time.monotonic()) - self._said_at > 10:
                 self._said_at = now
                 log.info("round %d: %s", *self._pass)

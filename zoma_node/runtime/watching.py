@@ -1,6 +1,5 @@
 """The estimator as a run uses it: with a policy for failures, and an eye on the values that it sees."""
 
-import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from zoma_node import log
 from zoma_node.method.arrays import Arrays, HostArray
-from zoma_node.method.draws import Array, Draws
+from zoma_node.method.draws import Array
 from zoma_node.method.grace import Grace
 from zoma_node.runtime.failures import FailurePolicy, Failures
 
@@ -55,10 +54,10 @@ class Watch(NamedTuple):
 
 
 class Watched:
-    def __init__(self, grace: Grace, policy: FailurePolicy, draws: Draws, tuned: bool, metered: bool) -> None:
+    def __init__(self, grace: Grace, policy: FailurePolicy, tuned: bool, metered: bool) -> None:
         """A `tuned` run looks after noise and rounding itself. A `metered` one counts the check for noise."""
         self.grace, self.oracle, self.draw = grace, grace.oracle, grace.draw
-        self._policy, self._draws, self._tuned, self._metered = policy, draws, tuned, metered
+        self._policy, self._tuned, self._metered = policy, tuned, metered
 
     def init(self, z: Array) -> Watch:
         return Watch(self.grace.init(z), levels=self.oracle.arrays.zeros(_REMEMBERED))
@@ -76,12 +75,17 @@ class Watched:
                     _flatness(*map(oracle.arrays.get, pair)) if str(oracle.arrays.device) == "cpu" else FINE
                 )
         if round_ == 0 and not self._tuned and not failures.lost:
-            if pair is not None and _looks_noisy(*map(oracle.arrays.get, pair), len(z)):
+            drowned = flatness != FLAT and self.grace.drowned(grace)
+            if pair is not None and self._looks_noisy(*map(oracle.arrays.get, pair)):
                 self._check_for_noise(z)
                 grace = grace._replace(calls=grace.calls + _CHECK_CALLS * self._metered)
-            if flatness != FLAT and self.grace.drowned(grace):
+            if drowned:
                 log.warning(_DROWNED)
         return Watch(grace, failures, levels, seen, flatness)
+
+    def sharing(self, state: Watch, mean: Any, z: Array) -> Watch:
+        """With the estimator's state of all nodes together, in place of its own."""
+        return state._replace(grace=mean._replace(calls=state.calls))
 
     def most_calls(self, round_: int, own: bool) -> int:
         """Of that round, on this node or else on any."""
@@ -90,16 +94,22 @@ class Watched:
             samples = min(samples, self.oracle.size)
         return samples * (each + self._policy.extra_calls) + _CHECK_CALLS * (round_ == 0 and not self._tuned)
 
+    def _looks_noisy(self, ahead: HostArray, behind: HostArray) -> bool:
+        """Only then is the objective asked again."""
+        oracle, change = self.oracle, np.abs(ahead[0] - behind[0]).max()
+        if self.grace.starts_at_random:  # a smooth function is seldom so steep beside its value
+            entry, level = self.grace.smoothing[0] / math.sqrt(oracle.dim_x), abs(ahead[0])
+            return bool(100 * entry * level < change < level / 3)
+        # The pairs of probes of a smooth function have nearly one midpoint.
+        middles = (ahead[0] + behind[0]) / 2
+        scatter = np.ptp(middles) if oracle.dim_x + oracle.dim_y > 1 else abs(middles[0])
+        return bool(change / 20 < scatter < 50 * change)
+
     def _check_for_noise(self, z: Array) -> None:
-        oracle = self.oracle
-        with contextlib.suppress(Exception):  # the rounds will meet any fault, and say what it is
-            sample = oracle.sample(self._draws.stream("tuning"), 1)
-            once, again = (
-                float(oracle.evaluate(z[None, : oracle.dim_x], z[None, oracle.dim_x :], sample)[0])
-                for _ in range(_CHECK_CALLS)
-            )
-            if not math.isclose(once, again, rel_tol=100 * float(np.finfo(oracle.arrays.host_dtype).eps)):
-                log.warning(_NOISY)
+        once, again = (self.grace.value(z, 0) for _ in range(_CHECK_CALLS))
+        rounding = 100 * float(np.finfo(self.oracle.arrays.host_dtype).eps)
+        if abs(once - again) > rounding * max(abs(once), abs(again)):
+            log.warning(_NOISY)
 
 
 def _flatness(ahead: HostArray, behind: HostArray) -> int:
@@ -108,13 +118,3 @@ def _flatness(ahead: HostArray, behind: HostArray) -> int:
         return FLAT
     scaled = np.concatenate([ahead.ravel(), behind.ravel()]).astype(float) * 1e4
     return FINE if (np.abs(scaled - scaled.round()) > 1e-12 * np.abs(scaled)).any() else COARSE
-
-
-def _looks_noisy(ahead: HostArray, behind: HostArray, dimension: int) -> bool:
-    """The pairs of probes of a smooth function have nearly one midpoint. Only if not is it asked again."""
-    middles = (ahead[0] + behind[0]) / 2
-    scatter, change = (
-        np.ptp(middles) if dimension > 1 else abs(middles[0]),
-        np.abs(ahead[0] - behind[0]).max(),
-    )
-    return bool(change / 20 < scatter < 50 * change)

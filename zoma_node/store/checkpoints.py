@@ -28,7 +28,7 @@ class Checkpoints:
         return sorted(Mark(int(match[1]), int(match[2])) for match in matches if match)
 
     def intact(self) -> list[Mark]:
-        return [mark for mark in self.listed() if self._read(mark) is not None]
+        return [mark for mark in self.listed() if self._read(mark, ()) is not None]
 
     def save(self, mark: Mark, arrays: Mapping[str, Any]) -> None:
         with replacing(self._path(mark), durable=True) as file:
@@ -39,6 +39,9 @@ class Checkpoints:
             raise RunError(f"{self._path(mark)} was damaged during recovery. Resume to use the one before.")
         return arrays
 
+    def model(self, mark: Mark) -> HostArray | None:
+        return (self._read(mark, ["z"]) or {}).get("z")
+
     def drop(self, marks: Iterable[Mark]) -> None:
         for mark in marks:
             with contextlib.suppress(OSError):
@@ -47,16 +50,21 @@ class Checkpoints:
     def _path(self, mark: Mark) -> Path:
         return self._folder / f"round-{mark.round:09d}-epoch-{mark.epoch}.npz"
 
-    def _read(self, mark: Mark) -> dict[str, HostArray] | None:
+    def _read(self, mark: Mark, names: Iterable[str] | None = None) -> dict[str, HostArray] | None:
+        """All is checked, but only the arrays of `names` are loaded."""
         path = self._path(mark)
         try:
             with zipfile.ZipFile(path) as archive:
                 if archive.testzip() is not None:
                     raise ValueError("checksum")
             with np.load(path, allow_pickle=False) as stored:
-                arrays = dict(stored)
+                count, wanted = (
+                    len(stored),
+                    {"entries", "format", "mark", *(stored if names is None else names)},
+                )
+                arrays = {name: stored[name] for name in stored if name in wanted}
             version = int(arrays["format"])
-            whole = arrays.get("entries", len(arrays)) == len(arrays)  # a ZIP's directory has no checksum
+            whole = arrays.get("entries", count) == count  # a ZIP's directory has no checksum
             if version <= FORMAT and not (whole and tuple(arrays["mark"]) == mark):
                 raise ValueError("content")
         except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes

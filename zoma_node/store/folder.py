@@ -5,13 +5,14 @@ import functools
 import io
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from zoma_node.errors import InputError
+from zoma_node.files.arrays import read_arrays
 from zoma_node.files.storage import locked, replacing, write_text, writing
 from zoma_node.files.stored import damaged
 from zoma_node.method.arrays import HostArray
@@ -68,7 +69,7 @@ class NodeFolder:
     def record(
         self, record: Record, z: HostArray, reading: HostArray | None = None, *, durable: bool = False
     ) -> None:
-        """Add a line of metrics, and a snapshot: the model at its round, and then the reading."""
+        """Add a line of metrics, and a snapshot: the model or its sketch, and then the reading."""
         # Written in place, which is quicker. Readers skip a torn snapshot or line.
         path = self._snapshot(record.round)
         with writing(path), path.open("wb") as snapshot, self._metrics.open("ab") as lines:
@@ -96,11 +97,11 @@ class NodeFolder:
         return sorted(int(path.stem) for path in self._snapshots.glob("*.npy") if path.stem.isdecimal())
 
     def snapshot(self, round_: int) -> HostArray | None:
-        return self._vector(round_, 0)
+        return self._vector(self._snapshot(round_), 0)
 
     def reading(self, round_: int) -> HostArray | None:
         """Older releases wrote none, and round 0 has none until that round has been run."""
-        return self._vector(round_, 1)
+        return self._vector(self._snapshot(round_), 1)
 
     def write_extras(self, arrays: dict[str, HostArray]) -> None:
         """What it takes, beside x and y, to use the model."""
@@ -108,13 +109,24 @@ class NodeFolder:
             np.savez(file, **arrays)  # type: ignore[arg-type]
 
     def extras(self) -> dict[str, HostArray]:
-        try:
-            with self._extras.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                return dict(stored)
-        except FileNotFoundError:
-            return {}
-        except Exception:
-            raise damaged(self._extras) from None
+        return read_arrays(self._extras, damaged(self._extras)) if self._extras.exists() else {}
+
+    def keep_model(self, round_: int, z: HostArray, most: int) -> None:
+        """Beside a large model's snapshot, which is only a sketch. The oldest beyond `most` make way."""
+        self.drop_models(kept=self.model_rounds()[::-1][: most - 1])
+        with replacing(self._model(round_)) as file:
+            _write_npy(file, z)
+
+    def model_rounds(self) -> list[int]:
+        return sorted(int(path.stem[6:]) for path in self._snapshots.glob("model-[0-9]*[0-9].npy"))
+
+    def kept_model(self, round_: int) -> HostArray | None:
+        return self._vector(self._model(round_), 0)
+
+    def drop_models(self, kept: Collection[int]) -> None:
+        for round_ in set(self.model_rounds()).difference(kept):
+            with contextlib.suppress(OSError):
+                self._model(round_).unlink()
 
     def forget_after(self, round_: int) -> None:
         """Drop the records of rounds that will be run again."""
@@ -124,14 +136,15 @@ class NodeFolder:
         for later in self.snapshot_rounds():
             if later > round_:
                 self._snapshot(later).unlink()
+        self.drop_models(kept=[own for own in self.model_rounds() if own <= round_])
 
     def write_model(self, x: HostArray, y: HostArray) -> None:
         with replacing(self.path / "model.npz", durable=True) as file:
             np.savez(file, x=x, y=y, **self.extras())  # type: ignore[arg-type]
 
-    def _vector(self, round_: int, index: int) -> HostArray | None:
+    def _vector(self, path: Path, index: int) -> HostArray | None:
         try:
-            with self._snapshot(round_).open("rb") as file:
+            with path.open("rb") as file:
                 for at in range(index + 1):
                     start = file.read(10)  # the mark, the version and the length of the rest
                     size, dtype = _parsed_header(start + file.read(int.from_bytes(start[8:], "little")))
@@ -142,6 +155,9 @@ class NodeFolder:
 
     def _snapshot(self, round_: int) -> Path:
         return self._snapshots / f"{round_:09d}.npy"
+
+    def _model(self, round_: int) -> Path:
+        return self._snapshots / f"model-{round_:09d}.npy"
 
 
 def _pid_line(pid: int) -> str:

@@ -77,6 +77,8 @@ class Record(Progress, Stored):
 
     format: int = Stored.FORMAT
     cost: Cost
+    metrics: dict[str, float | None] | None = None  # its problem's, if the node measures them itself
+    overall: dict[str, float | None] | None = None  # those of `problem.metrics`, likewise
 
 
 class Setup(Part):

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from zoma_node.errors import InputError, shortage
-from zoma_node.files.text import unreadable
+from zoma_node.errors import InputError
+from zoma_node.files.arrays import read_arrays
 from zoma_node.method.arrays import HostArray
+from zoma_node.method.pieces import pieces
 
 _ANOTHER = "Name a run directory, or a file written by numpy.savez(file, x=..., y=...)."
 
@@ -18,7 +19,6 @@ def model_file(path: str) -> Path:
 
 
 def read_start(path: str, dim_x: int, dim_y: int) -> tuple[HostArray, HostArray]:
-    """x and y in float64."""
     x, y = _read(path)
     for name, vector, size in (("x", x, dim_x), ("y", y, dim_y)):
         if len(vector) != size:
@@ -41,7 +41,11 @@ def start_bytes(path: str) -> bytes:
 def start_digest(path: str) -> str:
     """Of the numbers, so that it is the same for the file and for `start_bytes` of it."""
     x, y = _read(path)
-    return hashlib.sha256(f"{len(x)} ".encode() + x.tobytes() + y.tobytes()).hexdigest()[:16]
+    digest = hashlib.sha256(f"{len(x)} ".encode())
+    for vector in (x, y):
+        for piece in pieces(slice(0, len(vector)), 1 << 16):
+            digest.update(vector[piece].astype("<f8").data)
+    return digest.hexdigest()[:16]
 
 
 def _read(path: str) -> tuple[HostArray, HostArray]:
@@ -50,15 +54,11 @@ def _read(path: str) -> tuple[HostArray, HostArray]:
             f"start_from: {path}: holds no model.npz. If it is a run, wait for it to end, or "
             "bring its results together with `zoma collect`. Otherwise name a run directory."
         )
+    damaged = InputError(f"{model_file(path)}: is damaged, or no NPZ file of numbers. {_ANOTHER}")
     try:
-        file = model_file(path).open("rb")
-    except OSError as error:
-        raise InputError(f"start_from: {unreadable(model_file(path), error)}") from None
-    try:
-        with file, np.load(file, allow_pickle=False) as stored:
-            arrays = {name: np.asarray(stored[name]) for name in ("x", "y") if name in stored}
-    except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
-        raise shortage(error) or _error(path, f"is damaged, or no NPZ file of numbers. {_ANOTHER}") from None
+        arrays = read_arrays(model_file(path), damaged, ("x", "y"))
+    except InputError as error:
+        raise InputError(f"start_from: {error}") from None
     if "x" not in arrays:
         raise _error(path, f"has no array named x. {_ANOTHER}")
     return _vector(path, "x", arrays["x"]), _vector(path, "y", arrays.get("y", np.zeros(0)))
@@ -68,7 +68,7 @@ def _vector(path: str, name: str, array: HostArray) -> HostArray:
     if array.ndim > 1 or array.dtype.kind not in "fiu":
         found = f"{array.dtype.name} of shape {array.shape}"
         raise _error(path, f"{name} should be a vector of real numbers, not {found}. {_ANOTHER}")
-    vector = array.astype("<f8").ravel()
+    vector = array.ravel()
     if len(wrong := np.flatnonzero(~np.isfinite(vector))):
         found = f"{name}[{wrong[0]}] is {vector[wrong[0]]}"
         raise _error(path, f"{found}. Start from a finite model, not from a run that diverged.")

@@ -16,5 +16,5 @@ def topology_in(file: Path, *, gt: bool = False) -> Topology:
     settings = {plain_key(key): value for key, value in content.items()}
     if "topology" not in settings:
         return load_topology(content, source, gt=gt)
-    gt = plain_key(settings.get("strategy")) == "gt"
+    gt = plain_key(settings.get("strategy")) in ("gt", "scalars")
     return load_topology(settings["topology"], source.inside("topology"), gt=gt)

@@ -35,7 +35,8 @@ def most_calls(estimator: TunedGrace) -> int:
 def review(now: Review) -> State:
     tuning, blocks, g, step = now.tuning, now.blocks, now.state.estimate.g, now.state.course.step_x
     nodes = zip(blocks.rows(now.state.position.z), blocks.rows(g), strict=True)
-    mean = now.pooled([{"z": z, "g": own, "local": length(own)} for z, own in nodes], greatest=["local"])
+    each = [{"z": z, "g": own, "local": length(own)} for z, own in nodes]
+    mean = now.pooled(each, greatest=["local"]) if now.strategy.phases else each[0]
     z, mean_g, anchor = now.everywhere(mean["z"]), now.everywhere(mean["g"]), tuning.anchor
     move = z - anchor.anchor_z
     points = [

@@ -7,16 +7,14 @@ directions would never fall, since a node's own gradient does not vanish at the 
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from zoma_node.method.draws import Array
 from zoma_node.method.grace import Batch, Grace
+from zoma_node.method.numbered import Numbered
 from zoma_node.tuning.state import STARTING, Tuning
-
-Measured = TypeVar("Measured")
 
 
 class TunedState(NamedTuple):
@@ -28,8 +26,7 @@ class TunedState(NamedTuple):
 
 
 class TunedGrace(Grace):
-    probing_calls = 0
-    _steady = _plain = False
+    _plain = False
     _began = _fresh_at = _round = -1
 
     def tune(self, tuning: Tuning) -> None:
@@ -75,26 +72,16 @@ class TunedGrace(Grace):
         true, averaged = math.sqrt(batch / (batch + max(1, dimension) - 1)), 1 / math.sqrt(nodes * batch)
         return min(1.0, max(true, averaged, keep / math.sqrt(1.001 - keep * keep)))
 
-    def estimate(self, state: TunedState, z: Array, batch: Batch) -> Array:
-        if not (self._steady and batch.directions):
-            return super().estimate(state, z, batch)
-        known = self._control(state)
-        return known + self._along_directions(z, None, 0.0, batch.samples, batch.directions, known)
-
     def advanced(self, state: TunedState, z: Array, g: Array, calls: int) -> TunedState:
         if not self.is_random:
             return TunedState(g, z, state.calls + calls)
-        known, batch = self._control(state) if self._round else g, self._parameters.batch
+        known, batch = (
+            self._control(state) if self._round or self.starts_at_random else g,
+            self._parameters.batch,
+        )
         share = batch / (batch + max(self._sizes) - 1)
         kept = known if self._round == self._began else state.anchor_control
         return TunedState(g, z, state.calls + calls, known + share * (g - known), kept)
-
-    def value(self, z: Array, key: int) -> float:
-        """Q at z on the sample that `key` stands for, or NaN if it fails."""
-        oracle = self.oracle
-        x, y = z[None, : oracle.dim_x], z[None, oracle.dim_x :]
-        found = self._attempt(lambda: float(oracle.evaluate(x, y, self._samples(key, 1))[0]), 1)
-        return math.nan if found is None else found
 
     def differs(self, value: float, z: Array, key: int, level: float) -> bool:
         """Whether another sample gives z another `value`."""
@@ -105,26 +92,19 @@ class TunedGrace(Grace):
         """q(z) on the samples and directions that `key` stands for, or None if it fails."""
 
         def estimate() -> Array:
-            directions = self._draws.stream("directions", ~key) if self.is_random else None
-            return Grace.estimate(
-                self, None, z, Batch(self._samples(key, self.samples_a_slope), 0.0, directions, 0)
-            )
+            samples = self.samples(key, self.samples_a_slope)
+            if not self.is_random:
+                return self._full(z, samples)
+            return self._along_directions(z, None, 0.0, samples, self._draws.stream("directions", ~key))
 
-        return self._attempt(estimate, self.calls_a_slope)
+        return self.attempt(estimate, self.calls_a_slope)
+
+    def _known(self, state: TunedState) -> Array:
+        return self._control(state) if self._steady else None
 
     def _control(self, state: TunedState) -> Array:
         return state.anchor_control if self._round == self._fresh_at else state.control
 
-    def _samples(self, key: int, count: int) -> Any:
-        return self.oracle.sample(self._draws.stream("tuning", key), count)
 
-    def _attempt(self, measure: Callable[[], Measured], calls: int) -> Measured | None:
-        """The rounds themselves will meet any fault that lasts, and say what it is."""
-        asked = self.oracle._values_asked
-        try:
-            return measure()
-        except (Exception, SystemExit):
-            calls = self.oracle._values_asked - asked or calls
-            return None
-        finally:
-            self.probing_calls += calls
+class TunedNumbered(Numbered, TunedGrace):
+    """For `strategy: scalars`, where g and h are those of the mean objective."""

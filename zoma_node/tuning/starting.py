@@ -20,7 +20,7 @@ _MOST_WIDENINGS = 4
 _SAMPLES = 6
 _PATIENCE = 3  # windows in which flat values may be the samples' doing
 _FELT_SHARE = 0.2  # of the samples, whose value a widened probe must change
-_NOISY = (
+NOISY = (
     "the objective gives two values for the same point and sample, so it has noise that does not come from "
     "`sample`. `auto` keeps the probes wide enough for it, which limits the accuracy. If you can, draw the "
     "noise from the sample, as with numpy.random.default_rng(sample)."
@@ -93,14 +93,14 @@ def _look(now: Review, estimator: TunedGrace, z: Array, g: Array) -> dict[str, A
         "sloped": [part.any() for part in blocks.split(blocks.arrays.get(g))],
         "sizes": sizes,
         "extents": extents,
-        "bounded_y": _room(constraints[1], blocks.dim_y)[1] < math.inf,
+        "bounded_y": room(constraints[1], blocks.dim_y)[1] < math.inf,
     }
 
 
 def _traits(now: Review, found: Pooled) -> Traits:
     rounding, noise = 100 * now.eps * found["level"], math.sqrt(found["variance"])
     if noise > max(rounding, 1e-6 * found["level"]):
-        log.warning(_NOISY)
+        log.warning(NOISY)
     return now.tuning.traits._replace(
         steady=int(max(found["spread"], noise) <= rounding and not now.tuning.traits.doubted),
         noise=noise if noise > rounding else 0.0,
@@ -113,16 +113,17 @@ def _traits(now: Review, found: Pooled) -> Traits:
 
 def _scales(block: HostArray, constraint: Constraint | None) -> tuple[float, float]:
     """By how much an entry, and the whole block, may be expected to change: by a constraint, or the start."""
-    size, (narrowest, across) = entry_size(length(block), len(block)), _room(constraint, len(block))
+    size, (narrowest, across) = entry_size(length(block), len(block)), room(constraint, len(block))
     # Bounds that are very wide say nothing.
     return (narrowest / 10, across) if across < 1e4 * size else (size, max(size / 2, length(block)))
 
 
-def _room(constraint: Constraint | None, entries: int) -> tuple[float, float]:
+def room(constraint: Constraint | None, entries: int) -> tuple[float, float]:
     """The set's narrowest width, and its diameter."""
     if isinstance(constraint, Box):
-        widths = np.broadcast_to(np.subtract(constraint.high, constraint.low, dtype=float).ravel(), entries)
-        return float(widths[widths > 0].min(initial=math.inf)), length(widths) or math.inf
+        widths = np.subtract(constraint.high, constraint.low, dtype=float).ravel()
+        across = length(widths) * math.sqrt(entries / len(widths))
+        return float(widths[widths > 0].min(initial=math.inf)), across or math.inf
     if isinstance(constraint, Ball):
         return 2 * float(constraint.radius), 2 * float(constraint.radius)
     return (1.0, math.sqrt(2)) if isinstance(constraint, Simplex) else (math.inf, math.inf)

@@ -20,6 +20,12 @@ class Given(NamedTuple):
     smoothing: tuple[float | None, float | None]
     optimism: float | None
 
+    def with_choices(self, steps: Pair, probes: Pair, dim_y: int, optimism: float) -> dict[str, float]:
+        chosen = {"step_x": steps[0], "smoothing_x": probes[0]}
+        if dim_y:
+            chosen |= {"step_y": steps[1], "smoothing_y": probes[1]}
+        return chosen | {"optimism": optimism if self.optimism is None else self.optimism}
+
 
 class Anchor(NamedTuple):
     """Where a window began, to go back to."""

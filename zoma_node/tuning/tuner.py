@@ -26,7 +26,7 @@ class Tuner:
         probes = tuple(given or starting.FIRST_PROBE for given in self.given.smoothing)
         return Tuning(Anchor(z, z, z), z, z * 0, pacing.init(z, self.blocks), probes)
 
-    def begin(self, state: State, first: int) -> State:
+    def begin(self, state: State, first: int, strategy: Strategy) -> State:
         """A run that had other steps until now starts afresh from where it is."""
         if (tuning := state.course.tuning).began >= 0:
             return state
@@ -52,10 +52,7 @@ class Tuner:
             state = state.noted(tuning=pacing.followed(tuning, state.position.z, done))
         if done != tuning.due:
             return state
-        before = sum(own.grace.probing_calls for own in crew.estimators)
-        state = _REVIEWS[tuning.rule](Review(state, done, crew, strategy, self.blocks, self.given))
-        calls = sum(own.grace.probing_calls for own in crew.estimators) - before
-        return state.noted(tuning_calls=state.course.tuning_calls + calls)
+        return _REVIEWS[tuning.rule](Review(state, done, crew, strategy, self.blocks, self.given))
 
     def most_calls(self, tuning: Tuning, done: int, crew: Crew) -> int:
         """On one node, in the review after that many rounds."""
@@ -78,10 +75,8 @@ class Tuner:
         )
 
     def choices(self, course: Course) -> dict[str, float]:
-        chosen = {"step_x": course.step_x, "smoothing_x": course.tuning.probes[0]}
-        if self.blocks.dim_y:
-            chosen |= {"step_y": course.step_y, "smoothing_y": course.tuning.probes[1]}
-        return chosen | {"optimism": self._optimism(course.tuning)}
+        tuning = course.tuning
+        return self.given.with_choices(course[:2], tuning.probes, self.blocks.dim_y, self._optimism(tuning))
 
     def _optimism(self, tuning: Tuning) -> float:
         if self.given.optimism is not None:

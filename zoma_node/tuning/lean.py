@@ -1,0 +1,262 @@
+"""`auto` for many unknowns and random directions. It keeps a few numbers, and no vector of x's size.
+
+With n directions a round, S = E‖∇Q‖² and T the trace of the Hessian, a round of step η gains η‖∇J‖² and its
+noise costs η²ST/2n. So the best step is ρ·n/T, where ρ = ‖∇J‖²/S. Three values along a direction tell S and
+T. The change over a window in the values of the same few samples tells ρ.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zoma_node import log
+from zoma_node.method.arrays import HostArray
+from zoma_node.method.crew import Crew
+from zoma_node.method.directions import Probe
+from zoma_node.method.draws import Array
+from zoma_node.method.gear import Blocks, Gear
+from zoma_node.method.grace import Grace
+from zoma_node.method.presets import Parameters
+from zoma_node.method.readings import folded, length
+from zoma_node.method.state import Course, State
+from zoma_node.method.strategies import Strategy
+from zoma_node.tuning.starting import NOISY, room
+from zoma_node.tuning.state import Given, Pair
+
+LEAN = 5000  # unknowns, from which on this rule is used
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 3, 100
+_MOST_LOOKS = 32
+_AHEAD = 1.2  # times the step that is best for the next round alone, which is too timid for a long run
+_MOST = 0.5
+_HOPE = 1.0  # standard errors that are added to ρ
+_KEPT = 0.6  # of a measurement, from one window to the next
+_LONGER = 3.0
+_NOISE_SHARE = 0.25  # of a bounded block's room, that all the noise so far may add up to
+
+
+class Lean(NamedTuple):
+    earlier_y: Array  # at the window's start
+    probes: Pair  # the smoothing
+    reaches: Pair = (0.0, 0.0)  # by how much each entry is moved to measure the curvature
+    slopes: Pair = (0.0, 0.0)  # S
+    bends: Pair = (0.0, 0.0)  # T, and then its mean square
+    bends_squared: Pair = (0.0, 0.0)
+    across: float = 0.0  # the mean square of the mixed derivative
+    value_noise: float = 0.0
+    signal: float = 0.0  # ρ
+    evidence: float = 0.0  # the inverse of its variance
+    looked: int = 0  # the samples of each node whose mean value the window began with
+    looked_at: float = 0.0
+    began: int = -1
+    due: int = -1
+
+
+@dataclass(frozen=True)
+class LeanTuner:
+    blocks: Blocks
+    given: Given
+    parameters: Parameters
+    first_probes: Pair
+
+    def init(self, z: Array) -> Lean:
+        return Lean(z[..., self.blocks.dim_x :] * 1, self.first_probes)
+
+    def begin(self, state: State, first: int, strategy: Strategy) -> State:
+        if (own := state.course.tuning).began >= 0:
+            return state
+        position = self.blocks.rescaled(strategy, state.position, state.course[:2], (0.0, 0.0))
+        own = own._replace(began=first, due=first + 1)
+        return state._replace(position=position).noted(step_x=0.0, step_y=0.0, spent=0, tuning=own)
+
+    def gear(self, course: Course, crew: Crew, strategy: Strategy) -> Gear:
+        for estimator in crew.estimators:
+            estimator.grace.smooth(tuple(course.tuning.probes))
+        return Gear(self.blocks.stepping(strategy, course[:2]), self.given.optimism or 0.0)
+
+    def most_calls(self, own: Lean, done: int, crew: Crew) -> int:
+        each = 6 if self.blocks.dim_y else 3
+        return each * self._looks(done, crew) + own.looked + 1 if done == own.due else 0
+
+    def model(self, state: State) -> Array:
+        return state.position.z
+
+    def height(self, state: State) -> None:
+        return None
+
+    def choices(self, course: Course) -> dict[str, float]:
+        return self.given.with_choices(course[:2], course.tuning.probes, self.blocks.dim_y, 0.0)
+
+    def update(self, state: State, done: int, crew: Crew, strategy: Strategy) -> State:
+        if done != (own := state.course.tuning).due:
+            return state
+        blocks, old, z, looks = (
+            self.blocks,
+            np.array(state.course[:2]),
+            state.position.z,
+            self._looks(done, crew),
+        )
+        lengths = [[length(folded(part)) for part in blocks.split(row)] for row in blocks.rows(z)]
+        sizes = crew.pool.total(np.broadcast_to(lengths, (len(crew.estimators), 2)), maxima=2) / self._roots
+        eps = float(np.finfo(blocks.arrays.host_dtype).eps)
+        reaches = np.where(own.reaches, own.reaches, np.where(sizes, sizes, 1.0) / 100)
+        reaches = np.maximum(reaches, 1000 * eps * sizes)
+
+        def look(estimator: Any, z: Array, earlier_y: Array) -> HostArray:
+            return _look(estimator.grace, z, earlier_y, own, reaches, done, looks)
+
+        totals = crew.pool.total(crew.ask(look, z, own.earlier_y))
+        found = _Found(*np.split(totals[:-2] / max(1.0, totals[-1]), [2, 4, 6, 7, 8, 9]))
+        complete = bool(totals[-1] == looks * crew.pool.nodes)
+        change = own.looked_at - totals[-2] / max(1, own.looked * crew.pool.nodes)
+        own = self._learned(own, found, change, old[0], done, crew) if totals[-1] else own
+        noise = max(own.value_noise, eps * float(found.level[0]))
+        window = min(_LONGEST_WINDOW, max(_SHORTEST_WINDOW, done // 4))
+        new = self._steps(own, old, noise, reaches, done, crew, strategy) if totals[-1] else old / 4
+        moves = new * np.sqrt(np.array(own.slopes) / (self.parameters.batch * crew.pool.nodes))
+        own = own._replace(
+            earlier_y=z[..., blocks.dim_x :] * 1,
+            probes=self._probes(own, moves, reaches, noise, 1000 * eps * sizes),
+            reaches=tuple(_reaches(own, moves * math.sqrt(window), reaches, noise, complete).tolist()),
+            looked=looks * complete,
+            looked_at=float(found.value[0]),
+            began=done,
+            due=done + window,
+        )
+        steps = tuple(new.tolist())
+        position = blocks.rescaled(strategy, state.position, state.course[:2], steps)
+        return state._replace(position=position).noted(step_x=steps[0], step_y=steps[1], tuning=own)
+
+    @property
+    def _roots(self) -> HostArray:
+        return np.sqrt([self.blocks.dim_x, max(1, self.blocks.dim_y)])
+
+    def _looks(self, done: int, crew: Crew) -> int:
+        """They take about a tenth of the calls, once the windows are long."""
+        window = min(_LONGEST_WINDOW, done // 4)
+        return min(_MOST_LOOKS, max(-(-4 // crew.pool.nodes), window * self.parameters.batch // 20))
+
+    def _learned(self, own: Lean, found: "_Found", change: float, step: float, done: int, crew: Crew) -> Lean:
+        kept, rounds, nodes = _KEPT * any(own.slopes), done - own.began, crew.pool.nodes
+        means = {
+            name: (kept * np.array(getattr(own, name)) + (1 - kept) * getattr(found, name)).tolist()
+            for name in ("slopes", "bends", "bends_squared", "across")
+        }
+        pairs: dict[str, Any] = {name: tuple(mean) for name, mean in means.items() if name != "across"}
+        own = own._replace(across=means["across"][0], **pairs)
+        if (noise := math.sqrt(found.noise[0])) > max(own.value_noise, 1e-5 * found.level[0]):
+            log.warning(NOISY)
+            own = own._replace(value_noise=noise)
+        if not (own.looked and step and own.slopes[0] and math.isfinite(change)):
+            return own
+        directions = self.parameters.batch * nodes
+        signal = change / (rounds * step * own.slopes[0]) + step * max(0.0, own.bends[0]) / (2 * directions)
+        evidence, earlier = rounds * directions * own.looked * nodes, 0.8 * own.evidence
+        signal = (earlier * own.signal + evidence * min(1.0, signal)) / (earlier + evidence)
+        return own._replace(signal=float(signal), evidence=earlier + evidence)
+
+    def _steps(
+        self,
+        own: Lean,
+        old: HostArray,
+        noise: float,
+        reaches: HostArray,
+        done: int,
+        crew: Crew,
+        strategy: Strategy,
+    ) -> HostArray:
+        nodes, oracle, slopes = crew.pool.nodes, crew.estimators[0].oracle, np.sqrt(own.slopes)
+        directions = self.parameters.batch * nodes
+        # A node that mixes only with its neighbours keeps more of its own noise.
+        borne = directions / (math.sqrt(nodes) if strategy.phases else 1) * strategy.endurance
+        traces = np.maximum(np.abs(own.bends), math.sqrt(own.across)) + 4 * noise / reaches / reaches
+        scatter = np.sqrt(np.maximum(0.0, own.bends_squared - np.square(own.bends)))  # bounds an eigenvalue
+        hope = _AHEAD * max(0.0, own.signal) + _HOPE / math.sqrt(own.evidence or 100)
+        shares = np.array([min(hope, _MOST), 1 / math.sqrt(4 + done / 4)])
+        with np.errstate(all="ignore"):
+            rooms = [room(getattr(oracle, f"constraint_{block}"), size)[1] for block, size in self._sizes]
+            far = np.minimum(
+                _LONGER * reaches, _NOISE_SHARE * np.array(rooms) / self._roots / math.sqrt(done + 10)
+            )
+            limits = [
+                shares * directions / (traces + scatter),
+                1 / (traces / borne + scatter),
+                far * math.sqrt(directions) / slopes,
+                np.where(old, _LONGER * old, np.inf),
+            ]
+        steps = np.nan_to_num(np.fmin.reduce(limits), posinf=0.0) * (slopes > 0)
+        return np.array([steps[0], steps[1] if self.given.step_y is None else self.given.step_y])
+
+    @property
+    def _sizes(self) -> list[tuple[str, int]]:
+        return [("x", self.blocks.dim_x), ("y", self.blocks.dim_y)]
+
+    def _probes(
+        self, own: Lean, moves: HostArray, reaches: HostArray, noise: float, least: HostArray
+    ) -> Pair:
+        """As far as a round moves an entry, unless rounding needs more or one-sided differences less."""
+        slopes, bends = np.sqrt(own.slopes), np.sqrt(own.bends_squared)
+        with np.errstate(all="ignore"):
+            entries = np.maximum(moves, np.minimum(300 * noise / slopes, reaches))
+            if self.parameters.differences == "one-sided":
+                entries = np.fmin(entries, np.maximum(slopes / bends / 10, np.sqrt(2 * noise / bends)))
+        chosen = np.maximum(np.where(slopes > 0, entries, reaches), least) * self._roots
+        return tuple(float(given or own) for given, own in zip(self.given.smoothing, chosen, strict=True))
+
+
+class _Found(NamedTuple):
+    """Means over the looks of all nodes."""
+
+    slopes: HostArray
+    bends: HostArray
+    bends_squared: HostArray
+    across: HostArray
+    value: HostArray
+    level: HostArray
+    noise: HostArray
+
+
+def _reaches(own: Lean, walk: HostArray, old: HostArray, noise: float, complete: bool) -> HostArray:
+    """As far as a window's noise takes an entry, and far enough for the curvature to show above rounding."""
+    with np.errstate(all="ignore"):
+        felt = np.sqrt(100 * noise / np.sqrt(own.bends_squared))
+    wanted = np.where(np.array(own.slopes) > 0, np.fmax(walk, np.minimum(felt, 1e4 * walk)), 4 * old)
+    return np.asarray(wanted.clip(old / 4, 4 * old) if complete else old / 4)
+
+
+def _look(
+    grace: Grace, z: Array, earlier_y: Array, own: Lean, reaches: HostArray, done: int, looks: int
+) -> HostArray:
+    """The sums of `_Found`, the sum of the earlier samples' values, and how many looks did not fail."""
+    compass, oracle, sums = grace.compass, grace.oracle, np.zeros(12)
+    rng, samples = compass.stream(grace.node, ~done), grace.samples(done, looks)
+
+    rows = 1 + compass.is_sign  # entries of one size would hide how the curvature is spread over them
+
+    def value(sample: Array, *moves: float) -> float:
+        probe = Probe(z, compass, codes, [move / math.sqrt(rows) for move in moves[: len(compass.blocks)]])
+        found = grace.attempt(lambda: float(oracle.probed(probe, sample)[0]), 1)
+        return math.nan if found is None else found
+
+    for at in range(looks):
+        codes, sample, across = compass.drawn(rng, rows), samples[at : at + 1], 0.0
+        here, (in_x, in_y) = value(sample, 0, 0), reaches.tolist()
+        ahead, behind = (np.array([value(sample, side * in_x, 0), here]) for side in (1, -1))
+        if oracle.dim_y:
+            ahead[1], behind[1] = value(sample, 0, in_y), value(sample, 0, -in_y)
+            across = (value(sample, in_x, in_y) - ahead.sum() + here) / (in_x * in_y)
+        noise = (value(sample, 0, 0) - here) ** 2 / 2 * looks if not (at or any(own.slopes)) else 0.0
+        slopes, bends = (ahead - behind) / (2 * reaches), (ahead + behind - 2 * here) / reaches / reaches
+        found = np.array(
+            [*slopes * slopes, *bends, *bends * bends, across * across, here, abs(here), noise, 0, 1]
+        )
+        sums += found if np.isfinite(found).all() else 0
+    # y is put back for a moment, since its gain would hide that of x.
+    y, samples = z[oracle.dim_x :] * 1, grace.samples(own.began, max(1, own.looked))
+    try:
+        z[oracle.dim_x :] = earlier_y
+        sums[-2] = sum(value(samples[at : at + 1], 0, 0) for at in range(own.looked))
+    finally:
+        z[oracle.dim_x :] = y
+    return sums
