@@ -8,6 +8,7 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.config.level import Level
 from zoma_node.config.settings import SMOOTHING
 from zoma_node.method.divergence import DIVERGED
+from zoma_node.tuning.lean import LEAN
 
 _MOST_SKIPPED = 0.1
 _FLAT = "the objective has the same value at all probes, as a count or a rounded value has"
@@ -37,10 +38,11 @@ _CAUSES: dict[Trouble, tuple[str, str, str]] = {  # with the remedies for given 
 
 
 def appraise(
-    summary: Summary, experiment: Experiment, rows: list[Row], cut: Cut | None, *, game: bool
+    summary: Summary, experiment: Experiment, rows: list[Row], cut: Cut | None, dims: tuple[int, int]
 ) -> None:
     """Gives the summary its verdict and what ended it, and adds to its warnings."""
     settings, problem, warnings = experiment.settings, experiment.problem, list[str]()
+    game, blurred = dims[1] > 0, settings.estimator.start == "directions" and sum(dims) >= LEAN
     probe = math.inf if (given := settings.estimator.smoothings[0]) == "auto" else given
     if cut and cut.by and summary.ended_by:
         summary.ended_by = cut.by
@@ -49,7 +51,9 @@ def appraise(
     )
     if overflowed or DIVERGED in str(summary.error):
         summary.verdict = "diverging"  # the error has the remedy
-    elif judged := judge(rows, game=game, warm=bool(settings.start_from), probe=min(probe, SMOOTHING)):
+    elif judged := judge(
+        rows, game=game, warm=bool(settings.start_from), probe=min(probe, SMOOTHING), blurred=blurred
+    ):
         verdict, trouble = judged
         held = problem.constraint_x or problem.constraint_y or (settings.auto and not game)
         if trouble == "flat" and held and not rows[-1].flat:

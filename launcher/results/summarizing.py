@@ -74,7 +74,7 @@ def gather(
         nodes={name: _node(own) for name, own in statuses.items()},
         links=links,
     )
-    appraise(summary, experiment, rows, history.cut, game=setup.dim_y > 0)
+    appraise(summary, experiment, rows, history.cut, (setup.dim_x, setup.dim_y))
     for part in (*PARTS[1:], "wire"):
         setattr(summary.bytes, part, sum(getattr(link, part) for link in links))
     summary.bytes.estimated = any(link.estimated for link in links)

@@ -50,10 +50,13 @@ class _Course(NamedTuple):
     warm: bool
 
 
-def judge(rows: Sequence[Row], *, game: bool, warm: bool, probe: float) -> Judgement | None:
+def judge(
+    rows: Sequence[Row], *, game: bool, warm: bool, probe: float, blurred: bool = False
+) -> Judgement | None:
     """None if the rows have no gradient. A `warm` run may have begun at its solution.
 
     Where noise hides all else, a model that never got a `probe` away from its start has not moved.
+    Few directions among many unknowns give a `blurred` gradient: mostly noise, however steady its length.
     """
     if len(rows) < 2:
         return Judgement("stalled")
@@ -70,6 +73,7 @@ def judge(rows: Sequence[Row], *, game: bool, warm: bool, probe: float) -> Judge
         return Judgement("converged") if solved else Judgement("stalled", "ended flat" if moved else "flat")
     zero = max(_ROUNDING * abs(values[0] if values else 0), 1e-15 * abs(slopes[0]), 1e-300)
     gradient = _Curve([math.log(max(slope, zero)) for slope in slopes], not exact)
+    gradient.jitter = max(gradient.jitter, _DROWNED * (blurred and not exact))
     objective = _Curve(values or [0.0] * len(rows), True)
     # The estimate counts too, since a user's grad_norm need not vanish at a constraint.
     vanished = any(own and own[-1] <= max(zero, 1e-6 * own[0]) for own in (exact, estimates))

@@ -126,7 +126,7 @@ class _Simulation:
         check_target(experiment, lambda: self._metrics(x, y))
         if labels := builder.labels(info):
             shown.say(f"labels: {labels_line(labels)}")
-        self._game = problem.dim_y > 0
+        self._dims = shapes[0]
         self._setup: dict[str, Any] = {
             "estimator": asdict(parameters),
             "labels": labels,
@@ -217,7 +217,7 @@ class _Simulation:
     def _summary(self, ending: Ending) -> Summary:
         seconds, more = time.monotonic() - self._began, self._setup | {"warnings": self._warnings}
         summary = outline(self._experiment, self._rows, seconds, ending, **more)
-        appraise(summary, self._experiment, self._rows, self._follower.cut, game=self._game)
+        appraise(summary, self._experiment, self._rows, self._follower.cut, self._dims)
         return summary
 
     def _progress(self, name: str, clock: PassClock, fraction: float) -> None:

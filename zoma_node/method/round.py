@@ -91,10 +91,7 @@ class Method:
         return found
 
     def stored_bytes(self, state: State) -> int:
-        leaves = (value for _, value in _leaves(state))
-        return sum(
-            np.asarray(own).nbytes if isinstance(own, list) else getattr(own, "nbytes", 0) for own in leaves
-        )
+        return _bytes_in([value for _, value in _leaves(state)])
 
     def restored(self, like: Any, stored: Mapping[str, HostArray], name: str = "") -> Any:
         """The state that was `stored`, in the form of one from `init`."""
@@ -110,7 +107,7 @@ class Method:
             return None
         if isinstance(like, Combination) and f"{name}_numbers" in stored:
             return replace(like, round=int(stored[f"{name}_round"]), numbers=stored[f"{name}_numbers"])
-        if (found := stored[name].shape if name in stored else None) != (shape := tuple(np.shape(like))):
+        if (found := stored[name].shape if name in stored else None) != (shape := _shape(like)):
             raise RunError(
                 f"the checkpoint's `{name}` has the shape {found}, and the problem now needs {shape}. "
                 "Undo the change to the problem, or start a run in a new folder."
@@ -118,6 +115,14 @@ class Method:
         if isinstance(like, list | tuple):  # of arrays, and of numbers
             return list(stored[name]) if isinstance(like, list) else tuple(stored[name].tolist())
         return stored[name].item() if isinstance(like, int | float) else self.arrays.put(stored[name])
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return (len(value), *_shape(value[0])) if isinstance(value, list) and value else tuple(np.shape(value))
+
+
+def _bytes_in(value: Any) -> int:
+    return sum(map(_bytes_in, value)) if isinstance(value, list) else getattr(value, "nbytes", 0)
 
 
 def _leaves(state: Any, name: str = "") -> Iterator[tuple[str, Any]]:

@@ -34,10 +34,10 @@ class Costs:
     def timed(self, mix: Callable[..., Received]) -> Callable[..., Received]:
         """The time in `mix` is that of exchanging, and the time between its calls that of computing."""
 
-        def timed_mix(*arguments: Any) -> Received:
+        def timed_mix(*arguments: Any, **keywords: Any) -> Received:
             self._computing += (began := time.monotonic()) - self._since
             try:
-                return mix(*arguments)
+                return mix(*arguments, **keywords)
             finally:
                 self._since = time.monotonic()
                 self._exchanging += self._since - began

@@ -11,6 +11,7 @@ import numpy as np
 
 from zoma_node import log
 from zoma_node.errors import RunError, shortage
+from zoma_node.files.arrays import write_arrays
 from zoma_node.files.storage import check_format, replacing
 from zoma_node.method.arrays import HostArray
 from zoma_node.net.recovery import Mark
@@ -32,7 +33,7 @@ class Checkpoints:
 
     def save(self, mark: Mark, arrays: Mapping[str, Any]) -> None:
         with replacing(self._path(mark), durable=True) as file:
-            np.savez(file, entries=len(arrays) + 3, format=FORMAT, mark=mark, **arrays)
+            write_arrays(file, {"entries": len(arrays) + 3, "format": FORMAT, "mark": mark, **arrays})
 
     def load(self, mark: Mark) -> dict[str, HostArray]:
         if (arrays := self._read(mark)) is None:
