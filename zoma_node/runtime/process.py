@@ -154,7 +154,7 @@ def _keys(experiment: Experiment, index: int, folder: Path) -> Keys | None:
     if not (neighbours := {peer: topology.names[peer] for peer, _ in topology.neighbours(index)}):
         return None
     for node in (topology.nodes[at] for at in (index, *neighbours)):
-        if node.address is None:
+        if node.address is None and not node.dial_only:
             raise InputError(
                 f"the topology gives node {node.name} no address. List the nodes as "
                 '{name: a, address: "host:port"}, or let `zoma run` choose ports on this machine.'

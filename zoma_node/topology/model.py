@@ -24,6 +24,7 @@ class Node:
     cpus: float | None = None
     memory: int | None = None  # bytes
     slowdown: float = 1.0
+    dial_only: bool = False  # it listens nowhere
 
 
 @dataclass(frozen=True)
