@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from launcher.results.directory import RunDirectory
+from launcher.results.directory import RunDirectory, model_of
 from launcher.results.history import measure
 from launcher.results.models import Row
 from launcher.results.summarizing import outline
@@ -105,4 +105,4 @@ def run(experiment: Experiment, inner_steps: int, directory: RunDirectory) -> No
     summary = outline(experiment, history, time.monotonic() - began, None, **more)
     with directory.claimed():
         experiment.save(directory.experiment_file)
-        directory.write_results(summary, history, state.z[None], problem.dim_x)
+        directory.write_results(summary, history, model_of(state.z[None], problem.dim_x))

@@ -5,8 +5,10 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from launcher.results.models import ALWAYS_RECORDED, Summary
+from launcher.wording import first_few
 
 _OWN_IN_HEADLINE = 2
 _PLAIN_SECONDS = 2.0
@@ -140,11 +142,21 @@ def _remarks(summary: Summary) -> dict[str, str]:
     beyond, chosen = summary.beyond, summary.tuned or {}
     remarks = {
         "samples skipped": f"{summary.skipped:,}" * bool(summary.skipped),
+        "presence": _presence(summary.presence),
         "auto chose": ", ".join(f"{key} {value:.3g}" for key, value in chosen.items()),
         "spent beyond": f"{beyond.rounds:,} rounds and {beyond.oracle_calls:,} oracle calls, "
         "before the nodes were stopped" * bool(beyond.oracle_calls),
     }
     return {name: text for name, text in remarks.items() if text}
+
+
+def _presence(stages: list[dict[str, Any]]) -> str:
+    said = [
+        ("without " + first_few(own["absent"], 4) if own["absent"] else "all")
+        + f" from round {own['round']:,}"
+        for own in stages
+    ]
+    return "; ".join(said if len(said) <= 5 else [*said[:2], f"{len(said) - 4} more changes", *said[-2:]])
 
 
 def _headline(metrics: Mapping[str, float | None], note: str) -> str:

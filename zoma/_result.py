@@ -58,6 +58,11 @@ class Result:
         return self._array("node_y")
 
     @property
+    def present(self) -> HostArray:
+        """For each node, whether the mean covers it. The rows of the others are NaN."""
+        return (self._model or {}).get("present", np.ones(len(self.node_x), bool))
+
+    @property
     def feature_mean(self) -> HostArray | None:
         """Under `problem.standardize`, the model is for rows less this, and divided by `feature_scale`."""
         return (self._model or {}).get("feature_mean")

@@ -86,7 +86,8 @@ def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
     # A launcher that saw the end knows more than the folders tell, such as why a node was killed.
     if stored and stored.backend != "by hand" and directory.summary_file.stat().st_mtime_ns >= changed:
         return stored
-    if missing := [name for name, path in statuses.items() if not path.exists()]:
+    missing = [name for name, path in statuses.items() if not path.exists()]
+    if missing and not (experiment.settings.min_nodes and len(missing) < len(statuses)):
         listed = first_few(missing, 10)
         raise InputError(
             f"{directory.path}: has nothing from node {listed}. "
@@ -94,6 +95,7 @@ def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
         )
     with compartments(experiment.problem, 1) as (compartment,):
         history = History(directory, experiment, compartment)
+        history.find_missing()
         return conclude(history, history.rows(), stored.seconds.total if stored else 0)
 
 

@@ -11,6 +11,7 @@ from zoma_node.method.divergence import DIVERGED
 from zoma_node.tuning.lean import LEAN
 
 _MOST_SKIPPED = 0.1
+_FEWEST_ROWS = 5
 _FLAT = "the objective has the same value at all probes, as a count or a rounded value has"
 _WIDEN = "Raise estimator.smoothing until a probe changes the value, or set `step_x: auto`."
 _SMOOTHEN = "Return a value that varies smoothly and is not rounded, or set another problem.start_x."
@@ -49,11 +50,15 @@ def appraise(
     overflowed = (
         rows and "grad_estimate" in rows[0].metrics and "objective returned inf" in str(summary.error)
     )
+    # The objective changes with the nodes, so the last stage is judged alone, if it is long enough.
+    since = max((own.round for own in experiment.stages if own.round < summary.rounds), default=0)
+    latest = [row.model_copy(update={"round": row.round - since}) for row in rows if row.round > since]
+    judged_rows, is_warm = (
+        (latest, True) if since and len(latest) >= _FEWEST_ROWS else (rows, bool(settings.start_from))
+    )
     if overflowed or DIVERGED in str(summary.error):
         summary.verdict = "diverging"  # the error has the remedy
-    elif judged := judge(
-        rows, game=game, warm=bool(settings.start_from), probe=min(probe, SMOOTHING), blurred=blurred
-    ):
+    elif judged := judge(judged_rows, game=game, warm=is_warm, probe=min(probe, SMOOTHING), blurred=blurred):
         verdict, trouble = judged
         held = problem.constraint_x or problem.constraint_y or (settings.auto and not game)
         if trouble == "flat" and held and not rows[-1].flat:

@@ -5,7 +5,7 @@ import fcntl
 import itertools
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from zoma_node.files.arrays import read_arrays
 from zoma_node.files.storage import locked, replacing
 from zoma_node.files.stored import damaged
 from zoma_node.method.arrays import HostArray
+from zoma_node.net.presence import Stage
 from zoma_node.net.recovery import Mark
 from zoma_node.store.folder import NodeFolder
 
@@ -93,8 +94,17 @@ class RunDirectory:
     def node(self, name: str) -> NodeFolder:
         return NodeFolder(self.path, name)
 
-    def shared_marks(self, names: Iterable[str]) -> list[Mark]:
-        return sorted(set.intersection(*(set(self.node(name).checkpoints.listed()) for name in names)))
+    def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
+        """As the node knows them that began rounds last."""
+        return max((self.node(name).status().run for name in names), key=lambda own: own.epoch).stages
+
+    def shared_marks(self, names: Sequence[str]) -> list[Mark]:
+        """Those that all nodes hold. Under `min_nodes`, all that are present and have any."""
+        setups, folders = [self.node(name).status().run for name in names], [*map(self.node, names)]
+        held = [set(own.checkpoints.listed()) for own in folders]
+        if (latest := max(setups, key=lambda own: own.epoch)).epoch:
+            held = [held[node] for node in latest.stages[-1].members(len(names)) if held[node]] or [set()]
+        return sorted(set.intersection(*held))
 
     def prune(self, names: Sequence[str], spares: int = 1) -> None:
         """Drop the checkpoints before the newest that all these folders hold, and its `spares`."""
@@ -139,21 +149,24 @@ class RunDirectory:
     def note_launch(self, **changes: Any) -> None:
         self.launch().model_copy(update=changes).write(self.launch_file)
 
-    def write_results(
-        self, summary: Summary, rows: list[Row], models: HostArray | None, dim_x: int, **extras: HostArray
-    ) -> None:
-        """`models` has a row for each node. The summary comes last, so it vouches for the rest."""
-        if models is not None:
+    def write_results(self, summary: Summary, rows: list[Row], model: Model | None) -> None:
+        """The summary comes last, so it vouches for the rest."""
+        if model is not None:
             with replacing(self.model_file, durable=True) as file:
-                np.savez(file, **model_of(models, dim_x), **extras)  # type: ignore[arg-type]
+                np.savez(file, **model)  # type: ignore[arg-type]
         Rows(rows=rows).write(self.history_file)
         summary.write(self.summary_file)
         self.interim_file.unlink(missing_ok=True)
 
 
-def model_of(models: HostArray, dim_x: int) -> Model:
-    mean = mean_model(models)
-    return {"x": mean[:dim_x], "y": mean[dim_x:], "node_x": models[:, :dim_x], "node_y": models[:, dim_x:]}
+def model_of(models: HostArray, dim_x: int, present: Sequence[int] = (), nodes: int = 0) -> Model:
+    """`models` has a row for each node, or only for those `present` of so many `nodes`."""
+    mean, more = mean_model(models), {}
+    if len(models) < nodes:
+        theirs, models = models, np.full((nodes, len(mean)), np.nan, models.dtype)
+        models[list(present)], more["present"] = theirs, np.isin(range(nodes), present)
+    blocks = {"x": mean[:dim_x], "y": mean[dim_x:], "node_x": models[:, :dim_x], "node_y": models[:, dim_x:]}
+    return blocks | more
 
 
 def mean_model(models: HostArray) -> HostArray:

@@ -8,18 +8,21 @@ import contextlib
 import math
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from launcher.results.directory import Model, RunDirectory, mean_model, model_of
-from launcher.results.models import Figures, Row
+from launcher.results.attendance import Attended, attended
+from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
+from launcher.results.models import Figures, Row, Summary
 from launcher.results.snapshots import Snapshots
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import InputError, ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.readings import figures, length
+from zoma_node.net.presence import Stage
 from zoma_node.problems.builder import AnyBuilder, Metrics
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.user_builder import mean_figures
@@ -58,16 +61,22 @@ def drift_of(models: HostArray, start: HostArray | None) -> float:
     return drift if math.isfinite(drift) else 0.0
 
 
-def row_of(parts: Sequence[Progress], metrics: Figures, wire: int, seconds: float, drift: float) -> Row:
-    """From each node's progress, or from a simulation's."""
-    first = parts[0]
-    news: dict[str, Any] = {"ending": first.ending, "tuned": first.tuned}
-    news |= {"skipped": sum(own.skipped for own in parts), "flat": all(own.flat for own in parts)}
+def row_of(
+    parts: Sequence[Progress],
+    spent: Counter[str],
+    metrics: Figures,
+    seconds: float,
+    drift: float,
+    **news: Any,
+) -> Row:
+    """From the progress of each node that is present, or from a simulation's."""
+    news = {"ending": parts[0].ending, "tuned": parts[0].tuned, "skipped": spent["skipped"]} | news
+    news["flat"] = all(own.flat for own in parts)
     return Row(
-        round=first.round,
-        oracle_calls=sum(own.oracle_calls for own in parts),
-        payload=sum(own.payload for own in parts),
-        wire=wire,
+        round=parts[0].round,
+        oracle_calls=spent["oracle_calls"],
+        payload=spent["payload"],
+        wire=spent["wire"],
         seconds=seconds,
         metrics=metrics,
         drift=drift,
@@ -87,7 +96,7 @@ class History:
     ) -> None:
         self.directory, self.experiment, self._compartment = directory, experiment, compartment
         self._builder, self.snapshots = builder, Snapshots(directory, experiment)
-        self._metrics: dict[bool, Metrics] = {}  # with the nodes' problems, and without
+        self._metrics: dict[tuple[int, ...], Metrics] = {}  # by the nodes whose problems it takes
         self._measured: dict[int, tuple[int, Figures]] = {}
         self._measuring_takes, self._has_failed = 0.0, False
         self._start: HostArray | None = None
@@ -97,6 +106,9 @@ class History:
             self._stored = {row.round: row for row in directory.history()}
         self.cut = directory.launch().cut
         self.warning: str | None = None
+        self.stages: Sequence[Stage] = (Stage(),)
+        self.missing: list[int] = []
+        """The nodes whose folders are not to be had, under `min_nodes`."""
 
     @property
     def setup(self) -> Setup:
@@ -107,91 +119,119 @@ class History:
 
     def latest(self) -> Figures | None:
         """The metrics of the newest round that every node has recorded."""
-        for round_ in reversed(self.snapshots.folders[-1].snapshot_rounds()):
-            if (recorded := self.snapshots.recorded(round_)) is not None:
-                are_told = nodes_measure(self.experiment, self.setup.dim_x + self.setup.dim_y)
-                if (records := self.records(round_, round_).get(round_) if are_told else []) is not None:
-                    return self._figures(round_, records, recorded, math.inf, False)
+        snapshots, nodes, setup = self.snapshots, list(range(len(self.experiment.topology))), self.setup
+        if self.experiment.settings.min_nodes or nodes_measure(self.experiment, setup.dim_x + setup.dim_y):
+            newest = ((at, own.records) for at, own in reversed(self.records(0, math.inf).items()))
+        else:  # reading every record would take from the nodes' time
+            newest = ((at, {}) for at in reversed(snapshots.folders[-1].snapshot_rounds()))
+        for round_, records in newest:
+            if (recorded := snapshots.recorded(round_, present := list(records) or nodes)) is not None:
+                return self._figures(round_, present, list(records.values()), recorded, math.inf, False)
         return None
 
     def rows(self, seconds: float = math.inf, tell: Callable[[int, str], object] | None = None) -> list[Row]:
         """The newest are measured first, for about `seconds`. Rows that only history.json still has stay."""
         last = self.cut.round if self.cut else math.inf
-        records, rows, began = self.records(0, last), dict[int, Row](), time.monotonic()
-        for done, round_ in enumerate(reversed(records)):
+        found, rows, began = self.records(0, last), dict[int, Row](), time.monotonic()
+        for done, (round_, own) in enumerate(reversed(found.items())):
             if (spent := time.monotonic() - began) > 1 and tell:
-                tell(max(records), f"computing metrics, {done} of {len(records)} (Ctrl-C skips the rest)")
-            if (recorded := self.snapshots.recorded(round_)) is not None:
-                rows[round_] = self._row(records[round_], recorded, seconds - spent, is_last=not rows)
+                tell(max(found), f"computing metrics, {done} of {len(found)} (Ctrl-C skips the rest)")
+            if (recorded := self.snapshots.recorded(round_, own.records)) is not None:
+                rows[round_] = self._row(round_, own, recorded, seconds - spent, is_last=not rows)
         newest = max(rows, default=last)
         return [row for round_, row in sorted((self._stored | rows).items()) if round_ <= newest]
 
     def in_order(self, first: int, last: float, *, live: bool) -> Iterator[tuple[Row, HostArray]]:
         """With the nodes' models. While they are `live`, a record that is not whole yet holds up the rest."""
         snapshots = self.snapshots
-        for round_, records in (found := self.records(first, last)).items():
-            recorded = snapshots.recorded(round_)  # None also until a node has said what size they are
-            if live and (recorded is None or snapshots.readings(round_) is None):
+        for round_, own in (found := self.records(first, last)).items():
+            recorded = snapshots.recorded(round_, own.records)  # None also until a node has said their size
+            # A node that has left may never complete its record.
+            may_come = live and round_ >= self.stages[-1].round
+            if may_come and (recorded is None or snapshots.readings(round_, own.records) is None):
                 return
-            models = snapshots.models(round_) if snapshots.are_sketches else recorded
+            models = snapshots.models(round_, own.records) if snapshots.are_sketches else recorded
             if recorded is not None and models is not None:
-                yield self._row(records, recorded, math.inf, is_last=False), models
-            elif live and round_ == max(found):  # else a large model has made way for later ones
+                yield self._row(round_, own, recorded, math.inf, is_last=False), models
+            elif may_come and round_ == max(found):  # else a large model has made way for later ones
                 return
 
-    def records(self, first: int, last: float) -> dict[int, list[Record]]:
+    def records(self, first: int, last: float) -> dict[int, Attended]:
         """Of the rounds in that range which every node has recorded, in order."""
-        by_round = [
-            {record.round: record for record in folder.records()} for folder in self.snapshots.folders
-        ]
-        rounds = sorted(set.intersection(*map(set, by_round)))
-        return {round_: [own[round_] for own in by_round] for round_ in rounds if first <= round_ <= last}
+        if self.experiment.settings.min_nodes:
+            self.stages = self.directory.stages(self.experiment.topology.names)
+        found = attended([folder.records() for folder in self.snapshots.folders], self.stages, self.missing)
+        if self._start is None and 0 in found:
+            starts = self.snapshots.recorded(0, found[0].records)
+            self._start = None if starts is None else mean_model(starts)
+        return {round_: own for round_, own in found.items() if first <= round_ <= last}
 
-    def model_round(self, rows: list[Row]) -> int | None:
-        """That of the last of these rows. For a large model, it may be that of an earlier checkpoint."""
-        return self.snapshots.last_whole(rows[-1].round) if rows else None
+    def find_missing(self) -> None:
+        """Once the run has ended, a node that was present and has no status has lost its folder."""
+        if self.experiment.settings.min_nodes:
+            names = self.experiment.topology.names
+            ever = set[int]().union(*(stage.members(len(names)) for stage in self.directory.stages(names)))
+            self.missing = [node for node in sorted(ever) if not self.snapshots.folders[node].status().starts]
 
-    def model(self, rows: list[Row]) -> Model | None:
-        models = None if (round_ := self.model_round(rows)) is None else self.snapshots.models(round_)
-        return None if models is None else model_of(models, self.setup.dim_x) | self.extras()
+    def model(self, rows: list[Row]) -> tuple[int, Model] | None:
+        """With its round: that of the last of these rows, or for a large model an earlier checkpoint's."""
+        found, snapshots, everyone = (
+            self.records(0, math.inf),
+            self.snapshots,
+            range(len(self.experiment.topology)),
+        )
+        last = rows[-1].round if rows else -1
+        for round_ in sorted(
+            {last, *(snapshots.whole_rounds() if snapshots.are_sketches else ())}, reverse=True
+        ):
+            nodes = list(found[round_].records if round_ in found else self.stages[-1].members(len(everyone)))
+            if 0 <= round_ <= last and (models := snapshots.models(round_, nodes)) is not None:
+                extras = snapshots.folders[nodes[0]].extras()
+                return round_, model_of(models, self.setup.dim_x, nodes, len(everyone)) | extras
+        return None
 
-    def extras(self) -> Model:
-        return self.snapshots.folders[0].extras()
+    def results(self, summary: Summary, rows: list[Row]) -> Results:
+        return Results(summary, rows, found[1] if (found := self.model(rows)) else None)
 
-    def _row(self, records: list[Record], recorded: HostArray, seconds: float, is_last: bool) -> Row:
-        if self._start is None and (starts := self.snapshots.recorded(0)) is not None:
-            self._start = mean_model(starts)
-        metrics = self._figures(records[0].round, records, recorded, seconds, is_last)
-        wire = sum(link.sent.wire for own in records for link in own.cost.links.values())
-        slowest = max(own.cost.seconds.rounds for own in records)
-        row = row_of(records, metrics, wire, slowest, drift_of(recorded, self._start))
+    def _row(self, round_: int, own: Attended, recorded: HostArray, seconds: float, is_last: bool) -> Row:
+        nodes, records = list(own.records), list(own.records.values())
+        metrics = self._figures(round_, nodes, records, recorded, seconds, is_last)
+        slowest, drift = max(each.cost.seconds.rounds for each in records), drift_of(recorded, self._start)
+        absent = len(self.experiment.topology) - len(nodes)
+        row = row_of(records, own.spent, metrics, slowest, drift, ending=own.ending, absent=absent)
         if metrics.get("grad_estimate") == 0:
-            note_balance(row, self.snapshots.readings(row.round))
+            note_balance(row, self.snapshots.readings(round_, nodes))
         return row
 
     def _figures(
-        self, round_: int, records: list[Record], recorded: HostArray, seconds: float, is_last: bool
+        self,
+        round_: int,
+        nodes: list[int],
+        records: list[Record],
+        recorded: HostArray,
+        seconds: float,
+        is_last: bool,
     ) -> Figures:
         """Without the problem's own, if these are known to take more than `seconds`."""
         told, is_whole = _told(records, bool(getattr(self.experiment.problem, "metrics", None)))
         # The nodes' models differ a little, and the result is their mean.
         anew = is_last and bool(told) and self.experiment.settings.strategy != "scalars"
-        with_problems = anew or not records or any(own.metrics is None for own in records)
+        problems = tuple(nodes) * (anew or not records or any(own.metrics is None for own in records))
         # After a recovery, an oracle that is not repeatable gives the same round another model.
         fingerprint = hash((recorded[:, :1000].tobytes(), anew))
         if self._measured.get(round_, (0,))[0] != fingerprint and (anew or not is_whole):
-            models = self.snapshots.models(round_) if self.snapshots.are_sketches else recorded
-            if models is not None and (found := self._measure(models, with_problems, seconds)) is not None:
+            models = self.snapshots.models(round_, nodes) if self.snapshots.are_sketches else recorded
+            if models is not None and (found := self._measure(models, problems, seconds)) is not None:
                 self._measured[round_] = fingerprint, found
         if (measured := self._measured.get(round_, (0, {})))[0] == fingerprint:
             own = told | measured[1]
         else:
             own = (self._stored[round_].metrics if round_ in self._stored and not is_whole else {}) | told
         self._own_names.update(told, measured[1])
-        metrics, readings = own | measure(None, recorded, 0), self.snapshots.readings(round_)
+        metrics, readings = own | measure(None, recorded, 0), self.snapshots.readings(round_, nodes)
         return metrics if readings is None else with_readings(metrics, readings, self._own_names)
 
-    def _measure(self, models: HostArray, with_problems: bool, seconds: float) -> Figures | None:
+    def _measure(self, models: HostArray, problems: tuple[int, ...], seconds: float) -> Figures | None:
         if self._measuring_takes > seconds:
             self.warning = self.warning or _SKIPPED
         elif not self._has_failed:
@@ -199,21 +239,27 @@ class History:
             self._measuring_takes = self._measuring_takes or sys.float_info.max  # in case this is cut short
             try:
                 with self._compartment, shortages_explained():
-                    found = self._own_metrics(with_problems)(*np.split(mean, [self.setup.dim_x]))
+                    found = self._own_metrics(problems)(*np.split(mean, [self.setup.dim_x]))
                 self._measuring_takes = time.monotonic() - began
                 return finite(found)
             except ZomaError as error:
                 self._has_failed, self.warning = True, f"the problem's metrics could not be computed: {error}"
         return None
 
-    def _own_metrics(self, with_problems: bool) -> Metrics:
-        if with_problems not in self._metrics:
-            builder = self._builder or builder_for(self.experiment.problem, self.experiment.topology.names)
-            seed, info = self.setup.seed or 0, self.setup.info
-            made = builder.metrics(seed, info) if with_problems else builder.remaining_metrics(seed, info, ())
-            self._metrics[with_problems] = made
+    def _own_metrics(self, problems: tuple[int, ...]) -> Metrics:
+        if problems not in self._metrics:
+            names, seed, info = self.experiment.topology.names, self.setup.seed or 0, self.setup.info
+            builder = self._builder or builder_for(self.experiment.problem, names)
+            self._metrics = {
+                nodes: made for nodes, made in self._metrics.items() if not nodes
+            }  # they hold data
+            if problems:
+                first = tuple(self.stages[0].members(len(names)))
+                self._metrics[problems] = builder.metrics_among(seed, info, problems, first)
+            else:
+                self._metrics[problems] = builder.remaining_metrics(seed, info, ())
             builder.forget_data()
-        return self._metrics[with_problems]
+        return self._metrics[problems]
 
 
 def _told(records: list[Record], has_overall: bool) -> tuple[Figures, bool]:
@@ -223,5 +269,5 @@ def _told(records: list[Record], has_overall: bool) -> tuple[Figures, bool]:
     each = [
         {name: math.nan if v is None else v for name, v in (own.metrics or {}).items()} for own in records
     ]
-    overall = records[0].overall
+    overall = next((own.overall for own in records if own.overall is not None), None)
     return finite(mean_figures(each)) | (overall or {}), overall is not None or not has_overall

@@ -33,6 +33,7 @@ class Row(Part):
     skipped: int = 0
     flat: bool = False
     tuned: dict[str, FiniteFloat] | None = None
+    absent: int = 0  # nodes that it does not cover
 
     def flattened(self) -> dict[str, float]:
         """All its numbers by name, with NaN for what is not finite."""
@@ -100,6 +101,7 @@ class Summary(Stored, extra="allow"):
     beyond: Work = Work()
     skipped: int = 0
     tuned: dict[str, FiniteFloat] | None = None
+    presence: list[dict[str, Any]] = []  # as the experiment's key, if anything was ever missing
     emulated: dict[str, Any] = {}
     not_enforced: list[str] = []
     warnings: list[str] = []

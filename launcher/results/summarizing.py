@@ -4,11 +4,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from launcher.results.advice import appraise
+from launcher.results.attendance import absence_warnings
 from launcher.results.history import History
 from launcher.results.models import PARTS, Bytes, LinkCost, NodeCost, Row, RunSeconds, Summary, Work
 from zoma_node import __version__
 from zoma_node.config.experiment import Experiment
+from zoma_node.config.stages import written
 from zoma_node.errors import ZomaError
+from zoma_node.net.presence import Stage
 from zoma_node.store.models import Cost, LinkEnd, Status
 
 Ending = ZomaError | KeyboardInterrupt | None
@@ -33,6 +36,7 @@ def outline(experiment: Experiment, rows: list[Row], seconds: float, ending: End
         "ended_by": not ending and (last.ending or "rounds"),
         "skipped": last.skipped,
         "tuned": last.tuned,
+        "presence": experiment.stages != (Stage(),) and written(experiment.stages, experiment.topology.names),
     }
     return Summary.model_validate(known | {key: value for key, value in optional.items() if value} | more)
 
@@ -47,7 +51,11 @@ def gather(
     history: History, rows: list[Row], seconds: float = 0, ending: Ending = None, *, running: bool = False
 ) -> Summary:
     """The summary, as the folders stand. Unless the launcher saw an `ending`, the nodes' own word counts."""
-    directory, experiment, setup = history.directory, history.experiment, history.setup
+    directory, experiment, setup = (
+        history.directory,
+        history.experiment.with_stages(history.stages),
+        history.setup,
+    )
     statuses = {
         name: own for name in experiment.topology.names if (own := directory.node(name).status()).starts
     }
@@ -55,8 +63,10 @@ def gather(
     if running:
         ending = KeyboardInterrupt()
     elif not ending and not is_complete(history, rows):
-        ending = next((own.failure.error() for own in statuses.values() if own.failure), KeyboardInterrupt())
+        faults = sorted((own.failure for own in statuses.values() if own.failure), key=lambda own: own.alone)
+        ending = faults[0].error() if faults else KeyboardInterrupt()
     of_nodes = [warning for own in statuses.values() for warning in own.warnings]
+    of_nodes += absence_warnings(history.stages, experiment.topology.names, history.missing)
     summary = outline(
         experiment,
         rows,
@@ -80,7 +90,7 @@ def gather(
     summary.bytes.estimated = any(link.estimated for link in links)
     summary.repeated = _excess(summary, costs, sum(link.payload for link in links))
     if history.cut and (at_cut := history.records(summary.rounds, summary.rounds).get(summary.rounds)):
-        then, now = [own.cost for own in at_cut], summary.repeated
+        then, now = [own.cost for own in at_cut.records.values()], summary.repeated
         sent = sum(end.sent.payload for cost in then for end in cost.links.values())
         summary.repeated = _excess(summary, then, sent)
         summary.beyond = Work(**{key: max(0, dict(now)[key] - value) for key, value in summary.repeated})
@@ -94,17 +104,16 @@ def gather(
 
 def conclude(history: History, rows: list[Row], seconds: float = 0, ending: Ending = None) -> Summary:
     """Write the summary, the history and the model."""
-    summary, round_ = gather(history, rows, seconds, ending), history.model_round(rows)
-    models = None if round_ is None else history.snapshots.models(round_)
+    summary, (round_, model) = gather(history, rows, seconds, ending), history.model(rows) or (None, None)
     if round_ is not None and round_ != summary.rounds:
-        summary.warnings = [
-            *summary.warnings,
-            f"model.npz is that of the last checkpoint, at round {round_:,}.",
-        ]
+        note = f"model.npz is that of the last checkpoint, at round {round_:,}."
+        summary.warnings = [*summary.warnings, note]
     history.snapshots.thin(round_)
-    history.directory.write_results(summary, rows, models, history.setup.dim_x, **history.extras())
-    if history.experiment.settings.seed != summary.seed:
-        history.experiment.changed(seed=summary.seed).save(history.directory.experiment_file)
+    history.directory.write_results(summary, rows, model)
+    # With these two, `zoma simulate` of the saved experiment repeats the run.
+    if history.experiment.settings.seed != summary.seed or summary.presence:
+        repeated = history.experiment.changed(seed=summary.seed).with_stages(history.stages)
+        repeated.save(history.directory.experiment_file)
     return summary
 
 

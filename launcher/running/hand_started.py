@@ -134,7 +134,9 @@ class Gathering:
                 ):
                     raise InputError(f"node {name} is in both {found[name].text} and {place.text}. Name one.")
                 found[name] = place
-        if missing := [name for name in names if name not in found]:
+        if (
+            missing := [name for name in names if name not in found]
+        ) and not self.experiment.settings.min_nodes:
             listed = first_few(missing, 10)
             raise InputError(f"none of these folders holds node {listed}. Name the folders of all nodes.")
         ours = {
@@ -146,7 +148,8 @@ class Gathering:
             if changes := differences(theirs, ours, f"on node {name}", "in the experiment"):
                 raise InputError(f"{place.text}: {changes}. Name the experiment as the nodes ran it.")
             for index, folder_id in stored.bound.items():
-                if found[peer := names[index % len(names)]].identities[peer].folder_id != folder_id:
+                peer = names[index % len(names)]
+                if peer in found and found[peer].identities[peer].folder_id != folder_id:
                     raise InputError(
                         f"node {name} in {place.text} and node {peer} in {found[peer].text} are from "
                         "different runs. Name the folders of one."

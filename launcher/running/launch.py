@@ -28,6 +28,7 @@ from zoma_node import signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.net.keys import make_keys
+from zoma_node.net.presence import Stage
 from zoma_node.problems.builder import labels_line
 from zoma_node.store.space import check_space
 
@@ -53,6 +54,9 @@ def launch(
             checked = preflight(experiment, [0]) if kind.runs_here else preflight_elsewhere(experiment)
         for warning in (*experiment.warnings, *checked.warnings):
             shown.warn(warning)
+        if experiment.stages != (Stage(),) and not resume:
+            shown.warn("`presence` is for `zoma simulate`. In this run, every node that can takes part.")
+        experiment = experiment.with_stages([Stage()])
         if ignored := unenforced(experiment, kind.enforces):
             shown.warn(
                 f"--on {on} does not enforce the topology's {' and '.join(ignored)} limits. Use --on docker."
@@ -115,7 +119,7 @@ class _Following:
 
     def _so_far(self) -> Results:
         history, rows = self._history, list(self._rows)
-        return Results(gather(history, rows, running=True), rows, history.model(rows))
+        return history.results(gather(history, rows, running=True), rows)
 
 
 def _supervised(job: Job, backend: Backend, history: History, following: _Following) -> Ending:
@@ -148,6 +152,7 @@ def _attempt(work: Callable[[], None]) -> Ending | Enough:
 
 def _concluded(history: History, shown: Display, ending: Ending, began: float) -> tuple[Summary, Ending]:
     stopped = None
+    history.find_missing()
     try:
         with signals.handled(signals.STOPS, signals.interrupt):
             rows = history.rows(

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +39,9 @@ class Checked(NamedTuple):
     need: Need = Need(0, 0)  # on the disk, for the whole run directory
 
 
-def pooled_info(builder: AnyBuilder) -> DataInfo:
-    """What the nodes will agree on about their files."""
-    nodes = range(len(builder.names) if builder.file_per_node else 1)
+def pooled_info(builder: AnyBuilder, nodes: Sequence[int] = ()) -> DataInfo:
+    """What the nodes will agree on about their files: these, or else all."""
+    nodes = (nodes or range(len(builder.names))) if builder.file_per_node else [0]
     return functools.reduce(DataInfo.merge, map(builder.describe, nodes))
 
 

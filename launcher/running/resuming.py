@@ -32,7 +32,8 @@ def continued(
     _end_leftovers(directory, shown)
     identities = _identities(experiment, directory, builder)
     try:
-        _check_state(experiment, directory, identities)
+        if not experiment.settings.min_nodes:  # or else a node that has lost its state gets a neighbour's
+            _check_state(experiment, directory, identities)
     except InputError as error:
         later = " If its host is only out of reach, try again later." * bool(directory.launch().deployment)
         raise InputError(f"{directory.given}: {error}{later}") from None

@@ -60,10 +60,14 @@ def _overtaken(summary: Summary, directory: RunDirectory) -> bool:
 def _from_nodes(directory: RunDirectory, experiment: Experiment, launched: bool) -> Results:
     with compartments(experiment.problem, 1) as (compartment,):
         history = History(directory, experiment, compartment)
+        if not launched:
+            history.find_missing()
         summary = gather(history, rows := history.rows(), running=launched)
     names = experiment.topology.names
     statuses = {name: directory.node(name).status() for name in names}
-    absent = [name for name, status in statuses.items() if not status.starts]
+    absent = [
+        name for name, status in statuses.items() if not (status.starts or experiment.settings.min_nodes)
+    ]
     active = [name for name, status in statuses.items() if status.state in _ACTIVE]
     if summary.status == "interrupted":
         if _still_writing(directory, active, 3 * status_seconds(experiment)):
@@ -79,7 +83,7 @@ def _from_nodes(directory: RunDirectory, experiment: Experiment, launched: bool)
         summary.warnings.append(
             f"{' and '.join(changed)} changed after the run began. The metrics use today's."
         )
-    return Results(summary, rows, history.model(rows))
+    return history.results(summary, rows)
 
 
 def _changed_inputs(directory: RunDirectory, experiment: Experiment) -> list[str]:

@@ -12,7 +12,7 @@ from launcher.results.history import History
 from launcher.wording import first_few
 from zoma_node import signals
 from zoma_node.config.settings import Settings
-from zoma_node.errors import InputError, RunError
+from zoma_node.errors import InputError, RunError, ZomaError
 from zoma_node.runtime.status import status_seconds
 from zoma_node.store.models import Status
 
@@ -28,7 +28,8 @@ class Supervisor:
         self._stale = self._statuses()
         self._restarts: Counter[str] = Counter()
         self._metrics: dict[str, float | None] = {}
-        self._dismissed = self._under_way = False
+        self._dismissed = self._under_way = self._has_finished = False
+        self._gone: list[str] = []
 
     def run(self, history: History, follow: Callable[[], None] | None = None) -> None:
         """The user's metrics may be slow, and Ctrl-C must reach them. So another thread does the watching.
@@ -58,21 +59,24 @@ class Supervisor:
             for name, exit_ in self._backend.wait(status_seconds(self._job.experiment)).items():
                 if exit_.status == 0:
                     self._check_done(name)
+                    self._has_finished = True
+                if exit_.status == 0 or self._is_gone(name, exit_):
                     running.discard(name)
-                else:
-                    self._restart_or_fail(name, exit_)
             if not running:
                 return
             statuses = {
                 name: own if own != self._stale[name] else Status() for name, own in self._statuses().items()
             }
+            absent = self._absent(statuses)
+            statuses = {name: own for name, own in statuses.items() if name not in absent}
             self._under_way |= {own.state for own in statuses.values()} <= {"running", "completed"}
-            self._show(statuses)
+            self._show(statuses, absent)
+            waited_for = running.difference(absent) if self._has_finished else running
             # A node that missed its neighbour's goodbye would wait out its deadline for nothing.
             # One that has ended is in the user's own clean-up, which gets longer.
-            if all(statuses[name].state == "completed" for name in running):
+            if all(name in statuses and statuses[name].state == "completed" for name in waited_for):
                 all_completed_at = all_completed_at or time.monotonic()
-                ended = all(statuses[name].ended for name in running)
+                ended = any(waited_for) and all(statuses[name].ended for name in waited_for)
                 patience = max(_PARTING_SECONDS, self._settings.timeouts.peer * ended)
                 if time.monotonic() - all_completed_at > patience:
                     return
@@ -87,6 +91,28 @@ class Supervisor:
 
     def _statuses(self) -> dict[str, Status]:
         return {name: folder.status() for name, folder in self._folders.items()}
+
+    def _absent(self, statuses: dict[str, Status]) -> list[str]:
+        names, latest = list(statuses), max((own.run for own in statuses.values()), key=lambda own: own.epoch)
+        return [names[node] for node in latest.stages[-1].absent]
+
+    def _is_gone(self, name: str, exit_: Exit) -> bool:
+        """Under `min_nodes`, the run goes on without a node that has ended alone, while enough are left."""
+        try:
+            self._restart_or_fail(name, exit_)
+        except ZomaError as error:
+            fault, least = self._folders[name].status().failure, self._settings.min_nodes
+            self._gone.append(name)
+            is_shared = exit_.status in (1, 2) and fault and not fault.alone
+            if (
+                not least
+                or is_shared
+                or (len(self._folders) - len(self._gone) < least and not self._has_finished)
+            ):
+                raise
+            self._job.shown.say(f"going on without node {name}: {error.cause}")
+            return True
+        return False
 
     def _restart_or_fail(self, name: str, exit_: Exit) -> None:
         status, most = self._folders[name].status(), self._settings.restarts
@@ -108,12 +134,13 @@ class Supervisor:
             said = f" Its last output:\n{exit_.output.strip()}" if exit_.output.strip() else ""
             raise kind(f"node {name} {exit_.reason}.{said}")
 
-    def _show(self, statuses: dict[str, Status]) -> None:
+    def _show(self, statuses: dict[str, Status], absent: list[str]) -> None:
         for warning in {warning for own in statuses.values() for warning in own.warnings}:
             self._job.shown.warn(warning)
         round_ = min((own if own.starts else self._stale[name]).round for name, own in statuses.items())
         rounds = likely_rounds(self._settings, statuses.values())
-        self._job.shown.update(round_, rounds, self._metrics, _note(statuses))
+        note = "  ".join(filter(None, [_note(statuses), f"without {first_few(absent, 3)}" * bool(absent)]))
+        self._job.shown.update(round_, rounds, self._metrics, note)
 
 
 def likely_rounds(settings: Settings, statuses: Iterable[Status]) -> int | None:

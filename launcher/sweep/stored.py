@@ -7,6 +7,7 @@ from launcher.results.directory import RunDirectory
 from launcher.results.models import Summary
 from launcher.sweep.cells import Cell
 from zoma_node.config.experiment import Experiment, load_experiment
+from zoma_node.config.stages import written
 from zoma_node.errors import InputError
 from zoma_node.net.membership import differences
 from zoma_node.problems.catalog import builder_for
@@ -65,8 +66,8 @@ def kept_result(cell: Cell, directory: RunDirectory, inputs: Digests, on: str) -
     if simulated and on != "simulate":
         raise InputError(f"{directory.path} holds a simulation, not a networked run. Choose another --out.")
     stored, settings = load_experiment(directory.experiment_file), cell.experiment.settings
-    before = _shaping(stored) | (directory.launch().inputs or inputs)
-    _check_same(before, _shaping(cell.experiment) | inputs, directory)
+    before = _shaping(stored, simulated) | (directory.launch().inputs or inputs)
+    _check_same(before, _shaping(cell.experiment, simulated) | inputs, directory)
     reached, wanted = summary.rounds if summary else 0, settings.rounds
     if reached > wanted:
         raise InputError(f"{directory.path}: has reached round {reached:,}. Set `rounds` to that or more.")
@@ -99,12 +100,13 @@ def _check_same(before: Digests, now: Digests, directory: RunDirectory) -> None:
     check_unchanged(before, now, directory.path)
 
 
-def _shaping(experiment: Experiment) -> dict[str, str]:
+def _shaping(experiment: Experiment, is_simulated: bool) -> dict[str, str]:
     """All that shapes a cell's results. Emulated links and devices do, since seconds are a result."""
     topology = experiment.topology
     profiles = [topology.link(*edge) for edge in topology.edges], [node.slowdown for node in topology.nodes]
     return experiment.changed(run_id=None).shared_settings() | {
         "problem.test_data": str(getattr(experiment.problem, "test_data", None)),
+        "presence": str(written(experiment.stages, topology.names)) if is_simulated else "",
         "target": experiment.settings.target or "not set",
         "topology.profiles": hashlib.sha256(repr(profiles).encode()).hexdigest()[:16],
     }

@@ -90,9 +90,12 @@ class Disk:
     def intact(self):
         return sorted(self.files.keys() - self.corrupt)
 
+    def readable(self, names):
+        return {mark: self.files[mark] for mark in self.intact()}
+
     def load(self, mark):
         assert mark not in self.corrupt
-        return self.files[mark]
+        return dict(self.files[mark])
 
     def save(self, mark, arrays):
         self.before_write()
@@ -100,7 +103,7 @@ class Disk:
         self.before_write()
 
     def drop(self, marks):
-        for mark in marks:
+        for mark in list(marks):
             self.before_write()
             del self.files[mark]
 
@@ -177,7 +180,7 @@ class Host:
         while not protocol.ended:
             self.epoch, self.stage = protocol.epoch, "recovery" if protocol.epoch > 1 else "joining"
             try:
-                run_epoch(self, self.epoch, self._agree, self._exchange)
+                self._run_epoch()
             except Abandoned:
                 continue
             except InputError as error:
@@ -187,6 +190,9 @@ class Host:
         while not protocol.may_leave(self.cluster.now):
             pause()
         self.left = True
+
+    def _run_epoch(self):
+        run_epoch(self, self.epoch, self._agree, self._exchange)
 
     def _until(self, answer):
         while True:
@@ -202,14 +208,14 @@ class Host:
             pause()
         self._until(lambda: True)
         self.protocol.offer(poll, answers, self.cluster.now)
-        return self._until(lambda: ((p := self.protocol.polls[poll]).complete and p.answers) or None)
+        return self._until(lambda: self.protocol.agreed(poll))
 
     def _exchange(self, round_, draw, payload):
         protocol = self.protocol
         pause()  # computing
         self._until(lambda: True)
         protocol.send(round_, draw, payload, self.cluster.now)
-        arrived = [self._until(lambda p=p: protocol.take(p, self.cluster.now)) for p in protocol.neighbours]
+        arrived = [self._until(lambda p=p: protocol.take(p, self.cluster.now)) for p in protocol.partners]
         pause()  # a crash may come before the checkpoint
         return self._until(lambda: arrived)
 
@@ -233,6 +239,8 @@ def _topology(nodes, edges):
 
 
 class Cluster:
+    host, tick = Host, 0.05
+
     def __init__(self, graph, seed=0, rounds=6, checkpoint_every=2, piece_bytes=32, strategy="ed", bits=None):
         self.topology = _topology(len(graph), tuple(nx.edges(graph)))
         self.tree = Tree.spanning([sorted(graph[node]) for node in range(len(graph))])
@@ -244,11 +252,11 @@ class Cluster:
         self.cut = lambda sender, receiver, frame: False
         self.draw = lambda node, round_: round_ % 2 == 1
         self.packets, self.pools = Counter(), False
-        self.hosts = [Host(self, index) for index in range(len(graph))]
+        self.hosts = [self.host(self, index) for index in range(len(graph))]
         self.flying, self._order = [], itertools.count()
 
-    def method(self, node, answer):
-        weights = [weight for _, weight in self.topology.neighbours(node)]
+    def method(self, node, answer, topology=None):
+        weights = [weight for _, weight in (topology or self.topology).neighbours(node)]
         mixer = Mixer(weights, SIZE, "float64")
         if self.bits:
             codec = Quantizer(self.bits, SIZE, "float64", self.strategy.phases, Draws(0, node))
@@ -258,7 +266,7 @@ class Cluster:
         return Method(Oracle(self, node, answer), self.strategy, mixer, guard, Arrays(), steering)
 
     def step(self):
-        self.now += 0.05
+        self.now += self.tick
         while self.flying and self.flying[0][0] <= self.now:
             _, _, sender, receiver, frame = heapq.heappop(self.flying)
             if protocol := self.hosts[receiver].protocol:

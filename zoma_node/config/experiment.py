@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,17 +12,19 @@ from zoma_node import limits
 from zoma_node.config.deployment import DeploymentSettings
 from zoma_node.config.overrides import apply_override, parse_override
 from zoma_node.config.settings import FORMAT, SMOOTHING, STEP, Settings, device_name
+from zoma_node.config.stages import read_stages, written
 from zoma_node.errors import InputError, suggestion
 from zoma_node.files.document import Source, dump_yaml, plain_key, read_document
 from zoma_node.files.schema import validate
 from zoma_node.files.storage import check_format, write_text
+from zoma_node.net.presence import Stage
 from zoma_node.problems.settings import KINDS, ProblemSettings
 from zoma_node.topology import Topology, load_topology
 
 # These may differ from host to host, or be changed on resuming, without changing what is computed.
 _LOCAL = {"format", "topology", "problem", "device", "backend", "security", "restarts", "timeouts", "deploy"}
 _LOCAL |= {"start_from"}  # a path; its content is compared
-_LOCAL |= {"target", "keep_models"}  # the launcher's affairs
+_LOCAL |= {"target", "keep_models", "presence"}  # the launcher's affairs
 _LOCAL_TO_PROBLEM = {"data", "test_data", "metrics", "include", "directory", "timeout", "memory_budget_mb"}
 _HEADING = "# The experiment as ZOMA resolved it.\n"
 _SNAPSHOT_BYTES = 256 << 20
@@ -35,6 +37,7 @@ class Experiment:
     topology: Topology
     name: str = "experiment"
     guesses: tuple[str, ...] = ()
+    stages: tuple[Stage, ...] = (Stage(),)  # of `presence`
 
     @property
     def warnings(self) -> list[str]:
@@ -54,6 +57,9 @@ class Experiment:
     def changed(self, **settings: Any) -> "Experiment":
         return replace(self, settings=self.settings.model_copy(update=settings))
 
+    def with_stages(self, stages: Sequence[Stage]) -> "Experiment":
+        return replace(self, stages=tuple(stages))
+
     def resolved(self) -> dict[str, Any]:
         """An experiment file with defaults filled in, absolute paths and the topology inline."""
         settings = self.settings.model_dump(mode="json", exclude_none=True, exclude={"topology", "problem"})
@@ -63,6 +69,8 @@ class Experiment:
         for section, key in ((settings, "step_y"), (settings["estimator"], "smoothing")):
             if section[key] == "auto":
                 del section[key]
+        if self.stages != (Stage(),):
+            settings["presence"] = written(self.stages, self.topology.names)
         if not self.settings.most_rounds:
             del settings["rounds"]
         problem = self.problem.model_dump(exclude_none=True)
@@ -157,8 +165,16 @@ def build_experiment(
     topology = load_topology(settings.topology, source.inside("topology"), gt=any_weights)
     problem = _problem(settings.problem, source.inside("problem"))
     guesses = tuple(f"{old} is gone, and seems to have moved to {new}." for old, new in source.moved.items())
-    settings = settings.model_copy(update={"topology": None, "problem": None})
-    return Experiment(settings, problem, topology, name, guesses)
+    if (least := settings.min_nodes) and not len(topology) / 2 < least <= len(topology):
+        why = "so that two parts of a divided network cannot both go on" * (least <= len(topology))
+        raise source.error(
+            ["min_nodes"],
+            f"is {least}, but must be {'over half of' if why else 'at most'} the {len(topology)} nodes"
+            f"{why and ', '}{why}. Use {len(topology) // 2 + 1} to {len(topology)}.",
+        )
+    stages = read_stages(settings.presence or (), topology, least or 1, source)
+    settings = settings.model_copy(update={"topology": None, "problem": None, "presence": None})
+    return Experiment(settings, problem, topology, name, guesses, stages)
 
 
 def _problem(content: Any, source: Source) -> ProblemSettings:

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Typ
 from zoma_node import limits
 from zoma_node.config.deployment import DeploymentSettings
 from zoma_node.config.level import level_text
+from zoma_node.config.stages import StageSettings
 from zoma_node.files.schema import Count, Integer, Number, Positive, Section
 from zoma_node.method.presets import RANDOM, Directions, Method, Sides, Start
 from zoma_node.problems.settings import FilePath
@@ -91,6 +92,9 @@ class Settings(Section):
         BeforeValidator(lambda value: {"method": value} if isinstance(value, str) else value),
     ] = EstimatorSettings()
     strategy: Literal["ed", "extra", "gt", "scalars"] = "ed"
+    local_steps: Count | None = None
+    min_nodes: Count | None = None
+    presence: tuple[StageSettings, ...] | None = None
     step_x: Annotated[Tunable, _or_auto(Step)] = STEP
     step_y: Annotated[Tunable, _or_auto(Step)] = STEP
     optimism: Annotated[Number, Field(ge=0, le=10)] | None = None
@@ -155,6 +159,8 @@ class Settings(Section):
                 return ["estimator", "differences"], "can be one-sided only with sign or sphere directions."
         if is_scalars and estimator.start != "directions":
             return ["estimator", "start"], f"is coordinate, but {needs}, in every round. Remove it."
+        if is_scalars and (self.local_steps or 1) > 1:
+            return ["local_steps"], "would part the models, which `strategy: scalars` keeps equal. Remove it."
         if is_scalars and self.compression != "none":
             return ["compression"], f"has no vector to work on, since {needs}. Remove it."
         return None

@@ -45,7 +45,7 @@ class _InSegments(Strategy):
             for whole, piece in zip(new, after, strict=True):
                 if whole is not None:
                     whole[..., span] = piece
-        return StrategyState(self.project(new[0]), new[1])
+        return StrategyState(self.project(new[0]), *new[1:])
 
 
 def in_segments(kind: type[Strategy]) -> type[Strategy]:

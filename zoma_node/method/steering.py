@@ -42,6 +42,7 @@ class Limits:
     max_calls: int | None = None
     tolerance: float | None = None
     check_every: int = 1  # rounds, for the tolerance
+    spent_before: int = 0  # calls of earlier stages
 
 
 @dataclass(frozen=True)
@@ -123,8 +124,9 @@ class Steering:
 
     def _funded(self, state: State, done: int, again: bool = False) -> State:
         """End unless the next round is sure to fit. Nodes pool their true counts only near the limit."""
-        if not (limit := self.limits.max_calls):
+        if not self.limits.max_calls:
             return state.noted(spent=0)
+        limit = self.limits.max_calls - (before := self.limits.spent_before)
         estimators, pool, spent = self.crew.estimators, self.crew.pool, state.course.spent
         review = self.tuner.most_calls(state.course.tuning, done + 1, self.crew) if self.tuner else 0
         if not again:
@@ -133,10 +135,10 @@ class Steering:
             calls = np.array([[0, own.most_calls(done, own=True) + review] for own in estimators])
             calls[0, 0] = state.calls
             made, coming = map(int, pool.total(calls))
-            if made > limit:
+            if made > limit and not before:
                 raise InputError(f"max_calls is {limit:,}, but the run has made {made:,} already. Raise it.")
             spent = made + coming
-        if spent > limit and not done:
+        if spent > limit and not (done or before):
             raise InputError(f"max_calls is {limit:,}, but the first round may take {spent:,}. Raise it.")
         state = state.noted(spent=spent)
         return self._ended(state, "max_calls") if spent > limit else state

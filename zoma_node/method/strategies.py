@@ -25,12 +25,14 @@ If v is only a segment of the vector, `span` says which.
 class StrategyState(NamedTuple):
     z: Array
     c: Array
+    g_sum: Array = None  # since the last exchange, where local steps need it
 
 
 @dataclass(frozen=True)
 class Strategy(ABC):
     steps: Array  # −η_x on the entries of x, +η_y on those of y
     project: Projection
+    local_steps: int = 1  # τ, for the strategies that have it
     phases: ClassVar[int] = 1
     corrects_steps: ClassVar[bool] = True  # whether c is added to the step, or else to g
     endurance: ClassVar[float] = 1.0  # the longest step that it bears, as a share of ED's

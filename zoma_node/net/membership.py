@@ -16,6 +16,8 @@ class Membership:
     finished: bool = False
     resuming: bool = False
     """Whether the node was told to continue a run, if there is one. This alone is not stored."""
+    result: int | None = None
+    """Under `min_nodes`, the history whose last round the node has stored."""
 
     def is_stranger(self, envelope: Envelope) -> bool:
         expected = self.bound.get(envelope.node, envelope.folder_id)

@@ -13,14 +13,16 @@ import msgpack
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from zoma_node.data.info import DataInfo
+from zoma_node.net.presence import Claim, Veteran, merged
 from zoma_node.net.recovery import Holdings
 
-VERSION = 3
+VERSION = 4
 HEADER_BYTES = 16
 PACKET_MARK = 0x95  # msgpack's "array of five"
 LARGEST_PIECE = 256 << 10
 LARGEST_FRAME = HEADER_BYTES + LARGEST_PIECE
 LONGEST_FAILURE = 16_000
+MOST_AWAITED = 4
 
 Frame = bytes | memoryview
 Fingerprint = dict[str, str]
@@ -60,6 +62,14 @@ class _Strict(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, populate_by_name=True)
 
 
+class Remembered(BaseModel, frozen=True):
+    """What a group has agreed on. It holds for later groups, whoever is in them."""
+
+    epoch: Natural
+    seed: Natural
+    info: DataInfo
+
+
 class Answers(_Strict):
     """What nodes pool in a poll. Merging is idempotent, so order and repetition do not matter."""
 
@@ -68,6 +78,12 @@ class Answers(_Strict):
     rows: Natural = 0
     shapes: tuple[tuple[Natural, Natural], ...] = ()  # (dim_x, dim_y)
     holdings: Holdings = Holdings()
+    # The rest is for `min_nodes`.
+    cut: tuple[tuple[Natural, Natural], ...] = ()
+    veterans: tuple[Veteran, ...] = ()
+    remembered: Remembered | None = None
+    claims: tuple[Claim, ...] = ()
+    history: Natural = 0
 
     def merge(self, other: "Answers") -> "Answers":
         if other == self:
@@ -78,6 +94,13 @@ class Answers(_Strict):
             rows=max(self.rows, other.rows),
             shapes=tuple(sorted({*self.shapes, *other.shapes})[:2]),
             holdings=self.holdings.merge(other.holdings),
+            cut=tuple(sorted({*self.cut, *other.cut})),
+            veterans=tuple(sorted({*self.veterans, *other.veterans})),
+            remembered=max(
+                self.remembered, other.remembered, key=lambda own: (own.epoch, own.seed) if own else ()
+            ),
+            claims=merged((*self.claims, *other.claims)),
+            history=max(self.history, other.history),
         )
 
 
@@ -92,6 +115,7 @@ class Failure(_Strict):
     node: Natural  # where it began
     reason: Annotated[str, Field(max_length=LONGEST_FAILURE)]
     bad_input: bool = False
+    alone: bool = False  # the others may go on without it
 
 
 class Status(Envelope):
@@ -108,6 +132,16 @@ class Status(Envelope):
     shares: Natural = 0  # received
     finished: bool = False
     failure: Failure | None = None
+    awaits: Annotated[tuple[Natural, ...], Field(max_length=MOST_AWAITED)] = ()  # the nodes that hold it up
+    # The rest is for `min_nodes`.
+    linked: bool | None = None  # whether it uses this link in its epoch
+    ready: bool = False  # whether it is done waiting for its other neighbours to answer
+    running: bool = False  # whether its process has begun any rounds
+    result: Natural | None = None  # the history that it has finished
+
+    @property
+    def process(self) -> tuple[int, int]:
+        return self.folder_id, self.serial >> 32
 
 
 def pack_status(status: Status) -> bytes:

@@ -49,13 +49,13 @@ class Peers:
             self._waiting_since = monotonic()
             self.protocol.offer(poll, answers, self._waiting_since)
             self._service(0)
-            while self.protocol.epoch != self.epoch or not self.protocol.polls[poll].complete:
+            while self.protocol.epoch != self.epoch or (agreed := self.protocol.agreed(poll)) is None:
                 self._check()
                 self._service(PATIENCE)
                 self._say_who_is_missing()
             self.missing = []
             self._wake.set()  # an emulated link may still hold our last status
-            return self.protocol.polls[poll].answers
+            return agreed
 
     def exchange(self, round_: int, draw: bool, payload: Frame) -> list[list[Frame]]:
         """Send one message to every neighbour, and return the pieces of theirs, in node order."""
@@ -65,7 +65,7 @@ class Peers:
             protocol.send(round_, draw, payload, now := monotonic())
             links.flush(now)
             self._waiting_since = now = monotonic()
-            for peer in self.waited:
+            for peer in protocol.partners:
                 since = now
                 while (packets := protocol.take(peer, now)) is None:
                     now = self._await(peer, now)
@@ -99,6 +99,10 @@ class Peers:
             self.missing = []
         assert share is not None
         return share
+
+    def secure(self) -> None:
+        """Every node of this epoch holds a checkpoint of it."""
+        self.protocol.secured = self.epoch
 
     def fail(self, error: ZomaError) -> None:
         with self._lock:
@@ -146,7 +150,7 @@ class Peers:
     def _say_who_is_missing(self) -> None:
         if (now := monotonic()) - self._waiting_since < _BRIEF_SECONDS:
             return
-        missing = [self.protocol.names[peer] for peer in self.protocol.waiting_for()]
+        missing = [self.protocol.names[node] for node in self.protocol.awaited]
         if missing and now - self._said_at > (_BRIEF_SECONDS if missing != self._said else _REMINDER_SECONDS):
             self._said_at, self._said = now, missing
             log.info("waiting for %s", ", ".join(f"node {name}" for name in missing))

@@ -16,7 +16,7 @@ class Poll:
     def __init__(self, neighbours: Iterable[int], diameter: int) -> None:
         self.levels = dict.fromkeys(neighbours, -1)
         self.level = -1
-        self._diameter = diameter
+        self.diameter = diameter
         self._answers: Answers | None = None
 
     @property
@@ -26,10 +26,10 @@ class Poll:
 
     @property
     def complete(self) -> bool:
-        return self.level == self._diameter
+        return self.level == self.diameter
 
     def interests(self, neighbour: int) -> bool:
-        return self.level >= 0 and self.levels[neighbour] < self._diameter
+        return self.level >= 0 and self.levels.get(neighbour, self.diameter) < self.diameter
 
     def offer(self, answers: Answers) -> None:
         self.level = 0
@@ -46,6 +46,6 @@ class Poll:
     def _absorb(self, answers: Answers) -> None:
         self._answers = answers if self._answers is None else self._answers.merge(answers)
         if self.level >= 0:
-            known = self.levels.values() or [self._diameter]
-            may_skip = min(known) >= 0 and max(known) >= self._diameter
-            self.level = self._diameter if may_skip else min(known) + 1
+            known = self.levels.values() or [self.diameter]
+            may_skip = min(known) >= 0 and max(known) >= self.diameter
+            self.level = self.diameter if may_skip else min(known) + 1

@@ -19,11 +19,14 @@ The rules:
     sender makes longer pauses, which it announces. Silence beyond the deadline stops the run.
 8.  Endings. `failure` and `finished` spread to every node, and each stays until its neighbours know.
 
+Under `min_nodes`, `Elastic` changes rules 2, 3, 7 and 8.
+
 Frames may be delayed, lost, repeated or reordered: that costs time only.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from zoma_node.net import messages, recovery
 from zoma_node.net.membership import Membership, differences
@@ -32,7 +35,7 @@ from zoma_node.net.poll import Poll
 from zoma_node.net.shares import Shares
 
 OPENING, RESUMING, CLOSING = range(3)
-_PARTING_SECONDS = 2.0
+_PARTING_SECONDS, _BRIEF_SECONDS = 2.0, 1.0
 _ABSENT = "check that it runs, and its address, firewall and keys"
 _UNREACHABLE = "its host does not answer. Check the host, and the network to it"
 _CLOSED = "its connection was closed, so its process has probably exited. See its log"
@@ -91,6 +94,8 @@ class Protocol:
     ) -> None:
         self.me, self.names, self.deadlines = me, names, deadlines
         self.neighbours = {peer: Neighbour(heard_at=now) for peer in neighbours}
+        self.partners = self.neighbours
+        """Those that take part in this epoch."""
         self.membership = membership
         self.outbox: list[tuple[int, Frame]] = []
         self.failure: messages.Failure | None = None
@@ -100,7 +105,10 @@ class Protocol:
         self._sent = 0  # packets in this epoch
         self._earlier: list[bytes] = []
         self._latest: list[bytes] = []
-        self._running = False
+        self._running, self.secured = False, 0  # the latest epoch with a checkpoint on all its nodes
+        self.awaited: tuple[int, ...] = ()
+        """The nodes that hold this one up, however far away, once that is not brief."""
+        self._heard_before = now  # from the sender of the status in hand
         self._worked_at = self._ticked_at = now
         self._woke_at, self._slowness = float("-inf"), 0.0
         self._ended_at: float | None = None
@@ -129,7 +137,7 @@ class Protocol:
             packet = messages.pack_header(self.epoch, self._sent, round_, draw) + payload[at : at + size]
             packets.append(packet)
             self._sent += 1
-            for peer, neighbour in self.neighbours.items():
+            for peer, neighbour in self.partners.items():
                 self.outbox.append((peer, packet))
                 neighbour.spoke_at = now
         self._earlier, self._latest = self._latest, packets
@@ -158,11 +166,11 @@ class Protocol:
     def take_share(self, peer: int) -> Frame | None:
         return self.neighbours[peer].shares.take()
 
-    def fail(self, reason: str, now: float, *, bad_input: bool = False) -> None:
+    def fail(self, reason: str, now: float, *, bad_input: bool = False, alone: bool = False) -> None:
         if len(reason) > (most := messages.LONGEST_FAILURE):
             reason = f"{reason[: most // 4]}\n...\n{reason[-most // 2 :]}"
         reason = reason.encode(errors="backslashreplace").decode()[:most]
-        self._end(now, messages.Failure(node=self.me, reason=reason, bad_input=bad_input))
+        self._end(now, messages.Failure(node=self.me, reason=reason, bad_input=bad_input, alone=alone))
 
     # What happens to the node
 
@@ -185,19 +193,13 @@ class Protocol:
         if not self._admits(status, now) or not isinstance(status, Status):
             return False
         known = neighbour.status
-        if known and known.folder_id != status.folder_id:
-            self._enter(self.epoch + 1)  # it lost its folder, and with it the memory of its epochs
-        elif known and status.serial <= known.serial:
+        if known and known.folder_id == status.folder_id and status.serial <= known.serial:
             return False
+        self._heard_before = neighbour.heard_at
         neighbour.status, neighbour.heard_at, neighbour.refusal = status, now, None
         if status.settings is not None or (status.finished and not (known and known.finished)):
             neighbour.owed_status = True
-        if status.failure or status.finished:
-            self._end(now, status.failure)
-        elif status.epoch > self.epoch and not self.ended:
-            self._enter(status.epoch)
-        if status.epoch == self.epoch and not self.ended:
-            self._follow(status, now)
+        self._heed(status, known, now)
         return True
 
     def notice_traffic(self, peer: int, now: float) -> None:
@@ -216,7 +218,8 @@ class Protocol:
             self._woke_at = now
         self._ticked_at = now
         if not self.ended:
-            self._check_deadlines(now)
+            self._check_silence(now)
+            self._check_progress(now)
         for peer, neighbour in self.neighbours.items():
             pause = self._pause_for(neighbour, now)
             interval = max(self.deadlines.heartbeat, min(pause, neighbour.pause))
@@ -231,10 +234,13 @@ class Protocol:
     def ended(self) -> bool:
         return self.failure is not None or self.membership.finished
 
+    def agreed(self, poll: int) -> Answers | None:
+        return self.polls[poll].answers if self.polls[poll].complete else None
+
     def may_leave(self, now: float) -> bool:
         if not self.ended:
             return False
-        statuses = [neighbour.status for neighbour in self.neighbours.values()]
+        statuses = [neighbour.status for neighbour in self.partners.values()]
         waited = now - (self._worked_at if self._ended_at is None else self._ended_at)
         if self.failure:
             return waited >= _PARTING_SECONDS or all(status and status.failure for status in statuses)
@@ -248,13 +254,13 @@ class Protocol:
         if poll:
             return [peer for peer, level in poll.levels.items() if level < poll.level]
         return [
-            peer for peer, its in self.neighbours.items() if its.received < self._sent or its.shares.awaited
+            peer for peer, its in self.partners.items() if its.received < self._sent or its.shares.awaited
         ]
 
     def status_for(self, peer: int) -> bytes:
         neighbour, theirs = self.neighbours[peer], self.neighbours[peer].status
         lost = theirs and theirs.epoch == self.epoch and theirs.sent > neighbour.received
-        greeted = theirs and theirs.echo > self._first_serial and not neighbour.refusal
+        greeted = theirs and self._is_greeted(theirs) and not neighbour.refusal
         self._serial += 1
         return messages.pack_status(
             Status(
@@ -273,10 +279,29 @@ class Protocol:
                 shares=neighbour.shares.received,
                 finished=self.membership.finished,
                 failure=self.failure,
+                awaits=self.awaited,
+                **self._more_status(peer),
             )
         )
 
     # The rules
+
+    def _more_status(self, peer: int) -> dict[str, Any]:
+        return {}
+
+    def _is_greeted(self, status: Status) -> bool:
+        """Whether its sender has heard this very process."""
+        return self._first_serial < status.echo <= self._serial
+
+    def _heed(self, status: Status, known: Status | None, now: float) -> None:
+        if known and known.folder_id != status.folder_id:
+            self._enter(self.epoch + 1)  # it lost its folder, and with it the memory of its epochs
+        if status.failure or status.finished:
+            self._end(now, status.failure)
+        elif status.epoch > self.epoch and not self.ended:
+            self._enter(status.epoch)
+        if status.epoch == self.epoch and not self.ended:
+            self._follow(status, now)
 
     def _pause_for(self, neighbour: Neighbour, now: float) -> float:
         """About as long as a round takes, so that heartbeats cost no more than its few numbers do."""
@@ -303,9 +328,7 @@ class Protocol:
         if not isinstance(status, Status):
             problem = f"the protocol version is {messages.VERSION} here and {status.version} on node {name}"
         elif settings is None:
-            return bool(
-                known and (known.folder_id, known.serial >> 32) == (status.folder_id, status.serial >> 32)
-            )
+            return bool(known and known.process == status.process)
         elif not (problem := differences(self._settings, settings, "here", f"on node {name}")):
             return True
         neighbour.refusal = problem
@@ -323,7 +346,7 @@ class Protocol:
         self.epoch = epoch
         self.live_epoch = None if self.ended else epoch  # one comparison tells a node to abandon its rounds
         self.membership = replace(self.membership, epoch=epoch)
-        self.polls = [Poll(self.neighbours, self._diameter) for _ in (OPENING, RESUMING, CLOSING)]
+        self.polls = [Poll(self.partners, self._diameter) for _ in (OPENING, RESUMING, CLOSING)]
         self._sent = 0
         self._earlier, self._latest = [], []
         for neighbour in self.neighbours.values():
@@ -364,7 +387,7 @@ class Protocol:
             self.live_epoch = None
             self._announce()
 
-    def _check_deadlines(self, now: float) -> None:
+    def _check_silence(self, now: float) -> None:
         for peer, neighbour in self.neighbours.items():
             key, what = (
                 ("peer", "has been silent for") if neighbour.status else ("start", "did not join within")
@@ -376,8 +399,20 @@ class Protocol:
                         f"it has given up on node {self.names[self.me]}, which was silent first: {_BLOCKED}"
                     )
                 self.fail(f"node {self.names[peer]} {what} {deadline:g} s (timeouts.{key}): {hint}.", now)
+
+    def _check_progress(self, now: float) -> None:
+        found = set[int]()
+        for peer in self.waiting_for() if now - self._worked_at > _BRIEF_SECONDS else ():
+            neighbour = self.neighbours[peer]
+            is_alive = neighbour.status and now < neighbour.due_at + 3 * self.deadlines.heartbeat
+            theirs = neighbour.status.awaits if neighbour.status and is_alive else ()
+            found.update([node for node in theirs if node != self.me and node < len(self.names)] or [peer])
+        if (awaited := tuple(sorted(found)[: messages.MOST_AWAITED])) != self.awaited:
+            self.awaited = awaited
+            if awaited and now - self._worked_at > self._slowness * 2:  # slow rounds are no news
+                self._announce()
         # The node that is stuck gives up first, so that its account is the one that spreads.
-        waiting = [self.names[peer] for peer in self.waiting_for()]
+        waiting = [self.names[node] for node in self.awaited or self.waiting_for()]
         if now - self._worked_at > self.deadlines.round + (self.deadlines.start if waiting else 0):
             who = f"node {', '.join(waiting)}" if waiting else "its objective"
             self.fail(f"waited over {self.deadlines.round:g} s for {who}. Raise timeouts.round.", now)

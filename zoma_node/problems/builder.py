@@ -66,6 +66,10 @@ class Builder(ABC, Generic[AnySettings]):
     @abstractmethod
     def metrics(self, seed: int, info: DataInfo) -> Metrics: ...
 
+    def metrics_among(self, seed: int, info: DataInfo, nodes: Sequence[int], first: Sequence[int]) -> Metrics:
+        """Of the objective of these `nodes` alone, in a run that the `first` began."""
+        return self.metrics(seed, info)
+
     def remaining_metrics(self, seed: int, info: DataInfo, problems: Sequence[Problem]) -> Metrics:
         """As `metrics`, with these placed problems in place of one that is built for every node."""
         return self.metrics(seed, info)

@@ -66,10 +66,14 @@ class LogisticBuilder(Builder[LogisticSettings]):
         return {"feature_mean": scaling.mean, "feature_scale": scaling.scale}
 
     def metrics(self, seed: int, info: DataInfo) -> Metrics:
-        training, tests = self._tables(seed, info)
+        return self.metrics_among(seed, info, *[range(len(self.names))] * 2)
+
+    def metrics_among(self, seed: int, info: DataInfo, nodes: Sequence[int], first: Sequence[int]) -> Metrics:
+        training, tests = self._tables(seed, info, nodes)
         scaling = None
         if self.settings.standardize:
-            scaling = Scaling.pooled([*map(Moments.of, training)], lambda rows: np.sum(rows, axis=0))
+            pooled = training if first == nodes else (self._shard(node, seed, info) for node in first)
+            scaling = Scaling.pooled([*map(Moments.of, pooled)], lambda rows: np.sum(rows, axis=0))
         trained, tested = (
             [scaling.of_table(table) if scaling else (table, 0.0) for table in tables]
             for tables in (training, tests)
@@ -81,12 +85,12 @@ class LogisticBuilder(Builder[LogisticSettings]):
 
         return metrics
 
-    def _tables(self, seed: int, info: DataInfo) -> tuple[list[Table], list[Table]]:
+    def _tables(self, seed: int, info: DataInfo, nodes: Sequence[int]) -> tuple[list[Table], list[Table]]:
         """Each node's training rows, and the test rows."""
         training, tests = [], []
-        for node in range(len(self.names)):
+        for node in nodes:
             training.append(self._shard(node, seed, info))
-            if self.settings.test_fraction and (self.file_per_node or node == 0):
+            if self.settings.test_fraction and (self.file_per_node or node == nodes[0]):
                 _, held_out = self._divide(self._file(node), seed, info)
                 tests.append(self._table(self._file(node), info, held_out))
         for file in map(self._open, self._test_paths()):

@@ -73,9 +73,12 @@ class UserBuilder(Builder[UserSettings]):
         return load_function(reference, self.settings.include)
 
     def metrics(self, seed: int, info: DataInfo) -> Metrics:
+        return self.metrics_among(seed, info, range(len(self.names)), ())
+
+    def metrics_among(self, seed: int, info: DataInfo, nodes: Sequence[int], first: Sequence[int]) -> Metrics:
         settings, problems, large = self.settings, [], False
         if isinstance(settings, PythonSettings) and settings.factory:
-            for node in range(len(self.names)):
+            for node in nodes:
                 problem = self.build(node, seed, info)
                 large = problem.has_metrics and problem.dim_x + problem.dim_y >= LARGE
                 if problem.has_metrics and not large:
@@ -90,7 +93,7 @@ class UserBuilder(Builder[UserSettings]):
             while unplaced:
                 place(unplaced.pop(), dtype, "cpu", "auto")
             yield from problems
-            for node in range(len(self.names) * large):  # one at a time
+            for node in nodes if large else ():  # one at a time
                 with contextlib.closing(self.build(node, seed, info)) as problem:
                     place(problem, dtype, "cpu", "auto")
                     yield problem

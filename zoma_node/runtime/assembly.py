@@ -17,10 +17,11 @@ from zoma_node.method.codec import BITS, Quantizer
 from zoma_node.method.constraints import Constraint, Projection, entries, joint_projection
 from zoma_node.method.crew import Crew
 from zoma_node.method.divergence import DivergenceGuard
-from zoma_node.method.draws import Array, Draws
+from zoma_node.method.draws import Array, Draws, key
 from zoma_node.method.gear import Blocks
 from zoma_node.method.grace import Grace
 from zoma_node.method.large import in_segments
+from zoma_node.method.local import LOCAL
 from zoma_node.method.mixer import CompressingMixer, Mixer
 from zoma_node.method.numbered import Numbered
 from zoma_node.method.pieces import LARGE, pieces
@@ -30,6 +31,7 @@ from zoma_node.method.round import Method
 from zoma_node.method.sharing import Agreement, Sharing
 from zoma_node.method.steering import Limits, Steering
 from zoma_node.method.strategies import STRATEGIES, Strategy
+from zoma_node.net.presence import Stage
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.placement import place
@@ -37,6 +39,7 @@ from zoma_node.problems.settings import ProblemSettings, UserSettings, numbers_o
 from zoma_node.problems.user_code import blamed
 from zoma_node.runtime.epoch import Schedule
 from zoma_node.runtime.failures import FailurePolicy
+from zoma_node.runtime.regrouping import tree_of
 from zoma_node.runtime.watching import Watched
 from zoma_node.store.start import read_start
 from zoma_node.tuning.estimator import TunedGrace, TunedNumbered
@@ -120,20 +123,34 @@ def make_schedule(experiment: Experiment, problem: Problem, parameters: Paramete
         min(settings.rounds, math.ceil(settings.max_calls / calls)) if settings.max_calls else settings.rounds
     )
     lag, is_large = experiment.topology.diameter, sum(dims) >= LARGE
-    lag = min(1, lag) if settings.strategy == "scalars" else lag
+    lag = min(1, lag) if settings.strategy == "scalars" else lag * (settings.local_steps or 1)
     checkpoint_every = settings.checkpoint_every or max(default_checkpoint_every(likely), lag * is_large)
     record_every = experiment.record_every(sum(dims), likely)
     return Schedule(settings.rounds, record_every, checkpoint_every, lag, spares=int(not is_large))
 
 
 def make_tree(experiment: Experiment) -> Tree:
-    topology = experiment.topology
-    return Tree.spanning([[peer for peer, _ in topology.neighbours(node)] for node in range(len(topology))])
+    return tree_of(experiment.topology)
+
+
+def staged(experiment: Experiment, stage: Stage, schedule: Schedule, seed: int) -> tuple[Experiment, int]:
+    """A stage as a run of its own, and that run's seed."""
+    rounds = experiment.settings.rounds - stage.round
+    own = experiment.changed(rounds=rounds, record_every=schedule.record_every)
+    seed = int.from_bytes(key(f"zoma/{seed}/stage/{stage.round}")[:6], "little") if stage.round else seed
+    return replace(own, topology=stage.among(experiment.topology)), seed
 
 
 def make_method(
-    experiment: Experiment, problem: Problem, parameters: Parameters, seed: int, node: int, pool: Pool
+    experiment: Experiment,
+    problem: Problem,
+    parameters: Parameters,
+    seed: int,
+    node: int,
+    pool: Pool,
+    spent: int = 0,
 ) -> Method:
+    """`spent` bounds the oracle calls of earlier stages."""
     settings, blocks = experiment.settings, Blocks(problem.dim_x, problem.dim_y, problem.arrays)
     smoothing, is_scalars = make_smoothing(experiment, problem, parameters), settings.strategy == "scalars"
     tuner: Tuner | LeanTuner | None = Tuner(blocks, _given(settings)) if settings.auto else None
@@ -153,7 +170,7 @@ def make_method(
         Crew([estimator], pool),
         _steps(settings),
         settings.optimism or 0.0,
-        Limits(settings.max_calls, settings.tolerance, every),
+        Limits(settings.max_calls, settings.tolerance, every, spent),
         tuner,
         Agreement(blocks, experiment.topology.names, settings.rounds) if is_scalars else None,
     )
@@ -182,8 +199,10 @@ def make_strategy(experiment: Experiment, problem: Problem) -> Strategy:
     blocks, kind = Blocks(problem.dim_x, problem.dim_y, arrays), STRATEGIES[settings.strategy]
     on_x = _projection(problem, problem.constraint_x, problem.dim_x, "x")
     on_y = _projection(problem, problem.constraint_y, problem.dim_y, "y")
+    if (local_steps := settings.local_steps or 1) > 1:
+        kind = LOCAL[settings.strategy]
     kind = in_segments(kind) if blocks.is_large else kind
-    return kind(blocks.factors((-step_x, step_y)), joint_projection(on_x, on_y, problem.dim_x))
+    return kind(blocks.factors((-step_x, step_y)), joint_projection(on_x, on_y, problem.dim_x), local_steps)
 
 
 def start_point(experiment: Experiment, problem: Problem) -> Array:

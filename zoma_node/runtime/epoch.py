@@ -43,9 +43,11 @@ class Host(Journal, Protocol):
 
     index: int
     topology: Topology
-    introduction: Answers
     checkpoints: Checkpoints
     saved: bool
+
+    @property
+    def introduction(self) -> Answers: ...
 
     def make_problem(self, agreed: Answers) -> Answers: ...
 

@@ -26,6 +26,7 @@ def check_unchanged(before: Fingerprint, now: Fingerprint, where: Path) -> None:
     """Refuse to resume with settings or data that would give other results."""
     ignored = _MAY_CHANGE | ({"seed"} if "random" in (before.get("seed"), now.get("seed")) else set())
     ignored |= {key for key in before | now if key.startswith("code")}
+    ignored |= {"min_nodes"} & now.keys()  # it may be set or changed, but not removed
     kept = [{key: value for key, value in each.items() if key not in ignored} for each in (before, now)]
     if changes := differences(kept[0], kept[1], "in the stored run", "now"):
         raise InputError(
@@ -70,7 +71,10 @@ def identity_for(folder: NodeFolder, settings: Fingerprint, resume: bool) -> Ide
             f"{folder.path}: has reached round {reached:,} already. Set `rounds` to that or more."
         )
     own.folder_id, own.epoch, own.bound = stored.folder_id, stored.epoch, stored.bound if resume else {}
-    own.finished = stored.finished and all(before.get(key) == settings.get(key) for key in _ENDS)
+    if all(before.get(key) == settings.get(key) for key in _ENDS):
+        own.finished, own.result = stored.finished, stored.result
+    if stored.remembered and (reached or recorded or resume):
+        own.joined, own.remembered = stored.joined, stored.remembered
     own.parted, own.saved = own.finished and stored.parted, stored.saved
     if own.saved is None:  # release 0.1.0 did not say, but its records tell whether it passed a checkpoint
         interval = before.get("checkpoint_every") or default_checkpoint_every(int(before.get("rounds", 0)))

@@ -12,6 +12,7 @@ import numpy as np
 from zoma_node import log, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import InputError, RunError, ZomaError, shortage
+from zoma_node.net.elastic import Elastic
 from zoma_node.net.keys import Keys, load_keys
 from zoma_node.net.links import Links
 from zoma_node.net.membership import Membership
@@ -22,6 +23,7 @@ from zoma_node.runtime.epoch import run_epoch
 from zoma_node.runtime.identity import fingerprints, identity_for
 from zoma_node.runtime.logs import Warnings, log_file, logging_to
 from zoma_node.runtime.participant import Participant
+from zoma_node.runtime.regrouping import run_elastic_epoch
 from zoma_node.runtime.status import Reporter, status_seconds
 from zoma_node.runtime.stopping import Recalled, Stopper
 from zoma_node.store.folder import NodeFolder
@@ -29,6 +31,7 @@ from zoma_node.store.models import Fault
 from zoma_node.threads import allow_files, tune_process
 
 _WAY_ON = "To continue the run, start every node again with --resume."
+_WAY_BACK = "Its folder is kept. To take part again, start it with --resume."
 
 
 def run_node(experiment: Experiment, name: str, out: Path, keys: Path, resume: bool) -> None:
@@ -57,8 +60,9 @@ class _Process:
         self._status = self._reporter.status
         topology, deadlines = experiment.topology, Deadlines(**experiment.settings.timeouts.model_dump())
         place = (index, topology.names, [peer for peer, _ in topology.neighbours(index)], topology.diameter)
-        membership = Membership(own.folder_id, own.epoch, own.bound, own.finished, resume)
-        self._protocol = Protocol(*place, shared, deadlines, membership, time.monotonic())
+        membership = Membership(own.folder_id, own.epoch, own.bound, own.finished, resume, own.result)
+        rest, least = (shared, deadlines, membership, time.monotonic()), experiment.settings.min_nodes
+        self._protocol = Elastic(index, topology, least, *rest) if least else Protocol(*place, *rest)
 
     def run(self, keys: Keys | None) -> None:
         with contextlib.ExitStack() as cleanup:
@@ -84,7 +88,10 @@ class _Process:
                 while not protocol.ended:
                     self._status.state = "joining"
                     with contextlib.suppress(Abandoned):
-                        run_epoch(host, peers.begin_epoch(), peers.agree, peers.exchange)
+                        if isinstance(protocol, Elastic):
+                            run_elastic_epoch(host, peers.begin_epoch(), peers)
+                        else:
+                            run_epoch(host, peers.begin_epoch(), peers.agree, peers.exchange)
             except Exception as error:
                 peers.fail(self._explained(error))
             if protocol.failure:
@@ -93,10 +100,11 @@ class _Process:
                 self._status.state = "completed"
         peers.leave()
         if fault := self._fault():
-            raise fault.error("" if fault.bad_input else _WAY_ON)
+            raise fault.error("" if fault.bad_input else _WAY_BACK if fault.alone else _WAY_ON)
 
     def _store(self, now: Membership) -> None:
-        self._folder.write_identity(self.identity, epoch=now.epoch, bound=now.bound, finished=now.finished)
+        changes = {key: getattr(now, key) for key in ("epoch", "bound", "finished", "result")}
+        self._folder.write_identity(self.identity, **changes)
 
     def _fault(self) -> Fault | None:
         if failure := self._protocol.failure:

@@ -23,17 +23,20 @@ from zoma_node.store.models import Progress, Setup
 from zoma_node.store.space import Need
 
 
-def progress_of(method: Method, state: State, done: int, links: int, rounds: int) -> Progress:
-    """`links` counts the neighbours of the nodes that `state` is of."""
-    course, each, steering = state.course, state.estimate.each, method.steering
+def progress_of(method: Method, state: State, done: int, links: int, rounds: int, since: int) -> Progress:
+    """`links` counts the neighbours of the nodes that `state` is of. Their stage began at round `since`."""
+    course, each, steering, strategy = state.course, state.estimate.each, method.steering, method.strategy
     if course.ending:
         rounds = done
     elif limit := steering.limits.max_calls:
-        rounds = min(rounds, (done + 1) * limit // course.spent)
+        rounds = min(
+            rounds, since + (done - since + 1) * (limit - steering.limits.spent_before) // course.spent
+        )
+    exchanges = (done - since) // strategy.local_steps * strategy.phases
     return Progress(
         round=done,
         oracle_calls=state.calls,
-        payload=done * method.strategy.phases * links * method.mixer.message_bytes + course.pooled_bytes,
+        payload=exchanges * links * method.mixer.message_bytes + course.pooled_bytes,
         expected=rounds,
         ending=ENDINGS[course.ending],
         skipped=sum(own.failures.skipped for own in each),
@@ -67,10 +70,11 @@ def disk_needed(experiment: Experiment, method: Method, state: State, schedule: 
 class Measurer:
     """A node's own metrics. A fault in them costs the run only those."""
 
-    def __init__(self, experiment: Experiment, builder: AnyBuilder, problem: Problem, node: int) -> None:
+    def __init__(self, experiment: Experiment, builder: AnyBuilder, problem: Problem, is_first: bool) -> None:
+        """The first of the nodes that are present also measures `problem.metrics`."""
         dimension = problem.dim_x + problem.dim_y
         self._builder, self._problem, self._is_on = builder, problem, nodes_measure(experiment, dimension)
-        self._has_overall = not node and dimension >= LARGE and getattr(experiment.problem, "metrics", None)
+        self._has_overall = is_first and dimension >= LARGE and getattr(experiment.problem, "metrics", None)
 
     def figures(self, z: Array, setup: Setup) -> dict[str, dict[str, float | None]]:
         """The record's `metrics` and `overall`, if they are the node's to give."""

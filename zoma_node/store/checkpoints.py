@@ -29,7 +29,11 @@ class Checkpoints:
         return sorted(Mark(int(match[1]), int(match[2])) for match in matches if match)
 
     def intact(self) -> list[Mark]:
-        return [mark for mark in self.listed() if self._read(mark, ()) is not None]
+        return list(self.readable(()))
+
+    def readable(self, names: Iterable[str]) -> dict[Mark, dict[str, HostArray]]:
+        """Those that are intact, with their arrays of these names."""
+        return {mark: own for mark in self.listed() if (own := self._read(mark, names)) is not None}
 
     def save(self, mark: Mark, arrays: Mapping[str, Any]) -> None:
         with replacing(self._path(mark), durable=True) as file:

@@ -80,6 +80,11 @@ class NodeFolder:
                 file.flush()
                 os.fsync(file.fileno())
 
+    def note(self, record: Record) -> None:
+        """A line of metrics with no snapshot."""
+        with writing(self._metrics), self._metrics.open("ab") as lines:
+            lines.write(record.model_dump_json().encode() + b"\n")
+
     def add_reading(self, round_: int, reading: HostArray) -> None:
         with writing(path := self._snapshot(round_)), path.open("ab") as snapshot:
             _write_npy(snapshot, reading)

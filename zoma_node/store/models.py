@@ -5,6 +5,8 @@ from pydantic import Field, FiniteFloat
 from zoma_node.data.info import DataInfo, Labels
 from zoma_node.errors import InputError, RunError, ZomaError
 from zoma_node.files.stored import Part, Stored
+from zoma_node.net.messages import Remembered
+from zoma_node.net.presence import Stage
 
 
 class Identity(Stored):
@@ -17,6 +19,9 @@ class Identity(Stored):
     parted: bool = False  # the neighbours know of the finish, so a restarted node has nobody to wait for
     saved: bool | None = None  # any checkpoint, since the run was last at its start
     settings: dict[str, str]  # with digests of the node's data and code
+    result: int | None = None  # these three under `min_nodes`
+    joined: int | None = None  # the first epoch that the folder took part in
+    remembered: Remembered | None = None
 
 
 class Traffic(Part):
@@ -77,6 +82,7 @@ class Record(Progress, Stored):
 
     format: int = Stored.FORMAT
     cost: Cost
+    history: int = 0  # of its stage, from whose first round on its calls and bytes are counted
     metrics: dict[str, float | None] | None = None  # its problem's, if the node measures them itself
     overall: dict[str, float | None] | None = None  # those of `problem.metrics`, likewise
 
@@ -92,12 +98,15 @@ class Setup(Part):
     dim_y: int = 0
     samples: int | None = None
     estimator: dict[str, int | float | str] | None = None
+    epoch: int = 0  # under `min_nodes`, that of its latest rounds, and the stages up to there
+    stages: tuple[Stage, ...] = (Stage(),)
 
 
 class Fault(Part):
     node: str  # where it began
     reason: str
     bad_input: bool
+    alone: bool = False  # the others may go on without it
 
     def error(self, advice: str = "") -> ZomaError:
         return (InputError if self.bad_input else RunError)(f"node {self.node}: {self.reason}", advice)

@@ -1,0 +1,147 @@
+"""The scripted network under `min_nodes`, with a replay of the stages that its nodes report."""
+
+import itertools
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+
+from tests.protocol.cluster import SIZE, Cluster, Host, in_steps, pause
+from zoma_node.method.pooling import NodePool
+from zoma_node.net.elastic import Elastic
+from zoma_node.net.membership import Membership
+from zoma_node.net.messages import Answers
+from zoma_node.net.presence import Stage, Veteran
+from zoma_node.net.protocol import Deadlines
+from zoma_node.runtime.regrouping import run_elastic_epoch, tree_of
+
+DEADLINES = Deadlines(start=3, peer=2, round=1000)
+
+
+def answer(node, stage, round_):
+    return np.sin(node + 3.0 * stage.round + 0.1 * round_)
+
+
+class Member(Host):
+    joined, stages, done = None, (), 0
+
+    def boot(self):
+        cluster = self.cluster
+        self.protocol = Elastic(
+            self.index, self.topology, cluster.least, self.settings, DEADLINES, self.membership, cluster.now
+        )
+        self.steps, self.left, self.piece_bytes = in_steps(self._process), False, cluster.piece_bytes
+
+    def wipe(self):
+        self.crash()
+        self.membership = Membership(folder_id=self.membership.folder_id + 1000)
+        self.checkpoints.files, self.saved, self.joined, self.result = {}, False, None, None
+
+    @property
+    def introduction(self):
+        return Answers(
+            veterans=() if self.joined is None else (Veteran(self.index, self.joined, self.saved),)
+        )
+
+    def empty_model(self):
+        self.stage = "taking"
+        return np.empty(SIZE)
+
+    def make_stage(self, agreed, past, given_bytes):
+        self.stages, stage = past.stages, past.stages[-1]
+        members, among = stage.members(len(self.topology)), stage.among(self.topology)
+        share, take = (
+            lambda peer, piece: self._share(members[peer], piece),
+            lambda k: self._take_share(members[k]),
+        )
+        pool = NodePool(tree_of(among), members.index(self.index), share, take, 8)
+        assert pool.total([[self.index, 1]]).tolist() == [sum(members), len(members)]
+        self.schedule = self.cluster.schedule._replace(lag=among.diameter)
+        return self.cluster.method_in(stage, self.index), past
+
+    def join(self, epoch):
+        self.joined = epoch if self.joined is None else self.joined
+
+    def count(self, done):
+        super().count(done)
+        self.done = done
+
+    def record_start(self, state):
+        pass
+
+    def finish(self, state):
+        self.result = self.stages, state.position.z
+
+    def secure(self):
+        self.protocol.secured = self.epoch
+
+    agree, exchange, share, take_share = Host._agree, Host._exchange, Host._share, Host._take_share
+
+    def _run_epoch(self):
+        run_elastic_epoch(self, self.epoch, self)
+
+
+class Fleet(Cluster):
+    host, tick = Member, 0.1
+
+    def __init__(self, graph, least=None, **more):
+        super().__init__(graph, **more)
+        self.least, self.results = least or len(graph) // 2 + 1, []
+        self.dead_ways = set()
+        self.cut = lambda sender, receiver, frame: (sender, receiver) in self.dead_ways
+
+    def method_in(self, stage, node):
+        place = stage.members(len(self.topology)).index(node)
+        return self.method(place, partial(answer, node, stage), stage.among(self.topology))
+
+    def step(self):
+        super().step()
+        for host in self.hosts:  # noted at once, since a folder may be wiped later
+            if host.membership.finished and not any(host.result is own for _, own in self.results):
+                self.results.append((host.index, host.result))
+
+    def part(self, nodes, one_way=False):
+        ways = set(itertools.product(nodes, set(range(len(self.hosts))) - set(nodes)))
+        self.dead_ways |= ways if one_way else ways | {way[::-1] for way in ways}
+
+    def check_results(self):
+        """All that have finished did so with one history, and with the bits of its replay. Returns it."""
+        rounds = self.schedule.rounds
+        (history,) = {tuple(own for own in stages if own.round < rounds) for _, (stages, _) in self.results}
+        for stages in {stages for _, (stages, _) in self.results}:
+            assert all(len(self.hosts) - len(own.absent) >= self.least for own in stages)
+            models = self._replayed(stages)
+            assert all(
+                z.tobytes() == models[node].tobytes() for node, (its, z) in self.results if its == stages
+            )
+        return history
+
+    def _replayed(self, stages):
+        models = {host.index: host.start() for host in self.hosts}
+        for stage, following in zip(stages, [*stages[1:], Stage(self.schedule.rounds)], strict=True):
+            for taker, donor in stage.donors(self.topology).items():
+                assert donor not in stage.absent and taker in dict(self.topology.neighbours(donor))
+                models[taker] = models[donor]
+            sent = defaultdict(list)
+            work = (
+                partial(self._replay, node, stage, following.round - stage.round, models, sent)
+                for node in stage.members(len(self.hosts))
+            )
+            for _ in itertools.zip_longest(*map(in_steps, work)):
+                pass
+            models |= dict.fromkeys(stage.absent)
+        return models
+
+    def _replay(self, node, stage, rounds, models, sent):
+        peers = [peer for peer, _ in self.topology.neighbours(node) if peer not in stage.absent]
+        peers = [peer for peer in peers if (min(node, peer), max(node, peer)) not in stage.cut]
+
+        def exchange(round_, draw, payload):
+            sent[node].append(bytes(payload))
+            pause()
+            return [[sent[peer][len(sent[node]) - 1]] for peer in peers]
+
+        method = self.method_in(stage, node)
+        models[node] = method.run(
+            method.init(models[node]), range(rounds), exchange, lambda *_: None
+        ).position.z
