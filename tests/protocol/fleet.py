@@ -73,7 +73,7 @@ class Member(Host):
         self.result = self.stages, state.position.z
 
     def secure(self):
-        self.protocol.secured = self.epoch
+        self.protocol.secure(self.epoch)
 
     agree, exchange, share, take_share = Host._agree, Host._exchange, Host._share, Host._take_share
 

@@ -146,7 +146,7 @@ def test_a_wiped_node_cannot_help_an_outdated_one_to_a_second_history():
 
 @pytest.mark.parametrize(("up", "down"), [(0.3, 0.3), (1.2, 1.5), (4, 1.8), (3, 3)])
 def test_a_node_that_comes_and_goes_does_not_hold_up_the_rest(up, down):
-    steady, fleet = running(nx.cycle_graph(4), 400), running(nx.cycle_graph(4), 400)
+    steady, fleet = running(nx.cycle_graph(4), 200), running(nx.cycle_graph(4), 200)
     steady.run()
     flapping = fleet.hosts[3]
 
@@ -155,5 +155,5 @@ def test_a_node_that_comes_and_goes_does_not_hold_up_the_rest(up, down):
             flapping.crash() if flapping.protocol else flapping.boot()
         return all(host.left for host in fleet.hosts[:3])
 
-    fleet.run_until(flap, steady.now * 1.5 + 5 * DEADLINES.peer)
-    assert fleet.check_results()[-1].round < 400
+    fleet.run_until(flap, steady.now + 20 * DEADLINES.peer)
+    assert fleet.check_results()[-1].round < 200

@@ -12,7 +12,8 @@ The rules that take the place of a fixed graph:
     have been in another group without knowing it, so such nodes and the absent ones together must be at
     most half. Any two groups thus share a node that remembers the earlier. Any other group waits, and stops.
 5.  Returns. A neighbour that answers on a dead link is let in with a new epoch, once the present one has
-    made a checkpoint that all hold. One that keeps coming and going must wait, twice as long each time.
+    made a checkpoint that all hold. One that keeps coming and going must wait, twice as long each time,
+    and then for the next checkpoint.
 """
 
 from collections.abc import Sequence
@@ -56,7 +57,7 @@ class Elastic(Protocol):
         self._topology, self._least, self._began_at = topology, least, now
         self._bonds = {peer: _Bond(now) for peer, _ in topology.neighbours(me)}
         self._short_since: float | None = None
-        self._is_open = False
+        self._is_open, self._secured, self._just_secured = False, 0, False
         self._offered: Answers | None = None
         unbound = replace(membership, bound={})  # any node may come back with a new folder
         super().__init__(
@@ -70,6 +71,9 @@ class Elastic(Protocol):
             return super().offer(poll, answers, now)
         self._worked_at, self._offered = now, answers
         return self._review(now)
+
+    def secure(self, epoch: int) -> None:
+        self._secured, self._just_secured = epoch, True
 
     def agreed(self, poll: int) -> Answers | None:
         return super().agreed(poll) if self._is_enough else None
@@ -130,7 +134,7 @@ class Elastic(Protocol):
                 self._enter(self.epoch + 1)
         elif is_new and bond.linked:
             heard_at = self._heard_before
-            if self.secured != self.epoch or now - heard_at > heard_at - bond.since:
+            if self._secured != self.epoch or now - heard_at > heard_at - bond.since:
                 bond.is_benched = self._strike(bond, now) > _FREE_STRIKES
             bond.said = None
             self._enter(max(self.epoch + 1, status.epoch))
@@ -220,6 +224,7 @@ class Elastic(Protocol):
 
     def _let_in(self, now: float) -> None:
         """Rule 5. A group that is too small has no progress to protect."""
+        undoes_little, self._just_secured = self._just_secured, False
         for peer in self._dead:
             bond, status = self._bonds[peer], self.neighbours[peer].status
             if (
@@ -229,8 +234,10 @@ class Elastic(Protocol):
             ):
                 continue
             doublings = min(bond.strikes - _FREE_STRIKES, _MOST_DOUBLINGS)
-            has_waited = doublings < 0 or now - bond.since > self.deadlines.peer * 2**doublings
-            if not self._is_enough or (self.secured == self.epoch and status.ready and has_waited):
+            has_waited = doublings < 0 or (
+                undoes_little and now - bond.since > self.deadlines.peer * 2**doublings
+            )
+            if not self._is_enough or (self._secured == self.epoch and status.ready and has_waited):
                 self._strike(bond, now)
                 for each in self._bonds.values() if not self._is_enough else [bond]:
                     each.is_benched, each.said = False, None

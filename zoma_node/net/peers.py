@@ -101,8 +101,8 @@ class Peers:
         return share
 
     def secure(self) -> None:
-        """Every node of this epoch holds a checkpoint of it."""
-        self.protocol.secured = self.epoch
+        with self._lock:
+            self.protocol.secure(self.epoch)
 
     def fail(self, error: ZomaError) -> None:
         with self._lock:

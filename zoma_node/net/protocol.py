@@ -105,7 +105,7 @@ class Protocol:
         self._sent = 0  # packets in this epoch
         self._earlier: list[bytes] = []
         self._latest: list[bytes] = []
-        self._running, self.secured = False, 0  # the latest epoch with a checkpoint on all its nodes
+        self._running = False
         self.awaited: tuple[int, ...] = ()
         """The nodes that hold this one up, however far away, once that is not brief."""
         self._heard_before = now  # from the sender of the status in hand
@@ -165,6 +165,9 @@ class Protocol:
 
     def take_share(self, peer: int) -> Frame | None:
         return self.neighbours[peer].shares.take()
+
+    def secure(self, epoch: int) -> None:
+        """Told that every node of that epoch holds one more checkpoint of it."""
 
     def fail(self, reason: str, now: float, *, bad_input: bool = False, alone: bool = False) -> None:
         if len(reason) > (most := messages.LONGEST_FAILURE):

@@ -132,6 +132,7 @@ def run_elastic_epoch(host: Member, epoch: int, wires: Wires) -> None:
             secured_at = min(secured_at, done + lag)
         if done == secured_at:
             wires.secure()
+            secured_at = math.inf
 
     exchange: Exchange = wires.exchange
     state = method.run(resumed(), range(first - since, rounds - since), exchange, after)
