@@ -9,16 +9,18 @@ import click
 
 from zoma_node.topology import Topology
 from zoma_node.topology.any_file import topology_in
+from zoma_node.topology.graph import cuts
 from zoma_node.topology.mixing import DENSE_NODES
 
 _LISTED = 40
+_CUTS_LISTED = 8
 
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option("--json", "as_json", is_flag=True, help="Print everything as JSON, for scripts.")
 def topology(file: Path, as_json: bool) -> None:
-    """Show a graph's degrees, diameter and spectrum.
+    """Show a graph's degrees, diameter and spectrum, and the single losses that would cut it.
 
     FILE is a topology file, an experiment file, or a graph file: an edge list, an adjacency list or
     matrix, GraphML, GEXF, GML, node-link JSON, Pajek, DIMACS or Matrix Market.
@@ -29,6 +31,7 @@ def topology(file: Path, as_json: bool) -> None:
 
 def _facts(graph: Topology) -> dict[str, Any]:
     least, second = graph.extremes()
+    nodes, links = cuts(len(graph), graph.edges)
     return {
         "format": 1,
         "nodes": list(graph.names),
@@ -36,6 +39,13 @@ def _facts(graph: Topology) -> dict[str, Any]:
         "weights": graph.weights,
         "degrees": [len(graph.neighbours(k)) for k in range(len(graph))],
         "diameter": graph.diameter,
+        "cut_nodes": [
+            {"node": graph.names[k], "largest_part": nodes[k]} for k in sorted(nodes, key=nodes.__getitem__)
+        ],
+        "cut_links": [
+            {"between": [graph.names[i], graph.names[j]], "largest_part": links[i, j]}
+            for i, j in sorted(links, key=lambda edge: (links[edge], edge))
+        ],
         "second_eigenvalue": second,
         "least_eigenvalue": least,
         "spectral_gap": 1 - max(second, -least),
@@ -53,6 +63,10 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         "edges": len(facts["edges"]),
         "degrees": f"{min(degrees)}{spread if min(degrees) < max(degrees) else ''}",
         "diameter": facts["diameter"],
+        "cut nodes": _losses([(cut["node"], cut["largest_part"]) for cut in facts["cut_nodes"]]),
+        "cut links": _losses(
+            [(" to ".join(cut["between"]), cut["largest_part"]) for cut in facts["cut_links"]]
+        ),
     }
     if len(names) > 1:
         note = " (estimate)" if facts["spectrum_estimated"] else ""
@@ -65,6 +79,16 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
     if len(profiles) > _LISTED:
         yield f"  and {len(profiles) - _LISTED} more, which --json lists"
     yield from (f"warning: {warning}" for warning in facts["warnings"])
+
+
+def _losses(losses: list[tuple[str, int]]) -> str:
+    listed = [
+        f"{lost} ({'' if at else 'largest part left: '}{size})"
+        for at, (lost, size) in enumerate(losses[:_CUTS_LISTED])
+    ]
+    if len(losses) > _CUTS_LISTED:
+        listed.append(f"and {len(losses) - _CUTS_LISTED} more, which --json lists")
+    return ", ".join(listed) or "none"
 
 
 def _profiles(emulation: dict[str, Any]) -> Iterator[str]:

@@ -87,6 +87,32 @@ def diameter(count: int, edges: Sequence[Edge]) -> int:
     return hops
 
 
+def cuts(count: int, edges: Sequence[Edge]) -> tuple[dict[int, int], dict[Edge, int]]:
+    """The nodes, and the edges, whose loss would cut a connected graph, each with the largest part's size."""
+    adjacent = _adjacent(count, edges)
+    rank: dict[int, int] = {}  # in a depth-first search
+    parent, stack = [0] * count, [(0, 0)]
+    while stack:
+        node, above = stack.pop()
+        if node not in rank:
+            rank[node], parent[node] = len(rank), above
+            stack += [(other, node) for other in adjacent[node] if other not in rank]
+    # Tarjan: a subtree hangs on its parent alone if none of its edges leads to an earlier node than that.
+    earliest, size = dict(rank), [1] * count
+    hanging: list[list[int]] = [[] for _ in range(count)]
+    bridges = {}
+    for node in reversed(list(rank)[1:]):
+        above = parent[node]
+        reach = min([earliest[node], *(rank[other] for other in adjacent[node] if other != above)])
+        earliest[above], size[above] = min(earliest[above], reach), size[above] + size[node]
+        if reach >= rank[above]:
+            hanging[above].append(size[node])
+        if reach > rank[above]:
+            bridges[ordered(above, node)] = max(size[node], count - size[node])
+    largest = (max([count - 1 - sum(parts), *parts]) for parts in hanging)
+    return {node: most for node, most in enumerate(largest) if most < count - 1}, bridges
+
+
 def _adjacent(count: int, edges: Iterable[Edge]) -> list[list[int]]:
     adjacent: list[list[int]] = [[] for _ in range(count)]
     for i, j in edges:
