@@ -85,8 +85,10 @@ def assert_hosts_are_clean(site):
 
 
 def test_bare_hosts_give_the_local_model_though_a_node_is_killed(site, folder, expected):
-    with launched(site, folder, topology={"profile": {"cpus": 0.5}}) as launcher:
+    hidden = {0: {"address": None, "dial_only": True}}
+    with launched(site, folder, changes=hidden, topology={"profile": {"cpus": 0.5}}) as launcher:
         wait_for_round(folder / "run", NAMES[0], 30)
+        assert site.net.hosts[0].listening_ports() == {22}
         shipped = [files_in(path) for path in sorted(site.runs.iterdir())]
         os.kill(node_pid(site, NAMES[1]), signal.SIGKILL)
         output = finished(launcher)

@@ -88,7 +88,10 @@ class Namespace:
         return pids
 
     def listens(self, port):
-        return bool(self.run(["ss", "-Hltn", f"sport = :{port}"]))
+        return port in self.listening_ports()
+
+    def listening_ports(self):
+        return {int(line.split()[3].rpartition(":")[2]) for line in self.run(["ss", "-Hltn"]).splitlines()}
 
 
 class Host(Namespace):

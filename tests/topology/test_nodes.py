@@ -114,6 +114,33 @@ def test_new_addresses_drop_the_old_binds():
     assert reloaded(bound).nodes[2].bind == Address("::", 9)
 
 
+def test_a_node_that_only_dials_does_so_wherever_it_stands():
+    topology = load("{nodes: [{dial_only: true}, b, c, {dial_only: true}, e], graph: ring}")
+    dialling = {(i, j) for i in range(5) for j, _ in topology.neighbours(i) if topology.dials(i, j)}
+    assert dialling == {(0, 1), (0, 4), (2, 1), (3, 2), (3, 4)}
+    assert reloaded(topology) == topology
+    # Containers and Slurm give every node an address.
+    moved = reloaded(topology.with_addresses([Address(f"host{k}", 1) for k in range(5)]))
+    assert [node.dialled_at is None for node in moved.nodes] == [True, False, False, True, False]
+    assert load("nodes: [{name: a, dial_only: false}]").resolved()["nodes"] == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("nodes", "counts"),
+    [
+        ("a, b, c", [3, 3, 3]),
+        ("{address: 'h:1'}, {address: 'h:2'}, {address: 'i:1'}", [2, 2, 1]),
+        ("{address: 'h:1'}, {dial_only: true}, {dial_only: true}", [1, 1, 1]),
+        ("{address: 'localhost:1'}, {dial_only: true}, {dial_only: true}", [3, 3, 3]),
+        ("{address: 'h:1', ssh: s}, {dial_only: true, ssh: s}, {dial_only: true, ssh: t}", [2, 2, 1]),
+        ("{address: 'h:1'}, {dial_only: true, address: 'i:1'}, {dial_only: true, address: 'i:1'}", [1, 2, 2]),
+    ],
+)
+def test_which_nodes_share_a_host(nodes, counts):
+    topology = load(f"{{nodes: [{nodes}], graph: star}}")
+    assert [topology.nodes_on_host_of(k) for k in range(3)] == counts
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -137,6 +164,12 @@ def test_new_addresses_drop_the_old_binds():
         ("nodes: [{address: 'a;b:1'}]", "neither a host name"),
         ("nodes: [{address: '0.0.0.0:1'}]", "move this to `bind`"),
         ("nodes: [{bind: 5000}]", "needs an `address`"),
+        ("nodes: [{bind: 5000, dial_only: true}]", "bind: a node with `dial_only` listens nowhere. Remove"),
+        ("nodes: [{dial_only: maybe}]", "nodes[0].dial_only: "),
+        (
+            "{nodes: [{name: a, dial_only: true}, b, {name: c, dial_only: true}], graph: ring}",
+            "nodes[2].dial_only: 'a' and 'c' are neighbours and both only dial",
+        ),
         ("nodes: [{ssh: -v}]", "does not begin with '-'"),
         ("nodes: [{slowdown: 0.5}]", "greater than or equal to 1"),
         ("nodes: [{memory: 512}]", "memory: 512 has no unit"),

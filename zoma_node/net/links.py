@@ -1,6 +1,6 @@
 """Carries a `Protocol`'s frames over ZeroMQ.
 
-Each edge is one TCP connection, which the later node in the topology dials. A connection speaks for a
+Each edge is one TCP connection, and `Topology.dials` says which end opens it. A connection speaks for a
 neighbour only after the protocol has accepted a status that came over it, and under CURVE only if its
 authenticated key is that neighbour's. Peers choose no routing id, so a restarted one never collides.
 """
@@ -21,7 +21,7 @@ from zoma_node.net.messages import PACKET_MARK, Frame
 from zoma_node.net.meter import LinkMeter
 from zoma_node.net.protocol import Protocol
 from zoma_node.net.shaper import Shaper
-from zoma_node.topology import Topology
+from zoma_node.topology import Address, Topology
 
 # Plain integers, because arithmetic on pyzmq's enums is slow.
 _NOW, _MORE, _SOURCE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.SRCFD)
@@ -36,6 +36,7 @@ class _Link:
     meter: LinkMeter
     shaper: Shaper | None
     socket: sockets.Socket
+    port: int  # of the end that listens
     route: bytes | None = None  # on the ROUTER, once the neighbour has dialled
     bytes_seen: int = 0
     acknowledged: int = 0
@@ -56,6 +57,7 @@ class Links:
         self._links: dict[int, _Link] = {}
         self._context: sockets.Context = zmq.Context()
         self._poller = zmq.Poller()
+        self._router: sockets.Socket | None = None  # a node that only dials has none
         if protocol.neighbours:
             self._open()
         self._shaped = [(link, link.shaper) for link in self._links.values() if link.shaper]
@@ -136,24 +138,32 @@ class Links:
             meter.release()
 
     def _open(self) -> None:
-        me, encrypted = self._protocol.me, self._keys is not None
-        if self._keys:
-            gate.guard(self._context, self._keys.neighbours, self._complain)
-        self._router, self._port = sockets.listen(self._context, self._topology.nodes[me], self._keys)
-        self._poller.register(self._router, zmq.POLLIN)
-        dialled = [self._topology.nodes[peer].address for peer in self._protocol.neighbours if peer < me]
-        ports = {self._port, *(address.port for address in dialled if address)}
+        topology, me, encrypted = self._topology, self._protocol.me, self._keys is not None
+        ports: set[int] = set()
         os.register_at_fork(after_in_child=lambda: sockets.disown(ports))
+        if not topology.nodes[me].dial_only:
+            if self._keys:
+                gate.guard(self._context, self._keys.neighbours, self._complain)
+            self._router, own_port = sockets.listen(self._context, topology.nodes[me], self._keys)
+            self._poller.register(self._router, zmq.POLLIN)
+            ports.add(own_port)
         for peer in self._protocol.neighbours:
-            profile = self._topology.link(me, peer)
+            profile = topology.link(me, peer)
             shaper = Shaper(profile, encrypted) if profile.shaped else None
-            socket = self._dial(peer, 0) if peer < me else self._router
-            self._links[peer] = _Link(LinkMeter(encrypted), shaper, socket, dialled_at=time.monotonic())
+            if self._router is None or topology.dials(me, peer):
+                socket, port = self._dial(peer, 0), self._address(peer).port
+            else:
+                socket, port = self._router, own_port
+            ports.add(port)
+            self._links[peer] = _Link(LinkMeter(encrypted), shaper, socket, port, dialled_at=time.monotonic())
 
-    def _dial(self, peer: int, attempt: int) -> sockets.Socket:
+    def _address(self, peer: int) -> Address:
         address = self._topology.nodes[peer].address
         assert address
-        dealer = sockets.dial(self._context, address, self._keys, peer, attempt)
+        return address
+
+    def _dial(self, peer: int, attempt: int) -> sockets.Socket:
+        dealer = sockets.dial(self._context, self._address(peer), self._keys, peer, attempt)
         self._poller.register(dealer, zmq.POLLIN)
         return dealer
 
@@ -211,25 +221,29 @@ class Links:
             return
         peer = status.node
         link = self._links.get(peer)
-        if link is None or owner not in (peer, None) or (route is not None and peer < protocol.me):
+        if link is None or owner not in (peer, None):
             sender = "a stranger" if owner is None else f"node {protocol.names[owner]}"
             self._complain(f"refused {sender}, which claims a name that is not its own")
+            return
+        if route is not None and link.socket is not self._router:
+            self._complain(
+                f"refused node {protocol.names[peer]}, which dials though this node should dial it. "
+                "Give every node the same topology, with the same `dial_only`"
+            )
             return
         if protocol.receive_status(status, now):
             if route != link.route and route is not None:
                 self._routes.pop(link.route or b"", None)
                 self._routes[route], link.route = peer, route
                 protocol.neighbours[peer].owed_status = True
-            address = self._topology.nodes[peer].address
-            port = address.port if route is None and address else self._port
-            link.meter.watch(int(message.get(_SOURCE)), port)
+            link.meter.watch(int(message.get(_SOURCE)), link.port)
             link.meter.received.count_status(len(frame))
         else:
             if refusal := protocol.neighbours[peer].refusal:
                 self._complain(f"refused a handshake: {refusal}")
             # Only an answer can tell the caller what differs, or that we restarted and need a new handshake.
             if route not in (None, link.route):
-                self._router.send_multipart([route, protocol.status_for(peer)], _NOW)
+                link.socket.send_multipart([route, protocol.status_for(peer)], _NOW)
         protocol.tick(now)
         self.flush(now)
 

@@ -36,7 +36,7 @@ _OPTIONS = {
 def listen(context: Context, node: Node, keys: Keys | None) -> tuple[Socket, int]:
     """The ROUTER on which `node` is dialled, and its port."""
     assert node.address
-    place = node.bind or Address(interface_for(node.address.host) or _every_interface(), node.address.port)
+    place = node.bind or Address(interface_for(node.address) or _every_interface(), node.address.port)
     router = _socket(context, zmq.ROUTER)
     if keys:
         router.curve_server, router.curve_secretkey = True, keys.secret
@@ -86,16 +86,12 @@ def disown(ports: Collection[int]) -> None:
                     inherited.detach()
 
 
-def is_loopback(host: str) -> bool:
-    return ipaddress.ip_address(host).is_loopback if _is_number(host) else host.lower() == "localhost"
-
-
-def interface_for(host: str) -> str | None:
-    """Where a node that is dialled at `host` listens. None stands for every interface."""
-    if _is_number(host):
-        return host
+def interface_for(address: Address) -> str | None:
+    """Where a node that is dialled at `address` listens. None stands for every interface."""
+    if _is_number(address.host):
+        return address.host
     # A host often resolves its own name to a loopback address that nobody else can reach.
-    return "127.0.0.1" if is_loopback(host) else None
+    return "127.0.0.1" if address.is_loopback else None
 
 
 def _every_interface() -> str:

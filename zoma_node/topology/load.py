@@ -12,7 +12,7 @@ from zoma_node.topology.graph_files import is_graph_file
 from zoma_node.topology.mixing import Mixing, check_stable
 from zoma_node.topology.model import FORMAT, Link, Node, Topology
 from zoma_node.topology.names import is_number
-from zoma_node.topology.nodes import Directory, listed_nodes
+from zoma_node.topology.nodes import Directory, check_dialling, listed_nodes
 from zoma_node.topology.schema import NodeCount, TopologyFile, Weights, blaming
 from zoma_node.topology.weights import along, listed_weights, matrix_weights, read_weights
 from zoma_node.topology.wiring import check_connected, read_graph_key
@@ -44,6 +44,8 @@ def _build(content: Any, source: Source, gt: bool) -> Topology:
             raise source.error(["nodes"], f"should be a number or a list, not {reprlib.repr(file.nodes)}.")
         count = validate(NodeCount, {"nodes": file.nodes}, source).nodes
     graph, weights = _weighted_graph(file, count, [node.name for node in nodes] if nodes else None, source)
+    if nodes:
+        check_dialling(nodes, graph.edges, source.inside("nodes"))
     with blaming(source, "weights"):
         doubts = check_stable(Mixing(len(graph.names), graph.edges, weights), gt=gt)
     default_link = Link(**file.link.model_dump(exclude_none=True))

@@ -24,7 +24,11 @@ class Node:
     cpus: float | None = None
     memory: int | None = None  # bytes
     slowdown: float = 1.0
-    dial_only: bool = False  # it listens nowhere
+    dial_only: bool = False  # it listens nowhere, and an address only tells its host
+
+    @property
+    def dialled_at(self) -> Address | None:
+        return None if self.dial_only else self.address
 
 
 @dataclass(frozen=True)
@@ -60,8 +64,16 @@ class Topology:
         return self.names.index(name)
 
     def nodes_on_host_of(self, node: int) -> int:
-        hosts = [other.address and other.address.host for other in self.nodes]
-        return hosts.count(hosts[node])
+        """As far as addresses and logins tell. A node with neither is alone, unless all is on loopback."""
+        by_login = {other.ssh: other.address.host for other in self.nodes if other.ssh and other.address}
+        hosts = [o.address.host if o.address else o.ssh and by_login.get(o.ssh, o.ssh) for o in self.nodes]
+        if None in hosts and all(other.address.is_loopback for other in self.nodes if other.address):
+            return len(self)
+        return hosts.count(hosts[node]) if hosts[node] else 1
+
+    def dials(self, i: int, j: int) -> bool:
+        """Whether i opens the connection to its neighbour j. If both listen, the later one does."""
+        return self.nodes[i].dial_only or (i > j and not self.nodes[j].dial_only)
 
     def neighbours(self, k: int) -> tuple[tuple[int, float], ...]:
         """(index, weight) in node order."""
@@ -79,7 +91,7 @@ class Topology:
         """The least and the second largest eigenvalue of W, or zeros for one node."""
         return Mixing(len(self), self.edges, self.weights).extremes()
 
-    def with_addresses(self, addresses: Sequence[Address]) -> "Topology":
+    def with_addresses(self, addresses: Sequence[Address | None]) -> "Topology":
         """The same nodes elsewhere. Their former binds go with their former addresses."""
         places = zip(self.nodes, addresses, strict=True)
         return replace(self, nodes=tuple(replace(node, address=at, bind=None) for node, at in places))
@@ -125,7 +137,8 @@ def _profile(node: Node) -> dict[str, Any]:
 
 def _entry(node: Node) -> str | dict[str, Any]:
     address, bind = (place and str(place) for place in (node.address, node.bind))
-    details = _present(address=address, bind=bind, ssh=node.ssh, device=node.device) | _profile(node)
+    details = _present(address=address, bind=bind, dial_only=node.dial_only, ssh=node.ssh, device=node.device)
+    details |= _profile(node)
     return {"name": node.name} | details if details else node.name
 
 

@@ -27,7 +27,7 @@ def listed_nodes(entries: list[Any], profile: dict[str, Any], source: Source) ->
         if (first := names.setdefault(folded(node.name), node)) is not node:
             message = f"an earlier node is named {first.name!r}. Make names differ in more than letter case."
             raise source.error([index], message)
-        if node.address and (first := addresses.setdefault(node.address, node)) is not node:
+        if node.dialled_at and (first := addresses.setdefault(node.dialled_at, node)) is not node:
             message = f"{node.address} is also the address of {first.name!r}. Give each node its own port."
             raise source.error([index, "address"], message)
     return nodes
@@ -43,11 +43,25 @@ def _node(content: Any, index: int, defaults: dict[str, Any], source: Source) ->
         with blaming(source, "address"):
             fields["address"] = parse_address(entry.address)
     if entry.bind is not None:
+        if entry.dial_only:
+            raise source.error(["bind"], "a node with `dial_only` listens nowhere. Remove one of the two.")
         if entry.address is None:
             raise source.error(["bind"], "needs an `address` beside it, for the neighbours to dial. Add one.")
         with blaming(source, "bind"):
             fields["bind"] = parse_bind(entry.bind, fields["address"])
     return Node(**fields)
+
+
+def check_dialling(nodes: Sequence[Node], edges: Sequence[Edge], source: Source) -> None:
+    """`source` is inside `nodes`."""
+    for i, j in edges:
+        if nodes[i].dial_only and nodes[j].dial_only:
+            raise source.error(
+                [j, "dial_only"],
+                f"{nodes[i].name!r} and {nodes[j].name!r} are neighbours and both only dial, so neither can "
+                "reach the other. Give one an `address` in place of `dial_only`, through a forwarded port or "
+                "a tunnel such as `ssh -R` (docs/deployment.md), or choose a graph without this edge.",
+            )
 
 
 def two_ends(pair: Any) -> tuple[str, str]:

@@ -57,6 +57,7 @@ class NodeEntry(Profile):
     bind: str | None = None
     ssh: Word | None = None
     device: Word | None = None
+    dial_only: bool | None = None
 
 
 class NodeCount(Section):

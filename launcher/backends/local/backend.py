@@ -14,7 +14,6 @@ from pathlib import Path
 from launcher.backends.base import Backend, Exit, Job
 from launcher.backends.keeper import STOP_SECONDS, tail
 from zoma_node.errors import RunError
-from zoma_node.net.sockets import is_loopback
 from zoma_node.threads import allow_files, thread_share
 from zoma_node.topology import Address, Topology
 
@@ -84,18 +83,19 @@ class Local(Backend):
 
     def _placed(self, topology: Topology) -> Topology:
         """The topology's own addresses if all are on loopback, and otherwise free ports."""
-        if all(node.address and is_loopback(node.address.host) for node in topology.nodes):
+        listening = [node for node in topology.nodes if not node.dial_only]
+        if all(node.address and node.address.is_loopback for node in listening):
             return topology
         with contextlib.ExitStack() as held:
-            sockets = [held.enter_context(socket.socket()) for _ in topology.nodes]
-            for reservation in sockets:
+            sockets = {node.name: held.enter_context(socket.socket()) for node in listening}
+            for reservation in sockets.values():
                 reservation.bind(("127.0.0.1", 0))
                 reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            addresses = [Address(*reservation.getsockname()) for reservation in sockets]
+            addresses = {name: Address(*reservation.getsockname()) for name, reservation in sockets.items()}
             # Linux lets a node listen on a port that we hold, and gives it to nobody else meanwhile.
             if sys.platform == "linux":
                 self._reserved = held.pop_all()
-        return topology.with_addresses(addresses)
+        return topology.with_addresses([addresses.get(name) for name in topology.names])
 
     def _tell(self, message: object) -> None:
         assert self._nursery and self._nursery.stdin

@@ -80,11 +80,13 @@ def destinations(topology: Topology) -> dict[str, list[str]]:
 
 
 def addressed(topology: Topology) -> Topology:
-    """A node without an address is dialled where OpenSSH finds its host."""
+    """A node that listens and has no address is dialled where OpenSSH finds its host."""
     taken = {place.port for node in topology.nodes for place in (node.address, node.bind) if place}
     ports = (port for port in itertools.count(FIRST_PORT) if port not in taken)
     nodes = [
-        node if node.address else replace(node, address=Address(_host_name(node), next(ports)))
+        node
+        if node.address or node.dial_only
+        else replace(node, address=Address(_host_name(node), next(ports)))
         for node in topology.nodes
     ]
     return replace(topology, nodes=tuple(nodes))
@@ -93,25 +95,26 @@ def addressed(topology: Topology) -> Topology:
 def check_ports(host: Host, topology: Topology) -> None:
     """The host goes on listening, for `check_routes`."""
     nodes = [topology.nodes[topology.index(name)] for name in host.names]
-    if faults := host.ask("listen", places={node.name: _listens_at(node) for node in nodes}):
+    places = {node.name: _listens_at(node) for node in nodes if not node.dial_only}
+    if faults := host.ask("listen", places=places):
         lines = (f"node {name} (host {host.destination}): {fault}" for name, fault in faults.items())
         raise RunError("\n".join(lines))
 
 
 def check_routes(host: Host, topology: Topology) -> None:
-    # Of two neighbours, the later one dials.
     links = {
         topology.nodes[peer]: name
         for name in host.names
         for peer, _ in topology.neighbours(topology.index(name))
-        if peer < topology.index(name)
+        if topology.dials(topology.index(name), peer)
     }
     addresses = [(peer.address.host, peer.address.port) for peer in links if peer.address]
     for (peer, name), fault in zip(links.items(), host.ask("dial", addresses=addresses), strict=True):
         if fault:
             raise RunError(
                 f"node {name} (host {host.destination}) cannot reach node {peer.name} at {peer.address}: "
-                f"{fault}. Open that port in the firewall, or correct the `address` of {peer.name}."
+                f"{fault}. Open that port in the firewall, or correct the `address` of {peer.name}. "
+                "If nothing can reach it, as behind NAT, give it `dial_only: true`."
             )
 
 
@@ -168,7 +171,7 @@ def _listens_at(node: Node) -> tuple[str | None, int]:
     assert node.address
     if node.bind:
         return node.bind.host, node.bind.port
-    return interface_for(node.address.host), node.address.port
+    return interface_for(node.address), node.address.port
 
 
 def _host_name(node: Node) -> str:
