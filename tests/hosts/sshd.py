@@ -58,6 +58,7 @@ def _server(host, home, identity, session_env, hidden):
         f"HostKey {folder}/host_key",
         f"AuthorizedKeysFile {identity}.pub",
         "AuthenticationMethods publickey",
+        "GatewayPorts clientspecified",
         "PidFile none",
         "StrictModes no",
         "Subsystem sftp internal-sftp",

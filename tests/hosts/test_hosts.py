@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from tests.hosts import namespaces
+from tests.hosts.nat import behind_nat
 from tests.hosts.processes import wait_until
 from tests.needs import need_programs, need_root
 
@@ -20,6 +21,15 @@ print("connected", flush=True)
 for _ in range(1000):
     connection.sendall(b"!")
     time.sleep(0.01)
+"""
+GREETER = f"""
+import socket
+connection, (caller, _) = socket.create_server(("", {PORT})).accept()
+connection.sendall(caller.encode())
+"""
+CALLER = f"""
+import socket, sys
+print(socket.create_connection((sys.argv[1], {PORT}), float(sys.argv[2])).recv(99).decode(), end="")
 """
 DATAGRAMS = f"""
 import socket, sys
@@ -83,3 +93,17 @@ def test_a_reset_reaches_both_ends(net):
     assert first.reset_connections() > 0
     for end in (server, client):
         assert "ConnectionResetError" in end.communicate(timeout=10)[1]
+
+
+def test_nat_lets_connections_out_under_the_routers_address_and_none_in(net):
+    outsider = net.hosts[1]
+    with behind_nat(net, 0) as hidden:
+        outsider.configure(f"route add {hidden.private} via {hidden.address}")
+        servers = [subprocess.Popen(host.command(python(GREETER))) for host in (hidden, outsider)]
+        wait_until(lambda: hidden.listens(PORT) and outsider.listens(PORT), "the servers")
+        for address in (hidden.address, hidden.private):
+            with pytest.raises(RuntimeError, match="timed out"):
+                outsider.run(python(CALLER, address, 0.3))
+        assert hidden.run(python(CALLER, outsider.address, 10)) == hidden.address
+        assert hidden.router.run(python(CALLER, hidden.private, 10)).startswith("192.168.")
+        assert [server.wait(10) for server in servers] == [0, 0]
