@@ -73,7 +73,7 @@ def assert_all_is_removed(engine, run):
 
 
 def test_four_confined_containers_give_the_local_model_though_one_is_killed(engine, run, expected):
-    nodes = [{}, {}, {"cpus": 0.5, "memory": "256 MiB"}, {}]
+    nodes = [{"dial_only": True}, {}, {"cpus": 0.5, "memory": "256 MiB"}, {}]
     with launched(engine, run, nodes, extra=events(hold=0)) as launcher:
         wait_for_hold(run, launcher, BUILD_SECONDS)
         found = containers(engine)
@@ -146,7 +146,9 @@ def test_the_compose_file_builds_its_image_and_gives_the_local_model_though_a_no
 
     for image in engine.docker("images", "--format", "{{.Repository}}:{{.Tag}}", "zoma").split():
         engine.docker("rmi", "--no-prune", image)  # its layers stay, and shorten the build
-    file = write(run, [{}, {}, {"cpus": 0.5, "memory": "256 MiB"}, {}], extra=events(crash=1))
+    file = write(
+        run, [{"dial_only": True}, {}, {"cpus": 0.5, "memory": "256 MiB"}, {}], extra=events(crash=1)
+    )
     zoma("export", file, "--out", run, **beside(engine))
     compose("up", "--detach")
     wait_until(lambda: not engine.docker("ps", "--quiet"), "the containers to end", 120)

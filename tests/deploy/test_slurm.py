@@ -48,7 +48,8 @@ def on_login_node(slurm, inside=()):
 
 
 def launched(slurm, run, *options, inside=(), **settings):
-    file = write_awkward(run.parent, [{}] * 4, deploy={"slurm": {"options": list(options)}}, **settings)
+    nodes = [{"dial_only": True}, {}, {}, {}]
+    file = write_awkward(run.parent, nodes, deploy={"slurm": {"options": list(options)}}, **settings)
     return started("run", file, "--on", "slurm", "--out", run, **on_login_node(slurm, inside))
 
 
