@@ -32,7 +32,11 @@ def gradients(z):
 
 
 def saddle(nodes):
-    return np.linalg.solve(sum(h for h, _ in PARTS[:nodes]), -sum(linear for _, linear in PARTS[:nodes]))
+    return saddle_of(range(nodes))
+
+
+def saddle_of(nodes):
+    return np.linalg.solve(sum(PARTS[node][0] for node in nodes), -sum(PARTS[node][1] for node in nodes))
 
 
 def signed_steps(step_x, step_y):

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from tests.hosts.namespaces import PROGRAMS, Network
+from tests.hosts.processes import wait_until
 from tests.needs import need_programs, need_root
 from tests.running import (
     GAME,
@@ -12,35 +13,37 @@ from tests.running import (
     loopback_nodes,
     models,
     node_models,
+    node_status,
     simulated,
     started,
+    summary,
     wait_for_round,
     write_game,
+    zoma,
 )
 from zoma_node.net.keys import make_keys
 
-# The game takes its time while a file named `hold` lies beside it, so that faults come before its end.
-HELD_GAME = (
-    GAME
-    + """
-HOLD, unheld = os.path.join(os.path.dirname(__file__), "hold"), loss
+# The objective takes its time while a file named `hold` lies beside it, so that faults come before the end.
+HOLDING = """
+import contextlib, os, pathlib, time
+HOLD, unheld = pathlib.Path(__file__).with_name("hold"), loss
 
 def loss(x, y, sample, node):
-    if os.path.exists(HOLD):
-        time.sleep(0.01)
+    with contextlib.suppress(FileNotFoundError):
+        time.sleep(float(HOLD.read_text() or 0.01))
     return unheld(x, y, sample, node)
 """
-)
+HELD_GAME = GAME + HOLDING
 # With long steps the run would forget a wrong round, down to the last bit, and hide it from the test.
 UNFORGETTING = {"step_x": 0.0002, "step_y": 0.0002, "estimator": {"p": 0.1, "large_batch": 3}}
 
 
 class Nodes:
-    def __init__(self, folder, entries, stack, net=None, extra_code="", **settings):
+    def __init__(self, folder, entries, stack, net=None, extra_code="", graph="ring", **settings):
         self.folder, self.entries, self.net, self.stack = folder, entries, net, stack
         self.names = [entry["name"] for entry in entries]
         defaults = UNFORGETTING | {"code": HELD_GAME + extra_code, "timeouts": {"start": 60, "peer": 60}}
-        self.file = write_game(folder, entries, **defaults | settings)
+        self.file = write_game(folder, topology={"nodes": entries, "graph": graph}, **defaults | settings)
         self.out, self.processes = folder / "run", {}
         make_keys(folder / "keys", self.names)
 
@@ -70,6 +73,26 @@ class Nodes:
         """What each node printed."""
         (self.folder / "hold").unlink(missing_ok=True)
         return {name: finished(process, status) for name, process in self.processes.items()}
+
+    def wait_for_absence_of(self, *names):
+        """Until all others are at work in a stage without just these."""
+        absent = sorted(map(self.names.index, names))
+
+        def is_there(name):
+            status = node_status(self.out, name)
+            return status.get("state") == "running" and status["run"]["stages"][-1][1] == absent
+
+        wait_until(lambda: all(map(is_there, set(self.names) - {*names})), f"a stage without {names}", 120)
+
+    def finish_as_replayed(self, gone=""):
+        """The summary. A simulation of the collected run must have its bits."""
+        self.processes = {name: own for name, own in self.processes.items() if name not in gone}
+        self.finish()
+        zoma("collect", self.out)
+        ours, replay = summary(self.out), simulated(self.out / "experiment.yaml")
+        np.testing.assert_array_equal(models(self.out), models(replay))
+        assert ours["presence"] == summary(replay)["presence"] and ours["metrics"] == summary(replay)["metrics"]
+        return ours
 
     def finish_as_undisturbed(self):
         printed = self.finish()

@@ -1,15 +1,22 @@
 """Random faults on nodes in network namespaces. As root, `python -m tests.network.faults` is the soak."""
 
 import argparse
+import contextlib
 import random
+import shutil
 import tempfile
 import time
 from collections import Counter
 from pathlib import Path
 
+import yaml
+
+from tests.hosts.nat import behind_nat
 from tests.hosts.processes import wait_until
 from tests.network.by_hand import in_namespaces
-from tests.running import node_status
+from tests.running import finished, node_status
+
+_LEAVINGS = ("returns", "returns wiped", "wiped at once", "cut off", "NAT forgets")
 
 
 def disturb(folder, faults, partition_seconds, seed, **settings):
@@ -43,9 +50,54 @@ def disturb(folder, faults, partition_seconds, seed, **settings):
     return done
 
 
-def _wait_for_progress(nodes):
+def churn(folder, faults, seed, **settings):
+    """Seven nodes under `min_nodes` and 2% loss, two of them behind NAT. Returns how many of each fault.
+
+    One node dies for good. The others leave and return, with their folders or wiped, or are cut off.
+    """
+    rng, done, names = random.Random(seed), Counter(), "abcdefg"
+    settings |= {"min_nodes": 4, "rounds": 1000 + 700 * faults, "timeouts": {"start": 60, "peer": 3}}
+    settings |= {"graph": {"edges": [[k, (k + hop) % 7] for k in range(7) for hop in (1, 2)]}, "checkpoint_every": 20}
+    with in_namespaces(folder, names, **settings) as nodes, contextlib.ExitStack() as stack:
+        hidden = [stack.enter_context(behind_nat(nodes.net, k)) for k in (0, 3)]
+        content = yaml.safe_load(nodes.file.read_text())
+        content["topology"]["nodes"][:4:3] = [{"name": name, "dial_only": True} for name in "ad"]
+        nodes.file.write_text(yaml.safe_dump(content))
+        (folder / "hold").write_text("0.02")
+        nodes.start()
+        nodes.wait_for_absence_of()
+        kinds, gone = [_LEAVINGS[at % len(_LEAVINGS)] for at in range(faults)] + ["lost for good"], []
+        for kind in rng.sample(kinds, len(kinds)):
+            nodes.net.lose(2)
+            victim = rng.choice([name for name in names if name not in gone])
+            if kind == "NAT forgets":
+                rng.choice(hidden).forget_connections()
+            elif kind == "cut off":
+                nodes.net.partition([names.index(victim)])
+                finished(nodes.processes[victim], 1)
+            else:
+                nodes.kill(victim)
+            if kind == "lost for good":
+                gone.append(victim)
+            elif kind != "NAT forgets":
+                if kind != "wiped at once":
+                    nodes.wait_for_absence_of(*gone, victim)
+                if "wiped" in kind:
+                    shutil.rmtree(nodes.out / "nodes" / victim)
+                nodes.net.heal()
+                nodes.resume(victim)
+            nodes.net.heal()
+            time.sleep(1)
+            nodes.wait_for_absence_of(*gone)
+            _wait_for_progress(nodes, gone)
+            done[kind] += 1
+        done["stages"] = len(nodes.finish_as_replayed(gone)["presence"])
+    return done
+
+
+def _wait_for_progress(nodes, gone=()):
     def slowest():
-        return min(node_status(nodes.out, name)["round"] for name in nodes.names)
+        return min(node_status(nodes.out, name).get("round", 0) for name in nodes.names if name not in gone)
 
     target = slowest() + 20
     wait_until(lambda: slowest() > target, "the run to go on", 60)
@@ -66,6 +118,11 @@ def main():
         print(
             f"{settings}: the same bits after {dict(done)}, in {time.monotonic() - began:.0f} s", flush=True
         )
+    for at, settings in enumerate([{"local_steps": 3, "compression": "int8"}, {"strategy": "scalars", "step_x": "auto", "estimator": {"batch": 1}}]):
+        began = time.monotonic()
+        with tempfile.TemporaryDirectory() as folder:
+            done = churn(Path(folder), given.faults // 3, f"{given.seed}/{at}", **settings)
+        print(f"{settings}: the replay's bits after {dict(done)}, in {time.monotonic() - began:.0f} s", flush=True)
 
 
 if __name__ == "__main__":
