@@ -38,6 +38,12 @@ def allow_files(count: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
 
 
+def release_memory() -> None:
+    """Hand freed memory back to the system. glibc keeps it, so a copy made meanwhile would count twice."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def tune_process(nodes_on_host: int = 1) -> None:
     """Settings that only Linux has. Call it before any thread starts, so that all inherit them."""
     if sys.platform != "linux":

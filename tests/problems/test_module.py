@@ -203,7 +203,7 @@ def test_mistakes_in_the_loss_are_named(caplog):
         (nn.Tanh(), INPUTS, "no trainable parameter"),
         (nn.Linear, INPUTS, "takes a torch.nn.Module first"),
         (nn.Linear(4, 1), (INPUTS, TARGETS[:5]), r"the lengths \[5, 6\]"),
-        (nn.Linear(4, 1), torch.utils.data.DataLoader(INPUTS), "data is DataLoader"),
+        (nn.Linear(4, 1), "rows.csv", "data is str"),
     ],
 )
 def test_unusable_arguments_are_refused(module, data, message):

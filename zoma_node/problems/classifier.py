@@ -23,6 +23,7 @@ from zoma_node.method.constraints import Simplex
 from zoma_node.method.draws import Array, Stream, shared_stream
 from zoma_node.method.oracle import Differences
 from zoma_node.problems.base import Problem
+from zoma_node.problems.batches import Columns
 from zoma_node.problems.builder import Builder, Metrics
 from zoma_node.problems.module import ModuleProblem
 from zoma_node.problems.settings import ClassifierSettings
@@ -63,6 +64,11 @@ class FairClassifier(ModuleProblem):
         super().__init__(Network(), self._loss, (images[:, None], labels.astype(np.int64)), dim_y=CLASSES)
         self.size = None  # J is an expectation over classes, not a sum over the shard
 
+    @property
+    def _examples(self) -> list[Tensor]:
+        assert isinstance(self._data, Columns)
+        return self._data.parts
+
     def start(self) -> tuple[ArrayLike, ArrayLike]:
         """Xavier-normal weights and zero biases, the same on every node."""
         rng, parts = shared_stream(self._seed, "start"), []
@@ -82,7 +88,7 @@ class FairClassifier(ModuleProblem):
 
     def directional_differences(self, z: Array, samples: Array, offsets: Array) -> list[Array]:
         """A probe of y needs no pass through the network: it only reweighs the cross-entropy."""
-        images, labels = (part[samples] for part in self._data)
+        images, labels = (part[samples] for part in self._examples)
         x, y, in_y = z[: self.dim_x], z[self.dim_x :], offsets[:, self.dim_x :]
         weights, moves = (list(self._weights(v).values()) for v in (x, offsets[:, : self.dim_x]))
         here = _cross_entropy(_logits(images, weights), labels)
@@ -100,7 +106,7 @@ class FairClassifier(ModuleProblem):
             yield from super()._probe_weight(name, weights, y, samples, steps)
             return
         layers, total = list(weights.values()), steps.new_zeros(steps.numel())
-        for image, label in zip(*(part[samples][:, None] for part in self._data), strict=True):
+        for image, label in zip(*(part[samples][:, None] for part in self._examples), strict=True):
             features = _features(image, layers)
             inputs = functional.linear(features, *layers[4:6])
             logits, units = functional.linear(inputs.tanh(), *layers[6:8]), inputs.T

@@ -1,10 +1,11 @@
 """Any `torch.nn.Module` with a loss, as a problem whose x is the module's trainable weights."""
 
-import copy
-import functools
+import gc
+import itertools
+import warnings
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Literal
 
 import torch
 from numpy.typing import ArrayLike
@@ -12,19 +13,29 @@ from torch import Tensor, nn
 from torch.func import vmap
 
 from zoma_node import log
-from zoma_node.errors import InputError
+from zoma_node.errors import InputError, ObjectiveError, RunError, ZomaError
+from zoma_node.method import pieces
 from zoma_node.method.arrays import Arrays
+from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Array
 from zoma_node.method.oracle import Differences
+from zoma_node.problems import batch_norm as norms
+from zoma_node.problems import torch_data
 from zoma_node.problems.base import Problem
+from zoma_node.problems.batches import Batch, Where, mapped, moved
+from zoma_node.problems.borrowing import Guard, absent, borrowable, copy_with, tensors
+from zoma_node.problems.lazy_weights import lazy_weight
 from zoma_node.problems.scoring import Habits, Scored, Weights, observe
+from zoma_node.threads import release_memory
+
+_CALIBRATION_BATCHES = 32
 
 
 class ModuleProblem(Problem):
-    """Q = `loss(module, y, *sample)`, where a sample is one row of each tensor in `data`, as a batch of one.
+    """Q = `loss(module, y, *sample)`, where a sample is one row of `data` as a batch of one, or a minibatch.
 
-    The problem works on a copy of the module in evaluation mode, so dropout is off and batch norm uses
-    its stored statistics. Parameters with `requires_grad=False` are left out of x.
+    The problem works on a copy of the module with dropout off, and never changes the one given.
+    Parameters with `requires_grad=False` are left out of x. docs/torch.md is the manual.
     """
 
     library = "torch"
@@ -34,58 +45,198 @@ class ModuleProblem(Problem):
         self,
         module: nn.Module,
         loss: Callable[..., Tensor],
-        data: Sequence[ArrayLike | Tensor],
+        data: Any,
         *,
         dim_y: int = 0,
         metrics: Callable[[nn.Module, Tensor], Mapping[str, float]] | None = None,
+        batch_size: int | None = None,
+        batch_norm: Literal["auto", "batch", "frozen"] = "auto",
     ) -> None:
         if not isinstance(module, nn.Module):
             raise InputError(f"ModuleProblem takes a torch.nn.Module first, not {type(module).__name__}.")
-        self._scored, self._original = Scored(copy.deepcopy(module).eval(), loss), weakref.ref(module)
-        self._data = _tensors(data)
-        self._metrics = metrics
-        self._shapes = {name: p.shape for name, p in self._scored.named_parameters() if p.requires_grad}
-        self._sizes = [shape.numel() for shape in self._shapes.values()]
-        if not self._sizes:
+        self._data, self._metrics = torch_data.read(data, loss, batch_size), metrics
+        trained = {name: p.detach() for name, p in module.named_parameters("module") if p.requires_grad}
+        if not trained:
             raise InputError("the module has no trainable parameter. Set requires_grad on some.")
-        self.dim_x, self.dim_y, self.size = sum(self._sizes), dim_y, len(self._data[0])
-        first = self._scored.requires_grad_(False).get_parameter(next(iter(self._shapes)))
-        self._as_given: dict[str, Any] = {"device": first.device, "dtype": first.dtype}
-        self._vectorized = True
+        self._shapes = {name: weight.shape for name, weight in trained.items()}
+        self._sizes = [shape.numel() for shape in self._shapes.values()]
+        self.dim_x, self.dim_y = sum(self._sizes), dim_y
+        self.size = None if self._data.batch_size else self._data.rows
+        given, first = Scored(module, torch_data.by_name(loss)), next(iter(trained.values()))
+        self._as_given: Where = {"device": first.device, "dtype": first.dtype}
+        self._where = self._as_given
+        self._dtypes = {name: part.dtype for name, part in tensors(given).items()}
+        self._is_large = self.dim_x >= pieces.LARGE
+        self._borrows = sum(part.numel() for part in tensors(given).values()) >= pieces.LARGE
+        kept = borrowable(given) if self._borrows else {}
+        if self._is_large:  # every evaluation brings its own weights, so the copy needs none
+            self._start = trained
+            kept |= {name: absent(shape, self._where) for name, shape in self._shapes.items()}
+        else:
+            self._start = {name: weight.clone() for name, weight in trained.items()}
+            kept |= self._start
+        self._scored, self._original = copy_with(given, kept).eval(), weakref.ref(module)
+        self._scored.requires_grad_(False)
+        self._norms = norms.live_layers(given, batch_norm, self._data.batch_size)
+        norms.switch(self._scored, self._norms, live=True)
+        self._habits: Habits | None = None
+        self._vectorized = self._lazy = True
 
     def start(self) -> tuple[ArrayLike, ArrayLike]:
-        weights = [self._scored.get_parameter(name).flatten() for name in self._shapes]
-        return torch.cat(weights).cpu().numpy(), 0.0
+        if self._start_is_spent:
+            raise RunError("this problem has handed its weights to a node. Make a new one for its start.")
+        return torch.cat(
+            [w.flatten().to("cpu", self._where["dtype"]) for w in self._start.values()]
+        ).numpy(), 0.0
+
+    def _start_into(self, x: Array) -> tuple[ArrayLike | None, ArrayLike]:
+        if not self._is_large or self._overrides("start") or self._start_is_spent:
+            return self.start()
+        gc.collect()  # a module with cycles outlives the factory that made it
+        for name, weight in self._weights(x).items():
+            weight.copy_(self._start.pop(name))
+            release_memory()
+        self._start_is_spent = True
+        return None, 0.0
 
     def place(self, arrays: Arrays) -> None:
-        self._scored.to(arrays.device, arrays.dtype)
-        self._data = [arrays.put(p) if p.is_floating_point() else p.to(arrays.device) for p in self._data]
+        self._where = {"device": arrays.device, "dtype": arrays.dtype}
+        if self._is_large:  # `to` would spell out what holds the weights' places
+            places = {name: absent(shape, self._where) for name, shape in self._shapes.items()}
+            self._scored = copy_with(self._scored, self._borrowed() | places)
+        self._scored.to(**self._where)
+        self._data.place(self._where)
 
-    def module_at(self, x: ArrayLike | Tensor) -> nn.Module:
-        """A new module with the weights x, in the precision and on the device of the one given."""
-        scored = copy.deepcopy(self._scored, {id(self._scored._loss): ()}).to(**self._as_given)
-        if (x := torch.as_tensor(x)).shape != (self.dim_x,):
-            raise InputError(f"x has the shape {tuple(x.shape)}, and the module {self.dim_x:,} weights.")
-        for name, weight in self._weights(x.detach()).items():
-            scored.get_parameter(name).copy_(weight).requires_grad_()
-        return scored.module
+    def rows_of(self, sample: int) -> list[int]:
+        """The numbers of the rows behind a sample, such as one that an error names."""
+        return self._data.rows_of(int(sample))
+
+    def module_at(self, x: Any, y: ArrayLike | Tensor | None = None) -> nn.Module:
+        """A new module with the weights x, in the precision and on the device of the one given.
+
+        x may be a `zoma.Result`. y serves only to estimate the running statistics of batch norm.
+        """
+        state = tensors(self._scored) | self._trained(x, y)
+        return self._module({name: moved(part, self._as_given).clone() for name, part in state.items()})
+
+    def state_dict(self, x: Any, y: ArrayLike | Tensor | None = None) -> dict[str, Any]:
+        """What `load_state_dict` of the module given takes. The arguments are those of `module_at`."""
+        borrowed, trained = self._borrowed(), self._trained(x, y)
+        state = {
+            name: part.to(
+                self._as_given["device"], self._dtypes[name], copy=name in trained or name not in borrowed
+            )
+            for name, part in (tensors(self._scored) | trained).items()
+        }
+        return self._module(state).state_dict()
 
     def metrics(self, x: Array, y: Array) -> Mapping[str, float]:
+        if not self._metrics:
+            return {}
+        if self._borrows:
+            figures, written = self._metrics_in_place(x, y)
+            if not written:
+                return figures
         with torch.no_grad():
-            return self._metrics(self.module_at(x), y.to(**self._as_given)) if self._metrics else {}
+            return self._metrics(self.module_at(x, y), torch.as_tensor(y).to(**self._as_given))
+
+    def _measured(self, x: Array, y: Array) -> Mapping[str, float]:
+        if not (self._metrics and self._is_large) or self._overrides("metrics", "module_at"):
+            return super()._measured(x, y)
+        figures, written = self._metrics_in_place(x, y)
+        if written:
+            raise ObjectiveError(
+                f"the metrics function writes to {min(written).removeprefix('module.')}, and a large module "
+                "is lent to it, not copied. Leave the weights as they are, or change a copy.deepcopy of it."
+            )
+        return figures
+
+    @torch.no_grad()
+    def _metrics_in_place(self, x: Array, y: Array) -> tuple[Mapping[str, float], set[str]]:
+        """The figures, on a module that holds no weights of its own, and what they tried to change."""
+        assert self._metrics
+        lent = mapped(lambda part: moved(part, self._as_given), self._borrowed() | self._trained(x, y))
+        module, guard = self._module(lent).to(**self._as_given), Guard(lent)
+        with guard:
+            return self._metrics(module, torch.as_tensor(y).to(**self._as_given, copy=True)), guard.written
 
     @property
     def has_metrics(self) -> bool:
-        return self._metrics is not None or type(self).metrics is not ModuleProblem.metrics
+        return self._metrics is not None or self._overrides("metrics")
+
+    def _overrides(self, *names: str) -> bool:
+        return any(
+            getattr(getattr(self, n), "__func__", None) is not getattr(ModuleProblem, n) for n in names
+        )
+
+    def _borrowed(self) -> Weights:
+        return borrowable(self._scored) if self._borrows else {}
+
+    def _module(self, state: Weights) -> nn.Module:
+        scored = copy_with(self._scored, state)
+        norms.switch(scored, self._norms, live=False)
+        for name in self._shapes:
+            scored.get_parameter(name).requires_grad_()
+        return scored.module
+
+    @torch.no_grad()
+    def _trained(self, x: Any, y: Any) -> Weights:
+        """The weights, as views of x, and the running statistics that go with them."""
+        if hasattr(x, "x"):
+            x, y = x.x, x.y if y is None else y
+        if (x := torch.as_tensor(x).detach()).shape != (self.dim_x,):
+            raise InputError(f"x has the shape {tuple(x.shape)}, and the module {self.dim_x:,} weights.")
+        if not self._norms:
+            return self._weights(x)
+        y = torch.zeros(self.dim_y) if y is None else torch.as_tensor(y)
+        weights, y = self._weights(x.to(**self._where)), y.to(**self._where)
+        self._data.place(self._where)
+        self._observed(weights)
+        count = min(_CALIBRATION_BATCHES, -(-4 * self._data.rows // (self._data.batch_size or 1)))
+        with norms.averaging(self._scored, self._norms) as statistics:
+            for sample in range(count):
+                self._isolated_value(weights | statistics, y, sample)
+        return self._weights(x) | statistics
 
     def rows_at_once(self) -> int:
+        if self._start_is_spent:
+            return 1
         weight_bytes = (self.dim_x + self.dim_y) * self.arrays.host_dtype.itemsize
-        return max(1, self.memory_budget // (2 * weight_bytes + self._habits.activation_bytes))
+        return max(1, self.memory_budget // (2 * weight_bytes + self._observed(self._start).activation_bytes))
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
+        self._observed(self._weights(x[0]))
+        if self._is_large and len(x) == 1:
+            return self._isolated_value(self._weights(x[0]), y[0], int(samples[0]))[None]
         shared = len(x) > 1 and x.stride(0) == 0  # one x broadcast to every row: an ordinary batch
         weights = self._weights(x[0] if shared else x)
         return self._map(weights, () if shared else weights, y, samples, len(x))
+
+    def probed(self, probe: Probe, sample: Array) -> Array:
+        if not self._lazy or self._overrides("values", "evaluate"):
+            return super().probed(probe, sample)
+        x, y = probe.z[: self.dim_x], probe.part(slice(self.dim_x, len(probe.z)))
+        self._last_samples = sample
+        self._observed(weights := self._weights(x))
+        if probe.moves[0]:
+            places = zip(self._shapes.items(), itertools.accumulate(self._sizes, initial=0), strict=False)
+            weights = {name: lazy_weight(probe, start, shape) for (name, shape), start in places}
+        try:
+            value = self._isolated_value(weights, y, int(sample[0]))
+        except Exception as error:
+            if not probe.moves[0] or isinstance(error, ZomaError):
+                self._values_asked += 1
+                raise
+            refusal = str(error)
+        else:
+            self._values_asked += 1
+            return self.checked(self.arrays.numbers(value[None]), x)
+        values = super().probed(probe, sample)  # a plain mistake in the loss is raised again here
+        self._lazy = False
+        log.warning(
+            "each probe takes a copy of all the weights, because the module needs them so: %s", refusal
+        )
+        return values
 
     def coordinate_differences(self, z: Array, samples: Array, deltas: Array) -> Differences:
         """One weight tensor is probed at a time, so the layers before it are evaluated only once."""
@@ -105,7 +256,7 @@ class ModuleProblem(Problem):
     ) -> Iterator[Differences]:
         """The differences for the entries of one weight tensor, a chunk at a time."""
         flat, steps = weights[name].flatten(), steps.flatten()
-        pair_bytes = 2 * (flat.nbytes + self._habits.activation_bytes)
+        pair_bytes = 2 * (flat.nbytes + self._observed(weights).activation_bytes)
         pairs = max(1, min(len(flat), self.memory_budget // pair_bytes))
         copies = flat.repeat(2 * pairs, 1)  # scratch: each probe changes one entry, and puts it back
         for start in range(0, len(flat), pairs):
@@ -130,11 +281,13 @@ class ModuleProblem(Problem):
         """`count` values. The `varied` weights have a row for each, and y and `samples` may have."""
         axes: dict[str, int | None] = dict.fromkeys(weights) | dict.fromkeys(varied, 0)
         y_axis, sample_axis = 0 if y.ndim == 2 else None, 0 if len(samples) == count else None
+        assert self._habits
         refusal = "it changes its own state or y" if self._vectorized and self._habits.writes else None
-        if self._vectorized and not refusal:
-            rows = [part[samples] if sample_axis is None else part[samples][:, None] for part in self._data]
+        if self._vectorized and not refusal and (rows := self._rows(samples, sample_axis)) is not None:
             try:
-                values: Tensor = vmap(self._scored.at, (axes, y_axis, sample_axis))(weights, y, rows)
+                with warnings.catch_warnings():  # torch's note that it loops over an operation itself
+                    warnings.filterwarnings("ignore", "There is a performance drop")
+                    values: Tensor = vmap(self._scored.at, (axes, y_axis, sample_axis))(weights, y, rows)
                 return values
             except RuntimeError as error:
                 refusal = f"vmap refused it: {error}"
@@ -144,31 +297,35 @@ class ModuleProblem(Problem):
             singles.append(self._isolated_value(own, y if y_axis is None else y[at], sample))
         if refusal:  # said only now, since a plain mistake in the loss would have been raised again
             self._vectorized = False
-            log.warning("evaluating the module one probe at a time, because %s", refusal)
+            # A large module gains little from vmap, and a library's is not the user's to rewrite.
+            theirs = any(type(part).__module__.startswith("transformers.") for part in self._scored.modules())
+            say = log.info if theirs or self._borrows else log.warning
+            say("evaluating the module one probe at a time, because %s", refusal)
         return torch.stack(singles)
 
+    def _rows(self, samples: Tensor, axis: int | None) -> Batch | None:
+        rows = self._data.stacked(samples)
+        if axis is not None:
+            return rows
+        return self._data.one(int(samples[0])) if rows is None else mapped(lambda part: part[0], rows)
+
+    @torch.no_grad()
     def _isolated_value(self, weights: Weights, y: Tensor, sample: int) -> Tensor:
         """A module that is random or stateful even in evaluation mode is the same for every probe."""
+        assert self._habits
         if written := self._habits.writes - {"y"}:
-            state = dict(self._scored.named_parameters()) | dict(self._scored.named_buffers()) | weights
+            state = tensors(self._scored) | weights
             weights = weights | {name: state[name].clone() for name in written}
         with torch.random.fork_rng([y.device] if y.is_cuda else []):
             (torch.default_generator if y.is_cpu else torch).manual_seed(sample)
-            return self._scored.at(weights, y.clone(), self._row(sample))
+            return self._scored.at(weights, y.clone(), self._data.one(sample))
 
-    def _row(self, sample: int) -> list[Tensor]:
-        return [part[sample : sample + 1].clone() for part in self._data]
-
-    @functools.cached_property
-    def _habits(self) -> Habits:
-        return observe(self._scored, self._original(), self.arrays.zeros(self.dim_y), self._row(0))
-
-
-def _tensors(data: Any) -> list[Tensor]:
-    parts = [data] if hasattr(data, "shape") else getattr(data, "tensors", data)  # the latter: TensorDataset
-    if not isinstance(parts, list | tuple) or not parts:
-        raise InputError(f"ModuleProblem's data is {type(data).__name__}. Give tensors: (inputs, labels).")
-    tensors = [torch.as_tensor(part).detach() for part in parts]
-    if len(lengths := {len(part) if part.ndim else 0 for part in tensors}) != 1 or 0 in lengths:
-        raise InputError(f"the data tensors have the lengths {sorted(lengths)}. Give each a row a sample.")
-    return tensors
+    def _observed(self, weights: Weights) -> Habits:
+        """Only a large module needs the weights, since it has none of its own."""
+        if self._habits is None:
+            borrowed = self._borrowed()
+            if self._is_large:
+                borrowed |= {name: moved(weight, self._where) for name, weight in weights.items()}
+            y = torch.zeros(self.dim_y, **self._where)
+            self._habits = observe(self._scored, self._original(), borrowed, y, self._data.one(0))
+        return self._habits

@@ -1,5 +1,6 @@
 """A module with its loss, and one evaluation to learn how the pair behaves."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from zoma_node.errors import ObjectiveError
+from zoma_node.problems.batches import Batch
+from zoma_node.problems.borrowing import Guard, tensors
 
 Weights = dict[str, Tensor]
 
@@ -17,10 +20,11 @@ class Scored(nn.Module):
 
     def __init__(self, module: nn.Module, loss: Callable[..., Tensor]) -> None:
         super().__init__()
-        self.module, self._loss = module, (loss,)  # the tuple keeps a loss's own parameters out of x
+        # Inside a function, a loss's own parameters stay out of x, and copies of the module share the loss.
+        self.module, self._loss = module, lambda *arguments: loss(*arguments)
         self._aliases = _aliases(self)
 
-    def at(self, weights: Weights, y: Tensor, sample: list[Tensor]) -> Tensor:
+    def at(self, weights: Weights, y: Tensor, sample: Batch) -> Tensor:
         """The value with `weights` in place of the module's own. Notes there what the module replaces."""
         given = weights | {alias: weights[name] for alias, name in self._aliases.items() if name in weights}
         # torch's own tying leaves the given weights in a layer that is used under two names.
@@ -28,8 +32,8 @@ class Scored(nn.Module):
         weights.update({name: given[name] for name in weights})
         return value
 
-    def forward(self, y: Tensor, *sample: Tensor) -> Tensor:
-        value = self._loss[0](self.module, y, *sample)
+    def forward(self, y: Tensor, *sample: Any) -> Tensor:
+        value = self._loss(self.module, y, *sample)
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ObjectiveError(f"the loss returned {found}. Return a tensor with one number.")
@@ -55,8 +59,10 @@ class Habits(NamedTuple):
 
 
 @torch.no_grad()
-def observe(scored: Scored, original: nn.Module | None, y: Tensor, sample: list[Tensor]) -> Habits:
-    """Evaluates once, on copies. `original` is the user's own module, which `scored` holds a copy of."""
+def observe(
+    scored: Scored, original: nn.Module | None, borrowed: Weights, y: Tensor, sample: Batch
+) -> Habits:
+    """Evaluates once, on `borrowed` and on copies of the other tensors. `original` is the user's module."""
     sizes: list[int] = []
     calls_of_original: list[bool] = []
 
@@ -64,15 +70,18 @@ def observe(scored: Scored, original: nn.Module | None, y: Tensor, sample: list[
         outputs = output if isinstance(output, tuple) else (output,)
         sizes.extend(part.nbytes for part in outputs if isinstance(part, Tensor))
 
-    given = {name: part.clone() for name, part in (*scored.named_parameters(), *scored.named_buffers())}
-    versions = {name: part._version for name, part in (given | {"y": y}).items()}
-    after = dict(given)
+    copies = {name: part.clone() for name, part in tensors(scored).items() if name not in borrowed}
+    versions = {name: part._version for name, part in (copies | {"y": y}).items()}
+    given, after, guard = copies | borrowed, copies | borrowed, Guard(borrowed)
     watched = [part for part in scored.module.modules() if not isinstance(part, torch.jit.ScriptModule)]
     hooks = [part.register_forward_hook(note) for part in watched]
     if original is not None and watched:
         hooks.append(original.register_forward_pre_hook(lambda *_: calls_of_original.append(True)))
     try:
-        with torch.random.fork_rng([y.device] if y.is_cuda else []):
+        with (
+            torch.random.fork_rng([y.device] if y.is_cuda else []),
+            guard if borrowed else contextlib.nullcontext(),
+        ):
             scored.at(after, y, sample)
     finally:
         for hook in hooks:
@@ -81,5 +90,6 @@ def observe(scored: Scored, original: nn.Module | None, y: Tensor, sample: list[
             raise ObjectiveError(
                 "the loss calls your own module, whose weights never change. Call its first argument."
             )
-    writes = {name for name, part in (given | {"y": y}).items() if part._version != versions[name]}
-    return Habits(sum(sizes), frozenset(writes | {name for name in given if after[name] is not given[name]}))
+    writes = {name for name, part in (copies | {"y": y}).items() if part._version != versions[name]}
+    replaced = {name for name in given if after[name] is not given[name]}
+    return Habits(sum(sizes), frozenset(writes | replaced | guard.written))
