@@ -83,9 +83,7 @@ def test_a_probe_has_the_value_of_its_whole_point(name, all_is_large, caplog):
             for weight, part in zip(trained, point[:-4].split([p.numel() for p in trained]), strict=True):
                 weight.copy_(part.view_as(weight))
             torch.manual_seed(3)
-            expected = loss(
-                truth.requires_grad_(False), point[-4:], INPUTS[3:4].double(), TARGETS[3].double()
-            )
+            expected = loss(truth, point[-4:], INPUTS[3:4].double(), TARGETS[3].double())
         torch.testing.assert_close(problem.probed(probe, torch.tensor([3])), expected[None])
     assert torch.equal(z, before) and problem._values_asked == 3
     torch.testing.assert_close(module.state_dict(), state, atol=0, rtol=0)

@@ -12,7 +12,7 @@ from zoma_node.method.pieces import pieces
 from zoma_node.problems.batches import mapped
 
 _SMALL = 1 << 12  # entries of a weight that is not worth putting off
-_BLOCK = 1 << 22  # entries of a matrix that are multiplied at a time
+_BLOCK = 1 << 20  # entries of a matrix that are multiplied at a time
 _ROW_COST = 1 << 15  # entries that could be spelled out in the time that it takes to begin a row
 _USES = 2  # as of tied embeddings. A weight that is used more often, as in a recurrence, is kept
 _aten = torch.ops.aten
