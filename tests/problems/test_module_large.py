@@ -44,6 +44,7 @@ MODULES = (VECTORISED | OTHERS) | {
 @pytest.fixture
 def all_is_large(monkeypatch):
     monkeypatch.setattr(pieces, "LARGE", 1)
+    monkeypatch.setattr("zoma_node.problems.module._LAZY_BYTES", 0)
     for name, size in {"_SMALL": 0, "_BLOCK": 8, "_ROW_COST": 0}.items():
         monkeypatch.setattr(lazy_weights, name, size)
 
@@ -116,10 +117,11 @@ def test_a_failing_probe_is_named(all_is_large, caplog):
         assert problem._last_samples == 2 and not caplog.text
 
 
-def test_a_large_module_is_never_held_twice():
+def test_a_large_module_is_never_held_twice(monkeypatch):
     def metrics(module, y):
         return {"value": module(torch.ones(256)).sum()}
 
+    monkeypatch.setattr("zoma_node.problems.module._LAZY_BYTES", 0)
     module = nn.Sequential(*(nn.Linear(256, 256) for _ in range(8)))
     start, value = nn.utils.parameters_to_vector(module.parameters()), metrics(module, None)["value"].item()
     start, storage = start.detach(), weakref.ref(module[0].weight.untyped_storage())

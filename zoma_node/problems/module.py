@@ -29,6 +29,7 @@ from zoma_node.problems.scoring import Habits, Scored, Weights, observe
 from zoma_node.threads import release_memory
 
 _CALIBRATION_BATCHES = 32
+_LAZY_BYTES = 64 << 20  # a smaller copy of the weights costs less than what torch imports for lazy ones
 
 
 class ModuleProblem(Problem):
@@ -213,7 +214,8 @@ class ModuleProblem(Problem):
         return self._map(weights, () if shared else weights, y, samples, len(x))
 
     def probed(self, probe: Probe, sample: Array) -> Array:
-        if not self._lazy or self._overrides("values", "evaluate"):
+        lazy = self._lazy and probe.z.nbytes >= _LAZY_BYTES
+        if (probe.moves[0] and not lazy) or self._overrides("values", "evaluate"):
             return super().probed(probe, sample)
         x, y = probe.z[: self.dim_x], probe.part(slice(self.dim_x, len(probe.z)))
         self._last_samples = sample
