@@ -47,10 +47,11 @@ CLAIMS = {check.__name__: check for check in (saddle, forest, network, controlle
 
 def test_every_example_is_listed_and_checked():
     present = {path.stem for path in EXAMPLES.iterdir()} - {"README", "runs", "__pycache__"}
-    assert present == set(CLAIMS) == {re.split(r"[/.]", command.split()[-1])[0] for command in COMMANDS}
+    listed = {re.split(r"[/.]", command.split()[-1])[0] for command in COMMANDS}
+    assert present == listed == {*CLAIMS, "language"}  # which test_language.py runs
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", [command for command in COMMANDS if "language" not in command])
 def test_an_example_does_what_it_says(tmp_path, command):
     shutil.copytree(EXAMPLES, tmp_path, ignore=shutil.ignore_patterns("runs"), dirs_exist_ok=True)
     program, *words = shlex.split(command)

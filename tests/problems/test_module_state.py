@@ -1,12 +1,15 @@
 """Batch norm, and the way back into the user's module. The truth is that module, run plainly."""
 
 import copy
+import re
+import runpy
 
 import pytest
 import torch
 from torch import nn
 
 import zoma
+from tests.needs import ROOT
 from tests.problems.helpers import experiment
 from zoma_node.method import pieces
 from zoma_node.problems.placement import place
@@ -78,3 +81,11 @@ def test_a_result_loads_strictly_into_the_user_s_module(large, monkeypatch):
     module.load_state_dict(state)
     found = loss(module.eval(), torch.zeros(0), INPUTS).item()
     assert found == pytest.approx(result.metrics["loss"], rel=1e-4) and found < result.history["loss"][0]
+
+
+def test_the_script_of_the_manual(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "torch.md").read_text(), re.DOTALL)
+    (tmp_path / "regression.py").write_text(code)
+    result = runpy.run_path("regression.py", run_name="__main__")["result"]
+    assert result.metrics["loss"] < result.history["loss"][0] / 2 and not result.summary["warnings"]
