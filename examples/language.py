@@ -1,7 +1,7 @@
 """A Hugging Face language model, trained for the worst of three kinds of text that Python itself ships.
 
     python language.py                        a small GPT-2 on bytes, from scratch and offline
-    python language.py --lora 4 --step 0.03   only a LoRA adapter of rank 4 (needs peft)
+    python language.py --lora 4               only a LoRA adapter of rank 4 (needs peft)
     python language.py --checkpoint gpt2      a pretrained model with its tokenizer: a name or a folder
 
 x is the trainable weights, and y weighs the kinds of text. The nodes exchange only a few numbers a round.

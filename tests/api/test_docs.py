@@ -26,8 +26,6 @@ def test_an_experiment_of_the_problems_page(name):
     assert not result.summary["warnings"]
     if name == "portfolio.yaml":
         assert result.x.argmax() == 2 and result.metrics["worst_return"] > result.history["worst_return"][0]
-    elif name == "regression.yaml":
-        assert result.metrics["loss"] < result.history["loss"][0] / 2
     else:
         np.testing.assert_allclose(np.r_[result.x, result.y], 1, atol=1e-6)
 

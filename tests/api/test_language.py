@@ -25,7 +25,7 @@ def tokenizer():
     return PreTrainedTokenizerFast(tokenizer_object=words, pad_token="?")
 
 
-@pytest.mark.parametrize(("lora", "step"), [(0, None), (4, 0.03)])
+@pytest.mark.parametrize(("lora", "step"), [(0, None), (4, None)])
 def test_the_held_out_loss_falls_and_the_weights_load_back(example, lora, step, recwarn):
     options = example["OPTIONS"] | {"lora": lora}
     result = (

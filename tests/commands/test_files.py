@@ -126,5 +126,5 @@ def test_a_pickle_in_a_checkpoint_is_never_loaded(tmp_path):
             return (tmp_path / "sprung").touch, ()
 
     checkpoints = Checkpoints(tmp_path)
-    checkpoints.save(Mark(5, 1), {"z": np.array([Trap()])})
+    np.savez(tmp_path / "round-000000005-epoch-1.npz", format=1, mark=[5, 1], z=np.array([Trap()]))
     assert checkpoints.listed() and not checkpoints.intact() and not (tmp_path / "sprung").exists()

@@ -92,7 +92,7 @@ class Disk:
 
     def load(self, mark):
         assert mark not in self.corrupt
-        return self.files[mark]
+        return {name: array.copy() for name, array in self.files[mark].items()}
 
     def save(self, mark, arrays):
         self.before_write()

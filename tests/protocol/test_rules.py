@@ -108,12 +108,12 @@ def test_recovery_goes_back_to_the_newest_checkpoint_that_all_hold(torn, expecte
 
 def test_checkpoints_are_kept_until_two_later_ones_are_known_to_be_everywhere():
     marks = [Mark(round_, 1) for round_ in range(1, 8)]
-    assert sorted(outdated(marks, [], marks[-1], diameter=3)) == marks[:2]
-    assert not outdated(marks, [], marks[-1], diameter=7)
+    assert sorted(outdated(marks, [], marks[-1], lag=3)) == marks[:2]
+    assert not outdated(marks, [], marks[-1], lag=7)
     # After a recovery from round 4, what the old epoch left stays until the new one has got further.
     held = [*marks, Mark(5, 2), Mark(6, 2)]
-    assert not outdated(held, marks[2:4], held[-1], diameter=2)
-    assert set(held) - outdated(held, marks[2:4], held[-1], diameter=1) == {Mark(4, 1), *held[-2:]}
+    assert not outdated(held, marks[2:4], held[-1], lag=2)
+    assert set(held) - outdated(held, marks[2:4], held[-1], lag=1) == {Mark(4, 1), *held[-2:]}
 
 
 def test_a_slow_link_is_sent_nothing_twice():

@@ -1,5 +1,7 @@
 """`zoma simulate` on more nodes than one machine could start."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -51,7 +53,7 @@ def test_a_long_coordinate_pass_shows_its_progress(tmp_path):
         def update(self, round_, rounds, metrics, note=""):
             notes.append(note)
 
-    code = "def loss(x, y, sample, node):\n    return x[:, 0]"
-    file = write_game(tmp_path, 2, code, {"dim_x": 10_000}, rounds=1)
+    code = "import time\ndef loss(x, y, sample, node):\n    time.sleep(0.1 * node)\n    return x[:, 0]"
+    file = write_game(tmp_path, 2, code, {"dim_x": 4000}, rounds=1)
     simulate(load_experiment(file), RunDirectory(tmp_path / "run"), Noting())
-    assert {"node 0: coordinate pass 50%", "node 1: coordinate pass 100%"} <= set(notes)
+    assert any(re.fullmatch(r"node 1: coordinate pass \d+%, about \d+ s left", note) for note in notes)

@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -56,8 +56,10 @@ class Checkpoints:
         path = self._path(mark)
         try:
             with zipfile.ZipFile(path) as archive:
-                if archive.testzip() is not None:
-                    raise ValueError("checksum")
+                if archive.testzip() is not None or any(
+                    map(_is_pickled, map(archive.open, archive.namelist()))
+                ):
+                    raise ValueError("content")
             with np.load(path, allow_pickle=False) as stored:
                 count, wanted = (
                     len(stored),
@@ -75,3 +77,8 @@ class Checkpoints:
             return None
         check_format(path, version, FORMAT)
         return arrays
+
+
+def _is_pickled(member: IO[bytes]) -> bool:
+    with member:
+        return b"'descr': '|O'" in member.read(128)

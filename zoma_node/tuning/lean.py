@@ -25,7 +25,7 @@ from zoma_node.method.strategies import Strategy
 from zoma_node.tuning.starting import NOISY, room
 from zoma_node.tuning.state import Given, Pair
 
-LEAN = 5000  # unknowns, from which on this rule is used
+LEAN = 1000  # unknowns, from which on this rule is used
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 3, 100
 _MOST_LOOKS = 32
 _AHEAD = 1.2  # times the step that is best for the next round alone, which is too timid for a long run

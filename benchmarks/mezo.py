@@ -1,0 +1,34 @@
+"""A plain MeZO loop (Malladi et al., 2023) on one machine: weights are perturbed in place, from a seed."""
+
+import numpy as np
+import torch
+
+_PROBE = 1e-3
+
+
+class Mezo:
+    def __init__(self, model, loss, batches, step: float, directions: int = 1, seed: int = 0) -> None:
+        """`batches(rng)` draws a minibatch, and `loss(model, batch)` is its value."""
+        self.model, self._loss, self._batches = model.eval(), loss, batches
+        self._step, self._directions, self._rng = step, directions, np.random.default_rng(seed)
+        self._weights = [weight for weight in model.parameters() if weight.requires_grad]
+
+    @torch.no_grad()
+    def step(self) -> None:
+        """Two forward passes for each direction."""
+        slopes = {}
+        for seed in self._rng.integers(1 << 62, size=self._directions).tolist():
+            batch = self._batches(self._rng)
+            self._move(seed, _PROBE)
+            ahead = self._loss(self.model, batch).item()
+            self._move(seed, -2 * _PROBE)
+            behind = self._loss(self.model, batch).item()
+            self._move(seed, _PROBE)
+            slopes[seed] = (ahead - behind) / (2 * _PROBE)
+        for seed, slope in slopes.items():
+            self._move(seed, -self._step * slope / self._directions)
+
+    def _move(self, seed: int, by: float) -> None:
+        generator = torch.Generator().manual_seed(seed)
+        for weight in self._weights:
+            weight.add_(torch.randn(weight.shape, generator=generator), alpha=by)
