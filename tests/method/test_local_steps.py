@@ -52,7 +52,9 @@ def test_they_keep_the_solution_under_active_constraints(tmp_path, strategy):
     file = quadratic(tmp_path, constraints, rounds=1500)
     wanted = models(simulated(file))
     assert np.linalg.norm(wanted[0, :3]) == pytest.approx(0.1)
-    np.testing.assert_allclose(models(simulated(file, f"strategy={strategy}", "local_steps=8")), wanted, atol=1e-6)
+    np.testing.assert_allclose(
+        models(simulated(file, f"strategy={strategy}", "local_steps=8")), wanted, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)

@@ -32,7 +32,11 @@ def quadratic(folder, **settings):
 def test_those_that_remain_reach_their_own_saddle_point(tmp_path, settings):
     result = zoma.Result(simulated(quadratic(tmp_path, presence=LEAVING, rounds=800, **settings)))
     assert np.abs(np.r_[result.x, result.y] - paper.saddle_of([0, 1, 3, 4, 5])).max() < 1e-6
-    assert result.present.tolist() == [node != 2 for node in range(6)] == (~np.isnan(result.node_x[:, 0])).tolist()
+    assert (
+        result.present.tolist()
+        == [node != 2 for node in range(6)]
+        == (~np.isnan(result.node_x[:, 0])).tolist()
+    )
     assert result.summary["presence"][2] == {"round": 90, "absent": ["2"], "cut": [["3", "4"]], "anew": ["1"]}
     assert result.verdict == "converged" and len(warnings := result.summary["warnings"]) == 1
     assert "node 2 was absent at the end, so the result is that of the other 5 nodes of 6" in warnings[0]
@@ -46,7 +50,9 @@ def test_a_stage_is_a_run_of_its_own_from_the_models_before_it(tmp_path):
     run = simulated(write_game(tmp_path, code=paper.QUADRATIC, problem=paper.SIZES, **settings))
     without = w[:5, :5] + np.diag(w[:5, 5])
     z = paper.unified("ed", without, np.zeros((5, 5)), steps, 7)
-    np.testing.assert_allclose(models(run), paper.unified("ed", w, z[[0, 1, 2, 3, 4, 4]], steps, 5), atol=1e-10)
+    np.testing.assert_allclose(
+        models(run), paper.unified("ed", w, z[[0, 1, 2, 3, 4, 4]], steps, 5), atol=1e-10
+    )
     assert summary(run)["oracle_calls"] == (7 * 5 + 5 * 6) * 10
     assert summary(run)["bytes"]["payload"] == (7 * 12 + 1 + 5 * 14) * 5 * 8 and not summary(run)["warnings"]
 

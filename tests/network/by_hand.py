@@ -91,7 +91,9 @@ class Nodes:
         zoma("collect", self.out)
         ours, replay = summary(self.out), simulated(self.out / "experiment.yaml")
         np.testing.assert_array_equal(models(self.out), models(replay))
-        assert ours["presence"] == summary(replay)["presence"] and ours["metrics"] == summary(replay)["metrics"]
+        assert (
+            ours["presence"] == summary(replay)["presence"] and ours["metrics"] == summary(replay)["metrics"]
+        )
         return ours
 
     def finish_as_undisturbed(self):

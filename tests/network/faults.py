@@ -57,7 +57,10 @@ def churn(folder, faults, seed, **settings):
     """
     rng, done, names = random.Random(seed), Counter(), "abcdefg"
     settings |= {"min_nodes": 4, "rounds": 1000 + 700 * faults, "timeouts": {"start": 60, "peer": 3}}
-    settings |= {"graph": {"edges": [[k, (k + hop) % 7] for k in range(7) for hop in (1, 2)]}, "checkpoint_every": 20}
+    settings |= {
+        "graph": {"edges": [[k, (k + hop) % 7] for k in range(7) for hop in (1, 2)]},
+        "checkpoint_every": 20,
+    }
     with in_namespaces(folder, names, **settings) as nodes, contextlib.ExitStack() as stack:
         hidden = [stack.enter_context(behind_nat(nodes.net, k)) for k in (0, 3)]
         content = yaml.safe_load(nodes.file.read_text())
@@ -118,11 +121,19 @@ def main():
         print(
             f"{settings}: the same bits after {dict(done)}, in {time.monotonic() - began:.0f} s", flush=True
         )
-    for at, settings in enumerate([{"local_steps": 3, "compression": "int8"}, {"strategy": "scalars", "step_x": "auto", "estimator": {"batch": 1}}]):
+    for at, settings in enumerate(
+        [
+            {"local_steps": 3, "compression": "int8"},
+            {"strategy": "scalars", "step_x": "auto", "estimator": {"batch": 1}},
+        ]
+    ):
         began = time.monotonic()
         with tempfile.TemporaryDirectory() as folder:
             done = churn(Path(folder), given.faults // 3, f"{given.seed}/{at}", **settings)
-        print(f"{settings}: the replay's bits after {dict(done)}, in {time.monotonic() - began:.0f} s", flush=True)
+        print(
+            f"{settings}: the replay's bits after {dict(done)}, in {time.monotonic() - began:.0f} s",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -30,7 +30,12 @@ BRIEF = {"start": 60, "peer": 3}
 
 
 def test_twelve_nodes_lose_a_quarter_and_take_one_back_wiped(tmp_path):
-    settings = {"code": paper.QUADRATIC + HOLDING, "problem": paper.SIZES, "estimator": "gda", "timeouts": BRIEF}
+    settings = {
+        "code": paper.QUADRATIC + HOLDING,
+        "problem": paper.SIZES,
+        "estimator": "gda",
+        "timeouts": BRIEF,
+    }
     settings |= {"step_x": 0.1, "step_y": 0.1, "rounds": 2000, "record_every": 20, "checkpoint_every": 100}
     with in_namespaces(tmp_path, "abcdefghijkl", graph="torus", min_nodes=7, **settings) as nodes:
         (tmp_path / "hold").write_text("0.02")
@@ -67,7 +72,9 @@ def test_the_smaller_part_stops_and_rejoins_and_collect_does_without_a_folder(tm
         nodes.net.partition([0, 1])
         for name in "ab":
             said = finished(nodes.processes[name], 1)
-            assert "only 2 of the 5 nodes are connected here, and min_nodes is 3" in said and "--resume" in said
+            assert (
+                "only 2 of the 5 nodes are connected here, and min_nodes is 3" in said and "--resume" in said
+            )
         nodes.net.heal()
         nodes.resume("b")
         nodes.wait_for_absence_of("a")
@@ -93,19 +100,30 @@ def test_a_run_begins_without_a_node_whose_data_is_then_scaled_like_the_others(t
     assert "without c from round 0; all from round 300" in said
     again = summary(tmp_path / "launched")
     assert again["metrics"]["grad_norm"] < 0.02 and not again["warnings"]
-    np.testing.assert_array_equal(models(tmp_path / "launched"), models(simulated(tmp_path / "launched/experiment.yaml")))
+    np.testing.assert_array_equal(
+        models(tmp_path / "launched"), models(simulated(tmp_path / "launched/experiment.yaml"))
+    )
 
 
 def test_a_launcher_goes_on_without_a_node_of_a_large_model(tmp_path):
-    code = "import time\ndef loss(x, y, sample, node):\n    time.sleep(0.03)\n    return x[node] + x[:9] @ x[:9]"
+    code = (
+        "import time\ndef loss(x, y, sample, node):\n    time.sleep(0.03)\n    return x[node] + x[:9] @ x[:9]"
+    )
     problem = {"dim_x": 500_000, "dim_y": 0, "batched": False}
-    settings = {"estimator": {"method": "gda", "start": "directions", "batch": 1}, "timeouts": BRIEF, "restarts": 0}
+    settings = {
+        "estimator": {"method": "gda", "start": "directions", "batch": 1},
+        "timeouts": BRIEF,
+        "restarts": 0,
+    }
     file = write_game(tmp_path, 3, code, problem, min_nodes=2, rounds=50, dtype="float32", **settings)
     with started("run", file, "--out", out := tmp_path / "run") as process:
         wait_for_round(out, 0, 10)
         os.kill(node_pid(out, 0), signal.SIGKILL)
         said = finished(process)
-    assert "going on without node 0: node 0 was killed by SIGKILL" in said and "node 0 was absent at the end" in said
+    assert (
+        "going on without node 0: node 0 was killed by SIGKILL" in said
+        and "node 0 was absent at the end" in said
+    )
     zoma("simulate", out, "--out", tmp_path / "replay")
     np.testing.assert_array_equal(models(out), models(tmp_path / "replay"))
     assert np.isnan(models(out)[0]).all() and np.isfinite(models(out)[1:]).all()
