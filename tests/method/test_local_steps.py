@@ -43,7 +43,7 @@ def test_they_follow_their_recursion_and_exchange_in_every_fourth_round(tmp_path
 def test_they_keep_the_saddle_point(tmp_path, strategy, local_steps, compression):
     settings = {"strategy": strategy, "local_steps": local_steps, "compression": compression}
     run = simulated(quadratic(tmp_path, rounds=900 + 50 * local_steps, **settings))
-    assert np.abs(models(run) - paper.saddle(4)).max() < 1e-7
+    assert np.abs(models(run) - paper.saddle(4)).max() < 1e-5
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)

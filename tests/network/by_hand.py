@@ -79,10 +79,11 @@ class Nodes:
         absent = sorted(map(self.names.index, names))
 
         def is_there(name):
+            assert self.processes[name].poll() is None, self.processes[name].stdout.read()
             status = node_status(self.out, name)
             return status.get("state") == "running" and status["run"]["stages"][-1][1] == absent
 
-        wait_until(lambda: all(map(is_there, set(self.names) - {*names})), f"a stage without {names}", 120)
+        wait_until(lambda: all(map(is_there, set(self.names) - {*names})), f"a stage without {names}", 90)
 
     def finish_as_replayed(self, gone=""):
         """The summary. A simulation of the collected run must have its bits."""

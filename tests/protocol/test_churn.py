@@ -1,4 +1,4 @@
-"""`min_nodes` under seeded schedules of losses, returns, wiped folders and partitions, and its rules one by one."""
+"""`min_nodes` under seeded schedules of losses, returns, wiped folders and partitions, and rule by rule."""
 
 import random
 from collections import Counter

@@ -162,9 +162,8 @@ class Participant:
         goes_on = 0 < first < self.schedule.rounds and not state.course.ending
         kept = goes_on and first in self._folder.snapshot_rounds()
         kept = kept and not any(own.round == first and own.ending for own in self._folder.records())
-        opens_stage = (
-            0 < first == (stage := self._stages[-1]).round
-        )  # the stage before has recorded this round
+        stage = self._stages[-1]
+        opens_stage = 0 < first == stage.round  # the stage before has recorded this round
         self._folder.forget_after(first if kept or opens_stage else first - 1)
         if self._experiment.settings.min_nodes:
             self._status.run.epoch, self._status.run.stages = self._peers.epoch, self._stages
