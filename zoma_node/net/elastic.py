@@ -129,7 +129,7 @@ class Elastic(Protocol):
             self._end(now, status.failure)
         elif status.failure:
             bond.answered_at = float("-inf")
-            if bond.linked:
+            if bond.linked and self._is_enough is not False:  # or we are about to stop as it has
                 self.partners.pop(peer, None)
                 self._enter(self.epoch + 1)
         elif is_new and bond.linked:

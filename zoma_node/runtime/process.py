@@ -165,7 +165,8 @@ def _keys(experiment: Experiment, index: int, folder: Path) -> Keys | None:
         if node.address is None and not node.dial_only:
             raise InputError(
                 f"the topology gives node {node.name} no address. List the nodes as "
-                '{name: a, address: "host:port"}, or let `zoma run` choose ports on this machine.'
+                '{name: a, address: "host:port"}, or let `zoma run` choose ports on this machine. '
+                "A node that cannot be dialled takes `dial_only: true`."
             )
     encrypted = experiment.settings.security != "none"
     return load_keys(folder, topology.names[index], neighbours) if encrypted else None
