@@ -69,6 +69,7 @@ def test_the_smaller_part_stops_and_rejoins_and_collect_does_without_a_folder(tm
         (tmp_path / "hold").write_text("0.01" if "seed" in settings else "0.03")
         nodes.start()
         nodes.wait_for_absence_of()
+        wait_for_round(nodes.out, "a", 25)
         nodes.net.partition([0, 1])
         for name in "ab":
             said = finished(nodes.processes[name], 1)
@@ -130,7 +131,7 @@ def test_a_launcher_goes_on_without_a_node_of_a_large_model(tmp_path):
 
 
 def test_a_waiting_node_names_the_one_that_is_really_missing(tmp_path):
-    with on_loopback(tmp_path, "abcd", graph="path") as nodes:
+    with on_loopback(tmp_path, "abcd", graph="line") as nodes:
         nodes.start_held(2)
         nodes.kill("d")
         wait_until(lambda: node_status(nodes.out, "a")["waiting_for"] == ["d"], "node a to know")

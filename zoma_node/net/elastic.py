@@ -207,17 +207,17 @@ class Elastic(Protocol):
         )
         for poll in self.polls[RESUMING:]:
             poll.diameter = group.among(self._topology).diameter
-        here, way_on = nodes - len(group.absent), f"Bring back more of {self._named(group.absent)}."
+        here, way_on = nodes - len(group.absent), f"bring back more of {self._named(group.absent)}."
         self._shortfall = ""
         if here < self._least:
             self._shortfall = (
                 f"only {here} of the {nodes} nodes are connected here, and min_nodes is {self._least}. "
-                f"If the others are enough, they go on without these. Otherwise: {way_on}"
+                f"If the others are enough, they go on without these. Otherwise {way_on}"
             )
         elif group.absent and 0 < 2 * len(veterans) < nodes:
             self._shortfall = (
                 f"{here} of the {nodes} nodes are connected here, but only {len(veterans)} have a folder "
-                f"that knows the run, so the others may have gone on without them. {way_on}"
+                f"that knows the run, so the others may have gone on without them. To go on, {way_on}"
             )
         self._is_enough = not self._shortfall
         self._short_since = None if self._is_enough else self._short_since or now
