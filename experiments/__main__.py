@@ -11,7 +11,7 @@ from launcher.commands import options
 from zoma_node import threads
 from zoma_node.errors import ZomaError, missing_extra
 
-NAMES = ("hinge", "first-order", "network-size", "fair", "links")
+NAMES = ("hinge", "first-order", "network-size", "fair", "links", "far")
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from experiments import results, vrgda
-from experiments.studies import HEADLINE, STUDIES
+from experiments.studies import STUDIES
 from launcher.progress import Display, PlainDisplay
 from launcher.report.groups import grouped
 from launcher.report.runs import load_runs
@@ -28,11 +28,9 @@ def reproduce(name: str, seeds: str | None, overrides: Sequence[str], out: Path)
     groups = grouped(load_runs(folders))
     for row in STUDIES[name]:
         shown.say(f"\n{results.table(groups, row)}")
-    figures = {name: STUDIES[name]} | ({"readme": [HEADLINE]} if name == "links" else {})
-    for stem, rows in figures.items():
-        with styled(), replacing(picture := out / f"{stem}.png") as file:
-            file.write(rendered(results.figure(groups, rows), "png"))
-        shown.say(f"\nfigure in {picture}")
+    with styled(), replacing(picture := out / f"{name}.png") as file:
+        file.write(rendered(results.figure(groups, STUDIES[name]), "png"))
+    shown.say(f"\nfigure in {picture}")
 
 
 def _baselines(plan: Plan, out: Path, shown: Display) -> list[Path]:

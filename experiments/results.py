@@ -42,6 +42,8 @@ def figure(groups: Sequence[Group], rows: Sequence[Row]) -> Figure:
             axes.set_xlim(left=first)
             axes.set_xscale("log", nonpositive="mask")
             axes.set_xlabel("oracle calls a node")
+        elif cost in row.logarithmic:
+            axes.set_xscale("log", nonpositive="mask")
         if row.limits:
             axes.set_ylim(row.limits)
     handles, labels = made.axes[0].get_legend_handles_labels()

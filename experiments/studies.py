@@ -18,6 +18,8 @@ class Row:
     """Whether the groups come in twos, such as ED and GT."""
     table_only: tuple[str, ...] = ()
     """The endings of labels that would crowd the figure."""
+    logarithmic: tuple[str, ...] = ()
+    """The costs on which the runs are decades apart."""
 
 
 def _gradient(level: float) -> Target:
@@ -29,6 +31,7 @@ def _accuracy(level: float, metric: str = "test_accuracy") -> Target:
 
 
 _IJCNN1, _A9A = "problem.data=ijcnn1", "problem.data=a9a"
+_COSTS = ("wire", "seconds")
 
 STUDIES = {
     "hinge": [
@@ -51,13 +54,14 @@ STUDIES = {
         Row("loopback", "fast", _gradient(0.1), ("wire", "seconds")),
         Row("1 Mbit/s, 5 ms", "slow", _gradient(0.1), ("wire", "seconds")),
     ],
+    "far": [
+        Row(
+            "a9a split by label, 1 Mbit/s and 50 ms",
+            "",
+            _gradient(0.1),
+            _COSTS,
+            paired=False,
+            logarithmic=_COSTS,
+        )
+    ],
 }
-
-# `links` also draws the README's figure. EXTRA's lines would hide ED's.
-HEADLINE = Row(
-    "a9a on 8 nodes, 1 Mbit/s links",
-    "slow",
-    _gradient(0.1),
-    ("wire", "seconds"),
-    table_only=("EXTRA", "EXTRA, int4"),
-)

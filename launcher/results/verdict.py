@@ -48,6 +48,7 @@ class _Course(NamedTuple):
     rounds: int
     game: bool
     warm: bool
+    blurred: bool
 
 
 def judge(
@@ -79,7 +80,7 @@ def judge(
     vanished = any(own and own[-1] <= max(zero, 1e-6 * own[0]) for own in (exact, estimates))
     if (vanished or rows[-1].ending == "tolerance") and (game or objective.rise <= abs(objective.start)):
         return Judgement("converged")
-    course = _Course(gradient, objective, rows[-1].round, game, warm or slopes[0] <= zero)
+    course = _Course(gradient, objective, rows[-1].round, game, warm or slopes[0] <= zero, blurred)
     drift = [row.drift for row in rows]
     if (
         gradient.jitter > _NOISY
@@ -96,7 +97,7 @@ def judge(
 
 
 def _got_worse(course: _Course) -> bool:
-    gradient, objective, rounds, game, warm = course
+    gradient, objective, rounds, game, warm, _ = course
     growth = gradient.last - (max(gradient.start, gradient.early) if warm else gradient.start)
     climbing = -gradient.recent_fall > math.log(2) + 3 * gradient.swing
     higher, size = objective.last > objective.start, abs(objective.start)
@@ -119,7 +120,7 @@ def _got_worse(course: _Course) -> bool:
 
 def _progress(course: _Course, learnt: bool) -> Judgement | None:
     """None if there was none to speak of."""
-    gradient, objective, rounds, game, _ = course
+    gradient, objective, rounds, game, _, blurred = course
     least, size, noisy = min(0.1, _SLOW * rounds), abs(objective.start), gradient.jitter > _NOISY
     shrunk = gradient.start - gradient.last
     flattened = gradient.fall > least + 3 * (gradient.swing - gradient.noise) or shrunk > math.log(10)
@@ -132,14 +133,16 @@ def _progress(course: _Course, learnt: bool) -> Judgement | None:
     falling = gradient.recent_fall > least / 4 + 1.5 * gradient.noise
     if not (game and flattened):
         falling |= objective.recent_fall > max(objective.fall, 0) / 200 + 1.5 * objective.noise
-    if falling or rounds < _SHORT:
+    if (
+        falling or rounds < _SHORT or (blurred and objective.recent_fall > 0)
+    ):  # such runs gain slowly for long
         return Judgement("improving")
     settled = noisy or shrunk > math.log(2) or (not game and objective.fall > 0.9 * size)
     return Judgement("converged" if settled else "stalled")
 
 
 def _standstill(course: _Course, drift: list[float]) -> Judgement:
-    gradient, objective, rounds, game, warm = course
+    gradient, objective, rounds, game, warm, _ = course
     if warm:
         return Judgement("converged" if gradient.jitter > _NOISY or gradient.swing < 1e-9 else "stalled")
     least = min(0.1, _SLOW * rounds)
