@@ -165,13 +165,7 @@ def memory() -> None:
 
 
 def classifier_bytes() -> None:
-    common = {
-        "topology": {"nodes": 4, "graph": "ring"},
-        "estimator": {"batch": 40},
-        "step_x": 0.025,
-        "rounds": 1000,
-    }
-    ed = zoma.Experiment(ROOT / "experiments/fair-classifier.yaml", **common)
+    ed = zoma.Experiment(ROOT / "experiments/fair-classifier.yaml", topology={"nodes": 4, "graph": "ring"})
 
     def rows() -> Iterator[list[object]]:
         wires = []
@@ -181,7 +175,7 @@ def classifier_bytes() -> None:
             wires.append(result.summary["bytes"]["wire"])
             accuracy, seconds = (
                 result.history["test_accuracy"][-5:].mean(),
-                result.summary["seconds"]["rounds"],
+                sum(node["seconds"]["cpu"] for node in result.summary["nodes"].values()),
             )
             yield [
                 strategy,
@@ -191,7 +185,7 @@ def classifier_bytes() -> None:
                 f"{seconds:.0f}",
             ]
 
-    heads = ["Strategy", "Test accuracy", "MB on the wire", "Times fewer", "Seconds"]
+    heads = ["Strategy", "Test accuracy", "MB on the wire", "Times fewer", "Processor seconds"]
     table("The fair classifier on a ring of 4", heads, rows())
 
 

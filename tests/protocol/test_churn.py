@@ -32,17 +32,18 @@ def play(seed):
     hosts, hit = fleet.hosts, Counter()
     rng.choice(hosts).fragile = rng.random() < 0.3
     starts = {host: rng.random() / 2 for host in hosts}
-    starts[rng.choice(hosts)] = late = rng.choice([0, 0, 4])
-    may_forget = len(hosts) // 2 - bool(late)  # a majority that knows nothing would begin another run
+    starts[rng.choice(hosts)] = rng.choice([0, 0, 4])
     ambushes = [(rng.choice(MOMENTS), rng.choice(FAULTS)) for _ in range(rng.randint(1, 4))]
     lost, heals_at = set(), 0.0
 
     def strike(host, fault):
-        nonlocal may_forget, heals_at
+        nonlocal heals_at
         away = rng.choice([0.2, 2.5, 4])
         if fault in ("lost", "returned", "wiped"):
+            # A majority that knows nothing of the run would begin another.
+            blank = sum(own is host or own.joined is None for own in hosts)
+            may_forget = 2 * blank <= len(hosts) or host.joined is None
             host.wipe() if fault == "wiped" and may_forget else host.crash()
-            may_forget -= fault == "wiped" and may_forget > 0
             lost.add(host) if fault == "lost" else starts.update({host: fleet.now + away})
         elif fault == "link":
             fleet.dead_ways.add((host.index, rng.choice(list(graph[host.index]))))

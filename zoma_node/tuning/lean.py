@@ -28,8 +28,7 @@ from zoma_node.tuning.state import Given, Pair
 LEAN = 1000  # unknowns, from which on this rule is used
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 3, 100
 _MOST_LOOKS = 32
-_AHEAD = 1.2  # times the step that is best for the next round alone, which is too timid for a long run
-_MOST = 0.5
+_MOST = 0.75  # of the step that would be best if all samples had one gradient
 _HOPE = 1.0  # standard errors that are added to ρ
 _KEPT = 0.6  # of a measurement, from one window to the next
 _LONGER = 3.0
@@ -172,7 +171,9 @@ class LeanTuner:
         borne = directions / (math.sqrt(nodes) if strategy.phases else 1) * strategy.endurance
         traces = np.maximum(np.abs(own.bends), math.sqrt(own.across)) + 4 * noise / reaches / reaches
         scatter = np.sqrt(np.maximum(0.0, own.bends_squared - np.square(own.bends)))  # bounds an eigenvalue
-        hope = _AHEAD * max(0.0, own.signal) + _HOPE / math.sqrt(own.evidence or 100)
+        # While the signal is strong, a long run gains by more than the step that is best for one round.
+        signal = max(0.0, own.signal)
+        hope = signal * (0.8 + 2 * signal) + _HOPE / math.sqrt(own.evidence or 100)
         shares = np.array([min(hope, _MOST), 1 / math.sqrt(4 + done / 4)])
         with np.errstate(all="ignore"):
             rooms = [room(getattr(oracle, f"constraint_{block}"), size)[1] for block, size in self._sizes]
@@ -180,8 +181,8 @@ class LeanTuner:
                 _LONGER * reaches, _NOISE_SHARE * np.array(rooms) / self._roots / math.sqrt(done + 10)
             )
             limits = [
-                shares * directions / (traces + scatter),
-                1 / (traces / borne + scatter),
+                shares * directions / np.sqrt(traces * traces + scatter * scatter),
+                1.4 / (traces / borne + scatter),
                 far * math.sqrt(directions) / slopes,
                 np.where(old, _LONGER * old, np.inf),
             ]
