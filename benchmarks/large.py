@@ -165,7 +165,11 @@ def memory() -> None:
 
 
 def classifier_bytes() -> None:
-    ed = zoma.Experiment(ROOT / "experiments/fair-classifier.yaml", topology={"nodes": 4, "graph": "ring"})
+    """With half the paper's samples in a round, and so with half its steps."""
+    halved = {"estimator": {"batch": 50}, "step_x": 0.025, "step_y": 0.05, "rounds": 2000}
+    ed = zoma.Experiment(
+        ROOT / "experiments/fair-classifier.yaml", topology={"nodes": 4, "graph": "ring"}, **halved
+    )
 
     def rows() -> Iterator[list[object]]:
         wires = []

@@ -28,7 +28,7 @@ from zoma_node.net.protocol import CLOSING, OPENING, RESUMING, Deadlines, Protoc
 from zoma_node.topology import Topology
 
 _FREE_STRIKES, _MOST_DOUBLINGS = 2, 6
-_FORGIVING = 10  # time-outs without a strike
+_FORGIVING = 10  # penalties without a further strike
 _LEFT_OUT = "the run has finished without this node. Its result is on the nodes that were there at the end."
 
 
@@ -200,11 +200,8 @@ class Elastic(Protocol):
 
     def _count(self, answers: Answers, now: float) -> None:
         """Rule 4."""
-        group, nodes, veterans = (
-            group_around(self.me, self._topology, set(answers.cut)),
-            len(self.names),
-            answers.veterans,
-        )
+        group = group_around(self.me, self._topology, set(answers.cut))
+        nodes, veterans = len(self.names), answers.veterans
         for poll in self.polls[RESUMING:]:
             poll.diameter = group.among(self._topology).diameter
         here, way_on = nodes - len(group.absent), f"bring back more of {self._named(group.absent)}."
@@ -227,15 +224,11 @@ class Elastic(Protocol):
         undoes_little, self._just_secured = self._just_secured, False
         for peer in self._dead:
             bond, status = self._bonds[peer], self.neighbours[peer].status
-            if (
-                not status
-                or status.failure
-                or bond.answered_at <= max(bond.since, now - self.deadlines.peer / 2)
-            ):
+            is_back = bond.answered_at > max(bond.since, now - self.deadlines.peer / 2)
+            if not status or status.failure or not is_back:
                 continue
-            doublings = min(bond.strikes - _FREE_STRIKES, _MOST_DOUBLINGS)
-            has_waited = doublings < 0 or (
-                undoes_little and now - bond.since > self.deadlines.peer * 2**doublings
+            has_waited = bond.strikes < _FREE_STRIKES or (
+                undoes_little and now - bond.since > self._penalty(bond)
             )
             if not self._is_enough or (self._secured == self.epoch and status.ready and has_waited):
                 self._strike(bond, now)
@@ -252,11 +245,12 @@ class Elastic(Protocol):
             self._announce()
 
     def _strike(self, bond: _Bond, now: float) -> int:
-        is_forgiven = now - bond.struck_at > self.deadlines.peer * _FORGIVING * 2 ** min(
-            bond.strikes, _MOST_DOUBLINGS
-        )
+        is_forgiven = now - bond.struck_at > _FORGIVING * self._penalty(bond)
         bond.strikes, bond.struck_at = 1 if is_forgiven else bond.strikes + 1, now
         return bond.strikes
+
+    def _penalty(self, bond: _Bond) -> float:
+        return self.deadlines.peer * (1 << min(max(0, bond.strikes - _FREE_STRIKES), _MOST_DOUBLINGS))
 
     def _word_of(self, peer: int) -> Status | None:
         """Its status, if that is of this epoch and meant for this process."""

@@ -7,21 +7,20 @@ T. The change over a window in the values of the same few samples tells ρ.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from zoma_node import log
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.crew import Crew
-from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks, Gear
-from zoma_node.method.grace import Grace
 from zoma_node.method.presets import Parameters
 from zoma_node.method.readings import folded, length
 from zoma_node.method.state import Course, State
 from zoma_node.method.strategies import Strategy
+from zoma_node.tuning import looks
 from zoma_node.tuning.starting import NOISY, room
 from zoma_node.tuning.state import Given, Pair
 
@@ -32,6 +31,7 @@ _MOST = 0.75  # of the step that would be best if all samples had one gradient
 _HOPE = 1.0  # standard errors that are added to ρ
 _KEPT = 0.6  # of a measurement, from one window to the next
 _LONGER = 3.0
+_WIDEST = 16  # times the size of an entry, for probes that feel nothing
 _NOISE_SHARE = 0.25  # of a bounded block's room, that all the noise so far may add up to
 
 
@@ -75,8 +75,8 @@ class LeanTuner:
         return Gear(self.blocks.stepping(strategy, course[:2]), self.given.optimism or 0.0)
 
     def most_calls(self, own: Lean, done: int, crew: Crew) -> int:
-        each = 6 if self.blocks.dim_y else 3
-        return each * self._looks(done, crew) + own.looked + 1 if done == own.due else 0
+        is_game = self.blocks.dim_y > 0
+        return looks.most_calls(self._looks(done, crew), own.looked, is_game) if done == own.due else 0
 
     def model(self, state: State) -> Array:
         return state.position.z
@@ -90,36 +90,29 @@ class LeanTuner:
     def update(self, state: State, done: int, crew: Crew, strategy: Strategy) -> State:
         if done != (own := state.course.tuning).due:
             return state
-        blocks, old, z, looks = (
-            self.blocks,
-            np.array(state.course[:2]),
-            state.position.z,
-            self._looks(done, crew),
-        )
+        blocks, z, nodes = self.blocks, state.position.z, crew.pool.nodes
+        eps, old = float(np.finfo(blocks.arrays.host_dtype).eps), np.array(state.course[:2])
         lengths = [[length(folded(part)) for part in blocks.split(row)] for row in blocks.rows(z)]
         sizes = crew.pool.total(np.broadcast_to(lengths, (len(crew.estimators), 2)), maxima=2) / self._roots
-        eps = float(np.finfo(blocks.arrays.host_dtype).eps)
         reaches = np.where(own.reaches, own.reaches, np.where(sizes, sizes, 1.0) / 100)
-        reaches = np.maximum(reaches, 1000 * eps * sizes)
-
-        def look(estimator: Any, z: Array, earlier_y: Array) -> HostArray:
-            return _look(estimator.grace, z, earlier_y, own, reaches, done, looks)
-
-        totals = crew.pool.total(crew.ask(look, z, own.earlier_y))
-        found = _Found(*np.split(totals[:-2] / max(1.0, totals[-1]), [2, 4, 6, 7, 8, 9]))
-        complete = bool(totals[-1] == looks * crew.pool.nodes)
-        change = own.looked_at - totals[-2] / max(1, own.looked * crew.pool.nodes)
-        own = self._learned(own, found, change, old[0], done, crew) if totals[-1] else own
-        noise = max(own.value_noise, eps * float(found.level[0]))
+        reaches = reaches.clip(1000 * eps * sizes, _WIDEST * np.maximum(sizes, 1.0))
+        plan = looks.Plan(done, self._looks(done, crew), reaches, not any(own.slopes), own.began, own.looked)
+        sums = crew.ask(
+            lambda estimator, *vectors: looks.look(estimator.grace, *vectors, plan=plan), z, own.earlier_y
+        )
+        found = looks.Found.of(crew.pool.total(sums))
+        complete = found.count == plan.looks * nodes
+        own = self._learned(own, found, old[0], done, nodes) if found.count else own
+        noise = max(own.value_noise, eps * found.level)
         window = min(_LONGEST_WINDOW, max(_SHORTEST_WINDOW, done // 4))
-        new = self._steps(own, old, noise, reaches, done, crew, strategy) if totals[-1] else old / 4
-        moves = new * np.sqrt(np.array(own.slopes) / (self.parameters.batch * crew.pool.nodes))
+        new = self._steps(own, old, noise, reaches, done, crew, strategy) if found.count else old / 4
+        moves = new * np.sqrt(np.array(own.slopes) / (self.parameters.batch * nodes))
         own = own._replace(
             earlier_y=z[..., blocks.dim_x :] * 1,
             probes=self._probes(own, moves, reaches, noise, 1000 * eps * sizes),
             reaches=tuple(_reaches(own, moves * math.sqrt(window), reaches, noise, complete).tolist()),
-            looked=looks * complete,
-            looked_at=float(found.value[0]),
+            looked=plan.looks * complete,
+            looked_at=found.value,
             began=done,
             due=done + window,
         )
@@ -136,20 +129,27 @@ class LeanTuner:
         window = min(_LONGEST_WINDOW, done // 4)
         return min(_MOST_LOOKS, max(-(-4 // crew.pool.nodes), window * self.parameters.batch // 20))
 
-    def _learned(self, own: Lean, found: "_Found", change: float, step: float, done: int, crew: Crew) -> Lean:
-        kept, rounds, nodes = _KEPT * any(own.slopes), done - own.began, crew.pool.nodes
-        means = {
-            name: (kept * np.array(getattr(own, name)) + (1 - kept) * getattr(found, name)).tolist()
-            for name in ("slopes", "bends", "bends_squared", "across")
-        }
-        pairs: dict[str, Any] = {name: tuple(mean) for name, mean in means.items() if name != "across"}
-        own = own._replace(across=means["across"][0], **pairs)
-        if (noise := math.sqrt(found.noise[0])) > max(own.value_noise, 1e-5 * found.level[0]):
+    def _learned(self, own: Lean, found: looks.Found, step: float, done: int, nodes: int) -> Lean:
+        kept, rounds = _KEPT * any(own.slopes), done - own.began
+
+        def blended(old: Pair, new: HostArray) -> Pair:
+            return tuple((kept * np.array(old) + (1 - kept) * new).tolist())
+
+        own = own._replace(
+            slopes=blended(own.slopes, found.slopes),
+            bends=blended(own.bends, found.bends),
+            bends_squared=blended(own.bends_squared, found.bends_squared),
+            across=kept * own.across + (1 - kept) * found.across,
+        )
+        if (noise := math.sqrt(found.variance)) > max(own.value_noise, 1e-5 * found.level):
             log.warning(NOISY)
             own = own._replace(value_noise=noise)
-        if not (own.looked and step and own.slopes[0] and math.isfinite(change)):
+        if not (own.looked and step and own.slopes[0] and math.isfinite(found.earlier_values)):
             return own
-        directions = self.parameters.batch * nodes
+        change, directions = (
+            own.looked_at - found.earlier_values / (own.looked * nodes),
+            self.parameters.batch * nodes,
+        )
         signal = change / (rounds * step * own.slopes[0]) + step * max(0.0, own.bends[0]) / (2 * directions)
         evidence, earlier = rounds * directions * own.looked * nodes, 0.8 * own.evidence
         signal = (earlier * own.signal + evidence * min(1.0, signal)) / (earlier + evidence)
@@ -176,22 +176,16 @@ class LeanTuner:
         hope = signal * (0.8 + 2 * signal) + _HOPE / math.sqrt(own.evidence or 100)
         shares = np.array([min(hope, _MOST), 1 / math.sqrt(4 + done / 4)])
         with np.errstate(all="ignore"):
-            rooms = [room(getattr(oracle, f"constraint_{block}"), size)[1] for block, size in self._sizes]
-            far = np.minimum(
-                _LONGER * reaches, _NOISE_SHARE * np.array(rooms) / self._roots / math.sqrt(done + 10)
-            )
+            rooms = [room(oracle.constraint_x, oracle.dim_x)[1], room(oracle.constraint_y, oracle.dim_y)[1]]
+            within = _NOISE_SHARE * np.array(rooms) / self._roots / math.sqrt(done + 10)
             limits = [
                 shares * directions / np.sqrt(traces * traces + scatter * scatter),
-                1.4 / (traces / borne + scatter),
-                far * math.sqrt(directions) / slopes,
+                1.4 / (traces / borne + scatter),  # 2 would be unstable
+                np.minimum(_LONGER * reaches, within) * math.sqrt(directions) / slopes,  # an entry's move
                 np.where(old, _LONGER * old, np.inf),
             ]
         steps = np.nan_to_num(np.fmin.reduce(limits), posinf=0.0) * (slopes > 0)
         return np.array([steps[0], steps[1] if self.given.step_y is None else self.given.step_y])
-
-    @property
-    def _sizes(self) -> list[tuple[str, int]]:
-        return [("x", self.blocks.dim_x), ("y", self.blocks.dim_y)]
 
     def _probes(
         self, own: Lean, moves: HostArray, reaches: HostArray, noise: float, least: HostArray
@@ -206,58 +200,9 @@ class LeanTuner:
         return tuple(float(given or own) for given, own in zip(self.given.smoothing, chosen, strict=True))
 
 
-class _Found(NamedTuple):
-    """Means over the looks of all nodes."""
-
-    slopes: HostArray
-    bends: HostArray
-    bends_squared: HostArray
-    across: HostArray
-    value: HostArray
-    level: HostArray
-    noise: HostArray
-
-
 def _reaches(own: Lean, walk: HostArray, old: HostArray, noise: float, complete: bool) -> HostArray:
     """As far as a window's noise takes an entry, and far enough for the curvature to show above rounding."""
     with np.errstate(all="ignore"):
         felt = np.sqrt(100 * noise / np.sqrt(own.bends_squared))
     wanted = np.where(np.array(own.slopes) > 0, np.fmax(walk, np.minimum(felt, 1e4 * walk)), 4 * old)
     return np.asarray(wanted.clip(old / 4, 4 * old) if complete else old / 4)
-
-
-def _look(
-    grace: Grace, z: Array, earlier_y: Array, own: Lean, reaches: HostArray, done: int, looks: int
-) -> HostArray:
-    """The sums of `_Found`, the sum of the earlier samples' values, and how many looks did not fail."""
-    compass, oracle, sums = grace.compass, grace.oracle, np.zeros(12)
-    rng, samples = compass.stream(grace.node, ~done), grace.samples(done, looks)
-
-    rows = 1 + compass.is_sign  # entries of one size would hide how the curvature is spread over them
-
-    def value(sample: Array, *moves: float) -> float:
-        probe = Probe(z, compass, codes, [move / math.sqrt(rows) for move in moves[: len(compass.blocks)]])
-        found = grace.attempt(lambda: float(oracle.probed(probe, sample)[0]), 1)
-        return math.nan if found is None else found
-
-    for at in range(looks):
-        codes, sample, across = compass.drawn(rng, rows), samples[at : at + 1], 0.0
-        here, (in_x, in_y) = value(sample, 0, 0), reaches.tolist()
-        ahead, behind = (np.array([value(sample, side * in_x, 0), here]) for side in (1, -1))
-        if oracle.dim_y:
-            ahead[1], behind[1] = value(sample, 0, in_y), value(sample, 0, -in_y)
-            across = (value(sample, in_x, in_y) - ahead.sum() + here) / (in_x * in_y)
-        noise = (value(sample, 0, 0) - here) ** 2 / 2 * looks if not (at or any(own.slopes)) else 0.0
-        slopes, bends = (ahead - behind) / (2 * reaches), (ahead + behind - 2 * here) / reaches / reaches
-        found = np.array(
-            [*slopes * slopes, *bends, *bends * bends, across * across, here, abs(here), noise, 0, 1]
-        )
-        sums += found if np.isfinite(found).all() else 0
-    # y is put back for a moment, since its gain would hide that of x.
-    y, samples = z[oracle.dim_x :] * 1, grace.samples(own.began, max(1, own.looked))
-    try:
-        z[oracle.dim_x :] = earlier_y
-        sums[-2] = sum(value(samples[at : at + 1], 0, 0) for at in range(own.looked))
-    finally:
-        z[oracle.dim_x :] = y
-    return sums
