@@ -159,8 +159,8 @@ class Grace:
     def drowned(self, state: GraceState) -> bool:
         """Whether the differences behind the first estimate were hardly above rounding error."""
         get = self._arrays.get
-        if self.starts_at_random and (pair := self.oracle._last_pair):
-            differences, level = np.abs(get(pair[0] - pair[1])), float(abs(pair[0]).max())
+        if self.starts_at_random and (pair := self.oracle._last_pair):  # their own noise hides more rounding
+            differences, level = np.abs(get(pair[0] - pair[1])), float(abs(pair[0]).mean()) / 4
         elif self._level is None:
             return False
         else:
