@@ -36,5 +36,5 @@ $(BIN)/pip:
 
 # This covers the base set-up, so that a later demo needs no package index.
 .venv/dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ .venv/base
