@@ -15,12 +15,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from launcher.report.groups import Group
+from launcher.report.presence import spans
 from launcher.report.series import COSTS, band, baselines, points
 from launcher.report.style import MUTED, RULE, Look, literal, look
 from zoma_node.errors import InputError, suggestion
 
 PANEL = (3.2, 2.5)  # inches
 _LOG_RANGE = 10
+_MOST_TICKS = 100
 _ROUNDING = 1e-9  # of the greatest value: a gap that is this far below zero has only reached it
 _LEAST_DECADE = -200  # the axis's own arithmetic would overflow beyond
 
@@ -40,6 +42,7 @@ def draw_curves(
     log = _spans_decades(groups, metric)
     for group in drawn:
         _draw_group(axes, group, metric, against, log, looks(groups.index(group)))
+        _mark_changes(axes, group, against, looks(groups.index(group))[0])
     for index, level in enumerate(dict.fromkeys(round(b, 3) for b in baselines(drawn, metric))):
         label = None if index else "majority baseline"
         axes.axhline(level, color=MUTED, linewidth=1, linestyle="dotted", label=label)
@@ -110,6 +113,16 @@ def _draw_group(axes: Axes, group: Group, metric: str, against: str, log: bool, 
             end = np.flatnonzero(np.isfinite(y))[-1:].tolist()
             plot(x, y, linewidth=0.7 if curve else 1.2, marker="x", markevery=end, label=label)
             label = None
+
+
+def _mark_changes(axes: Axes, group: Group, against: str, colour: str) -> None:
+    """Where nodes or links came or went, in the run that stands for the group."""
+    run = group.counted[0]
+    if run.rows and (rounds := [stage.first for stage in spans(run)[1:]]):
+        rounds = rounds[:: math.ceil(len(rounds) / _MOST_TICKS)]
+        x = np.interp(rounds, [row.round for row in run.rows], [getattr(row, against) for row in run.rows])
+        along = axes.get_xaxis_transform()
+        axes.plot(x, np.full(len(x), 0.02), "|", color=colour, markersize=7, transform=along, scaley=False)
 
 
 def _values(groups: Sequence[Group], metric: str, *, completed: bool = False) -> list[float]:

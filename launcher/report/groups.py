@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from launcher.report.runs import Run
+from launcher.wording import counted
+from zoma_node.net.presence import Stage
 
 _MOST_IN_A_LABEL = 4
 # These follow from other settings more often than not, so a label has them only if it needs them.
@@ -65,7 +67,7 @@ def _describe(seen: _Seen, key: str, description: str, value: Any) -> str:
 
 def _settings(run: Run, seen: _Seen) -> dict[str, str]:
     content, topology = run.experiment.resolved(), run.experiment.topology
-    for key in ("format", "run_id", "seed", "topology"):
+    for key in ("format", "run_id", "seed", "topology", "presence"):
         content.pop(key, None)
     settings = {}
     for key, value in _flat(content):
@@ -87,6 +89,8 @@ def _settings(run: Run, seen: _Seen) -> dict[str, str]:
         "topology.emulation": (emulation.get("link", {}).get("bandwidth", "yes"), emulation),
     }
     settings |= {key: _describe(seen, key, *both) for key, both in described.items()}
+    if (stages := run.experiment.stages) != (Stage(),):
+        settings["presence"] = _describe(seen, "presence", counted(len(stages), "stage"), stages)
     if not emulation:
         settings["topology.emulation"] = "none"
     return settings | {"on": run.summary.backend}

@@ -9,8 +9,10 @@ from launcher.report.contents import Contents
 from launcher.report.groups import Group
 from launcher.report.markup import Content, Markup, folded, picture, tag
 from launcher.report.page_network import network_section
+from launcher.report.page_presence import presence_section
 from launcher.report.page_results import group_key, results_section, targets_section
 from launcher.report.page_runs import notices, runs_section
+from launcher.report.presence import spans
 from launcher.report.series import COSTS, baselines
 from launcher.report.style import rendered
 from launcher.wording import counted
@@ -21,9 +23,11 @@ _OPEN_METRICS = 2
 
 
 def page(contents: Contents, title: str) -> str:
+    changing = [run for run in contents.runs if spans(run)]
     sections = {
         "Results": results_section(contents),
         "Curves": _curves(contents),
+        **({"Presence": presence_section(changing)} if changing else {}),
         "Cost to target": targets_section(contents),
         "Network": network_section(contents),
         "Runs": runs_section(contents),
@@ -84,6 +88,8 @@ def _curves(contents: Contents) -> Content:
 
 def _curve_notes(groups: list[Group]) -> Iterator[str]:
     yield "Metrics are taken at the mean of the nodes' models."
+    if any(run.summary.presence for group in groups for run in group.runs):
+        yield "The mean covers only the nodes that were present. Coloured ticks mark the changes."
     if any(len(group.runs) > 1 for group in groups):
         yield "A line is the mean over seeds at equal cost, and its band spans the least and the greatest."
     if not all(run.completed for group in groups for run in group.runs):

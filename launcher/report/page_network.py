@@ -88,8 +88,11 @@ def _wire_split(summary: Summary) -> Markup:
 def _repeated(summary: Summary) -> str:
     again = summary.repeated
     work = f"{counted(again.rounds, 'round')}, {counted(again.oracle_calls, 'oracle call')}"
+    cause = counted(summary.restarts, "node restart") + " and the changes in presence" * bool(
+        summary.presence
+    )
     return (
-        f"After {counted(summary.restarts, 'node restart')}, {work} and {size(again.payload)} of payload "
+        f"After {cause}, {work} and {size(again.payload)} of payload "
         "were repeated. They count in wire bytes, seconds and the nodes' and links' figures, "
         "but not in the results' rounds, oracle calls and payload."
     )

@@ -1,9 +1,11 @@
 """Every number of a report, for every run, as CSV. What was not measured is an empty cell."""
 
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from launcher.report.groups import Group, differing
+from launcher.report.presence import spans
 from launcher.report.runs import Run
 from launcher.report.series import metric_names
 from launcher.report.targets import Target
@@ -25,6 +27,8 @@ def tables(groups: Sequence[Group], targets: Sequence[Target]) -> dict[str, Line
     summaries = [run.summary for group in groups for run in group.runs]
     if targets:
         made["targets.csv"] = _targets(groups, targets)
+    if any(summary.presence for summary in summaries):
+        made["presence.csv"] = _presence(groups)
     if any(summary.nodes for summary in summaries):
         made["nodes.csv"] = _nodes(groups)
     if any(summary.links for summary in summaries):
@@ -77,10 +81,21 @@ def _runs(groups: Sequence[Group]) -> Lines:
 
 
 def _curves(groups: Sequence[Group]) -> Lines:
-    yield [*_WHO, *_SPENT, "metric", "value"]
+    has_absences = any(run.summary.presence for _, run in _each(groups))
+    yield [*_WHO, *_SPENT, "metric", "value", *["absent"] * has_absences]
     for who, run in _each(groups):
         for row in run.rows:
-            yield from ([*who, *_spent(run, row), *metric] for metric in row.metrics.items())
+            absent = [row.absent] * has_absences
+            yield from ([*who, *_spent(run, row), *metric, *absent] for metric in row.metrics.items())
+
+
+def _presence(groups: Sequence[Group]) -> Lines:
+    """The lists are JSON, since a name may hold any separator."""
+    yield [*_WHO, "from_round", "to_round", "present", "absent", "cut", "anew"]
+    for who, run in _each(groups):
+        for stage in spans(run):
+            lists = (json.dumps(own, ensure_ascii=False) for own in (stage.absent, stage.cut, stage.anew))
+            yield [*who, stage.first, stage.end, len(run.experiment.topology) - len(stage.absent), *lists]
 
 
 def _targets(groups: Sequence[Group], targets: Sequence[Target]) -> Lines:

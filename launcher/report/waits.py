@@ -12,6 +12,9 @@ _FELT = 0.02  # of the time in rounds
 def stragglers(summary: Summary) -> dict[str, float]:
     """The nodes that computed markedly longer than the median node, slowest first, and by what factor."""
     computing = {name: cost.seconds.computing for name, cost in summary.nodes.items()}
+    if summary.presence:  # a node is not fast for having been away
+        ran = {name: cost.rounds_run for name, cost in summary.nodes.items() if cost.rounds_run}
+        computing = {name: computing[name] * summary.rounds / rounds for name, rounds in ran.items()}
     if not computing or not (median := statistics.median_low(computing.values())):
         return {}
     least = max(_SLOWER * median, median + _FELT * summary.seconds.rounds)

@@ -1,0 +1,91 @@
+"""The part of the page that shows who was present in which rounds."""
+
+from launcher.report.markup import Content, Markup, folded, table, tag
+from launcher.report.phrases import NOTHING, whole
+from launcher.report.presence import Span, absences, spans
+from launcher.report.runs import Run
+from launcher.wording import first_few, out_of
+
+_MOST_RUNS = 24
+_MOST_NODES = 20
+_MOST_STAGES = 40
+_MOST_UNFOLDED = 12
+_MOST_NAMED = 6
+_FINEST = 200  # parts of a timeline
+
+
+def presence_section(runs: list[Run]) -> Content:
+    if len(runs) == 1:
+        return _presence(runs[0])
+    some = f"The first {_MOST_RUNS} of {len(runs):,} runs with absences. presence.csv has them all."
+    return (
+        tag("p.note", some) if len(runs) > _MOST_RUNS else None,
+        [
+            folded(tag("h3", run.name), _presence(run), shut=at > 0)
+            for at, run in enumerate(runs[:_MOST_RUNS])
+        ],
+    )
+
+
+def _presence(run: Run) -> Content:
+    stages, nodes = spans(run), len(run.experiment.topology)
+    facts = f"{run.name}: {nodes - len(stages[-1].absent):,} of {nodes:,} nodes were present at the end."
+    return tag("p", facts), _timeline(stages), _stages(stages, nodes)
+
+
+def _timeline(stages: list[Span]) -> Content:
+    away, rounds = absences(stages), stages[-1].end
+    if not away:
+        return None
+    missed = {name: sum(end - first for first, end in own) for name, own in away.items()}
+    rows = [
+        [name, _bar(away[name], rounds or 1), out_of(missed[name], rounds)]
+        for name in sorted(away, key=lambda name: -missed[name])[:_MOST_NODES]
+    ]
+    note = "A node without a row was never absent."
+    if len(rows) < len(away):
+        note = f"The {len(rows)} of {len(away):,} nodes that were absent longest. presence.csv has them all."
+    keys = (
+        tag("span.key", tag(f"i.fill.{kind}"), text)
+        for kind, text in (("here", "Present"), ("away", "Absent"))
+    )
+    listing = table(["Node", f"Rounds 0 to {rounds:,}", "Rounds absent"], rows, "cards.timeline")
+    return tag("div.legend", keys), listing, tag("p.note", note)
+
+
+def _bar(away: list[tuple[int, int]], rounds: int) -> Markup:
+    """Absences that lie closer than the eye can tell are drawn as one."""
+    merged: list[list[int]] = []
+    for first, end in away:
+        if merged and (first - merged[-1][1]) * _FINEST < rounds:
+            merged[-1][1] = end
+        else:
+            merged.append([first, end])
+    pieces = (
+        tag("i.away", style=f"right:{1 - end / rounds:.2%};width:{(end - first) / rounds:.2%}")
+        for first, end in merged
+    )
+    return tag("div.bar.here", pieces, aria_hidden="true")
+
+
+def _stages(stages: list[Span], nodes: int) -> Content:
+    half = _MOST_STAGES // 2
+    shown = stages if len(stages) <= _MOST_STAGES else [*stages[:half], *stages[-half:]]
+    rows = [
+        [
+            f"{stage.first:,} to {stage.end:,}",
+            whole(nodes - len(stage.absent)),
+            *(
+                first_few(names, _MOST_NAMED) or NOTHING
+                for names in (stage.absent, [" ↔ ".join(ends) for ends in stage.cut], stage.anew)
+            ),
+        ]
+        for stage in shown
+    ]
+    some = f"The first and the last {half} of {len(stages):,} stages. presence.csv has them all."
+    return folded(
+        tag("h4", "Stages"),
+        table(["Rounds", "Present", "Absent", "Cut links", "Took a neighbour's model"], rows, "words"),
+        tag("p.note", some) if len(shown) < len(stages) else None,
+        shut=len(rows) > _MOST_UNFOLDED,
+    )
