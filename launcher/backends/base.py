@@ -2,6 +2,7 @@
 
 import signal
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,6 +15,12 @@ from zoma_node.errors import RunError
 
 class OutOfReach(RunError):
     """The launcher has lost sight of nodes that may well be running. They are left to it."""
+
+
+class PartlyOutOfReach(OutOfReach):
+    """Under `min_nodes`, enough nodes were reached to do without the others."""
+
+    running: Sequence[str] = ()  # of those that were reached
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,15 @@ class Exits:
     def __init__(self) -> None:
         self.noted: dict[str, list[dict[str, Any]]] = {}
         self._told: Counter[str] = Counter()
+        self._before: dict[str, list[dict[str, Any]]] = {}
+
+    def update(self, noted: Mapping[str, list[dict[str, Any]]]) -> None:
+        self.noted |= {name: [*self._before.get(name, ()), *own] for name, own in noted.items()}
+
+    def lose(self, name: str) -> None:
+        """The node has gone together with its keeper's notes, which will begin anew."""
+        lost = {"status": 137, "output": "", "then": "lost"}
+        self.noted[name] = self._before[name] = [*self.noted.get(name, ()), lost]
 
     def next(self, causes: Mapping[str, str]) -> dict[str, Exit]:
         """At most one for each node. `causes` words the endings `stopped` and `lost`."""

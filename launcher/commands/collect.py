@@ -6,6 +6,8 @@ from pathlib import Path
 import click
 
 from launcher import backends
+from launcher.backends import copies
+from launcher.backends.base import PartlyOutOfReach
 from launcher.backends.ssh.remote.agent import is_running
 from launcher.commands import options
 from launcher.compartment import compartments
@@ -49,15 +51,24 @@ def collect(
             directory = RunDirectory(Path(places[0]))
             experiment = load_experiment(experiment_file or directory.experiment_file)
         else:
-            gathering = stack.enter_context(contextlib.closing(Gathering(places, experiment_file)))
+            gathering = stack.enter_context(
+                contextlib.closing(Gathering(places, experiment_file, shown.warn))
+            )
             experiment = gathering.experiment
             directory = gathering.destination(out)
         if stop and directory.launch().backend not in backends.NAMES:
             raise InputError("--stop is for the nodes of `zoma run`. Stop these as they were started.")
         stack.enter_context(directory.claimed())
         began = time.monotonic()
-        while running := gathering.fetch(directory) if gathering else _recall(directory, experiment, stop):
-            directory.prune(experiment.topology.names)
+        while (
+            running := gathering.fetch(directory)
+            if gathering
+            else _recall(directory, experiment, stop, shown)
+        ):
+            copies.prune(directory, experiment)
+            if _are_left_out(running, directory, experiment):
+                _recall(directory, experiment, True, shown)
+                break
             statuses = [directory.node(name).status() for name in running]
             reached, rounds = min(own.round for own in statuses), likely_rounds(experiment.settings, statuses)
             if not wait:
@@ -73,18 +84,41 @@ def collect(
         _tell(_summary(directory, experiment), directory, shown, stop)
 
 
-def _recall(directory: RunDirectory, experiment: Experiment, stop: bool) -> list[str]:
+def _recall(directory: RunDirectory, experiment: Experiment, stop: bool, shown: Display) -> list[str]:
     if directory.launch().deployment:
-        return backends.recall(directory, stop=stop)
+        try:
+            return backends.recall(directory, stop=stop)
+        except PartlyOutOfReach as error:
+            shown.warn(f"{error}\nGoing on with what was fetched from there earlier.")
+            return list(error.running)
     return [name for name in experiment.topology.names if is_running(directory.node(name).path)]
+
+
+def _behind(directory: RunDirectory, experiment: Experiment) -> list[int] | None:
+    """Once a run under `min_nodes` has finished, the nodes that were there and whose folders lag."""
+    names = experiment.topology.names
+    if not experiment.settings.min_nodes:
+        return None
+    members = directory.stages(names)[-1].members(len(names))
+    behind = [node for node in members if directory.node(names[node]).status().state != "completed"]
+    return behind if len(behind) < len(members) else None
+
+
+def _are_left_out(running: list[str], directory: RunDirectory, experiment: Experiment) -> bool:
+    names = experiment.topology.names
+    absent = {names[node] for node in directory.stages(names)[-1].absent}
+    return absent.issuperset(running) and _behind(directory, experiment) is not None
 
 
 def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
     statuses = {name: directory.node(name).status_file for name in experiment.topology.names}
     changed = max((path.stat().st_mtime_ns for path in statuses.values() if path.exists()), default=0)
-    stored = directory.summary()
+    stored, behind = directory.summary(), _behind(directory, experiment) or []
     # A launcher that saw the end knows more than the folders tell, such as why a node was killed.
-    if stored and stored.backend != "by hand" and directory.summary_file.stat().st_mtime_ns >= changed:
+    is_current = (
+        stored and stored.backend != "by hand" and directory.summary_file.stat().st_mtime_ns >= changed
+    )
+    if stored and is_current and (stored.status == "completed" or not behind):
         return stored
     missing = [name for name, path in statuses.items() if not path.exists()]
     if missing and not (experiment.settings.min_nodes and len(missing) < len(statuses)):
@@ -96,6 +130,7 @@ def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
     with compartments(experiment.problem, 1) as (compartment,):
         history = History(directory, experiment, compartment)
         history.find_missing()
+        history.missing = sorted({*history.missing, *behind})
         return conclude(history, history.rows(), stored.seconds.total if stored else 0)
 
 

@@ -1,9 +1,10 @@
 """Bringing together the folders of nodes that were started by hand, here or on other hosts."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path, PurePosixPath
 
+from launcher.backends.base import OutOfReach
 from launcher.backends.ssh.connection import Connection
 from launcher.backends.ssh.remote import mirror
 from launcher.backends.ssh.remote.agent import Agent, is_running
@@ -11,7 +12,7 @@ from launcher.results.directory import RunDirectory
 from launcher.wording import first_few
 from zoma_node.config.deployment import SshSettings
 from zoma_node.config.experiment import Experiment, build_experiment, load_experiment
-from zoma_node.errors import InputError, RunError
+from zoma_node.errors import InputError, RunError, ZomaError
 from zoma_node.files.document import Source, parse_yaml
 from zoma_node.files.storage import writing
 from zoma_node.net.membership import differences
@@ -77,14 +78,26 @@ class _Place:
 class Gathering:
     """Nothing is written until the folders are known to hold each node of one run, once."""
 
-    def __init__(self, places: Sequence[str], experiment_file: Path | None) -> None:
+    def __init__(
+        self, places: Sequence[str], experiment_file: Path | None, warn: Callable[[str], None]
+    ) -> None:
+        self._warn = warn
         given = load_experiment(experiment_file) if experiment_file else None
         python = (given.settings.deploy.ssh if given else SshSettings()).python
         self._places = [_Place(text, python) for text in dict.fromkeys(places)]
         try:
+            faults: list[ZomaError] = []
             for place in self._places:
-                place.look()
+                try:
+                    place.look()
+                except (OutOfReach, InputError) as error:
+                    faults.append(error)
+                    place.close()
+            self._places = [place for place in self._places if place.identities]
+            if not self._places:
+                raise faults[0]
             self.experiment = given or self._their_experiment()
+            self._do_without(faults)
             self._check()
         except BaseException:
             self.close()
@@ -96,19 +109,34 @@ class Gathering:
         directory = RunDirectory(out or RunDirectory.latest(name))
         ours = {name: stored.folder_id for place in self._places for name, stored in place.identities.items()}
         held = _parsed(Agent(str(directory.path)).identities())
-        if held and all(ours.get(node) == stored.folder_id for node, stored in held.items()):
+        enough = any if self.experiment.settings.min_nodes else all  # some may be out of reach, or wiped
+        if held and enough(ours.get(node) == stored.folder_id for node, stored in held.items()):
             return directory
         return RunDirectory.unused(out, name)
 
     def fetch(self, directory: RunDirectory) -> list[str]:
         """Returns the nodes that are running."""
-        running = [name for place in self._places for name in place.fetch(directory.path)]
+        running, faults = list[str](), list[ZomaError]()
+        for place in self._places:
+            try:
+                running += place.fetch(directory.path)
+            except OutOfReach as error:
+                faults.append(error)
+        if len(faults) == len(self._places):
+            raise faults[0]
+        self._do_without(faults)
         self.experiment.save_if_unclaimed(directory.experiment_file)
         return running
 
     def close(self) -> None:
         for place in self._places:
             place.close()
+
+    def _do_without(self, faults: list[ZomaError]) -> None:
+        for fault in faults:
+            if not self.experiment.settings.min_nodes:
+                raise fault
+            self._warn(f"{fault}\nGoing on without that folder.")
 
     def _their_experiment(self) -> Experiment:
         first = self._places[0]

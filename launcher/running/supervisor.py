@@ -1,5 +1,6 @@
 """Watching the nodes until they are done, and restarting those that die. No model traffic passes here."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -54,15 +55,23 @@ class Supervisor:
         watching.result()
 
     def _watch(self) -> None:
-        running, all_completed_at = set(self._folders), None
+        running, all_completed_at, deadline = set(self._folders), None, math.inf
         while running and not self._dismissed:
             for name, exit_ in self._backend.wait(status_seconds(self._job.experiment)).items():
+                if name not in running:
+                    continue
                 if exit_.status == 0:
                     self._check_done(name)
                     self._has_finished = True
                 if exit_.status == 0 or self._is_gone(name, exit_):
                     running.discard(name)
-            if not running:
+            if (
+                self._has_finished and self._settings.min_nodes
+            ):  # the end of a lost node may never be heard of
+                deadline = min(
+                    deadline, time.monotonic() + 2 * (self._settings.timeouts.peer + _PARTING_SECONDS)
+                )
+            if not running or time.monotonic() > deadline:
                 return
             statuses = {
                 name: own if own != self._stale[name] else Status() for name, own in self._statuses().items()
@@ -72,11 +81,13 @@ class Supervisor:
             self._under_way |= {own.state for own in statuses.values()} <= {"running", "completed"}
             self._show(statuses, absent)
             waited_for = running.difference(absent) if self._has_finished else running
+            if not waited_for:
+                return
             # A node that missed its neighbour's goodbye would wait out its deadline for nothing.
             # One that has ended is in the user's own clean-up, which gets longer.
             if all(name in statuses and statuses[name].state == "completed" for name in waited_for):
                 all_completed_at = all_completed_at or time.monotonic()
-                ended = any(waited_for) and all(statuses[name].ended for name in waited_for)
+                ended = all(statuses[name].ended for name in waited_for)
                 patience = max(_PARTING_SECONDS, self._settings.timeouts.peer * ended)
                 if time.monotonic() - all_completed_at > patience:
                     return

@@ -3,7 +3,8 @@
 import numpy as np
 
 from tests.hosts.processes import wait_until
-from tests.running import models, started, write_experiment, zoma
+from tests.running import GAME as PLAIN_GAME
+from tests.running import models, node_status, simulated, started, summary, write_experiment, write_game, zoma
 
 NAMES = ["-a b", "it's $HOME", 'q"$(x):1,2', "Zoë%d"]
 FOLDER = "my $work, it's: 100%j"
@@ -108,6 +109,43 @@ def local_model(parent, count, **settings):
     found = models(parent / "run")
     assert np.abs(found).min() > 0
     return found
+
+
+def write_fleet(folder, nodes, **settings):
+    """Nodes 0, 1, ... under `min_nodes`. The run crawls while node 0 has no file `released`."""
+    crawl = """
+import sys
+from pathlib import Path
+
+OPTIONS, plain = dict(word.split("=", 1) for word in sys.argv if word.startswith(("--name=", "--out="))), loss
+
+def loss(x, y, sample, node):
+    if OPTIONS.get("--name") == "0" and not Path(OPTIONS["--out"], "nodes/0/released").exists():
+        time.sleep(0.1)
+    return plain(x, y, sample, node)
+"""
+    nodes = [{"name": str(index)} | node for index, node in enumerate(nodes)]
+    content = {"topology": {"nodes": nodes, "graph": "complete"}, "min_nodes": len(nodes) // 2 + 1}
+    content |= {"rounds": 400, "estimator": "gda", "checkpoint_every": 4, "record_every": 4}
+    return write_game(folder, code=PLAIN_GAME + crawl, timeouts={"peer": 3}, **content | settings)
+
+
+def wait_for_absence(run, launcher, *absent, seconds=60):
+    """Until node 0 is two checkpoints into a stage without just these nodes."""
+
+    def is_so():
+        status = node_status(run, 0)
+        first, without, *_ = status.get("run", {}).get("stages", [[0, []]])[-1]
+        return tuple(without) == absent and status.get("round", 0) > first + 8
+
+    wait_until(lambda: is_so() or launcher.poll() is not None, f"the absence of {absent}", seconds)
+    assert is_so(), launcher.stdout.read()
+
+
+def assert_replays(run, *absent):
+    assert summary(run)["status"] == "completed" and summary(run)["presence"][-1]["absent"] == list(absent)
+    np.testing.assert_array_equal(models(run), models(simulated(run / "experiment.yaml")))
+    assert np.isfinite(models(run)).all(axis=1).sum() == len(models(run)) - len(absent)
 
 
 def files_in(folder):

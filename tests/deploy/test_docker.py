@@ -9,12 +9,15 @@ import pytest
 
 from tests.deploy.samples import (
     NAMES,
+    assert_replays,
     events,
     files_in,
     release,
     resume_leave_and_collect,
+    wait_for_absence,
     wait_for_hold,
     write_awkward,
+    write_fleet,
 )
 from tests.hosts import engine as engines
 from tests.hosts.processes import wait_until
@@ -119,6 +122,22 @@ def test_an_interrupted_run_resumes_outlives_its_launcher_and_is_collected(engin
     assert_all_is_removed(engine, run)
     resume_leave_and_collect(run, **beside(engine))
     assert np.array_equal(models(run), expected)
+    assert_all_is_removed(engine, run)
+
+
+def test_under_min_nodes_a_run_does_without_a_removed_container_and_one_out_of_restarts(engine, run):
+    file = write_fleet(
+        run.parent, [{}] * 5, restarts=0, deploy={"docker": {"base_image": engines.BASE_IMAGE}}
+    )
+    with started("run", file, "--on", "docker", "--out", run, **beside(engine)) as launcher:
+        wait_for_absence(run, launcher, seconds=BUILD_SECONDS)
+        found = containers(engine)
+        engine.docker("rm", "--force", found["1"]["Id"])
+        engine.docker("kill", found["3"]["Id"])
+        (run / "nodes/0/released").touch()
+        output = finished(launcher)
+    assert "going on without node 1" in output and "going on without node 3" in output
+    assert_replays(run, "1", "3")
     assert_all_is_removed(engine, run)
 
 

@@ -57,6 +57,15 @@ def stand_in(folder, name, *lines):
     return os.environ | {"PATH": f"{folder}:{os.environ['PATH']}"}
 
 
+def with_volumes_in(folder):
+    return stand_in(
+        folder,
+        "kubectl",
+        f'[ "$1" = exec ] || exit 0; cd {shlex.quote(str(folder))}/"$2" || exit; shift 3',
+        'for word; do shift; [ "$word" = /nodes ] && word=.; set -- "$@" "$word"; done; exec "$@"',
+    )
+
+
 def test_compose_reads_names_as_text_and_keeps_limits_and_gpus(compose, tmp_path):
     need_programs("docker-compose")
     no_engine = os.environ | {"DOCKER_HOST": f"unix://{tmp_path}/none"}
@@ -147,16 +156,23 @@ def test_the_fetch_script_unpacks_each_volume_into_its_folder(kubernetes, tmp_pa
             file.touch()
     (out / "nodes" / NAMES[1]).mkdir(parents=True)
     (out / "nodes" / NAMES[1] / "stale").touch()
-    kubectl = [
-        f'[ "$1" = exec ] || exit 0; cd {shlex.quote(str(tmp_path))}/"$2"; shift 3',
-        'for word; do shift; [ "$word" = /nodes ] && word=.; set -- "$@" "$word"; done; exec "$@"',
-    ]
-    run(["sh", out / "fetch.sh"], env=(env := stand_in(tmp_path, "kubectl", *kubectl)))
+    run(["sh", out / "fetch.sh"], env=(env := with_volumes_in(tmp_path)))
     assert files_in(out / "nodes") == {f"{name}/identity.json" for name in NAMES}
     (volume / name / "identity.json").unlink()
     with pytest.raises(RuntimeError, match="Not found in archive"):
         run(["sh", out / "fetch.sh"], env=env)
     assert len(files_in(out / "nodes")) == len(NAMES)
+
+
+def test_under_min_nodes_the_fetch_script_takes_the_volumes_that_are_there(tmp_path):
+    out, env = exported(tmp_path, "--to", "kubernetes", "--set=min_nodes=3"), with_volumes_in(tmp_path)
+    with pytest.raises(RuntimeError, match="nothing was fetched"):
+        run(["sh", out / "fetch.sh"], env=env)
+    (volume := tmp_path / objects(out, "Pod")[2]["metadata"]["name"] / NAMES[2]).mkdir(parents=True)
+    (volume / "identity.json").touch()
+    said = run(["sh", "-c", 'sh "$0" 2>&1', out / "fetch.sh"], env=env)
+    assert [f"from node {name}." in said for name in NAMES] == [True, True, False, True]
+    assert files_in(out / "nodes") == {f"{NAMES[2]}/identity.json"}
 
 
 def test_labels_are_distinct_and_fit_for_dns():

@@ -5,9 +5,12 @@ import shutil
 
 import pytest
 
+from launcher.backends import copies
 from launcher.backends.ssh.remote import mirror
 from launcher.backends.ssh.remote.agent import Agent
 from launcher.results.directory import RunDirectory
+from tests.running import write_game
+from zoma_node.config.experiment import load_experiment
 
 
 def hold(host, name, *rounds):
@@ -41,6 +44,32 @@ def test_old_checkpoints_stay_while_another_host_is_out_of_reach(places):
         hold(host, name, 40, 50, 60)
     assert fetch(host, "a", copy) == [10, 20, 40, 50, 60]
     assert fetch(host, "b", copy) == fetch(host, "a", copy)[-2:] == [50, 60]
+
+
+def test_under_min_nodes_a_copy_that_lags_lets_no_other_grow(places, tmp_path):
+    host, copy = places
+    hold(host, "a", *range(30, 300, 10))
+    fetch(host, "a", copy)
+    copies.prune(copy, load_experiment(write_game(tmp_path, ["a", "b", "c"], min_nodes=2)))
+    assert fetch(host, "b", copy) == [10, 20]
+    assert [mark.round for mark in copy.node("a").checkpoints.listed()] == list(range(220, 300, 10))
+
+
+def test_records_outlive_each_wipe_of_their_folder(places):
+    host, copy = places
+    own, kept = host / "nodes/a", copy.node("a").path
+    for life in "123":
+        shutil.rmtree(own)
+        (own / "snapshots").mkdir(parents=True)
+        fetch(host, "a", copy)
+        (own / "identity.json").write_text(f'{{"birth": {life}}}')
+        fetch(host, "a", copy)
+        (own / "metrics.jsonl").write_text(f"{life}\ntorn")
+        (own / f"snapshots/{life}.npy").touch()
+        fetch(host, "a", copy)
+        fetch(host, "a", copy)
+    assert (kept / "metrics.jsonl").read_text() == "1\n2\n3\ntorn"
+    assert copy.node("a").snapshot_rounds() == [1, 2, 3]
 
 
 def test_a_folder_that_cannot_be_read_is_an_error_and_not_an_empty_one(places):

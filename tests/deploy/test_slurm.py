@@ -10,16 +10,19 @@ import pytest
 
 from tests.deploy.samples import (
     NAMES,
+    assert_replays,
     events,
     files_in,
     release,
     resume_leave_and_collect,
+    wait_for_absence,
     wait_for_hold,
     write_awkward,
+    write_fleet,
 )
 from tests.hosts import namespaces
 from tests.hosts import slurm as clusters
-from tests.hosts.processes import wait_until
+from tests.hosts.processes import wait_until, written
 from tests.needs import need_programs, need_root
 from tests.running import finished, models, started, summary, zoma
 from zoma_node.config.experiment import load_experiment
@@ -106,6 +109,23 @@ def test_a_cancelled_job_resumes_outlives_its_launcher_and_is_collected(slurm, r
     assert_nothing_is_left(slurm, run)
     resume_leave_and_collect(run, **on_login_node(slurm))
     assert np.array_equal(models(run), expected)
+    assert_nothing_is_left(slurm, run)
+
+
+def test_under_min_nodes_a_job_does_without_a_task_that_never_starts_and_a_failed_machine(slurm, run):
+    prolog = written(run.parent / "prolog", "#!/bin/sh", '[ "$SLURM_PROCID" != 4 ]')
+    prolog.chmod(0o755)
+    options = ["--nodes=2", "--ntasks-per-node=3", f"--export=ALL,SLURM_TASK_PROLOG={prolog}"]
+    file = write_fleet(run.parent, [{}] * 5, deploy={"slurm": {"options": options}})
+    with started("run", file, "--on", "slurm", "--out", run, **on_login_node(slurm)) as launcher:
+        wait_for_absence(run, launcher, 4)
+        slurm.run(
+            ["scontrol", "update", "NodeName=host1", "State=DOWN", "Reason=test"]
+        )  # it returns by itself
+        (run / "nodes/0/released").touch()
+        output = finished(launcher)
+    assert "nodes 3, 4 were absent at the end" in output
+    assert_replays(run, "3", "4")
     assert_nothing_is_left(slurm, run)
 
 

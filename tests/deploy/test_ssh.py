@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import sys
 from pathlib import Path
@@ -10,7 +11,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.deploy.samples import NAMES, files_in, write_awkward
+from launcher.results.directory import RunDirectory
+from tests.deploy.samples import NAMES, assert_replays, files_in, wait_for_absence, write_awkward, write_fleet
 from tests.hosts import namespaces, sshd
 from tests.hosts.downloads import wheelhouse
 from tests.hosts.processes import scratch_folder, wait_until
@@ -73,6 +75,25 @@ def node_pid(site, name):
     return pid
 
 
+def reboot(host):
+    for pid in host.pids():
+        with contextlib.suppress(OSError):
+            if b"[listener]" not in Path(f"/proc/{pid}/cmdline").read_bytes():
+                os.kill(pid, signal.SIGKILL)
+
+
+@contextlib.contextmanager
+def down(host):
+    """It refuses logins, which the launcher learns sooner than that it is silent."""
+    rule = "chain logins { type filter hook input priority 0; tcp dport 22 reject with tcp reset; }"
+    host.run(["nft", "-f", "-"], input=f"table ip down {{\n{rule}\n}}\n")
+    try:
+        reboot(host)
+        yield
+    finally:
+        host.run(["nft", "delete", "table", "ip", "down"])
+
+
 def assert_hosts_are_clean(site):
     def ours():
         pids = [pid for host in site.net.hosts for pid in host.pids()]
@@ -124,10 +145,7 @@ def test_a_run_outlives_its_launcher_restarts_by_itself_and_is_collected(site, f
 def test_a_host_that_loses_all_its_processes_rejoins(site, folder, expected):
     with launched(site, folder) as launcher:
         wait_for_round(folder / "run", NAMES[0], 30)
-        for pid in site.net.hosts[2].pids():
-            with contextlib.suppress(OSError):
-                if b"[listener]" not in Path(f"/proc/{pid}/cmdline").read_bytes():
-                    os.kill(pid, signal.SIGKILL)
+        reboot(site.net.hosts[2])
         output = finished(launcher)
     assert f"node {NAMES[3]} was lost, as when its host restarts" in output
     assert "lost the connection" in output
@@ -167,6 +185,43 @@ def test_an_interrupted_run_resumes_on_other_hosts(site, folder, expected):
     assert first >= 20 and f"from round {first} of" in (folder / "run/nodes" / NAMES[0] / "log").read_text()
 
 
+def test_under_min_nodes_hosts_come_late_return_wiped_and_die_for_good(site, folder):
+    out, (_, second, third) = folder / "run", site.net.hosts
+    file = write_fleet(folder, [{"ssh": f"host{k}"} for k in range(3)], deploy=site.deploy)
+    with contextlib.ExitStack() as stack:
+        with down(third):
+            launcher = stack.enter_context(
+                started("run", file, "--on", "ssh", "--out", out, env=site.ssh.env)
+            )
+            wait_for_absence(out, launcher, 2, seconds=200)
+        wait_for_absence(out, launcher)
+        with down(second):
+            shutil.rmtree(*site.runs.glob("*-1"))
+            before = RunDirectory(out).node("1").records()
+        wait_until(lambda: RunDirectory(out).stages("012")[-1].anew == (1,), "node 1 to begin anew")
+        wait_for_absence(out, launcher)
+        with down(third):
+            wait_for_absence(out, launcher, 2)
+            (next(site.runs.glob("*-0")) / "nodes/0/released").touch()
+            output = finished(launcher)
+            assert "The run begins without it" in output and "node 1 (host host1) has been wiped" in output
+            assert "node 2 was absent at the end" in output
+            assert_replays(out, "2")
+            assert before and RunDirectory(out).node("1").records()[: len(before)] == before
+            assert RunDirectory(out).history()[1].absent == 1
+            said = run(site, "collect", out)
+            assert "cannot reach node 2" in said and "completed: 400 rounds" in said
+            said = run(
+                site, "collect", "host2:out", *(out / "nodes" / k for k in "01"), "--out", folder / "some"
+            )
+            assert "cannot reach host host2" in said and "node 2 was not among the folders" in said
+            assert "stopping the nodes" in run(site, "run", out, "--resume", "--set=rounds=420")
+    assert_replays(out, "2")
+    assert summary(out)["rounds"] == 420
+    shutil.rmtree(*site.runs.glob("*"))  # only the dead host's is left
+    assert_hosts_are_clean(site)
+
+
 def test_an_objective_that_raises_names_its_node(site, folder):
     file = write(site, folder, extra="assert node != 1, 'no good'")
     output = run(site, "run", file, "--on", "ssh", "--out", folder / "run", status=1)
@@ -189,6 +244,7 @@ def test_all_unreachable_hosts_are_named_at_once(site, folder):
     output = refused(site, folder, 1, changes=changes)
     assert f"cannot reach node {NAMES[0]} (host ssh://host0:2222)" in output and "refused" in output
     assert f"cannot reach node {NAMES[1]} (host nobody@host1)" in output and "ssh-copy-id" in output
+    assert "begins without" not in refused(site, folder, 1, changes=changes, min_nodes=3)
 
 
 def test_a_changed_host_key_is_refused(site, folder):

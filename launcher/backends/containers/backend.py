@@ -5,6 +5,7 @@ import secrets
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from http import HTTPStatus
 from typing import TYPE_CHECKING, Any
 
 from launcher.backends.base import Backend, Exit, Job
@@ -137,12 +138,14 @@ class Docker(Backend):
         return layout.wants_cuda(experiment, node.name) or (automatic and offered)
 
     def _exit(self, name: str) -> Exit:
-        from docker.errors import NotFound
+        from docker.errors import APIError
 
         try:
             state = self._api.inspect_container(self._containers[name])["State"]
             output = self._api.logs(self._containers[name], tail=_OUTPUT_LINES).decode(errors="replace")
-        except NotFound:
+        except APIError as error:
+            if error.status_code not in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT):  # gone, or on its way
+                raise
             return Exit(137, cause="has lost its container, which was removed", final=True)
         if state["OOMKilled"] and state["ExitCode"]:
             limit = self._placed.nodes[self._placed.index(name)].memory

@@ -39,19 +39,27 @@ def export_kubernetes(
         node = NodeObjects(experiment, bundler, index, host, image)
         objects += [*node.secret(), node.volume(volume_bytes), node.service(), node.job()]
         readers.append(node.reader())
-        fetch += [
+        take = [
             f"kubectl exec {host}-reader -- {_PACK} >node.tar",
             # An empty volume must not take the place of what was fetched before.
             f"tar -tf node.tar {shlex.quote(f'./{name}/identity.json')} >/dev/null",
-            f"rm -rf {shlex.quote(f'nodes/{name}')}",
-            "tar -xf node.tar -C nodes",
         ]
+        unpack = [f"rm -rf {shlex.quote(f'nodes/{name}')}", "tar -xf node.tar -C nodes"]
+        if experiment.settings.min_nodes:
+            warning = shlex.quote(f"warning: nothing was fetched from node {name}.")
+            otherwise = ["else", f"printf '%s\\n' {warning} >&2", "fi"]
+            fetch += [f"if {' && '.join(take)}; then", *unpack, "fetched=yes", *otherwise]
+        else:
+            fetch += [*take, *unpack]
     if "/" in repository:
         build += [shlex.join(["docker", "push", image]) for image in images]
+    wait = "kubectl wait --for=condition=Ready --timeout=600s -f readers.yaml"
+    if experiment.settings.min_nodes:  # a volume may have gone with its machine
+        wait, fetch = f"{wait} || true", ["fetched=", *fetch, '[ "$fetched" ]']
     fetch = [
         "kubectl apply -f readers.yaml",
         "trap 'rm -f node.tar; kubectl delete -f readers.yaml' EXIT",
-        "kubectl wait --for=condition=Ready --timeout=600s -f readers.yaml",
+        wait,
         "mkdir -p nodes",
         *fetch,
     ]

@@ -35,6 +35,8 @@ class Slurm(Backend):
         super().__init__(job)
         self._names = job.experiment.topology.names
         self._options = job.experiment.settings.deploy.slurm.options
+        # Without this, Slurm ends the job and the step when one of their machines fails.
+        self._no_kill = ["--no-kill"] * bool(job.experiment.settings.min_nodes)
         self._run = job.directory.path.resolve()
         self._ledger, self._exits = Ledger(self._run / _WORK), Exits()
         self._allocation = os.environ.get("SLURM_JOB_ID")
@@ -87,7 +89,7 @@ class Slurm(Backend):
             cause = f"ended with its Slurm {'step' if self._srun else f'job ({self._state})'}"
             if not any((self._run / _WORK / "addresses").iterdir()):
                 cause += f" before it began. The compute nodes must see {self._run} and {sys.executable}"
-            return {left[0]: Exit(137, tail(self._run / _OUTPUT), cause, final=True)}
+            return dict.fromkeys(left, Exit(137, tail(self._run / _OUTPUT), cause, final=True))
         return {}
 
     def restart(self, name: str) -> None:
@@ -100,7 +102,8 @@ class Slurm(Backend):
                 if not _within(3 * STOP_SECONDS, lambda: bool(self._srun and self._srun.poll() is not None)):
                     self._srun.terminate()
             elif self._slurm_job:
-                _end(self._slurm_job, self._ledger, self._names)
+                absent = self.job.directory.stages(self._names)[-1].absent  # their keepers may be lost
+                _end(self._slurm_job, self._ledger, [n for k, n in enumerate(self._names) if k not in absent])
             self._stopped = True
         except RunError as error:
             self.job.shown.warn(
@@ -125,7 +128,7 @@ class Slurm(Backend):
 
     def _task_command(self) -> list[str]:
         step = ["srun", f"--ntasks={len(self._names)}", "--kill-on-bad-exit=0", "--wait=0", "--input=none"]
-        return [*step, "--export=ALL", sys.executable, "-c", _TASK, str(self._run / _WORK)]
+        return [*step, *self._no_kill, "--export=ALL", sys.executable, "-c", _TASK, str(self._run / _WORK)]
 
     def _step(self, output: int) -> "subprocess.Popen[bytes]":
         """The nodes share the allocation with this process, and with each other if it is small."""
@@ -154,7 +157,7 @@ class Slurm(Backend):
             'export SRUN_CPUS_PER_TASK="${SLURM_CPUS_PER_TASK:-1}"',
             f"exec {shlex.join(self._task_command())}",
         ]
-        ours = [f"--ntasks={len(self._names)}", "--no-requeue", "--output=/dev/null"]
+        ours = [f"--ntasks={len(self._names)}", "--no-requeue", "--output=/dev/null", *self._no_kill]
         return [*self._options, *ours], "\n".join(script) + "\n"
 
     def _is_over(self, job: SlurmJob) -> bool:

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from launcher.backends import keeper
 from zoma_node.config.experiment import load_experiment
+from zoma_node.config.settings import Settings
 from zoma_node.errors import RunError, ZomaError
 from zoma_node.files.storage import write_text
 from zoma_node.topology import Address
@@ -31,13 +32,29 @@ def _own_host() -> str:
     return name
 
 
-def _everyone(posted: Path, count: int, seconds: float, ledger: keeper.Ledger) -> list[Address]:
-    deadline = time.monotonic() + seconds
+def _reserve(host: str, held: contextlib.ExitStack) -> Address:
+    """Linux lets the node listen on a port that we hold, and gives it to no other job meanwhile."""
+    reservation = held.enter_context(socket.socket())
+    reservation.bind(("", 0))
+    reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    return Address(host, reservation.getsockname()[1])
+
+
+def _everyone(posted: Path, count: int, settings: Settings, ledger: keeper.Ledger) -> list[Address | None]:
+    began, timeouts = time.monotonic(), settings.timeouts
     while missing := {str(task) for task in range(count)} - {path.name for path in posted.iterdir()}:
-        if ledger.asked_to_stop() or time.monotonic() > deadline:
+        waited = time.monotonic() - began
+        if count - len(missing) >= (settings.min_nodes or count) and waited > min(
+            timeouts.peer, timeouts.start
+        ):
+            break
+        if ledger.asked_to_stop() or waited > timeouts.start:
             raise RunError(f"Slurm's task {min(missing)} has not started. Does its host see {posted.parent}?")
         time.sleep(0.1)
-    return [parse_address((posted / str(task)).read_text()) for task in range(count)]
+    return [
+        None if task in missing else parse_address((posted / task).read_text())
+        for task in map(str, range(count))
+    ]
 
 
 def main() -> None:
@@ -47,15 +64,12 @@ def main() -> None:
     if cpus := os.environ.get("SLURM_CPUS_PER_TASK"):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         os.environ.setdefault("OMP_NUM_THREADS", cpus)
-    # Linux lets the node listen on a port that we hold, and gives it to no other job, even between restarts.
-    with socket.socket() as reservation:
-        reservation.bind(("", 0))
-        reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    with contextlib.ExitStack() as held:
         try:
-            write_text(
-                work / "addresses" / str(task), str(Address(_own_host(), reservation.getsockname()[1]))
-            )
-            addresses = _everyone(work / "addresses", len(topology), settings.timeouts.start, ledger)
+            write_text(work / "addresses" / str(task), str(_reserve(host := _own_host(), held)))
+            posted = _everyone(work / "addresses", len(topology), settings, ledger)
+            # A task that has not started is dialled where nothing will answer.
+            addresses = [address or _reserve(host, held) for address in posted]
             placed = work / f"experiment-{task}.yaml"
             replace(experiment, topology=topology.with_addresses(addresses)).save(placed)
         except ZomaError as error:

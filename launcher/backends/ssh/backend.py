@@ -3,22 +3,25 @@
 import contextlib
 import secrets
 import time
+from collections.abc import Iterable
 from concurrent.futures import Future
 from typing import Any
 
-from launcher.backends.base import Backend, Exit, Job, OutOfReach
+from launcher.backends import copies
+from launcher.backends.base import Backend, Exit, Job, OutOfReach, PartlyOutOfReach
 from launcher.backends.bundle import Bundler
 from launcher.backends.exits import Exits
 from launcher.backends.labels import label
 from launcher.backends.ssh import hosts
-from launcher.backends.ssh.hosts import Host, on_each
+from launcher.backends.ssh.hosts import Host, on_each, on_enough
 from launcher.results.directory import RunDirectory
 from launcher.wording import counted
-from zoma_node.errors import ZomaError
+from zoma_node.errors import RunError, ZomaError
 
 _CAUSES = {"lost": "was lost, as when its host restarts", "stopped": "was stopped on its host"}
 # If a host is really down, its neighbours say so within `timeouts.peer`. This leaves time to hear them.
 _GRACE_SECONDS = 10.0
+_SLOWEST_RETRY = 60.0
 
 
 class Ssh(Backend):
@@ -28,6 +31,11 @@ class Ssh(Backend):
         self._hosts: list[Host] = []
         self._disposable: set[Host] = set()  # where our folder holds nothing that the run directory lacks
         self._started = False
+        nodes = len(job.experiment.topology)
+        self._spare = nodes - (self._settings.min_nodes or nodes)  # how many the run can do without
+        self._bare: set[Host] = set()  # yet to be set up, since they were out of reach or have been wiped
+        self._wiped: set[Host] = set()
+        self._retry_at: dict[Host, float] = {}
         self._polls: dict[Host, Future[dict[str, Any]]] = {}
         self._silent_since: dict[Host, float] = {}
         self._to_start: set[str] = set()
@@ -44,16 +52,23 @@ class Ssh(Backend):
         self._placed = hosts.addressed(job.experiment.topology)
         self._bundler = Bundler(job.experiment, job.keys, job.uses_torch)
         job.shown.say(f"checking {counted(len(self._hosts), 'host')}")
-        on_each(self._hosts, lambda host: hosts.check_ports(host, self._placed))
-        on_each(self._hosts, lambda host: hosts.check_routes(host, self._placed))
-        on_each(self._hosts, self._set_up)
+        for step in (
+            lambda host: hosts.check_ports(host, self._placed),
+            lambda host: hosts.check_routes(host, self._placed, _names(self._bare)),
+            self._set_up,
+        ):
+            for host, error in on_enough(self._ready, step, self._spare - len(_names(self._bare))).items():
+                job.shown.warn(f"{error}\nThe run begins without it, and ZOMA keeps trying.")
+                self._bare.add(host)
+                self._silent_since[host] = time.monotonic()
 
     def start(self) -> None:
         places = [
             {"ssh": host.destination, "folder": host.folder, "nodes": host.names} for host in self._hosts
         ]
+        deployment = {"python": self._settings.deploy.ssh.python, "hosts": places}
         self.job.directory.note_launch(
-            deployment={"python": self._settings.deploy.ssh.python, "hosts": places}
+            deployment=deployment | ({"spare": self._spare} if self._spare else {})
         )
         self._started = True
         self._disposable.clear()
@@ -62,18 +77,18 @@ class Ssh(Backend):
 
     def wait(self, seconds: float) -> dict[str, Exit]:
         for host in self._hosts:
-            if host not in self._polls:
+            if host not in self._polls and time.monotonic() >= self._retry_at.get(host, 0):
                 self._polls[host] = host.later(self._poll)
         time.sleep(seconds)
         for host in [host for host, poll in self._polls.items() if poll.done()]:
             try:
-                self._exits.noted |= self._polls.pop(host).result()["exits"]
-            except OutOfReach as error:
+                self._heed(host, self._polls.pop(host).result())
+            except ZomaError as error:
                 self._bear(host, error)
             else:
                 if self._silent_since.pop(host, None):
                     self.job.shown.say(f"reached {host} again")
-        self.job.directory.prune(self._placed.names)
+        copies.prune(self.job.directory, self.job.experiment)
         return self._exits.next(_CAUSES)
 
     def restart(self, name: str) -> None:
@@ -87,8 +102,10 @@ class Ssh(Backend):
                 self._disposable.add(host)
 
         self._to_start.clear()
+        for host in self._silent_since if self._spare else ():
+            host.interrupt()
         try:
-            on_each(self._hosts, stop_and_fetch)
+            on_each(self._ready, stop_and_fetch)
         except ZomaError as error:
             self.job.shown.warn(f"{error}\n`zoma collect` fetches and removes what is left there.")
 
@@ -96,8 +113,8 @@ class Ssh(Backend):
         try:
             for host in self._hosts:
                 host.interrupt()
-            on_each(self._hosts, lambda host: host in self._disposable and host.ask("remove"))
-            if self._started and len(self._disposable) == len(self._hosts):
+            on_each(list(self._disposable), lambda host: host.ask("remove"))
+            if self._started and self._disposable.issuperset(self._ready):
                 self.job.directory.note_launch(deployment=None)
         except ZomaError as error:
             self.job.shown.warn(f"a folder was left in {self._settings.deploy.ssh.folder}/runs: {error}")
@@ -107,45 +124,95 @@ class Ssh(Backend):
 
     @classmethod
     def recall(cls, directory: RunDirectory, deployment: dict[str, Any], *, stop: bool) -> list[str]:
-        def fetch(host: Host) -> list[str]:
+        def fetch(host: Host) -> None:
             if stop:
                 host.ask("stop", names=host.names)
-            return list(host.poll(directory.path)["running"])
+            running.extend(host.poll(directory.path)["running"])
 
+        running: list[str] = []
         found = [
             Host(at["ssh"], deployment["python"], at["folder"], at["nodes"]) for at in deployment["hosts"]
         ]
         with contextlib.ExitStack() as stack:
             for host in found:
                 stack.callback(host.leave)
-            running = [name for names in on_each(found, fetch) for name in names]
+            lost = on_enough(found, fetch, deployment.get("spare", 0))
             if not running:
-                on_each(found, lambda host: host.ask("remove"))
-                directory.note_launch(deployment=None)
+                on_each([host for host in found if host not in lost], lambda host: host.ask("remove"))
+        if lost:
+            error = PartlyOutOfReach("\n".join(map(str, lost.values())))
+            error.running = running
+            raise error
+        if not running:
+            directory.note_launch(deployment=None)
         return running
+
+    @property
+    def _ready(self) -> list[Host]:
+        return [host for host in self._hosts if host not in self._bare]
 
     def _set_up(self, host: Host) -> None:
         host.ask("listen", places={})
-        host.ask("make_folder")
+        host.ask("make_folder", again=self._started)
         self._disposable.add(host)
         torch = any(map(self._bundler.needs_torch, host.names))
         hosts.provide_zoma(host, self._settings.deploy, torch, self.job.shown)
-        hosts.ship(host, self._bundler, self._placed, self.job.directory.path)
+        # Our copy of a wiped folder may be behind, and its node must not claim to know the run.
+        hosts.ship(
+            host, self._bundler, self._placed, None if host in self._wiped else self.job.directory.path
+        )
+
+    def _set_up_late(self, host: Host) -> None:
+        hosts.check_ports(host, self._placed)
+        try:
+            self._set_up(host)
+        except FileNotFoundError as error:  # such as a checkpoint that was pruned just now
+            raise RunError(f"{host}: cannot send {error.filename}, which has gone.") from None
+        self._disposable.discard(host)
+        self._bare.discard(host)
+
+    def _heed(self, host: Host, answer: dict[str, Any]) -> None:
+        self._exits.update(answer.get("exits", {}))
+        if answer.get("wiped"):
+            self.job.shown.say(f"the folder of {host} has been wiped")
+            self._bare.add(host)
+            self._wiped.add(host)
+            for name in host.names:
+                self._to_start.discard(name)
+                self._exits.lose(name)
 
     def _poll(self, host: Host) -> dict[str, Any]:
+        if host in self._bare:
+            if self._to_start.isdisjoint(host.names):
+                return {}
+            self._set_up_late(host)
+        elif self._spare and not host.ask("has_folder"):
+            return {"wiped": True}
         if names := [name for name in host.names if name in self._to_start]:
             cwd, restarts = self._bundler.working_folder, self._settings.restarts
             host.ask("start", python=host.node_python, cwd=cwd, names=names, restarts=restarts)
             self._to_start.difference_update(names)
         return host.poll(self.job.directory.path)
 
-    def _bear(self, host: Host, error: OutOfReach) -> None:
+    def _bear(self, host: Host, error: ZomaError) -> None:
         now = time.monotonic()
-        if host not in self._silent_since:
-            self._silent_since[host] = now
+        if not isinstance(error, OutOfReach):
+            if not self._spare:
+                raise error
+            self.job.shown.warn(str(error))
+        elif host not in self._silent_since:
             self.job.shown.say(f"lost the connection to {host}; the run goes on, and ZOMA keeps trying")
-        if now - self._silent_since[host] > self._settings.timeouts.peer + _GRACE_SECONDS:
+        since = self._silent_since.setdefault(host, now)
+        if self._spare:
+            self._retry_at[host] = now + min(_SLOWEST_RETRY, (now - since) / 4)
+        patience = self._settings.timeouts.peer + _GRACE_SECONDS
+        lost = [own for own, at in self._silent_since.items() if now - at > patience]
+        if host in lost and len(_names(lost)) > self._spare:
             raise error
+
+
+def _names(among: Iterable[Host]) -> list[str]:
+    return [name for host in among for name in host.names]
 
 
 BACKEND = Ssh

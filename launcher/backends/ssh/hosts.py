@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import re
 import subprocess
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -50,7 +50,19 @@ class Host(Connection):
 
 def on_each(hosts: Iterable[Host], work: Callable[[Host], Result]) -> list[Result]:
     """Do it on all hosts at once, and report all their faults together."""
-    futures = [host.later(work) for host in hosts]
+    return _results([host.later(work) for host in hosts])
+
+
+def on_enough(hosts: Iterable[Host], work: Callable[[Host], object], spare: int) -> dict[Host, OutOfReach]:
+    """As `on_each`, but hosts with up to `spare` nodes in all may be out of reach. Returns those."""
+    futures = {host: host.later(work) for host in hosts}
+    lost = {host: fault for host, own in futures.items() if isinstance(fault := own.exception(), OutOfReach)}
+    is_borne = sum(len(host.names) for host in lost) <= spare
+    _results([future for host, future in futures.items() if not (is_borne and host in lost)])
+    return lost
+
+
+def _results(futures: list[Future[Result]]) -> list[Result]:
     faults = [fault for future in futures if isinstance(fault := future.exception(), ZomaError)]
     if faults:
         kinds = {type(fault) for fault in faults}
@@ -101,12 +113,12 @@ def check_ports(host: Host, topology: Topology) -> None:
         raise RunError("\n".join(lines))
 
 
-def check_routes(host: Host, topology: Topology) -> None:
+def check_routes(host: Host, topology: Topology, absent: Collection[str]) -> None:
     links = {
         topology.nodes[peer]: name
         for name in host.names
         for peer, _ in topology.neighbours(topology.index(name))
-        if topology.dials(topology.index(name), peer)
+        if topology.dials(topology.index(name), peer) and topology.names[peer] not in absent
     }
     addresses = [(peer.address.host, peer.address.port) for peer in links if peer.address]
     for (peer, name), fault in zip(links.items(), host.ask("dial", addresses=addresses), strict=True):
@@ -144,9 +156,9 @@ def provide_zoma(host: Host, deploy: DeploymentSettings, torch: bool, shown: Dis
     host.node_python = found["venv"]
 
 
-def ship(host: Host, bundler: Bundler, placed: Topology, run: Path) -> None:
-    """Send the bundle, and the nodes' folders if the run has any, and try them out."""
-    earlier = mirror.listing(run, [f"nodes/{name}" for name in host.names])
+def ship(host: Host, bundler: Bundler, placed: Topology, run: Path | None) -> None:
+    """Send the bundle, and the nodes' folders if `run` has any, and try them out."""
+    earlier = mirror.listing(run, [f"nodes/{name}" for name in host.names]) if run else {}
     items = [*((name, *item) for name, item in bundler.bundle(host.names, placed).items()), *earlier.items()]
     fault = host.ask(
         "readiness",

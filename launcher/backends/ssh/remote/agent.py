@@ -43,7 +43,12 @@ class Agent:
         with ThreadPoolExecutor(16) as pool:
             return list(pool.map(lambda address: ports.dial(*address), addresses))
 
-    def make_folder(self) -> None:
+    def has_folder(self) -> bool:
+        return self._ledger.folder.is_dir()
+
+    def make_folder(self, again: bool) -> None:
+        if again:
+            shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(mode=0o700, parents=True)
         self._ledger.folder.mkdir()
 
@@ -112,7 +117,7 @@ class Agent:
             time.sleep(0.05)
 
     def remove(self) -> None:
-        if self._ledger.folder.is_dir():  # which only a folder of our own making has
+        if self.has_folder():  # which only a folder of our own making has
             # All at once: what a crash left of the folder would be mirrored over the whole copy.
             shutil.rmtree(self.folder.rename(self.folder.with_name(f".{self.folder.name}.removed")))
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,6 +12,8 @@ from typing import IO, Any
 from launcher.backends.ssh.remote.wire import PIECE, Message, Refusal
 
 Checksum = tuple[int, int]  # a length, and the CRC-32 of that many bytes
+_IDENTITY, _RECORDS = "identity.json", "metrics.jsonl"
+_EARLIER = "metrics-before-wipe.jsonl"  # in a copy, the records that its original has lost
 
 
 def listing(root: Path, folders: Iterable[str]) -> dict[str, Path]:
@@ -55,19 +58,28 @@ class Original:
         self._seen: dict[str, tuple[int, int, int]] = {}
 
     def changes(self) -> Iterator[Message]:
-        files = listing(self._root, self._folders)
-        for name, path in files.items():
+        # Where the original has been wiped, the copy is all that is left.
+        folders = [folder for folder in self._folders if not self._is_wiped(folder)]
+        files = listing(self._root, folders)
+        # A new identity warns the copy of what follows.
+        for name, path in sorted(files.items(), key=lambda item: item[1].name != _IDENTITY):
             with contextlib.suppress(FileNotFoundError):
                 stat = path.stat()
                 if self._seen.get(name) != (stamp := (stat.st_ino, stat.st_size, stat.st_mtime_ns)):
                     yield from self._news(name, path)
                     self._seen[name] = stamp
-        # Where the original has vanished altogether, the copy is all that is left.
-        present = tuple(f"{folder}/" for folder in self._folders if (self._root / folder).is_dir())
+        present = tuple(f"{folder}/" for folder in folders if (self._root / folder / _IDENTITY).exists())
         for name in [name for name in self._copied if name not in files and name.startswith(present)]:
             del self._copied[name]
             self._seen.pop(name, None)
             yield {"file": name, "gone": True}, b""
+
+    def _is_wiped(self, folder: str) -> bool:
+        try:
+            (self._root / folder / _IDENTITY).stat()
+        except FileNotFoundError:
+            return f"{folder}/{_IDENTITY}" in self._copied
+        return False
 
     def _news(self, name: str, path: Path) -> Iterator[Message]:
         with path.open("rb") as file:
@@ -91,7 +103,7 @@ def apply(root: Path, header: Mapping[str, Any], content: bytes, within: Sequenc
     path = root / name
     if header.get("gone"):
         # Until other hosts' folders have caught up, an old checkpoint may be the only one that all share.
-        if name.parent.name != "checkpoints":
+        if name.parent.name != "checkpoints" and not _outlives_original(path):
             path.unlink(missing_ok=True)
         return
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -99,12 +111,31 @@ def apply(root: Path, header: Mapping[str, Any], content: bytes, within: Sequenc
     with target.open("ab" if header["at"] else "wb") as file:
         if header.get("mode"):
             target.chmod(header["mode"] & 0o777)
+        if name.name == _RECORDS and not header["at"] and (earlier := path.with_name(_EARLIER)).exists():
+            file.write(earlier.read_bytes())
         file.write(content)
-        if header["last"] and (name.parent.name == "checkpoints" or name.name == "identity.json"):
+        if header["last"] and (name.parent.name == "checkpoints" or name.name == _IDENTITY):
             file.flush()
             os.fsync(file.fileno())  # the original may be removed next
     if header["last"]:
+        if name.name == _IDENTITY and _birth(path) not in (None, _birth(target)):
+            with contextlib.suppress(FileNotFoundError):
+                whole_lines = b"".join(path.with_name(_RECORDS).read_bytes().rpartition(b"\n")[:2])
+                path.with_name(_EARLIER).write_bytes(whole_lines)
         target.replace(path)
+
+
+def _birth(identity: Path) -> object:
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        return json.loads(identity.read_bytes())["birth"]
+    return None
+
+
+def _outlives_original(path: Path) -> bool:
+    """Records and their snapshots do, in the copy of a folder that was wiped."""
+    if path.parent.name == "snapshots":
+        return path.stem.isdecimal() and path.parent.with_name(_EARLIER).exists()
+    return path.name in (_RECORDS, _EARLIER) and path.with_name(_EARLIER).exists()
 
 
 def _rest(header: dict[str, Any], file: IO[bytes], size: int) -> Iterator[Message]:
