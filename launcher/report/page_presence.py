@@ -29,7 +29,8 @@ def presence_section(runs: list[Run]) -> Content:
 
 def _presence(run: Run) -> Content:
     stages, nodes = spans(run), len(run.experiment.topology)
-    facts = f"{run.name}: {nodes - len(stages[-1].absent):,} of {nodes:,} nodes were present at the end."
+    here = out_of(nodes - len(stages[-1].absent), nodes)
+    facts = f"At round {stages[-1].end:,} of run {run.name}, {here} nodes were present."
     return tag("p", facts), _timeline(stages), _stages(stages, nodes)
 
 

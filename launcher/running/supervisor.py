@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent import futures
 from signal import SIGKILL
 
-from launcher.backends.base import Backend, Exit, Job
+from launcher.backends.base import Backend, Exit, Job, OutOfReach
 from launcher.backends.keeper import after_exit
 from launcher.results.history import History
 from launcher.wording import first_few
@@ -65,13 +65,10 @@ class Supervisor:
                     self._has_finished = True
                 if exit_.status == 0 or self._is_gone(name, exit_):
                     running.discard(name)
-            if (
-                self._has_finished and self._settings.min_nodes
-            ):  # the end of a lost node may never be heard of
-                deadline = min(
-                    deadline, time.monotonic() + 2 * (self._settings.timeouts.peer + _PARTING_SECONDS)
-                )
-            if not running or time.monotonic() > deadline:
+            if self._has_finished and self._settings.min_nodes:  # a lost node's end may never be heard of
+                grace = 2 * (self._settings.timeouts.peer + _PARTING_SECONDS)
+                deadline = min(deadline, time.monotonic() + grace)
+            if not running:
                 return
             statuses = {
                 name: own if own != self._stale[name] else Status() for name, own in self._statuses().items()
@@ -91,6 +88,11 @@ class Supervisor:
                 patience = max(_PARTING_SECONDS, self._settings.timeouts.peer * ended)
                 if time.monotonic() - all_completed_at > patience:
                     return
+            elif time.monotonic() > deadline:
+                unheard = first_few(sorted(waited_for), 5)
+                raise OutOfReach(
+                    f"the run has finished, but the last records of node {unheard} have not come."
+                )
 
     def _check_done(self, name: str) -> None:
         folder = self._folders[name]

@@ -117,11 +117,12 @@ def write_fleet(folder, nodes, **settings):
 import sys
 from pathlib import Path
 
+BEGAN = time.monotonic()
 OPTIONS, plain = dict(word.split("=", 1) for word in sys.argv if word.startswith(("--name=", "--out="))), loss
 
 def loss(x, y, sample, node):
     if OPTIONS.get("--name") == "0" and not Path(OPTIONS["--out"], "nodes/0/released").exists():
-        time.sleep(0.1)
+        time.sleep(0.1 if time.monotonic() < BEGAN + 30 else 1)  # rounds must last on a slow machine
     return plain(x, y, sample, node)
 """
     nodes = [{"name": str(index)} | node for index, node in enumerate(nodes)]
