@@ -151,11 +151,12 @@ def _remarks(summary: Summary) -> dict[str, str]:
 
 
 def _presence(stages: list[dict[str, Any]]) -> str:
-    said = [
-        ("without " + first_few(own["absent"], 4) if own["absent"] else "all")
-        + f" from round {own['round']:,}"
-        for own in stages
-    ]
+    said = []
+    for stage in stages:
+        lacking = [*stage["absent"], *(f"the link {' to '.join(ends)}" for ends in stage.get("cut", ()))]
+        said.append(
+            f"{'without ' + first_few(lacking, 4) if lacking else 'all'} from round {stage['round']:,}"
+        )
     return "; ".join(said if len(said) <= 5 else [*said[:2], f"{len(said) - 4} more changes", *said[-2:]])
 
 

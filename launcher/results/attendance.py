@@ -68,8 +68,8 @@ def absence_warnings(stages: Sequence[Stage], names: Sequence[str], missing: Col
         )
     if missing:
         warnings.append(
-            f"{_nodes(sorted(missing), names)} not among the folders here. The model, the metrics and the "
-            f"costs cover only the nodes that are: at the end, {here}."
+            f"{_nodes(sorted(missing), names)} not among the folders here, or not up to the end. The model, "
+            f"the metrics and the costs cover only the nodes that are: at the end, {here}."
         )
     return warnings
 

@@ -85,6 +85,8 @@ def gather(
         links=links,
     )
     appraise(summary, experiment, rows, history.cut, (setup.dim_x, setup.dim_y))
+    if set(history.missing).difference(history.stages[-1].absent):
+        summary.verdict = None  # the gradients of some nodes alone need not vanish
     for part in (*PARTS[1:], "wire"):
         setattr(summary.bytes, part, sum(getattr(link, part) for link in links))
     summary.bytes.estimated = any(link.estimated for link in links)

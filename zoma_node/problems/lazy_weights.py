@@ -55,7 +55,7 @@ class _Lazy(Tensor):
     @staticmethod
     def __new__(cls: Any, source: _Source, transposed: bool = False) -> "_Lazy":
         z, shape = source.probe.z, source.shape
-        lazy: _Lazy = Tensor._make_wrapper_subclass(  # type: ignore[assignment]
+        lazy: _Lazy = Tensor._make_wrapper_subclass(
             cls,
             shape[::-1] if transposed else shape,
             (1, shape[1]) if transposed else None,

@@ -33,7 +33,7 @@ class Scored(nn.Module):
         return value
 
     def forward(self, y: Tensor, *sample: Any) -> Tensor:
-        value = self._loss(self.module, y, *sample)
+        value = self._loss(self.module, y, *sample)  # type: ignore[no-untyped-call]
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ObjectiveError(f"the loss returned {found}. Return a tensor with one number.")

@@ -226,7 +226,7 @@ def _from_loader(loader: torch_data.DataLoader[Any], batch_size: int | None) -> 
 
     def fetch(rows: list[int]) -> Batch:
         items = [dataset[indices[row]] for row in rows]
-        batch = collate(items if plain else items[0])  # type: ignore[arg-type]
+        batch = collate(items if plain else items[0])
         return list(batch) if isinstance(batch, list | tuple) else [batch]
 
     return Fetched(fetch, _length(indices), batch_size or (batcher.batch_size if plain else None))

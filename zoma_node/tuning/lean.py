@@ -97,15 +97,13 @@ class LeanTuner:
         reaches = np.where(own.reaches, own.reaches, np.where(sizes, sizes, 1.0) / 100)
         reaches = reaches.clip(1000 * eps * sizes, _WIDEST * np.maximum(sizes, 1.0))
         plan = looks.Plan(done, self._looks(done, crew), reaches, not any(own.slopes), own.began, own.looked)
-        sums = crew.ask(
-            lambda estimator, *vectors: looks.look(estimator.grace, *vectors, plan=plan), z, own.earlier_y
-        )
+        sums = crew.ask(lambda estimator, z, y: looks.look(estimator.grace, z, y, plan), z, own.earlier_y)
         found = looks.Found.of(crew.pool.total(sums))
-        complete = found.count == plan.looks * nodes
-        own = self._learned(own, found, old[0], done, nodes) if found.count else own
+        complete = found.worked == plan.looks * nodes
+        own = self._learned(own, found, old[0], done, nodes) if found.worked else own
         noise = max(own.value_noise, eps * found.level)
         window = min(_LONGEST_WINDOW, max(_SHORTEST_WINDOW, done // 4))
-        new = self._steps(own, old, noise, reaches, done, crew, strategy) if found.count else old / 4
+        new = self._steps(own, old, noise, reaches, done, crew, strategy) if found.worked else old / 4
         moves = new * np.sqrt(np.array(own.slopes) / (self.parameters.batch * nodes))
         own = own._replace(
             earlier_y=z[..., blocks.dim_x :] * 1,

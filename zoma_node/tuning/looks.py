@@ -31,7 +31,7 @@ class Found(NamedTuple):
     level: float
     variance: float  # of two values for one point and sample
     earlier_values: float  # a sum: of the earlier samples, at the present x and the earlier y
-    count: int  # of the looks that did not fail
+    worked: int  # the looks that did not fail
 
     @classmethod
     def of(cls, totals: HostArray) -> "Found":
