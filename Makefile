@@ -12,8 +12,10 @@ endif
 demo: .venv/base
 	$(BIN)/python -m experiments.demo $(ARGS)
 
-# Many tests wait for deadlines, so three workers suit even two cores.
+# The tests start thousands of processes, which must not each compile the source where Python writes no bytecode.
+# Many wait for deadlines, so three workers suit even two cores.
 test: .venv/dev
+	$(BIN)/python -m compileall -q zoma zoma_node launcher
 	$(BIN)/pytest --numprocesses=3 --dist=loadfile $(ARGS)
 
 lint: .venv/dev
@@ -36,5 +38,5 @@ $(BIN)/pip:
 
 # This covers the base set-up, so that a later demo needs no package index.
 .venv/dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@ .venv/base

@@ -14,7 +14,9 @@ from launcher import starter
 from tests.running import models, simulated, summary, zoma
 from zoma_node.config.experiment import load_experiment
 from zoma_node.data.table import Sparse, Table
+from zoma_node.method.arrays import Arrays
 from zoma_node.method.constraints import Ball, Box, Simplex
+from zoma_node.method.directions import Combination, Compass
 from zoma_node.method.pooling import Pool
 from zoma_node.method.torch_arrays import TorchArrays
 from zoma_node.problems.classifier import FairClassifier
@@ -46,6 +48,18 @@ def test_torch_on_the_cpu_follows_numpy(example, dtype, tolerance, directions, s
     ours, numpy = models(simulated(example, "backend=torch", *changes)), models(simulated(example, *changes))
     assert ours.dtype == numpy.dtype == dtype
     np.testing.assert_allclose(ours, numpy, atol=tolerance)
+
+
+@pytest.mark.parametrize("kind", ["sign", "sphere"])
+def test_an_accelerators_way_to_spell_out_directions_gives_numpys(kind):
+    accelerator, numbers = TorchArrays("float32", "cpu"), np.random.default_rng(0).normal(size=(2, 3, 2))
+    accelerator.is_host = False
+    ours, numpy = (
+        Combination(Compass(kind, (1003, 5), 7, arrays), 9, [0, 4], numbers).dense()
+        for arrays in (accelerator, Arrays("float32"))
+    )
+    assert np.abs(numpy).mean() > 1
+    np.testing.assert_allclose(ours, numpy, atol=1e-5)
 
 
 class Crossings(TorchDispatchMode):
