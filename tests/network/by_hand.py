@@ -26,11 +26,11 @@ from zoma_node.net.keys import make_keys
 # The objective takes its time while a file named `hold` lies beside it, so that faults come before the end.
 HOLDING = """
 import contextlib, os, pathlib, time
-HOLD, unheld = pathlib.Path(__file__).with_name("hold"), loss
+HOLD, unheld = os.path.join(os.path.dirname(__file__), "hold"), loss
 
 def loss(x, y, sample, node):
     with contextlib.suppress(FileNotFoundError):
-        time.sleep(float(HOLD.read_text() or 0.01))
+        time.sleep(float(pathlib.Path(HOLD).read_text() or 0.01))
     return unheld(x, y, sample, node)
 """
 HELD_GAME = GAME + HOLDING
