@@ -27,7 +27,8 @@ import numpy as np
 
 def loss(x, y, sample, node):
     time.sleep(float(os.environ.get("GAME_PAUSE", 0)))
-    return float(x @ x) / 2 - float(x[node::1000].sum()) * (1 + sample % 3) + float(x[:3] @ y - y @ y)
+    squares = float(np.einsum("i,i", x, x))  # the bits of BLAS depend on its threads
+    return squares / 2 - float(x[node::1000].sum()) * (1 + sample % 3) + float(x[:3] @ y - y @ y)
 
 def metrics(x, y):
     return {"sum": x[::1000].sum()}
