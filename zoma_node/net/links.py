@@ -29,6 +29,7 @@ _send: Callable[..., object] = zmq.backend.Socket.send  # without its Python wra
 _COPY_BELOW = 64 << 10
 _FIRST_REDIAL, _LAST_REDIAL = 3.0, 24.0
 _MOST_COMPLAINTS = 100
+_MORE_THAN_STATUSES = 8 << 10  # bytes between two heartbeats
 
 
 @dataclass(slots=True)
@@ -108,7 +109,9 @@ class Links:
     def maintain(self, now: float) -> None:
         for peer, link in self._links.items():
             link.meter.read()
-            if link.meter.received.stream > link.bytes_seen:
+            # A long message of ours can hold up its answers, and only so much of it fits in a stalled peer.
+            is_taking = link.meter.acknowledged - link.acknowledged > _MORE_THAN_STATUSES
+            if link.meter.received.stream > link.bytes_seen or is_taking:
                 link.bytes_seen = link.meter.received.stream
                 self._protocol.notice_traffic(peer, now)
             if link.meter.acknowledged != link.acknowledged:

@@ -206,7 +206,7 @@ class Protocol:
         return True
 
     def notice_traffic(self, peer: int, now: float) -> None:
-        """Bytes are arriving from the peer, though no whole frame yet."""
+        """Bytes are arriving from the peer though no whole frame yet, or it is taking many of ours."""
         self.neighbours[peer].heard_at = now
 
     def notice_connection(self, peer: int, closed: bool, acknowledged_at: float) -> None:
