@@ -10,7 +10,6 @@ set:
 
 variants:
   plain ED: {}
-  int4 alone: {compression: int4}
   20 local steps: {local_steps: 20}
   20 local steps and int4: {local_steps: 20, compression: int4}
 

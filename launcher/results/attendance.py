@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from launcher.wording import counted, first_few
 from zoma_node.net.presence import Stage, history_of
 from zoma_node.store.models import Progress, Record
 
@@ -59,7 +58,8 @@ def spent_in(parts: Collection[Progress]) -> Counter[str]:
 
 def absence_warnings(stages: Sequence[Stage], names: Sequence[str], missing: Collection[int]) -> list[str]:
     absent, lacking = stages[-1].absent, [node for node in missing if node not in stages[-1].absent]
-    here = f"{counted(len(names) - len(absent) - len(lacking), 'node')} of {len(names):,}"
+    count = len(names) - len(absent) - len(lacking)
+    here = f"{count:,} node{'s' * (count != 1)} of {len(names):,}"
     warnings = []
     if absent:
         warnings.append(
@@ -75,5 +75,7 @@ def absence_warnings(stages: Sequence[Stage], names: Sequence[str], missing: Col
 
 
 def _nodes(nodes: Sequence[int], names: Sequence[str]) -> str:
-    listed = first_few([names[node] for node in nodes], 10)
+    listed = ", ".join(names[node] for node in nodes[:10]) + f" and {len(nodes) - 10:,} more" * (
+        len(nodes) > 10
+    )
     return f"node {listed} was" if len(nodes) == 1 else f"nodes {listed} were"

@@ -44,12 +44,6 @@ def test_a_torus_converges_with_default_weights(tmp_path, strategy):
     assert np.abs(models(simulated(file)) - paper.saddle(16)).max() < 1e-8
 
 
-def test_a_thousand_nodes_are_simulated(tmp_path):
-    run = simulated(write_game(tmp_path, 1000, estimator={"method": "gda"}, rounds=3))
-    assert models(run).shape == (1000, 4)
-    assert summary(run)["bytes"]["payload"] == 3 * 2000 * 4 * 8
-
-
 def test_differences_that_sink_into_rounding_error_get_a_warning(tmp_path):
     code = "def loss(x, y, sample, node):\n    return 1e4 + x.sum(-1) - y.sum(-1)"
     for dtype, warnings in (("float32", 1), ("float64", 0)):

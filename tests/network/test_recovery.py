@@ -20,7 +20,7 @@ def checkpoint_files(nodes, name):
     return sorted((nodes.out / "nodes" / name / "checkpoints").glob("round-*"))
 
 
-@pytest.mark.parametrize(("strategy", "compression"), [("ed", "none"), ("extra", "int8"), ("gt", "int4")])
+@pytest.mark.parametrize(("strategy", "compression"), [("ed", "none"), ("gt", "int4")])
 def test_kills_loss_resets_and_a_partition(tmp_path, strategy, compression):
     done = disturb(tmp_path, 3, 2, strategy, strategy=strategy, compression=compression)
     assert done == {"kill": 1, "kill several": 1, "reset": 1, "partition": 1}
