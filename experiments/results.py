@@ -37,13 +37,11 @@ def figure(groups: Sequence[Group], rows: Sequence[Row]) -> Figure:
         drawn = [group for group in chosen(groups, row) if not group.label.endswith(row.table_only)]
         draw_curves(axes, drawn, row.target.metric, cost, looks=_paired if row.paired else look)
         axes.set_title(row.title, fontsize="medium")
-        if cost == "oracle_calls":  # the methods are decades apart
-            first = min(run.rows[1].oracle_calls for group in drawn for run in group.runs)
-            axes.set_xlim(left=first)
+        if cost in ("oracle_calls", *row.logarithmic):  # the methods are decades apart
+            axes.set_xlim(left=min(getattr(run.rows[1], cost) for group in drawn for run in group.runs))
             axes.set_xscale("log", nonpositive="mask")
+        if cost == "oracle_calls":
             axes.set_xlabel("oracle calls a node")
-        elif cost in row.logarithmic:
-            axes.set_xscale("log", nonpositive="mask")
         if row.limits:
             axes.set_ylim(row.limits)
     handles, labels = made.axes[0].get_legend_handles_labels()
