@@ -135,4 +135,4 @@ def test_a_waiting_node_names_the_one_that_is_really_missing(tmp_path):
         nodes.start_held(2)
         nodes.kill("d")
         wait_until(lambda: node_status(nodes.out, "a")["waiting_for"] == ["d"], "node a to know")
-        assert "waiting for node d" in (nodes.out / "nodes/a/log").read_text()
+        wait_until(lambda: "waiting for node d" in (nodes.out / "nodes/a/log").read_text(), "its log")
