@@ -215,7 +215,10 @@ class Host:
         pause()  # computing
         self._until(lambda: True)
         protocol.send(round_, draw, payload, self.cluster.now)
-        arrived = [self._until(lambda p=p: protocol.take(p, self.cluster.now)) for p in protocol.partners]
+        arrived = []
+        for peer, neighbour in protocol.partners.items():
+            self._until(lambda its=neighbour: its.received >= protocol.sent or None)
+            arrived.append(protocol.take(peer, self.cluster.now))
         pause()  # a crash may come before the checkpoint
         return self._until(lambda: arrived)
 

@@ -49,6 +49,22 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
         raise
 
 
+def put(path: str, parts: Iterable[bytes], mode: int, durable: bool = False) -> None:
+    """The quickest way to write, for files whose readers skip a torn end. `mode` is O_APPEND or O_TRUNC."""
+    content = b"".join(parts)
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | mode, 0o666)
+        try:
+            while content:
+                content = content[os.write(descriptor, content) :]
+            if durable:
+                os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        raise unwritable(Path(path), error) from None
+
+
 def write_text(path: Path, text: str, *, durable: bool = False) -> None:
     with replacing(path, durable=durable) as file:
         file.write(text.encode())

@@ -102,6 +102,12 @@ class Draws:
         stream: Stream = self._stream(purpose)
         return stream.start(key(f"zoma/{self.seed}/{purpose}/{self.node}/{round_}"))
 
+    def first_indices(self, purpose: Purpose, rounds: range, size: int) -> Array:
+        """A row for each round with its stream's `indices(size, 1)`. SFC64 begins with a sum of its key."""
+        start = f"zoma/{self.seed}/{purpose}/{self.node}/"
+        words = np.frombuffer(b"".join([key(f"{start}{at}") for at in rounds]), "<u8").reshape(-1, 4, 1)
+        return ((words[:, 0] + words[:, 1] + words[:, 3]) % size).view(np.int64)
+
 
 def shared_stream(seed: int, purpose: Purpose) -> Stream:
     """A stream that is the same on every node."""

@@ -20,10 +20,11 @@ import numpy as np
 
 from zoma_node.method.directions import Compass
 from zoma_node.method.draws import Array, Draws, Stream, coin
-from zoma_node.method.oracle import Oracle
+from zoma_node.method.oracle import SEEDS, Oracle
 from zoma_node.method.presets import RANDOM, Parameters
 
 _HARMLESS_NOISE = 1e-9  # in an entry of the estimate
+_ROWS_AHEAD = 128
 Measured = TypeVar("Measured")
 
 
@@ -58,14 +59,14 @@ class Grace:
         self._full_calls, self._small_calls = parameters.calls_a_sample(*self._sizes)
         self._level: Array = None
         self._batches: dict[int, Array] = {}
-        self._rounds_ahead = max(1, 64 // parameters.batch) if type(oracle).sample is Oracle.sample else 1
+        self._is_exact = parameters.directions == "gradient"
         self.smooth(smoothing)
 
     def smooth(self, smoothing: tuple[float, float]) -> None:
         sizes, columns = self._sizes, (slice(0, self._sizes[0]), slice(self._sizes[0], None))
         self.smoothing = smoothing
         self._blocks = [block for block in zip(columns, sizes, smoothing, strict=True) if block[1]]
-        for vector in ("_deltas", "_spans", "_sign_sizes"):  # made when needed, since they may be large
+        for vector in ("_probes", "_sign_sizes"):  # made when needed, since they may be large
             vars(self).pop(vector, None)
 
     @functools.cached_property
@@ -73,12 +74,10 @@ class Grace:
         return Compass(self._parameters.directions, self._sizes, self._draws.seed, self._arrays)
 
     @functools.cached_property
-    def _deltas(self) -> Array:
-        return self._arrays.put(np.repeat(np.array(self.smoothing, self._arrays.host_dtype), self._sizes))
-
-    @functools.cached_property
-    def _spans(self) -> Array:
-        return 2 * self._deltas
+    def _probes(self) -> tuple[Array, Array]:
+        """δ and 2δ for each coordinate."""
+        deltas = self._arrays.put(np.repeat(np.array(self.smoothing, self._arrays.host_dtype), self._sizes))
+        return deltas, 2 * deltas
 
     @functools.cached_property
     def _sign_sizes(self) -> Array:
@@ -109,7 +108,9 @@ class Grace:
             1 - parameters.beta,
             self._draws.stream("directions", round_) if self.is_random else None,
         )
-        return Batch(self._small_batch(round_), keep, directions, (2 if keep else 1) * self._small_calls)
+        if round_ not in self._batches:
+            self._batches = self._small_batches(round_)
+        return Batch(self._batches.pop(round_), keep, directions, (2 if keep else 1) * self._small_calls)
 
     def cost(self, round_: int) -> tuple[int, int]:
         """The round's samples on a node that has enough, and the calls for each."""
@@ -164,7 +165,7 @@ class Grace:
         elif self._level is None:
             return False
         else:
-            differences = np.abs(get(self._spans * state.g))
+            differences = np.abs(get(self._probes[1] * state.g))
             level = self._level if isinstance(self._level, float) else float(get(self._level))
         typical = (
             np.sqrt(np.mean(np.square(differences, dtype=float))) if self.is_random else differences.max()
@@ -177,21 +178,24 @@ class Grace:
         """A gradient that directions need only correct, if there is one."""
         return None
 
-    def _small_batch(self, round_: int) -> Array:
+    def _small_batches(self, first: int) -> dict[int, Array]:
         """Row numbers are drawn for many rounds in one go, which is several times cheaper than one by one."""
-        if round_ not in self._batches:
-            rounds = range(round_, round_ + self._rounds_ahead)
-            draw, count = self.oracle.sample, self._parameters.batch
-            self._batches = {at: draw(self._draws.stream("samples", at), count) for at in rounds}
-        return self._batches.pop(round_)
+        oracle, count = self.oracle, self._parameters.batch
+        is_plain = type(oracle).sample is Oracle.sample
+        rounds = range(first, first + max(1, _ROWS_AHEAD // count * is_plain))
+        if is_plain and count == 1:
+            drawn = self._draws.first_indices("samples", rounds, oracle.size or SEEDS)
+            return dict(zip(rounds, self._arrays.put_exact(drawn), strict=True))
+        return {at: oracle.sample(self._draws.stream("samples", at), count) for at in rounds}
 
     def _full(self, z: Array, samples: Array) -> Array:
         """The mean coordinate estimate."""
         oracle = self.oracle
-        if self._parameters.directions == "gradient":
+        if self._is_exact:
             return oracle.gradient(z[: oracle.dim_x], z[oracle.dim_x :], samples)
-        differences, self._level = oracle.coordinate_differences(z, samples, self._deltas)
-        return differences / (self._spans if len(samples) == 1 else self._spans * len(samples))
+        deltas, spans = self._probes
+        differences, self._level = oracle.coordinate_differences(z, samples, deltas)
+        return differences / (spans if len(samples) == 1 else spans * len(samples))
 
     def _along_directions(
         self, z: Array, before: Array, keep: float, samples: Array, rng: Stream, known: Array = None

@@ -11,7 +11,7 @@ from zoma_node.method.arrays import Arrays
 from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Array, Stream
 
-_SEEDS = 1 << 32  # the range that every common random library accepts as a seed
+SEEDS = 1 << 32  # the range that every common random library accepts as a seed
 
 
 class Differences(NamedTuple):
@@ -48,7 +48,7 @@ class Oracle:
 
     def sample(self, rng: Stream, count: int) -> Array:
         """`count` independent samples along the first axis: row numbers of a shard, or else seeds."""
-        return rng.indices(self.size or _SEEDS, count)
+        return rng.indices(self.size or SEEDS, count)
 
     def gradient(self, x: Array, y: Array, samples: Array) -> Array:
         """The exact mean gradient in (x, y), for first-order comparisons. Optional."""

@@ -7,8 +7,9 @@ authenticated key is that neighbour's. Peers choose no routing id, so a restarte
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import zmq
 import zmq.backend
@@ -25,7 +26,10 @@ from zoma_node.topology import Address, Topology
 
 # Plain integers, because arithmetic on pyzmq's enums is slow.
 _NOW, _MORE, _SOURCE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.SRCFD)
-_send: Callable[..., object] = zmq.backend.Socket.send  # without its Python wrapper, for speed
+# Without pyzmq's Python classes, whose attributes are slow to find.
+_send: Callable[..., object] = zmq.backend.Socket.send
+_recv: Callable[..., Any] = zmq.backend.Socket.recv
+_property: Callable[..., Any] = zmq.backend.Frame.get
 _COPY_BELOW = 64 << 10
 _FIRST_REDIAL, _LAST_REDIAL = 3.0, 24.0
 _MOST_COMPLAINTS = 100
@@ -61,7 +65,7 @@ class Links:
         self._router: sockets.Socket | None = None  # a node that only dials has none
         if protocol.neighbours:
             self._open()
-        self._shaped = [(link, link.shaper) for link in self._links.values() if link.shaper]
+        self._shaped = {peer: link.shaper for peer, link in self._links.items() if link.shaper}
         self.emulating = bool(self._shaped)
         self.meters = {peer: link.meter for peer, link in self._links.items()}
 
@@ -72,26 +76,42 @@ class Links:
             self._stored = protocol.membership
             self._store(protocol.membership)
         outbox, protocol.outbox = protocol.outbox, []
-        for peer, frame in outbox:
-            link = self._links[peer]
-            if link.shaper:
-                link.shaper.hold(frame, now)
-            else:
-                self._send(link, frame)
-        for link, shaper in self._shaped:
-            for frame in shaper.release(now):
-                self._send(link, frame)
+        self._transmit(self._delayed(outbox, now) if self._shaped else outbox)
 
     @property
     def next_due(self) -> float:
-        return min((shaper.next_due for _, shaper in self._shaped), default=float("inf"))
+        return min((shaper.next_due for shaper in self._shaped.values()), default=float("inf"))
 
-    def await_frame(self, peer: int, now: float) -> bool:
-        """Wait briefly for a frame on this peer's socket alone, which is cheaper than asking them all."""
-        if self.emulating:
-            self.poll(sockets.PATIENCE)
+    def read(self, peer: int | None, now: float, ready: sockets.Socket | None = None) -> bool:
+        """Handle one frame of a socket that is `ready`, or wait briefly for one on the peer's alone.
+
+        Returns whether there was one.
+        """
+        route, links = None, self._links
+        socket, flags = (links[peer or 0].socket, 0) if ready is None else (ready, _NOW)
+        try:
+            if socket is self._router:
+                peer = self._routes.get(route := _recv(socket, flags))
+            message = _recv(socket, flags, False)
+        except zmq.Again:
             return False
-        return self._read(self._links[peer].socket, peer, 0, now)
+        if message.more:
+            while _recv(socket, _NOW, False).more:
+                pass
+            self._complain("refused a message of several frames")
+            return True
+        size = len(message)
+        frame = message.bytes if size < _COPY_BELOW else message.buffer
+        # Who is speaking, by key: on a DEALER only the server whose key we dialled can be.
+        owner = peer if route is None else int(_property(message, b"User-Id")) if self._keys else None
+        if not size or frame[0] != PACKET_MARK:
+            self._read_status(frame, message, route, owner)
+        elif peer is not None and (owner == peer or owner is None):
+            self._protocol.receive_packet(peer, frame, now)
+            received = links[peer].meter.received
+            received.messages += 1
+            received.message_bytes += size
+        return True
 
     def poll(self, seconds: float) -> None:
         seconds = max(0.0, min(seconds, self.next_due - time.monotonic()))
@@ -102,7 +122,7 @@ class Links:
         for socket, _ in ready:
             peer = next((peer for peer, link in self._links.items() if link.socket is socket), -1)
             for _ in range(256):  # a flood must not hold up the deadlines
-                if not self._read(socket, peer, _NOW, now):
+                if not self.read(peer, now, socket):
                     break
         self.flush(now)
 
@@ -131,9 +151,7 @@ class Links:
                 link.socket, link.dialled_at = self._dial(peer, link.attempts), now
 
     def close(self) -> None:
-        for link, shaper in self._shaped:
-            for frame in shaper.release(1e300):
-                self._send(link, frame)
+        self._transmit(self._delayed([], 1e300))
         for socket, _ in self._poller.sockets:
             socket.close(linger=500)  # time for a last status to leave
         self._context.term()
@@ -170,50 +188,31 @@ class Links:
         self._poller.register(dealer, zmq.POLLIN)
         return dealer
 
-    def _send(self, link: _Link, frame: Frame) -> None:
-        socket, size = link.socket, len(frame)
-        try:
-            if socket is self._router:
-                if link.route is None:
-                    return
-                _send(socket, link.route, _MORE)
-            _send(socket, frame, _NOW, size < _COPY_BELOW)
-        except zmq.Again:
-            return  # the protocol makes up for it, like any other loss
-        sent = link.meter.sent
-        if frame[0] == PACKET_MARK:
-            sent.messages += 1
-            sent.message_bytes += size
-        else:
-            sent.count_status(size)
+    def _delayed(self, outbox: list[tuple[int, Frame]], now: float) -> list[tuple[int, Frame]]:
+        """What may leave now, once emulated links have taken their frames."""
+        for peer, frame in outbox:
+            if peer in self._shaped:
+                self._shaped[peer].hold(frame, now)
+        due = [(peer, frame) for peer, shaper in self._shaped.items() for frame in shaper.release(now)]
+        return [(peer, frame) for peer, frame in outbox if peer not in self._shaped] + due
 
-    def _read(self, socket: sockets.Socket, peer: int | None, flags: int, now: float) -> bool:
-        """Handle one frame. Returns whether there was one."""
-        route = None
-        try:
-            if socket is self._router:
-                route = socket.recv(flags)
-                peer = self._routes.get(route)
-            message = socket.recv(flags, False)
-        except zmq.Again:
-            return False
-        if message.more:
-            while socket.recv(_NOW, False).more:
-                pass
-            self._complain("refused a message of several frames")
-            return True
-        size = len(message)
-        frame = message.bytes if size < _COPY_BELOW else message.buffer
-        # Who is speaking, by key: on a DEALER only the server whose key we dialled can be.
-        owner = peer if route is None else int(message.get("User-Id")) if self._keys else None
-        if not size or frame[0] != PACKET_MARK:
-            self._read_status(frame, message, route, owner)
-        elif peer is not None and owner in (peer, None):
-            self._protocol.receive_packet(peer, frame, now)
-            received = self._links[peer].meter.received
-            received.messages += 1
-            received.message_bytes += size
-        return True
+    def _transmit(self, frames: Iterable[tuple[int, Frame]]) -> None:
+        for peer, frame in frames:
+            link, size = self._links[peer], len(frame)
+            try:
+                if link.socket is self._router:
+                    if link.route is None:
+                        continue
+                    _send(link.socket, link.route, _MORE)
+                _send(link.socket, frame, _NOW, size < _COPY_BELOW)
+            except zmq.Again:
+                continue  # the protocol makes up for it, like any other loss
+            sent = link.meter.sent
+            if frame[0] == PACKET_MARK:
+                sent.messages += 1
+                sent.message_bytes += size
+            else:
+                sent.count_status(size)
 
     def _read_status(self, frame: Frame, message: zmq.Frame, route: bytes | None, owner: int | None) -> None:
         protocol, now = self._protocol, time.monotonic()

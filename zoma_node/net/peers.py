@@ -61,18 +61,19 @@ class Peers:
         """Send one message to every neighbour, and return the pieces of theirs, in node order."""
         protocol, links, arrived = self.protocol, self.links, []
         with self._lock:
-            self._check()
+            if protocol.live_epoch != self.epoch:
+                raise Abandoned
             protocol.send(round_, draw, payload, now := monotonic())
             links.flush(now)
             self._waiting_since = now = monotonic()
-            for peer in protocol.partners:
+            for peer, neighbour in protocol.partners.items():
                 since = now
-                while (packets := protocol.take(peer, now)) is None:
+                while neighbour.received < protocol.sent:
                     now = self._await(peer, now)
                 self.waited[peer] += now - since
+                arrived.append(protocol.take(peer, now))
                 if protocol.live_epoch != self.epoch:
                     raise Abandoned
-                arrived.append(packets)
         if self.missing:
             self.missing = []
         if self._emulating:
@@ -132,9 +133,10 @@ class Peers:
 
     def _await(self, peer: int, now: float) -> float:
         """Wait briefly for a frame from `peer`. Returns the time."""
-        heard = self.links.await_frame(peer, now)
+        heard = not self._emulating and self.links.read(peer, now)
         if (now := monotonic()) > self._service_at or not heard:
-            self._service(0)
+            self._service(PATIENCE * self._emulating)
+            now = monotonic()
             self._say_who_is_missing()
             self._check()
         return now

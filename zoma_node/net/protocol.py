@@ -102,7 +102,8 @@ class Protocol:
         self._diameter, self._settings = diameter, settings
         self._pieces: list[int] = []
         self._piece_bytes = self._most_pieces = 0
-        self._sent = 0  # packets in this epoch
+        self.sent = 0
+        """Packets in this epoch. A neighbour has answered once as many are `received`."""
         self._earlier: list[bytes] = []
         self._latest: list[bytes] = []
         self._running = False
@@ -134,28 +135,27 @@ class Protocol:
     def send(self, round_: int, draw: bool, payload: Frame, now: float) -> None:
         self._worked_at, size, packets = now, self._piece_bytes, []
         for at in range(0, len(payload), size):
-            packet = messages.pack_header(self.epoch, self._sent, round_, draw) + payload[at : at + size]
+            packet = messages.pack_header(self.epoch, self.sent, round_, draw) + payload[at : at + size]
             packets.append(packet)
-            self._sent += 1
+            self.sent += 1
             for peer, neighbour in self.partners.items():
                 self.outbox.append((peer, packet))
                 neighbour.spoke_at = now
         self._earlier, self._latest = self._latest, packets
 
-    def take(self, peer: int, now: float) -> list[Frame] | None:
-        """The pieces of the peer's answer to our last message, once all are here. Check `live_epoch` too."""
-        neighbour, count = self.neighbours[peer], len(self._latest)
-        if neighbour.received < self._sent:
-            return None
-        packets, neighbour.inbox, self._worked_at = neighbour.inbox[:count], neighbour.inbox[count:], now
-        if packets and not self._latest[0].startswith(packets[0][:HEADER_BYTES]):
-            theirs, ours = messages.round_and_draw(packets[0]), messages.round_and_draw(self._latest[0])
+    def take(self, peer: int, now: float) -> list[Frame]:
+        """The pieces of the peer's answer to our last message, which must be here. Check `live_epoch` too."""
+        inbox, latest, pieces, self._worked_at = self.neighbours[peer].inbox, self._latest, [], now
+        if latest and not latest[0].startswith(inbox[0][:HEADER_BYTES]):
+            theirs, ours = messages.round_and_draw(inbox[0]), messages.round_and_draw(latest[0])
             self.fail(
                 f"node {self.names[peer]} sent round {theirs[0]} with draw {theirs[1]}, but this is round "
                 f"{ours[0]} with draw {ours[1]}. Run the same ZOMA and experiment on every node.",
                 now,
             )
-        return [packet[HEADER_BYTES:] for packet in packets]
+        for _ in latest:
+            pieces.append(inbox.pop(0)[HEADER_BYTES:])
+        return pieces
 
     def share(self, peer: int, payload: bytes, now: float) -> None:
         neighbour = self.neighbours[peer]
@@ -181,7 +181,7 @@ class Protocol:
         neighbour, pieces = self.neighbours[peer], self._pieces
         number = neighbour.received
         if (
-            number < self._sent + self._most_pieces
+            number < self.sent + self._most_pieces
             and len(packet) == HEADER_BYTES + pieces[number % len(pieces)]
             and packet[:PREFIX_BYTES] == messages.packet_prefix(self.epoch, number)
         ):
@@ -256,9 +256,7 @@ class Protocol:
         poll = next((poll for poll in self.polls if poll.level >= 0 and not poll.complete), None)
         if poll:
             return [peer for peer, level in poll.levels.items() if level < poll.level]
-        return [
-            peer for peer, its in self.partners.items() if its.received < self._sent or its.shares.awaited
-        ]
+        return [peer for peer, its in self.partners.items() if its.received < self.sent or its.shares.awaited]
 
     def status_for(self, peer: int) -> bytes:
         neighbour, theirs = self.neighbours[peer], self.neighbours[peer].status
@@ -277,7 +275,7 @@ class Protocol:
                 settings=None if greeted else self._settings,
                 polls=tuple((at, p.level, p.answers) for at, p in enumerate(self.polls) if p.interests(peer)),
                 pause=neighbour.pause,
-                sent=self._sent,
+                sent=self.sent,
                 resend_from=neighbour.received if lost else None,
                 shares=neighbour.shares.received,
                 finished=self.membership.finished,
@@ -350,7 +348,7 @@ class Protocol:
         self.live_epoch = None if self.ended else epoch  # one comparison tells a node to abandon its rounds
         self.membership = replace(self.membership, epoch=epoch)
         self.polls = [Poll(self.partners, self._diameter) for _ in (OPENING, RESUMING, CLOSING)]
-        self._sent = 0
+        self.sent = 0
         self._earlier, self._latest = [], []
         for neighbour in self.neighbours.values():
             neighbour.received, neighbour.owed_status, neighbour.shares = 0, True, Shares(epoch)
@@ -366,7 +364,7 @@ class Protocol:
             neighbour.owed_status = True
         # A request made before our last resend reached the peer is already answered.
         if status.resend_from is not None and status.echo > neighbour.resent_at_serial:
-            kept = enumerate(self._earlier + self._latest, self._sent - len(self._earlier + self._latest))
+            kept = enumerate(self._earlier + self._latest, self.sent - len(self._earlier + self._latest))
             self.outbox += [(peer, packet) for number, packet in kept if number >= status.resend_from]
             neighbour.resent_at_serial = self._serial
         self.outbox += [(peer, share) for share in neighbour.shares.lost(status, self._serial)]

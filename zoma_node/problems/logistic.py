@@ -30,14 +30,6 @@ def loss(xp: Any, kind: str, margins: Array) -> Array:
     return xp.log1p(0.5 * margins * margins) if kind == "smooth" else margins.clip(0, None)
 
 
-def _loss_change(xp: Any, kind: str, margins: Array, shifts: Array) -> Array:
-    """loss(m + s) − loss(m − s). A difference of logarithms takes only one."""
-    ahead, behind = shifts + margins, shifts - margins
-    if kind == "hinge":
-        return ahead.clip(0, None) + behind.clip(None, 0)
-    return xp.log((ahead * ahead + 2.0) / (behind * behind + 2.0))
-
-
 def slope(kind: str, margins: Array) -> Array:
     """The derivative of the loss in the margin."""
     return margins / (1 + 0.5 * margins * margins) if kind == "smooth" else margins > 0
@@ -45,6 +37,7 @@ def slope(kind: str, margins: Array) -> Array:
 
 class RobustLogistic(Problem):
     library = "any"
+    _is_plain = False  # whether the rows are a NumPy matrix
 
     def __init__(self, shard: Table, kind: str) -> None:
         """`shard` has labels of ±1."""
@@ -64,7 +57,7 @@ class RobustLogistic(Problem):
         shard, matrix, width = self._shard, self._shard.features, self.dim_x
         del self._shard  # or the rows would be held twice for the whole run
         self._flips = arrays.put(-shard.labels)
-        self._penalty = arrays.put(np.repeat([0, -2], width))
+        self._penalty, self._two = arrays.put(np.repeat([0, -2], width)), arrays.put([2])[0, ...]
         self._swap = arrays.put_exact(np.roll(np.arange(2 * width), width))
         self._rows: Array
         entries = len(shard) * shard.width
@@ -81,7 +74,7 @@ class RobustLogistic(Problem):
             some = shard.take(np.arange(start, min(start + step, len(shard))))
             dense = scaling.of_dense(some.dense()) if scaling else some.dense()
             rows[start : start + step] = dense * -some.labels[:, None]
-        self._rows = arrays.put(rows)
+        self._rows, self._is_plain = arrays.put(rows), arrays.xp is np
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
         margins = 1 + (x * (self._rows[samples] + self._flips[samples][:, None] * y)).sum(-1)
@@ -99,27 +92,37 @@ class RobustLogistic(Problem):
 
     def coordinate_differences(self, z: Array, samples: Array, deltas: Array) -> Differences:
         """A probe of x moves the margin by −δb(a + y), and one of y by −δbx. Margins are of order 1."""
-        xp, kind, d = self.arrays.xp, self._kind, self.dim_x
-        swapped, total = z[self._swap], z * deltas
+        d, shifts, total = self.dim_x, z.take(self._swap), z * deltas
         total *= self._penalty  # ½‖y + δe‖² − ½‖y − δe‖² = 2δy
-        if xp is np and len(samples) == 1 and isinstance(self._rows, np.ndarray):
-            # The usual case, in plain vectors: NumPy's broadcasting would cost more than the arithmetic.
-            shifts = swapped * self._flips[sample := samples.item()]
+        if self._is_plain and len(samples) == 1:
+            # The usual case. Broadcasting, or a number that is no array, would cost more than the arithmetic.
+            shifts *= self._flips[sample := samples.item(), ...]
             by_x = shifts[:d]
             by_x += self._rows[sample]
-            margin = by_x.dot(z[:d]) + 1.0
+            margin = np.array(by_x.dot(z[:d]) + 1.0, z.dtype)
             shifts *= deltas
-            total += _loss_change(xp, kind, margin, shifts)
+            total += self._loss_change(margin, shifts)
             return Differences(total, 1.0)
         total *= len(samples)
         for some in self._in_chunks(samples):
-            shifts = swapped * self._flips[some][:, None]
-            by_x = shifts[:, :d]
+            moves = shifts * self._flips[some][:, None]
+            by_x = moves[:, :d]
             by_x += self._rows[some]
             margins = by_x @ z[:d] + 1.0
-            shifts *= deltas
-            total += _loss_change(xp, kind, margins[:, None], shifts).sum(0)
+            moves *= deltas
+            total += self._loss_change(margins[:, None], moves).sum(0)
         return Differences(total, 1.0)
+
+    def _loss_change(self, margins: Array, shifts: Array) -> Array:
+        """loss(m + s) − loss(m − s). A difference of logarithms takes only one."""
+        ahead, behind = shifts + margins, shifts - margins
+        if self._kind == "hinge":
+            return ahead.clip(0, None) + behind.clip(None, 0)
+        for side in (ahead, behind):
+            side *= side
+            side += self._two
+        ahead /= behind
+        return self.arrays.xp.log(ahead)
 
     def directional_differences(self, z: Array, samples: Array, offsets: Array) -> list[Array]:
         xp, kind, d = self.arrays.xp, self._kind, self.dim_x

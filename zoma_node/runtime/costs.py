@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from zoma_node.method.arrays import Arrays
 from zoma_node.net.peers import Peers
 from zoma_node.store.models import Cost
 
@@ -59,6 +60,18 @@ class Costs:
         now = {"rounds_run": self._rounds_run, "oracle_calls": self.oracle_calls, "seconds": seconds}
         total = _added(self._earlier, now | {"waited_for": waited, "links": links})
         return Cost.model_validate(total | {"peak_memory": self.peak_memory})
+
+
+def slowed(estimate: Callable[..., Received], slowdown: float, arrays: Arrays) -> Callable[..., Received]:
+    """For an emulated device, whose estimates take this many times as long."""
+
+    def slow_estimate(*arguments: Any) -> Received:
+        began, state = time.monotonic(), estimate(*arguments)
+        arrays.get(arrays.zeros(1))  # an accelerator may still be at work
+        time.sleep((slowdown - 1) * (time.monotonic() - began))
+        return state
+
+    return slow_estimate
 
 
 def _added(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:

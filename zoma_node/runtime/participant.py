@@ -1,7 +1,6 @@
 """What an epoch needs of a real node: its problem, its folder and its clocks."""
 
 import contextlib
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from typing import Any
@@ -29,6 +28,7 @@ from zoma_node.net.shaper import piece_bytes
 from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.user_files import changed_code, code_digests
 from zoma_node.runtime import assembly
+from zoma_node.runtime.costs import slowed
 from zoma_node.runtime.passes import PassClock
 from zoma_node.runtime.recording import Measurer, disk_needed, models_kept, progress_of
 from zoma_node.runtime.regrouping import Past, replaying
@@ -117,19 +117,10 @@ class Participant:
         method = assembly.make_method(experiment, problem, parameters, seed, place, pool, past.spent)
         crew = replace(method.steering.crew, inside=self._tuning)
         method = replace(method, steering=replace(method.steering, crew=crew))
-        estimate, slowdown = crew.estimators[0].update, self.topology.nodes[self.index].slowdown
-
-        def counted(state: Any, z: Array, round_: int, refresh: bool) -> Any:
-            began = slowdown > 1 and time.monotonic()
-            updated = estimate(state, z, round_, refresh)
-            self._heed()
-            self._costs.oracle_calls += updated.calls - state.calls
-            if began:
-                problem.arrays.get(z[:1] * 1)  # an accelerator may still be at work
-                time.sleep((slowdown - 1) * (time.monotonic() - began))
-            return updated
-
-        crew.estimators[0].update = counted
+        (watched,), slowdown = crew.estimators, self.topology.nodes[self.index].slowdown
+        watched.listener = self._count_calls
+        if slowdown > 1:
+            watched.update = slowed(watched.update, slowdown, problem.arrays)
         method.mixer.update = self._costs.timed(method.mixer.update)  # type: ignore[method-assign]
         self._method = method
         return method, past._replace(prepared=self._prepared)
@@ -215,8 +206,11 @@ class Participant:
         grace = self._method.steering.crew.estimators[0].grace
         before = grace.probing_calls
         yield
+        self._count_calls(grace.probing_calls - before)
+
+    def _count_calls(self, calls: int) -> None:
         self._heed()
-        self._costs.oracle_calls += grace.probing_calls - before
+        self._costs.oracle_calls += calls
 
     def _build(self, agreed: Answers) -> None:
         experiment, builder, seed, info = self._experiment, self._builder, agreed.seed, agreed.info

@@ -1,6 +1,7 @@
 """The estimator as a run uses it: with a policy for failures, and an eye on the values that it sees."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,9 @@ class Watch(NamedTuple):
 
 
 class Watched:
+    listener: Callable[[int], None] | None = None
+    """Told the oracle calls of each estimate, before that is used."""
+
     def __init__(self, grace: Grace, policy: FailurePolicy, tuned: bool, metered: bool) -> None:
         """A `tuned` run looks after noise and rounding itself. A `metered` one counts the check for noise."""
         self.grace, self.oracle, self.draw = grace, grace.oracle, grace.draw
@@ -65,7 +69,7 @@ class Watched:
     def update(self, state: Watch, z: Array, round_: int, refresh: bool) -> Watch:
         oracle, (grace, failures, levels, seen, flatness) = self.oracle, state
         oracle._last_pair = oracle._last_samples = None
-        grace, failures = self._policy.update(grace, failures, z, round_, refresh)
+        before, (grace, failures) = grace.calls, self._policy.update(grace, failures, z, round_, refresh)
         if (pair := oracle._last_pair) is not None:
             levels = levels * 1
             levels[seen % _REMEMBERED] = (pair[0] + pair[1]).sum() / (2 * math.prod(pair[0].shape))
@@ -81,6 +85,8 @@ class Watched:
                 grace = grace._replace(calls=grace.calls + _CHECK_CALLS * self._metered)
             if drowned:
                 log.warning(_DROWNED)
+        if self.listener:
+            self.listener(grace.calls - before)
         return Watch(grace, failures, levels, seen, flatness)
 
     def sharing(self, state: Watch, mean: Any, z: Array) -> Watch:

@@ -5,15 +5,15 @@ import functools
 import io
 import os
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from zoma_node.errors import InputError
 from zoma_node.files.arrays import read_arrays
-from zoma_node.files.storage import locked, replacing, write_text, writing
+from zoma_node.files.storage import locked, put, replacing, write_text
 from zoma_node.files.stored import damaged
 from zoma_node.method.arrays import HostArray
 from zoma_node.store.checkpoints import Checkpoints
@@ -71,23 +71,16 @@ class NodeFolder:
     ) -> None:
         """Add a line of metrics, and a snapshot: the model or its sketch, and then the reading."""
         # Written in place, which is quicker. Readers skip a torn snapshot or line.
-        path = self._snapshot(record.round)
-        with writing(path), path.open("wb") as snapshot, self._metrics.open("ab") as lines:
-            for vector in (z,) if reading is None else (z, reading):
-                _write_npy(snapshot, vector)
-            lines.write(record.model_dump_json().encode() + b"\n")
-            for file in (snapshot, lines) if durable else ():
-                file.flush()
-                os.fsync(file.fileno())
+        vectors = (z,) if reading is None else (z, reading)
+        put(self._snapshot(record.round), _npy_parts(vectors), os.O_TRUNC, durable)
+        self.note(record, durable)
 
-    def note(self, record: Record) -> None:
+    def note(self, record: Record, durable: bool = False) -> None:
         """A line of metrics with no snapshot."""
-        with writing(self._metrics), self._metrics.open("ab") as lines:
-            lines.write(record.model_dump_json().encode() + b"\n")
+        put(str(self._metrics), [record.__pydantic_serializer__.to_json(record), b"\n"], os.O_APPEND, durable)
 
     def add_reading(self, round_: int, reading: HostArray) -> None:
-        with writing(path := self._snapshot(round_)), path.open("ab") as snapshot:
-            _write_npy(snapshot, reading)
+        put(self._snapshot(round_), _npy_parts([reading]), os.O_APPEND)
 
     def records(self) -> list[Record]:
         """Without any that a crash tore."""
@@ -120,7 +113,7 @@ class NodeFolder:
         """Beside a large model's snapshot, which is only a sketch. The oldest beyond `most` make way."""
         self.drop_models(kept=self.model_rounds()[::-1][: most - 1])
         with replacing(self._model(round_)) as file:
-            _write_npy(file, z)
+            file.writelines([_npy_header(z.dtype.str, len(z)), np.ascontiguousarray(z).data])
 
     def model_rounds(self) -> list[int]:
         return sorted(int(path.stem[6:]) for path in self._snapshots.glob("model-[0-9]*[0-9].npy"))
@@ -140,16 +133,16 @@ class NodeFolder:
             write_text(self._metrics, "".join(f"{record.model_dump_json()}\n" for record in kept))
         for later in self.snapshot_rounds():
             if later > round_:
-                self._snapshot(later).unlink()
+                Path(self._snapshot(later)).unlink()
         self.drop_models(kept=[own for own in self.model_rounds() if own <= round_])
 
     def write_model(self, x: HostArray, y: HostArray) -> None:
         with replacing(self.path / "model.npz", durable=True) as file:
             np.savez(file, x=x, y=y, **self.extras())  # type: ignore[arg-type]
 
-    def _vector(self, path: Path, index: int) -> HostArray | None:
+    def _vector(self, path: Path | str, index: int) -> HostArray | None:
         try:
-            with path.open("rb") as file:
+            with Path(path).open("rb") as file:
                 for at in range(index + 1):
                     start = file.read(10)  # the mark, the version and the length of the rest
                     size, dtype = _parsed_header(start + file.read(int.from_bytes(start[8:], "little")))
@@ -158,8 +151,8 @@ class NodeFolder:
         except Exception:  # as for checkpoints, damaged bytes raise many kinds of error
             return None
 
-    def _snapshot(self, round_: int) -> Path:
-        return self._snapshots / f"{round_:09d}.npy"
+    def _snapshot(self, round_: int) -> str:
+        return f"{self._snapshots}/{round_:09d}.npy"  # a Path takes as long to make as the file
 
     def _model(self, round_: int) -> Path:
         return self._snapshots / f"model-{round_:09d}.npy"
@@ -177,9 +170,8 @@ def _parsed_header(header: bytes) -> tuple[int, np.dtype[Any]]:
     return size, dtype
 
 
-def _write_npy(file: BinaryIO, vector: HostArray) -> None:
-    file.write(_npy_header(vector.dtype.str, len(vector)))
-    file.write(np.ascontiguousarray(vector).data)
+def _npy_parts(vectors: Iterable[HostArray]) -> list[bytes]:
+    return [part for own in vectors for part in (_npy_header(own.dtype.str, len(own)), own.tobytes())]
 
 
 @functools.cache
