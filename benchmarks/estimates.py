@@ -66,7 +66,7 @@ def classifier() -> None:
         ClassifierSettings.model_construct(kind="fair-classifier"), list("abcdefghijklmnopqrst")
     )
     problem: Any = builder.build(0, 0, DataInfo())
-    place(problem, "float32", "cpu", "auto")
+    place(problem, "float32")
     layers = [nn.Conv2d(1, 5, 3), nn.Tanh(), nn.MaxPool2d(2), nn.Conv2d(5, 10, 3), nn.Tanh(), nn.MaxPool2d(2)]
     network = nn.Sequential(*layers, nn.Flatten(), nn.Linear(250, 100), nn.Tanh(), nn.Linear(100, 10))
     shapes = {name: weight.shape for name, weight in network.named_parameters()}
@@ -136,7 +136,7 @@ def _round(
 
 def _logistic(rows: Table) -> Problem:
     problem = RobustLogistic(replace(rows, labels=np.sign(rows.labels)), "smooth")
-    place(problem, "float64", "cpu", "numpy")
+    place(problem, "float64")
     return problem
 
 

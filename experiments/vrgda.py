@@ -27,6 +27,7 @@ from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Draws, Stream
 from zoma_node.problems.base import Problem
 from zoma_node.problems.catalog import builder_for
+from zoma_node.problems.placement import CPU
 from zoma_node.runtime import assembly
 
 _NOTE = (
@@ -86,7 +87,7 @@ def run(experiment: Experiment, inner_steps: int, directory: RunDirectory) -> No
     settings, seed = experiment.settings, int(experiment.settings.seed)
     builder = builder_for(experiment.problem, experiment.topology.names)
     info = pooled_info(builder)
-    problem = assembly.make_problem(experiment, builder, 0, seed, info, "cpu")
+    problem = assembly.make_problem(experiment, builder, 0, seed, info, CPU)
     own_metrics, draws = builder.metrics(seed, info), Draws(seed, 0)
     step_x, step_y, smoothing = map(float, (settings.step_x, settings.step_y, settings.estimator.smoothing))
     method = Vrgda(inner_steps, step_x, step_y, smoothing)

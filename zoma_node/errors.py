@@ -5,7 +5,10 @@ import difflib
 import errno
 from collections.abc import Iterable, Iterator
 
-_NO_MEMORY = ("can't allocate memory", "failed to map segment", "std::bad_alloc")
+_NO_MEMORY = (
+    *("can't allocate memory", "failed to map segment", "std::bad_alloc"),
+    *(f"{device} out of memory" for device in ("CUDA", "CUDA error:", "HIP", "MPS backend")),
+)
 
 
 class ZomaError(Exception):

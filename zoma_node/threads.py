@@ -10,6 +10,8 @@ from zoma_node.errors import RunError
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _BASIC_FILES = 32
+MAY_FORK = sys.platform != "darwin"
+"""Metal and Apple's other frameworks, which torch loads, crash in a child that has not started afresh."""
 
 
 def usable_cores() -> int:

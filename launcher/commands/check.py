@@ -12,10 +12,15 @@ from zoma_node.config.experiment import load_experiment
 @options.experiment_file
 @options.overrides
 def check(experiment_file: Path, overrides: tuple[str, ...]) -> None:
-    """Validate an experiment with its topology, data and code, and time a long first round."""
+    """Validate an experiment with its topology, data and code.
+
+    It also times a long first round, and compares a GPU's estimates and speed with the CPU's.
+    """
     experiment = load_experiment(experiment_file, overrides)
     with compartments(experiment.problem, 1) as (compartment,), compartment:
-        checked = preflight(experiment, range(len(experiment.topology)), timed=True)
-    for warning in (*experiment.warnings, *checked.warnings):
+        checked = preflight(experiment, range(len(experiment.topology)), thorough=True)
+        trials = [trial() for trial in checked.trials]
+    for warning in (*experiment.warnings, *checked.warnings, *(w for own in trials for w in own.warnings)):
         click.echo(f"warning: {warning}", err=True)
-    click.echo("\n".join([*checked.description, f"{experiment_file} is ready to run."]))
+    devices = [f"device     {trial.line}" for trial in trials]
+    click.echo("\n".join([*checked.description, *devices, f"{experiment_file} is ready to run."]))

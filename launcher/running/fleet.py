@@ -18,10 +18,11 @@ from zoma_node.net.presence import Stage
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import Metrics
 from zoma_node.problems.catalog import builder_for
+from zoma_node.problems.placement import Device
 from zoma_node.runtime import assembly
 from zoma_node.runtime.passes import PassClock
 from zoma_node.runtime.recording import nodes_measure
-from zoma_node.runtime.regrouping import replaying
+from zoma_node.runtime.regrouping import replaying, tree_of
 
 
 class Fleet:
@@ -45,7 +46,7 @@ class Fleet:
         for node in sorted(set[int]().union(*(stage.members(count) for stage in experiment.stages))):
             with self._apart[node]:
                 problem = self._problems[node] = assembly.make_problem(
-                    experiment, self.builder, node, self._seed, self.info, experiment.settings.device
+                    experiment, self.builder, node, self._seed, self.info, Device(experiment.settings.device)
                 )
                 cleanup.callback(self._apart[node](problem.close))
                 if node in self.members:
@@ -93,7 +94,7 @@ class Fleet:
         self.parameters = assembly.make_parameters(whole, self._rows, [(p.dim_x, p.dim_y) for p in problems])
         self.schedule = assembly.make_schedule(whole, problems[0], self.parameters)
         experiment, seed = assembly.staged(whole, self.stage, self.schedule, self._seed)
-        pool, self.links = Pool(assembly.make_tree(experiment)), 2 * len(experiment.topology.edges)
+        pool, self.links = Pool(tree_of(experiment.topology)), 2 * len(experiment.topology.edges)
         pool.sent, methods = given_bytes, []
         total, self._prepared = replaying(self._prepared, pool.total)
         self.extras = self.builder.prepare(problems, total)

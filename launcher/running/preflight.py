@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from launcher.running.device_trial import Trial, try_device
 from launcher.running.following import check_target
 from launcher.wording import extent
 from zoma_node.config.experiment import Experiment
@@ -19,12 +20,14 @@ from zoma_node.method.presets import RANDOM, Parameters
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.catalog import builder_for
+from zoma_node.problems.placement import CPU
 from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_code import load_function
 from zoma_node.problems.user_files import check_names
 from zoma_node.runtime import assembly
 from zoma_node.runtime.passes import time_pass
 from zoma_node.runtime.recording import disk_needed
+from zoma_node.runtime.regrouping import tree_of
 from zoma_node.store.space import Need, size_text
 
 _NOTABLE_BYTES = 100e6
@@ -37,6 +40,7 @@ class Checked(NamedTuple):
     labels: Labels | None
     warnings: list[str]
     need: Need = Need(0, 0)  # on the disk, for the whole run directory
+    trials: Sequence[Callable[[], Trial]] = ()  # one for each accelerator that the problems were built on
 
 
 def pooled_info(builder: AnyBuilder, nodes: Sequence[int] = ()) -> DataInfo:
@@ -51,11 +55,11 @@ def preflight_elsewhere(experiment: Experiment) -> Checked:
 
 
 def preflight(
-    experiment: Experiment, nodes: Iterable[int], *, here: bool = True, timed: bool = False
+    experiment: Experiment, nodes: Iterable[int], *, here: bool = True, thorough: bool = False
 ) -> Checked:
     """Build the problems of `nodes`. Unless they will run `here`, their devices are not looked for.
 
-    If `timed`, a first round of many calls is run for a moment.
+    Only if it is `thorough` does it use those devices, and run a first round of many calls for a moment.
     """
     settings, topology = experiment.settings, experiment.topology
     check_names(experiment.problem)
@@ -63,22 +67,23 @@ def preflight(
     info, seed = pooled_info(builder), 0 if settings.seed == "random" else settings.seed
     check_alike(info.layouts)
     labels, warnings = builder.labels(info), builder.warnings(info)
-    shapes, sizes, places, nodes = [], [], set(), list(nodes)
+    shapes, sizes, places, nodes = [], [], dict[str, int](), list(nodes)
     if not nodes:
         return Checked(builder, [], False, labels, warnings)
     for node in nodes:
-        problem = assembly.make_problem(experiment, builder, node, seed, info, "" if here else "cpu")
+        device = assembly.device_of(experiment, node)._replace(is_spared=not thorough) if here else CPU
+        problem = assembly.make_problem(experiment, builder, node, seed, info, device)
         with contextlib.closing(problem):
             shapes.append((problem.dim_x, problem.dim_y))
             sizes.append(problem.size or 0)
-            places.add(str(problem.arrays))
+            places.setdefault(str(problem.arrays), node)
             start = assembly.make_strategy(experiment, problem).project(
                 assembly.start_point(experiment, problem)
             )
             if node == nodes[-1]:
                 used = assembly.make_parameters(experiment, max(sizes), shapes)
                 smoothing = assembly.make_smoothing(experiment, problem, used)
-                warnings += time_pass(problem, used, smoothing, start) if timed else []
+                warnings += time_pass(problem, used, smoothing, start) if thorough else []
     need = _disk_needed(experiment, problem, used, start)
     if getattr(experiment.problem, "test_data", None):
         builder.metrics(seed, info)
@@ -106,11 +111,14 @@ def preflight(
         f"run        {settings.strategy}, {extent(settings)}, {_steps(settings)}, "
         f"seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
     ]
-    return Checked(builder, description, any("torch" in place for place in places), labels, warnings, need)
+    accelerated = [node for place, node in places.items() if not place.endswith("cpu")]
+    trials = [functools.partial(try_device, experiment, builder, at, seed, info, used) for at in accelerated]
+    uses_torch = any("torch" in place for place in places)
+    return Checked(builder, description, uses_torch, labels, warnings, need, trials)
 
 
 def _disk_needed(experiment: Experiment, problem: Problem, parameters: Parameters, start: Array) -> Need:
-    method = assembly.make_method(experiment, problem, parameters, 0, 0, Pool(assembly.make_tree(experiment)))
+    method = assembly.make_method(experiment, problem, parameters, 0, 0, Pool(tree_of(experiment.topology)))
     schedule, nodes = assembly.make_schedule(experiment, problem, parameters), len(experiment.topology)
     own = disk_needed(experiment, method, method.init(start), schedule)
     result = (nodes + 1) * start.nbytes

@@ -11,18 +11,19 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
 from launcher.progress import Display, PlainDisplay
+from launcher.results.directory import RunDirectory
 from launcher.results.models import Summary
 from launcher.running.launch import launch
 from launcher.running.simulation import simulate
+from launcher.sweep.cells import Cell
 from launcher.sweep.stored import make_ready
 from launcher.sweep.tables import Outcome
-from zoma_node import signals
+from zoma_node import signals, threads
 from zoma_node.errors import Interrupted, ZomaError, shortages_explained
 
 _QUIET_SECONDS = 10.0
 _STOP_SECONDS = 60.0
-# Forking spares each cell the imports. It is safe because the sweep's own process starts no thread.
-_PROCESSES = multiprocessing.get_context("fork")
+_AFRESH = multiprocessing.get_context("spawn")
 
 
 class Worker:
@@ -31,8 +32,11 @@ class Worker:
         self.error: str | None = None
         resume = make_ready(outcome.directory)
         outcome.directory.note_launch(label=outcome.cell.label, inputs=outcome.inputs)
-        self._messages, theirs = _PROCESSES.Pipe(duplex=False)
-        self._process = _PROCESSES.Process(target=self._work, args=(on, resume, theirs))
+        # Forking spares each cell the imports. It is safe because the sweep's own process starts no thread.
+        processes = multiprocessing.get_context("fork") if threads.MAY_FORK else _AFRESH
+        self._messages, theirs = processes.Pipe(duplex=False)
+        arguments = (outcome.cell, outcome.directory, on, resume, theirs, self._messages)
+        self._process = processes.Process(target=_work, args=arguments)
         self._process.start()
         theirs.close()
 
@@ -55,29 +59,6 @@ class Worker:
             self.error = self.error or f"its process ended with status {status}."
         return status is not None
 
-    def _work(self, on: str, resume: bool, messages: Connection) -> None:
-        self._messages.close()  # so that this process notices when the sweep is gone
-        signals.handle(signal.SIGTERM, signals.interrupt)
-        signals.handle(signal.SIGINT, lambda *_: None)  # the sweep passes Ctrl-C on, so that it arrives once
-        atexit._clear()  # those are the sweep's
-        cell, directory = self.outcome.cell, self.outcome.directory
-        shown = _Relay(str(cell), messages)
-        try:
-            with shortages_explained():
-                if on == "simulate":
-                    simulate(cell.experiment, directory, shown)
-                else:
-                    launch(cell.experiment, directory, on, resume, shown)
-        except ZomaError as error:
-            with contextlib.suppress(OSError):
-                messages.send(("error", error.cause))
-        except KeyboardInterrupt:
-            raise SystemExit(Interrupted.exit_status) from None
-        finally:
-            # As Python ends. Without this, multiprocessing would wait for ever for the user's idle pools.
-            threading._shutdown()  # type: ignore[attr-defined]
-            atexit._run_exitfuncs()
-
     @staticmethod
     def ended(workers: Collection["Worker"]) -> list["Worker"]:
         """Those that have ended, after a wait of at most a second for news."""
@@ -96,6 +77,31 @@ class Worker:
         finally:
             for worker in running:
                 worker._process.kill()
+
+
+def _work(
+    cell: Cell, directory: RunDirectory, on: str, resume: bool, messages: Connection, other_end: Connection
+) -> None:
+    other_end.close()  # so that this process notices when the sweep is gone
+    signals.handle(signal.SIGTERM, signals.interrupt)
+    signals.handle(signal.SIGINT, lambda *_: None)  # the sweep passes Ctrl-C on, so that it arrives once
+    atexit._clear()  # those are the sweep's
+    shown = _Relay(str(cell), messages)
+    try:
+        with shortages_explained():
+            if on == "simulate":
+                simulate(cell.experiment, directory, shown)
+            else:
+                launch(cell.experiment, directory, on, resume, shown)
+    except ZomaError as error:
+        with contextlib.suppress(OSError):
+            messages.send(("error", error.cause))
+    except KeyboardInterrupt:
+        raise SystemExit(Interrupted.exit_status) from None
+    finally:
+        # As Python ends. Without this, multiprocessing would wait for ever for the user's idle pools.
+        threading._shutdown()  # type: ignore[attr-defined]
+        atexit._run_exitfuncs()
 
 
 class _Relay(PlainDisplay):

@@ -96,7 +96,7 @@ def test_a_node_holds_far_less_than_the_file(saved, monkeypatch, kind, make):
     tracemalloc.start()
     try:
         problem = builder.build(3, 0, builder.describe(3))
-        place(problem, "float64", "cpu", "auto")
+        place(problem, "float64")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

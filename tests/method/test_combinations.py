@@ -22,6 +22,7 @@ from zoma_node.method.pooling import Pool
 from zoma_node.net.recovery import Mark
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
+from zoma_node.runtime.regrouping import tree_of
 from zoma_node.store.checkpoints import Checkpoints
 
 
@@ -91,7 +92,7 @@ def test_a_checkpoint_holds_whatever_a_wrapping_part_holds(tmp_path):
         assembly.make_parameters(experiment, 0, [(3, 2)]),
         0,
         0,
-        Pool(assembly.make_tree(experiment)),
+        Pool(tree_of(experiment.topology)),
     )
 
     def wrapped(start, count):

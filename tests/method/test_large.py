@@ -19,6 +19,7 @@ from zoma_node.method.pooling import Pool
 from zoma_node.method.readings import folded, length
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
+from zoma_node.runtime.regrouping import tree_of
 
 SIZE = 600_003
 CODE = """
@@ -138,7 +139,7 @@ def test_a_round_allocates_few_bytes_a_weight(tmp_path, settings, most):
     tracemalloc.start()
     try:
         method = assembly.make_method(
-            experiment, problem, parameters, 0, 0, Pool(assembly.make_tree(experiment))
+            experiment, problem, parameters, 0, 0, Pool(tree_of(experiment.topology))
         )
         states = [method.begin(method.init(assembly.start_point(experiment, problem)), 0)]
         last = method.run(states.pop(), range(3), lambda *_: [], lambda *_: None)

@@ -42,7 +42,7 @@ def test_clever_probes_equal_plain_ones(monkeypatch, kind, sparse, backend, rows
     starts = np.append(0, (A != 0).sum(1).cumsum())
     features = Sparse(starts, A.nonzero()[1].astype(np.int32), A[A != 0], A.shape) if sparse else A
     problem = logistic.RobustLogistic(Table(features, B, Path()), kind)
-    place(problem, "float64", "cpu", backend)
+    place(problem, "float64", backend=backend)
     assert isinstance(problem._rows, logistic._SparseRows) == sparse
     put = problem.arrays.put
     z, samples, deltas = put(Z), problem.arrays.put_exact(np.array(rows)), put(np.repeat([0.3, 0.2], 9))

@@ -166,3 +166,10 @@ def test_the_flow_form_equals_the_printed_and_the_unified_recursion(name, seed):
         state = strategy.update(state, paper.gradients(state.z), round_, lambda v, phase: w @ v - v)
     np.testing.assert_allclose(state.z, paper.unified(name, w, start, steps, 40), atol=1e-12)
     np.testing.assert_allclose(state.z, paper.as_printed(name, w, start, steps, 40), atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 868, 1 << 32])
+def test_samples_that_are_drawn_ahead_are_those_of_their_rounds_streams(size):
+    draws, rounds = Draws(7, 3), range(5, 300)
+    one_by_one = [draws.stream("samples", at).indices(size, 1) for at in rounds]
+    np.testing.assert_array_equal(draws.first_indices("samples", rounds, size), one_by_one)

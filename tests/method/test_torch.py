@@ -22,6 +22,7 @@ from zoma_node.method.torch_arrays import TorchArrays
 from zoma_node.problems.classifier import FairClassifier
 from zoma_node.problems.logistic import RobustLogistic
 from zoma_node.runtime import assembly
+from zoma_node.runtime.regrouping import tree_of
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -60,6 +61,17 @@ def test_an_accelerators_way_to_spell_out_directions_gives_numpys(kind):
     )
     assert np.abs(numpy).mean() > 1
     np.testing.assert_allclose(ours, numpy, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 64, 1001])
+def test_an_accelerator_projects_on_the_simplex_without_cumsum(size):
+    accelerator, rows = TorchArrays("float64", "cpu"), np.random.default_rng(size).normal(size=(3, size))
+    accelerator.is_host = False
+    with torch.profiler.profile() as profile:
+        ours = Simplex().projection(accelerator, size)(accelerator.put(rows))
+    np.testing.assert_allclose(ours, Simplex().projection(Arrays(), size)(rows), atol=1e-13)
+    names = {event.name for event in profile.events()}
+    assert "aten::sort" in names and "aten::cumsum" not in names
 
 
 class Crossings(TorchDispatchMode):
@@ -136,7 +148,7 @@ def test_a_round_waits_for_the_device_only_once_for_each_exchange(example, make,
         start = assembly.start_point(experiment, problem)
         assert start.is_meta
         method = assembly.make_method(
-            experiment, problem, parameters, 0, 0, Pool(assembly.make_tree(experiment))
+            experiment, problem, parameters, 0, 0, Pool(tree_of(experiment.topology))
         )
         method.run(method.init(start), range(12), exchange, lambda *_: None)
     assert {draw for _, draw, _ in seen} == {False, True}
@@ -161,11 +173,11 @@ def test_cuda_converges_and_repeats_itself(example, directions):
 
 
 @needs_cuda
-def test_cuda_nodes_follow_numpy_when_nothing_is_drawn(example):
-    whole_shards = ["rounds=30", "estimator.p=1", "estimator.large_batch=1000", "estimator.initial_batch=1"]
-    (example.parent / "data.csv").write_text("a,b,label\n" + "1,2,0\n" * 4 + "2,-1,1\n" * 4)
-    whole_shards += ["problem.split=contiguous", "problem.test_fraction=0"]
-    out = example.parent / "cuda"
-    zoma("run", example, "--out", out, *(f"--set={change}" for change in [*whole_shards, "device=cuda"]))
-    assert summary(out)["nodes"]["0"]["arrays"] == "torch on cuda"
-    np.testing.assert_allclose(models(out), models(simulated(example, *whole_shards)), atol=1e-9)
+def test_cuda_nodes_follow_numpy_and_pass_the_check(example):
+    changes, out = ["rounds=30", "estimator.directions=sphere"], example.parent / "cuda"
+    options = [f"--set={change}" for change in [*changes, "device=cuda"]]
+    zoma("run", example, "--out", out, *options)
+    assert summary(out)["nodes"]["0"]["arrays"] == "torch on cuda:0"
+    np.testing.assert_allclose(models(out), models(simulated(example, *changes)), atol=1e-9)
+    said = zoma("check", example, *options)
+    assert "cuda:0 takes" in said and "warning" not in said

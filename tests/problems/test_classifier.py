@@ -32,7 +32,7 @@ def small():
     labels = np.repeat(np.arange(10), [21] + [1] * 9)
     images = np.random.default_rng(0).normal(size=(30, 28, 28))
     problem = FairClassifier(images, labels, RHO, seed=0)
-    place(problem, "float64", "cpu", "auto")
+    place(problem, "float64")
 
     def value(z, row):
         x, y = z[:-10], z[-10:]

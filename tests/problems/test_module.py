@@ -92,7 +92,7 @@ def loss(module, y, inputs, target):
 
 def placed(module, loss=loss, data=(INPUTS, TARGETS), dim_y=4, **keys):
     problem = zoma.ModuleProblem(module, loss, data, dim_y=dim_y, **keys)
-    place(problem, "float64", "cpu", "auto")
+    place(problem, "float64")
     return problem, torch.cat([torch.tensor(problem.start()[0]), torch.full((dim_y,), 0.1).double()])
 
 
@@ -172,6 +172,49 @@ def test_weights_data_and_probes_are_on_the_chosen_device(device, caplog):
     assert next(module.parameters()).is_cpu
     if device == "cuda":
         torch.testing.assert_close(found.cpu() / (2 * DELTA), estimate(on_cpu, z))
+
+
+class Weighted(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.entropy = nn.CrossEntropyLoss(torch.tensor([1.0, 2.0, 5.0]), reduction="sum")
+
+    def forward(self, module, y, inputs, labels):
+        return self.entropy(module(inputs), labels)
+
+
+@pytest.mark.parametrize("pick", [lambda own: own, lambda own: own.forward])
+def test_a_loss_that_is_a_module_goes_to_the_device_as_a_copy(pick):
+    module, weighted, labels = nn.Linear(4, 3), Weighted(), torch.arange(6) % 3
+    problem, z = placed(module, pick(weighted), (INPUTS, labels), 0)
+    truth = copy.deepcopy(weighted).double()(module.double(), None, INPUTS[SAMPLES].double(), labels[SAMPLES])
+    slopes = torch.cat([part.flatten() for part in torch.autograd.grad(truth, list(module.parameters()))])
+    torch.testing.assert_close(estimate(problem, z), slopes)
+    problem.arrays = TorchArrays("float64", "meta")
+    problem.place(problem.arrays)
+    assert problem.values(z[None].to("meta"), z[None, :0].to("meta"), SAMPLES[:1].to("meta")).is_meta
+    assert weighted.entropy.weight.is_cpu and weighted.entropy.weight.dtype == torch.float32
+
+
+def test_too_many_probes_for_the_device_are_halved_until_they_fit(caplog):
+    tried = []
+
+    def cramped(module, y, inputs, target):
+        value = loss(module, y, inputs, target)
+        is_batched = torch._C._functorch.is_batchedtensor(value)
+        tried.append(len(torch._C._functorch.get_unwrapped(value)) if is_batched else 0)
+        if tried[-1] > 10:
+            raise torch.cuda.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
+        return value
+
+    problem, z = placed(module := nn.Linear(4, 4), cramped)
+    roomy, offsets, samples = placed(module)[0], DELTA * z.cos().repeat(21, 1), torch.arange(21) % 6
+    torch.testing.assert_close(estimate(problem, z), estimate(roomy, z))
+    assert tried[1:4] == [32, 16, 8] and 0 not in tried[1:] and max(tried[3:]) == 8
+    torch.testing.assert_close(
+        *(own.directional_differences(z, samples, offsets) for own in (problem, roomy))
+    )
+    assert "half as many probes" in caplog.text and "one probe at a time" not in caplog.text
 
 
 def test_module_at_gives_a_module_like_the_user_s_own():

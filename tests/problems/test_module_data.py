@@ -57,7 +57,7 @@ def worded(module, y, inputs, words):
 
 
 def values(problem, samples):
-    place(problem, "float64", "cpu", "auto")
+    place(problem, "float64")
     x = torch.tensor(problem.start()[0]).repeat(len(samples), 1)
     return problem.evaluate(x, x[:, :0], torch.tensor(samples))
 

@@ -54,7 +54,7 @@ def all_is_large(monkeypatch):
 
 
 def started(problem, dtype="float32"):
-    place(problem, dtype, "cpu", "auto")
+    place(problem, dtype)
     z = problem.arrays.zeros(problem.dim_x + problem.dim_y)
     assert problem._start_into(z[: problem.dim_x]) == (None, 0) and problem._start_is_spent
     return z
@@ -103,7 +103,7 @@ def test_a_subclass_keeps_its_own_values_and_start(all_is_large):
         def start(self):
             return 1.0, 2.0
 
-    place(problem := Own(nn.Linear(4, 1), loss, (INPUTS, TARGETS)), "float32", "cpu", "auto")
+    place(problem := Own(nn.Linear(4, 1), loss, (INPUTS, TARGETS)), "float32")
     z = torch.ones(5)
     assert problem._start_into(z) == (1, 2) and not problem._start_is_spent
     probe = probe_of(problem, z, [0.5])
@@ -161,7 +161,7 @@ def test_a_frozen_base_is_not_copied(caplog):
         problem = zoma.ModuleProblem(
             module, lambda net, y, v: net(v).sum(), rows, metrics=lambda net, y: {"sum": net(rows).sum()}
         )
-        place(problem, "float32", "cpu", "auto")
+        place(problem, "float32")
         x = torch.tensor(problem.start()[0]).repeat(6, 1)
         found.extend(
             [problem.evaluate(x, x[:, :0], torch.arange(6)).sum(), problem._measured(x[0], x[0, :0])["sum"]]

@@ -32,7 +32,7 @@ def loss(module, y, inputs):
 def test_batch_norm_uses_the_minibatch_unless_it_is_frozen(training, choice, live, caplog):
     module = normalised().train(training)
     problem = zoma.ModuleProblem(module, loss, INPUTS, batch_size=8, batch_norm=choice)
-    place(problem, "float32", "cpu", "auto")
+    place(problem, "float32")
     x, truth = torch.tensor(problem.start()[0]).repeat(3, 1), copy.deepcopy(module).eval()
     truth[1].train(live)
     expected = torch.stack([loss(truth, x[0, :0], INPUTS[problem.rows_of(sample)]) for sample in range(3)])

@@ -23,6 +23,7 @@ from zoma_node.data.info import DataInfo
 from zoma_node.method.pooling import Pool
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
+from zoma_node.runtime.regrouping import tree_of
 
 AUTO = {"step_x": "auto", "step_y": None}
 DESIGN = "def loss(x, y, sample, node):\n    return ((x + y - 1) ** 2).sum(-1)"
@@ -49,9 +50,7 @@ def test_a_restart_after_every_round_changes_no_bit(tmp_path, code, problem, dir
     parameters = assembly.make_parameters(experiment, 0, [(made.dim_x, made.dim_y)])
 
     def run(stored, rounds):
-        method = assembly.make_method(
-            experiment, made, parameters, 0, 0, Pool(assembly.make_tree(experiment))
-        )
+        method = assembly.make_method(experiment, made, parameters, 0, 0, Pool(tree_of(experiment.topology)))
         state = method.init(assembly.start_point(experiment, made))
         state = method.begin(method.restored(state, stored) if stored else state, rounds.start)
         state = method.run(state, rounds, lambda *_: [], lambda *_: None)

@@ -69,5 +69,8 @@ class Arrays:
     def sort_falling(self, rows: Array) -> Array:
         return np.sort(rows)[..., ::-1]
 
+    def running_sums(self, rows: Array) -> Array:
+        return rows.cumsum(-1)
+
     def stream(self) -> Stream:
         return Stream(self.host_dtype)

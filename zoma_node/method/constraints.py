@@ -25,7 +25,7 @@ class Simplex:
 
         def project(v: Array) -> Array:
             # The shift that sums to one is the greatest of those tried for the 1, 2, ... largest entries.
-            shifts = (arrays.sort_falling(v).cumsum(-1) - 1) / counts
+            shifts = (arrays.running_sums(arrays.sort_falling(v)) - 1) / counts
             return (v - arrays.xp.amax(shifts, -1)[..., None]).clip(0, None)
 
         return project

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from zoma_node.errors import InputError
 from zoma_node.method.arrays import Arrays, HostArray
 from zoma_node.method.draws import Array, Stream
 
@@ -22,9 +21,6 @@ class TorchArrays(Arrays):
         self.is_host = self.device.type == "cpu"
         if not self.is_host:
             self.piece = 1 << 24
-        # TF32 keeps 10 bits of a product, which would drown every finite difference.
-        torch.set_float32_matmul_precision("highest")
-        torch.backends.cudnn.allow_tf32 = False
 
     def put(self, values: ArrayLike) -> Array:
         if isinstance(values, torch.Tensor):
@@ -71,26 +67,16 @@ class TorchArrays(Arrays):
     def sort_falling(self, rows: Array) -> Array:
         return torch.sort(rows, descending=True).values
 
+    def running_sums(self, rows: Array) -> Array:
+        """CUDA's cumsum adds in an order that varies from run to run."""
+        if self.is_host:
+            return rows.cumsum(-1)
+        for shift in (1 << power for power in range((rows.shape[-1] - 1).bit_length())):
+            rows = torch.cat([rows[..., :shift], rows[..., shift:] + rows[..., :-shift]], -1)
+        return rows
+
     def stream(self) -> Stream:
         return _TorchStream(self)
-
-
-def find_device(wanted: str, dtype: str) -> str:
-    """The device that `wanted` means on this machine."""
-    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    has_mps = torch.backends.mps.is_available()
-    if wanted == "auto":
-        return "cuda" if gpus else "mps" if has_mps and dtype == "float32" else "cpu"
-    if wanted.startswith("cuda") and (torch.device(wanted).index or 0) >= gpus:
-        raise InputError(
-            f"device: {wanted} is not here: torch {torch.__version__} sees {gpus} CUDA device(s). "
-            "Use `device: auto` or `cpu`, or install a CUDA build of torch and its driver."
-        )
-    if wanted == "mps" and not has_mps:
-        raise InputError("device: mps is not here: it needs a Mac with a GPU. Use `device: auto` or `cpu`.")
-    if wanted == "mps" and dtype != "float32":
-        raise InputError("device: mps has no float64. Set `dtype: float32`.")
-    return wanted
 
 
 class _TorchStream(Stream):

@@ -110,6 +110,7 @@ class Fetched(Batches):
             return None
 
     def _read(self, sample: int) -> Batch:
-        with seeded(sample):  # so that random augmentation gives both points of a difference the same item
+        # Random augmentation must give both points of a difference the same item.
+        with seeded(sample, on_gpus=str(self._where.get("device", "cpu")) != "cpu"):
             batch = self._fetch(self.rows_of(sample))
         return list(mapped(lambda part: moved(part, self._where), batch)) if self._where else batch

@@ -2,9 +2,10 @@
 
 import gc
 import itertools
+import sys
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, Literal
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from torch.func import vmap
 
 from zoma_node import log
-from zoma_node.errors import InputError, ObjectiveError, RunError, ZomaError
+from zoma_node.errors import InputError, ObjectiveError, OutOfMemory, RunError, ZomaError, shortage
 from zoma_node.method import pieces
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.directions import Probe
@@ -24,12 +25,21 @@ from zoma_node.problems import torch_data
 from zoma_node.problems.base import Problem
 from zoma_node.problems.batches import Batch, Where, mapped, moved
 from zoma_node.problems.borrowing import Guard, absent, borrowable, copy_with, tensors
+from zoma_node.problems.devices import probe_budget
 from zoma_node.problems.lazy_weights import lazy_weight
-from zoma_node.problems.scoring import Habits, Scored, Weights, observe
+from zoma_node.problems.scoring import Habits, Scored, Weights, observe, placed_loss
 from zoma_node.threads import release_memory
 
 _CALIBRATION_BATCHES = 32
 _LAZY_BYTES = 64 << 20  # a smaller copy of the weights costs less than what torch imports for lazy ones
+_HALVED = (
+    "the device ran out of memory, so half as many probes are now evaluated at once. That may change the "
+    "last bits of the result. To keep them, lower problem.memory_budget_mb."
+)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return isinstance(shortage(error), OutOfMemory)
 
 
 class ModuleProblem(Problem):
@@ -81,7 +91,8 @@ class ModuleProblem(Problem):
         self._norms = norms.live_layers(given, batch_norm, self._data.batch_size)
         norms.switch(self._scored, self._norms, live=True)
         self._habits: Habits | None = None
-        self._vectorized = self._lazy = True
+        self._given_loss, self._vectorized, self._lazy = loss, True, True
+        self._most_at_once = sys.maxsize  # probes that have not yet proved too many for the device
 
     def start(self) -> tuple[ArrayLike, ArrayLike]:
         if self._start_is_spent:
@@ -102,10 +113,13 @@ class ModuleProblem(Problem):
 
     def place(self, arrays: Arrays) -> None:
         self._where = {"device": arrays.device, "dtype": arrays.dtype}
+        if "memory_budget" not in vars(self) and self.memory_budget == ModuleProblem.memory_budget:
+            self.memory_budget = max(self.memory_budget, probe_budget(str(arrays.device)))
         if self._is_large:  # `to` would spell out what holds the weights' places
             places = {name: absent(shape, self._where) for name, shape in self._shapes.items()}
             self._scored = copy_with(self._scored, self._borrowed() | places)
         self._scored.to(**self._where)
+        self._scored.use(torch_data.by_name(placed_loss(self._given_loss, self._original(), self._where)))
         self._data.place(self._where)
 
     def rows_of(self, sample: int) -> list[int]:
@@ -279,8 +293,27 @@ class ModuleProblem(Problem):
         return {name: part.reshape((*x.shape[:-1], *shape)) for (name, shape), part in parts}
 
     @torch.no_grad()
-    def _map(self, weights: Weights, varied: Iterable[str], y: Tensor, samples: Tensor, count: int) -> Tensor:
+    def _map(
+        self, weights: Weights, varied: Collection[str], y: Tensor, samples: Tensor, count: int
+    ) -> Tensor:
         """`count` values. The `varied` weights have a row for each, and y and `samples` may have."""
+        found: list[Tensor] = []
+        while (done := sum(map(len, found))) < count:
+            some = slice(done, min(count, done + self._most_at_once))
+            own, size = weights | {name: weights[name][some] for name in varied}, some.stop - done
+            given = y[some] if y.ndim == 2 else y, samples[some] if len(samples) == count else samples
+            try:
+                found.append(self._together(own, varied, *given, size))
+            except RuntimeError as error:
+                if size == 1 or not self._vectorized or not _is_out_of_memory(error):
+                    raise
+                self._most_at_once = size // 2
+                log.warning(_HALVED)
+        return found[0] if len(found) == 1 else torch.cat(found)
+
+    def _together(
+        self, weights: Weights, varied: Collection[str], y: Tensor, samples: Tensor, count: int
+    ) -> Tensor:
         axes: dict[str, int | None] = dict.fromkeys(weights) | dict.fromkeys(varied, 0)
         y_axis, sample_axis = 0 if y.ndim == 2 else None, 0 if len(samples) == count else None
         assert self._habits
@@ -292,6 +325,8 @@ class ModuleProblem(Problem):
                     values: Tensor = vmap(self._scored.at, (axes, y_axis, sample_axis))(weights, y, rows)
                 return values
             except RuntimeError as error:
+                if _is_out_of_memory(error):
+                    raise
                 refusal = f"vmap refused it: {error}"
         singles = []
         for at, sample in enumerate(samples.expand(count).tolist()):

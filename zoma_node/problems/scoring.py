@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from zoma_node.errors import ObjectiveError
-from zoma_node.problems.batches import Batch
-from zoma_node.problems.borrowing import Guard, tensors
+from zoma_node.problems.batches import Batch, Where, moved
+from zoma_node.problems.borrowing import Guard, copy_with, tensors
 
 Weights = dict[str, Tensor]
 
@@ -20,9 +20,13 @@ class Scored(nn.Module):
 
     def __init__(self, module: nn.Module, loss: Callable[..., Tensor]) -> None:
         super().__init__()
-        # Inside a function, a loss's own parameters stay out of x, and copies of the module share the loss.
-        self.module, self._loss = module, lambda *arguments: loss(*arguments)
+        self.module = module
+        self.use(loss)
         self._aliases = _aliases(self)
+
+    def use(self, loss: Callable[..., Tensor]) -> None:
+        # Inside a function, a loss's own parameters stay out of x, and copies of the module share the loss.
+        self._loss = lambda *arguments: loss(*arguments)
 
     def at(self, weights: Weights, y: Tensor, sample: Batch) -> Tensor:
         """The value with `weights` in place of the module's own. Notes there what the module replaces."""
@@ -38,6 +42,19 @@ class Scored(nn.Module):
             found = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ObjectiveError(f"the loss returned {found}. Return a tensor with one number.")
         return value.reshape(())
+
+
+def placed_loss(loss: Callable[..., Tensor], module: nn.Module | None, where: Where) -> Callable[..., Tensor]:
+    """If the loss is a module, or a method of one, whose tensors are not `where` they are needed, a copy."""
+    owner = getattr(loss, "__self__", loss)
+    if not isinstance(owner, nn.Module) or any(part is module for part in owner.modules()):
+        return loss
+    own = tensors(owner)
+    there = {name: moved(part, where) for name, part in own.items()}
+    if all((part.device, part.dtype) == (own[name].device, own[name].dtype) for name, part in there.items()):
+        return loss
+    copied = copy_with(owner, there)
+    return copied if owner is loss else getattr(copied, loss.__name__)
 
 
 def _aliases(module: nn.Module) -> dict[str, str]:

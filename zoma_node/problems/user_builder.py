@@ -91,11 +91,11 @@ class UserBuilder(Builder[UserSettings]):
 
         def placed(dtype: str) -> Iterator[Problem]:  # only a model tells the run's precision
             while unplaced:
-                place(unplaced.pop(), dtype, "cpu", "auto")
+                place(unplaced.pop(), dtype)
             yield from problems
             for node in nodes if large else ():  # one at a time
                 with contextlib.closing(self.build(node, seed, info)) as problem:
-                    place(problem, dtype, "cpu", "auto")
+                    place(problem, dtype)
                     yield problem
 
         metrics = self._mean_over(placed)

@@ -25,7 +25,7 @@ from zoma_node.method.local import LOCAL
 from zoma_node.method.mixer import CompressingMixer, Mixer
 from zoma_node.method.numbered import Numbered
 from zoma_node.method.pieces import LARGE, pieces
-from zoma_node.method.pooling import Pool, Tree
+from zoma_node.method.pooling import Pool
 from zoma_node.method.presets import RANDOM, Parameters, preset
 from zoma_node.method.round import Method
 from zoma_node.method.sharing import Agreement, Sharing
@@ -34,12 +34,11 @@ from zoma_node.method.strategies import STRATEGIES, Strategy
 from zoma_node.net.presence import Stage
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder
-from zoma_node.problems.placement import place
+from zoma_node.problems.placement import Device, place, preferring
 from zoma_node.problems.settings import ProblemSettings, UserSettings, numbers_of
 from zoma_node.problems.user_code import blamed
 from zoma_node.runtime.epoch import Schedule
 from zoma_node.runtime.failures import FailurePolicy
-from zoma_node.runtime.regrouping import tree_of
 from zoma_node.runtime.watching import Watched
 from zoma_node.store.start import read_start
 from zoma_node.tuning.estimator import TunedGrace, TunedNumbered
@@ -48,20 +47,30 @@ from zoma_node.tuning.state import Given
 from zoma_node.tuning.tuner import Tuner
 
 
+def device_of(experiment: Experiment, node: int) -> Device:
+    return Device(experiment.device_of(node), experiment.topology.seat_of(node))
+
+
 def make_problem(
-    experiment: Experiment, builder: AnyBuilder, node: int, seed: int, info: DataInfo, device: str = ""
+    experiment: Experiment,
+    builder: AnyBuilder,
+    node: int,
+    seed: int,
+    info: DataInfo,
+    device: Device | None = None,
 ) -> Problem:
     """By default, on the node's own device."""
-    problem = builder.build(node, seed, info)
+    with preferring(device := device or device_of(experiment, node)):
+        problem = builder.build(node, seed, info)
     try:
-        _configure(problem, experiment, device or experiment.device_of(node))
+        _configure(problem, experiment, device)
     except BaseException:
         problem.close()
         raise
     return problem
 
 
-def _configure(problem: Problem, experiment: Experiment, device: str) -> None:
+def _configure(problem: Problem, experiment: Experiment, device: Device) -> None:
     settings = experiment.problem
     _check_sizes(problem, settings)
     if experiment.settings.estimator.directions == "gradient" and type(problem).gradient is Problem.gradient:
@@ -127,10 +136,6 @@ def make_schedule(experiment: Experiment, problem: Problem, parameters: Paramete
     checkpoint_every = settings.checkpoint_every or max(default_checkpoint_every(likely), lag * is_large)
     record_every = experiment.record_every(sum(dims), likely)
     return Schedule(settings.rounds, record_every, checkpoint_every, lag, spares=int(not is_large))
-
-
-def make_tree(experiment: Experiment) -> Tree:
-    return tree_of(experiment.topology)
 
 
 def staged(experiment: Experiment, stage: Stage, schedule: Schedule, seed: int) -> tuple[Experiment, int]:

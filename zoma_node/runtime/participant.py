@@ -31,7 +31,7 @@ from zoma_node.runtime import assembly
 from zoma_node.runtime.costs import slowed
 from zoma_node.runtime.passes import PassClock
 from zoma_node.runtime.recording import Measurer, disk_needed, models_kept, progress_of
-from zoma_node.runtime.regrouping import Past, replaying
+from zoma_node.runtime.regrouping import Past, replaying, tree_of
 from zoma_node.runtime.status import Reporter
 from zoma_node.store.models import Identity, Record
 from zoma_node.store.space import check_space
@@ -101,7 +101,7 @@ class Participant:
         self.schedule = schedule._replace(lag=assembly.make_schedule(experiment, problem, parameters).lag)
         members = stage.members(len(self.topology))
         pool = NodePool(
-            assembly.make_tree(experiment),
+            tree_of(experiment.topology),
             place := members.index(self.index),
             lambda peer, payload: peers.share(members[peer], payload),
             lambda peer: peers.take_share(members[peer]),

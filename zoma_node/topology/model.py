@@ -64,12 +64,11 @@ class Topology:
         return self.names.index(name)
 
     def nodes_on_host_of(self, node: int) -> int:
-        """As far as addresses and logins tell. A node with neither is alone, unless all is on loopback."""
-        by_login = {other.ssh: other.address.host for other in self.nodes if other.ssh and other.address}
-        hosts = [o.address.host if o.address else o.ssh and by_login.get(o.ssh, o.ssh) for o in self.nodes]
-        if None in hosts and all(other.address.is_loopback for other in self.nodes if other.address):
-            return len(self)
-        return hosts.count(hosts[node]) if hosts[node] else 1
+        return len(self._housemates[node])
+
+    def seat_of(self, node: int) -> int:
+        """Its place among its host's nodes. One that seems alone may be in a container, so it counts all."""
+        return mates.index(node) if len(mates := self._housemates[node]) > 1 else node
 
     def dials(self, i: int, j: int) -> bool:
         """Whether i opens the connection to its neighbour j. If both listen, the later one does."""
@@ -116,6 +115,18 @@ class Topology:
             for (i, j), link in self.special_links.items()
         ]
         return _present(link=_shape(self.default_link, Link()), links=links)
+
+    @cached_property
+    def _housemates(self) -> list[list[int]]:
+        """As far as addresses and logins tell. A node with neither is alone, unless all is on loopback."""
+        by_login = {other.ssh: other.address.host for other in self.nodes if other.ssh and other.address}
+        hosts = [o.address.host if o.address else o.ssh and by_login.get(o.ssh, o.ssh) for o in self.nodes]
+        if None in hosts and all(other.address.is_loopback for other in self.nodes if other.address):
+            hosts = ["localhost"] * len(self)
+        on_host: dict[str | int, list[int]] = {}
+        for node, host in enumerate(hosts):
+            on_host.setdefault(host or node, []).append(node)
+        return [on_host[host or node] for node, host in enumerate(hosts)]
 
     @cached_property
     def _neighbours(self) -> list[tuple[tuple[int, float], ...]]:

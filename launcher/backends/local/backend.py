@@ -13,8 +13,8 @@ from pathlib import Path
 
 from launcher.backends.base import Backend, Exit, Job
 from launcher.backends.keeper import STOP_SECONDS, tail
+from zoma_node import threads
 from zoma_node.errors import RunError
-from zoma_node.threads import allow_files, thread_share
 from zoma_node.topology import Address, Topology
 
 # With this process's module path, and not the working folder, the nodes import what the launcher does.
@@ -35,19 +35,20 @@ class Local(Backend):
 
     def prepare(self) -> None:
         experiment = self.job.experiment
-        allow_files(len(experiment.topology))
+        threads.allow_files(len(experiment.topology))
         placed = replace(experiment, topology=self._placed(experiment.topology))
         placed.save(self.job.private / "experiment.yaml")
 
     def start(self) -> None:
         job, names = self.job, self.job.experiment.topology.names
-        path, torch = json.dumps([str(Path(__file__).parents[3]), *sys.path]), "torch" * job.uses_torch
+        path = json.dumps([str(Path(__file__).parents[3]), *sys.path])
+        way = "afresh" if not threads.MAY_FORK else "torch" if job.uses_torch else "fork"
         self._nursery = subprocess.Popen(
-            [sys.executable, "-c", _START, "zoma-nodes", path, job.private, job.directory.path, torch],
+            [sys.executable, "-c", _START, "zoma-nodes", path, job.private, job.directory.path, way],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env=os.environ | thread_share(len(names)),
+            env=os.environ | threads.thread_share(len(names)),
             start_new_session=True,  # Ctrl-C goes to the launcher, which stops the nodes in order
         )
         threading.Thread(target=self._listen, args=[self._nursery], daemon=True).start()

@@ -1,5 +1,7 @@
 """The parent of the local nodes. It imports their libraries once, and forks a process for each.
 
+Where forking is not safe, each child then starts Python afresh.
+
 It reads names to start from its input, and writes each exit to its output. When the input closes, which
 the kernel sees to even if the launcher is killed, it stops the nodes and removes their keys.
 """
@@ -20,7 +22,7 @@ from pathlib import Path
 import numpy as np
 
 from launcher.backends.keeper import STOP_SECONDS
-from zoma_node.config.experiment import load_experiment
+from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import Interrupted, ZomaError, shortages_explained
 from zoma_node.runtime.process import run_node
 from zoma_node.store.folder import NodeFolder
@@ -29,9 +31,8 @@ from zoma_node.store.folder import NodeFolder
 class _Nursery:
     def __init__(self, private: Path, out: Path) -> None:
         self._private, self._out = private, out
-        self._experiment = load_experiment(private / "experiment.yaml")
         self._children: dict[int, str] = {}
-        self._lifeline, self._our_end = os.pipe()
+        self.lifeline, self._our_end = os.pipe()
         self._reports = os.dup(1)
         os.dup2(2, 1)  # whatever a library prints must not reach the launcher as a report
 
@@ -61,7 +62,8 @@ class _Nursery:
                 self._reap()
         shutil.rmtree(self._private, ignore_errors=True)
 
-    def be_node(self, name: str) -> int:
+    def leave(self, name: str) -> None:
+        """In a child: let go of all that is the nursery's."""
         os.setpgid(0, 0)  # so that programs which the node starts can be ended with it
         for descriptor in (self._our_end, self._reports):
             os.close(descriptor)
@@ -72,26 +74,6 @@ class _Nursery:
             log = os.open(folder.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
             os.dup2(log, 1)
             os.dup2(log, 2)
-        np.random.seed()  # or all nodes would draw the same
-        if torch := sys.modules.get("torch"):
-            torch.default_generator.seed()
-        try:
-            with shortages_explained():
-                threading.Thread(target=self._stop_when_orphaned, daemon=True).start()
-                run_node(self._experiment, name, self._out, self._private / "keys", resume=True)
-        except ZomaError as error:
-            with contextlib.suppress(OSError):
-                print(f"error: {error}", file=sys.stderr)
-            return error.exit_status
-        except KeyboardInterrupt:
-            return Interrupted.exit_status
-        return 0
-
-    def _stop_when_orphaned(self) -> None:
-        os.read(self._lifeline, 1)
-        os.kill(os.getpid(), signal.SIGTERM)
-        time.sleep(STOP_SECONDS)
-        os.killpg(0, signal.SIGKILL)
 
     def _reap(self) -> None:
         while self._children and (pid := (ended := os.waitpid(-1, os.WNOHANG))[0]):
@@ -104,11 +86,38 @@ class _Nursery:
                 os.write(self._reports, json.dumps([name, status]).encode() + b"\n")
 
 
+def _be_node(experiment: Experiment, name: str, private: Path, out: Path, lifeline: int) -> int:
+    def stop_when_orphaned() -> None:
+        os.read(lifeline, 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(STOP_SECONDS)
+        os.killpg(0, signal.SIGKILL)
+
+    np.random.seed()  # or all nodes would draw the same
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.seed()
+    try:
+        with shortages_explained():
+            threading.Thread(target=stop_when_orphaned, daemon=True).start()
+            run_node(experiment, name, out, private / "keys", resume=True)
+    except ZomaError as error:
+        with contextlib.suppress(OSError):
+            print(f"error: {error}", file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        return Interrupted.exit_status
+    return 0
+
+
 def main() -> None:
-    private, out, torch = sys.argv[3:]
+    """A node ends as any Python does: with `atexit`, and with open files written out."""
+    (private, out), (way, *born) = map(Path, sys.argv[3:5]), sys.argv[5:]
     del sys.argv[1:]
-    nursery, name = _Nursery(Path(private), Path(out)), None
-    if torch:
+    experiment = load_experiment(private / "experiment.yaml")
+    if born:
+        sys.exit(_be_node(experiment, born[0], private, out, int(born[1])))
+    nursery, name = _Nursery(private, out), None
+    if way == "torch":
         importlib.import_module("zoma_node.problems.module")
     gc.freeze()  # or each child's collector would touch, and so copy, every shared page
     try:
@@ -116,5 +125,10 @@ def main() -> None:
     finally:
         if name is None:
             nursery.stop()
-    if name is not None:
-        sys.exit(nursery.be_node(name))  # as any Python ends: with `atexit`, and open files written out
+    if name is None:
+        return
+    nursery.leave(name)
+    if way == "afresh":
+        os.set_inheritable(nursery.lifeline, True)
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:], name, str(nursery.lifeline)])
+    sys.exit(_be_node(experiment, name, private, out, nursery.lifeline))

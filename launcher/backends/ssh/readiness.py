@@ -21,9 +21,10 @@ def _try(experiment: Experiment, name: str, torch: bool) -> None:
     problem, index = experiment.problem, experiment.topology.index(name)
     if torch:
         require_torch("this node")
-        from zoma_node.method.torch_arrays import find_device
+        from zoma_node.problems.devices import find_device, take
 
-        find_device(experiment.device_of(index), experiment.settings.dtype)
+        seat = experiment.topology.seat_of(index)
+        take(find_device(experiment.device_of(index), experiment.settings.dtype, seat))
     if isinstance(problem, PythonSettings):
         load_function(problem.entry, problem.include)
     if isinstance(problem, CommandSettings):
