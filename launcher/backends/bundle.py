@@ -60,10 +60,12 @@ class Bundler:
         self._start = {_START: Item(start_bytes(start))} if start else {}
         self._arrays = {key: Path(path) for key, path in experiment.problem.array_files().items()}
 
+    def device_of(self, name: str) -> str:
+        return self._experiment.device_of(self._experiment.topology.index(name))
+
     def needs_torch(self, name: str) -> bool:
-        experiment = self._experiment
-        device = experiment.device_of(experiment.topology.index(name))
-        return self._uses_torch or experiment.settings.backend == "torch" or device not in ("auto", "cpu")
+        is_asked = self._experiment.settings.backend == "torch" or self.device_of(name) not in ("auto", "cpu")
+        return self._uses_torch or is_asked
 
     def bundle(self, names: Sequence[str], placed: Topology) -> Bundle:
         """`placed` is the topology with the addresses at which the nodes will be."""

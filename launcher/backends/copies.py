@@ -1,9 +1,21 @@
-"""Keeping the launcher's copies of the nodes' checkpoints few."""
+"""The launcher's view of the nodes' folders: keeping it fresh, and its copies of checkpoints few."""
 
+from collections.abc import Iterable
+
+from launcher.backends.keeper import revisit
 from launcher.results.directory import RunDirectory
 from zoma_node.config.experiment import Experiment
 
 _MOST_CHECKPOINTS = 8
+
+
+def refresh(directory: RunDirectory, names: Iterable[str]) -> None:
+    """For nodes that write there from other machines."""
+    revisit(directory.path)
+    revisit(directory.path / "nodes")
+    for folder in (directory.node(name).path for name in names):
+        for part in ("", "snapshots", "checkpoints"):
+            revisit(folder / part)
 
 
 def prune(directory: RunDirectory, experiment: Experiment) -> None:

@@ -27,6 +27,12 @@ def after_exit(status: int, restarts_used: int, restarts: int) -> str:
     return "ended" if status in (0, 1, 2) else "restarted" if restarts_used < restarts else "exhausted"
 
 
+def revisit(folder: Path) -> None:
+    """NFS remembers for up to a minute that a file was missing, unless its folder is opened meanwhile."""
+    with contextlib.suppress(OSError):
+        os.close(os.open(folder, os.O_RDONLY))
+
+
 class Ledger:
     def __init__(self, work: Path) -> None:
         self.folder = work / "keepers"
@@ -36,6 +42,7 @@ class Ledger:
             (self.folder / "stop").touch()
 
     def asked_to_stop(self) -> bool:
+        revisit(self.folder)
         return (self.folder / "stop").exists() or not self.folder.exists()
 
     def note_exit(self, name: str, status: int, output: str, then: str) -> None:
@@ -44,6 +51,7 @@ class Ledger:
             file.write(json.dumps({"status": status, "output": output, "then": then}) + "\n")
 
     def exits(self, name: str) -> list[dict[str, Any]]:
+        revisit(self.folder)
         found = []
         with contextlib.suppress(OSError):
             for line in (self.folder / f"{name}.exits").read_bytes().splitlines():

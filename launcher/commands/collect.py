@@ -85,13 +85,16 @@ def collect(
 
 
 def _recall(directory: RunDirectory, experiment: Experiment, stop: bool, shown: Display) -> list[str]:
-    if directory.launch().deployment:
-        try:
+    names = experiment.topology.names
+    try:
+        if directory.launch().deployment:
             return backends.recall(directory, stop=stop)
-        except PartlyOutOfReach as error:
-            shown.warn(f"{error}\nGoing on with what was fetched from there earlier.")
-            return list(error.running)
-    return [name for name in experiment.topology.names if is_running(directory.node(name).path)]
+        return [name for name in names if is_running(directory.node(name).path)]
+    except PartlyOutOfReach as error:
+        shown.warn(f"{error}\nGoing on with what was fetched from there earlier.")
+        return list(error.running)
+    finally:
+        copies.refresh(directory, names)
 
 
 def _behind(directory: RunDirectory, experiment: Experiment) -> list[int] | None:

@@ -7,6 +7,7 @@ import signal
 import numpy as np
 import pytest
 
+from tests.deploy.indexes import write_indexes
 from tests.deploy.samples import (
     NAMES,
     assert_replays,
@@ -191,3 +192,20 @@ def test_the_dockerfile_builds_from_a_checkout(engine):
     assert "completed" in engine.docker(*inside, "by-hand", "run", "--set=rounds=20")
     said = engine.docker(*inside, "--entrypoint=sh", "by-hand", "-c", "id -u; ls -A /opt/zoma").split()
     assert said[0] == "10001" and not {".git", ".venv", "tests"} & set(said)
+
+
+def test_the_torch_image_takes_torch_from_the_index_that_is_named(engine, tmp_path):
+    def built(index):
+        options = [
+            f"--build-arg={each}" for each in ("BASE=indexed", "VARIANT=torch", f"TORCH_INDEX={index}")
+        ]
+        engine.docker("build", "-t", "with-torch", "--network=none", *options, tmp_path)
+        return engine.docker("run", "--rm", "--entrypoint=python3", "with-torch", "-m", "torch").strip()
+
+    write_indexes(tmp_path)
+    shutil.copy(ROOT / "docker/Dockerfile", tmp_path)
+    base = f"FROM {engines.BASE_IMAGE}\nENV PIP_NO_INDEX=0 PIP_INDEX_URL=file:///opt/zoma/usual\n"
+    engine.docker("build", "-t", "indexed", "-", input=base)
+    assert built("file:///opt/zoma/cpu") == "2.9.0+cpu"
+    with pytest.raises(RuntimeError, match="gone has no torch for this image"):
+        built("file:///gone")

@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 from launcher.backends.labels import label
+from launcher.backends.torch_builds import CPU_INDEX
 from tests.deploy.samples import NAMES, RUN, files_in, write_awkward
 from tests.hosts.processes import run, written
 from tests.needs import need_programs
@@ -82,10 +83,23 @@ def test_compose_reads_names_as_text_and_keeps_limits_and_gpus(compose, tmp_path
         assert [path.name for path in bundle.rglob("*.secret")] == [f"{name}.secret"]
         assert service["restart"] == "on-failure:2" and not service["user"].startswith("0:")
     assert (services[0]["cpus"], services[0]["mem_limit"]) == (0.25, f"{200 << 20}b")
-    assert services[0]["build"]["args"] == {"VARIANT": "cuda"}
+    assert services[0]["build"]["args"] == {"VARIANT": "cuda", "TORCH_INDEX": "none"}
     assert ["deploy" in service for service in services] == [False, True, False, False]
     assert services[1]["deploy"]["resources"]["reservations"]["devices"][0]["capabilities"] == ["gpu"]
     assert (compose / "bundles").stat().st_mode & 0o077 == 0
+
+
+def test_the_user_in_the_containers_suits_a_rootless_engine(compose, tmp_path):
+    def users(folder, **more):
+        said = run(["docker-compose", "-f", folder / "compose.yaml", "config"], env=os.environ | more)
+        return {service["user"] for service in yaml.safe_load(said)["services"].values()}
+
+    need_programs("docker-compose")
+    rootless = stand_in(tmp_path, "docker", "echo '[name=seccomp,profile=default name=rootless]'")
+    file = write_game(tmp_path, backend="torch")
+    assert "This engine is rootless" in zoma("export", file, "--out", tmp_path / "out", env=rootless)
+    assert users(tmp_path / "out") == users(compose, ZOMA_USER="0:0") == {"0:0"}
+    assert f"TORCH_INDEX: {CPU_INDEX}" in (tmp_path / "out/compose.yaml").read_text()
 
 
 def test_collecting_an_export_that_never_ran_says_so(compose):
@@ -173,6 +187,28 @@ def test_under_min_nodes_the_fetch_script_takes_the_volumes_that_are_there(tmp_p
     said = run(["sh", "-c", 'sh "$0" 2>&1', out / "fetch.sh"], env=env)
     assert [f"from node {name}." in said for name in NAMES] == [True, True, False, True]
     assert files_in(out / "nodes") == {f"{NAMES[2]}/identity.json"}
+
+
+@pytest.mark.parametrize(
+    ("answers", "limit", "asked", "said"),
+    [
+        (
+            ["job \\njob FailureTarget", "job SuccessCriteriaMet Complete\\njob FailureTarget Failed"],
+            [],
+            2,
+            "",
+        ),
+        (["job Complete\\njob "] * 2, ["1"], 1, "1 of the Jobs have not ended"),
+        (["job "], ["0"], 0, ""),
+    ],
+)
+def test_the_fetch_script_waits_for_the_jobs(kubernetes, tmp_path, answers, limit, asked, said):
+    written(tmp_path / "answers", *answers)
+    lines = [f"cd {shlex.quote(str(tmp_path))}", 'echo "$1" >>calls', '[ "$1" = get ] || exit 7']
+    env = stand_in(tmp_path, "kubectl", *lines, 'printf "$(sed -n "$(wc -l <calls)p" answers)\\n"')
+    with pytest.raises(RuntimeError, match=f"(?s)status 7.*{said}"):
+        run(["sh", kubernetes / "fetch.sh", *limit], env=env)
+    assert (tmp_path / "calls").read_text().split() == ["get"] * asked + ["apply"]
 
 
 def test_labels_are_distinct_and_fit_for_dns():

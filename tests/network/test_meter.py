@@ -1,12 +1,14 @@
 """The meter against the interfaces' own counters, and what compression saves."""
 
+import socket
+
 import pytest
 
 from tests.needs import ROOT, shared_file
 from tests.network.by_hand import on_loopback
 from tests.network.metering import metered_and_counted
 from tests.running import summary, zoma
-from zoma_node.net.meter import Traffic
+from zoma_node.net.meter import LinkMeter, Traffic
 
 PARTS = ("payload", "protocol", "encryption", "headers", "retransmitted")
 
@@ -44,6 +46,21 @@ def test_without_kernel_counters_the_estimate_adds_up():
     estimate = Traffic(messages=10, message_bytes=10 * 3016).breakdown(encrypted=True, measured=False)
     assert (estimate["payload"], estimate["encryption"], estimate["packets"]) == (30_000, 330, 31)
     assert sum(estimate[part] for part in PARTS) == estimate["wire"]
+
+
+def test_counters_that_stay_at_zero_are_not_taken_for_a_measurement(monkeypatch):
+    """As under gVisor, where `make platforms` meets them."""
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        socket.create_connection(server.getsockname()) as ours,
+    ):
+        (meter := LinkMeter(encrypted=False)).watch(ours.fileno(), server.getsockname()[1])
+        meter.sent.messages, meter.sent.message_bytes = 1, 116
+        meter.read()
+        assert not meter.totals()["estimated"]
+        monkeypatch.setattr(socket.socket, "getsockopt", lambda _, level, option, size: bytes(size))
+        meter.release()
+    assert meter.totals()["estimated"] and meter.totals()["sent"]["wire"] > 116
 
 
 def test_int4_reaches_the_same_accuracy_on_a9a_with_6_times_fewer_wire_bytes(tmp_path):

@@ -31,6 +31,12 @@ def _begin_with_option(words: tuple[str, ...]) -> tuple[str, ...]:
     return words
 
 
+def _index(text: str) -> str:
+    if not re.fullmatch(r"(https?|file)://\S+|none", text, re.IGNORECASE):
+        raise ValueError(f"{reprlib.repr(text)} is not a package index. Give its URL, or `none`.")
+    return "none" if text.lower() == "none" else text
+
+
 Line = Annotated[str, AfterValidator(_one_line)]
 Image = Annotated[Line, AfterValidator(image_name)]
 
@@ -54,6 +60,7 @@ class SlurmSettings(Section):
 
 class DeploymentSettings(Section):
     requirements: Annotated[tuple[Line, ...], BeforeValidator(_lines)] = ()
+    torch_index: Annotated[Line, AfterValidator(_index)] | None = None
     ssh: SshSettings = SshSettings()
     docker: DockerSettings = DockerSettings()
     slurm: SlurmSettings = SlurmSettings()

@@ -138,7 +138,9 @@ class LinkMeter:
         try:
             info = self._copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
             options, self.acknowledged, *counts = _TCP_INFO.unpack(info)
-        except (OSError, struct.error):  # before Linux 4.19, or in a sandbox's own TCP stack
+        except (OSError, struct.error):  # before Linux 4.19, or under emulation
+            counts = []
+        if not any(counts):  # gVisor answers with zeros, though a status has come over this connection
             self._measured = False
             return
         received, out, in_, sent, again = (now - then for now, then in zip(counts, self._last, strict=True))

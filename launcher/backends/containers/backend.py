@@ -40,12 +40,12 @@ class Docker(Backend):
     def prepare(self) -> None:
         job, topology = self.job, self.job.experiment.topology
         self._bundler = Bundler(job.experiment, job.keys, job.uses_torch)
-        self._image = layout.image_for(job.experiment, self._bundler)
         self._api = engine.connect()
         self._launch = _Launch(self._api, self._network, job.directory)
         with blamed("cannot use the Docker Engine"):
             self._info = self._api.info()
         engine.check_limits(self._info, topology)
+        self._image = layout.image_for(job.experiment, self._bundler, any(map(self._gpu, topology.nodes)))
         engine.provide_image(self._api, self._image, job.shown)
         hosts = engine.make_network(self._api, self._network, {_LAUNCH: self._network}, len(topology))
         self._placed = topology.with_addresses([Address(host, layout.PORT) for host in hosts])
@@ -101,8 +101,6 @@ class Docker(Backend):
 
         assert node.address
         api, own = self._api, str(self.job.directory.node(node.name).path.resolve())
-        # A rootless engine maps its containers' root to the user who runs it.
-        rootless = any("rootless" in option for option in self._info.get("SecurityOptions") or ())
         host_config = api.create_host_config(
             mounts=[
                 Mount(layout.HOME, bundle, "bind", read_only=True),
@@ -122,7 +120,7 @@ class Docker(Backend):
             layout.arguments(node.name),
             entrypoint=["zoma"],
             name=f"{self._network}-{label(node.name)}",
-            user="0:0" if rootless else "{}:{}".format(*layout.owner()),
+            user=layout.user(str(self._info.get("SecurityOptions"))),
             working_dir=layout.working_folder(self._bundler),
             environment=thread_share(len(self._placed), node.cpus),
             labels={_LAUNCH: self._network, _NODE: node.name},
@@ -132,10 +130,9 @@ class Docker(Backend):
         return str(made["Id"])
 
     def _gpu(self, node: Node) -> bool:
-        experiment = self.job.experiment
         offered = "nvidia" in self._info.get("Runtimes", {}) and self._bundler.needs_torch(node.name)
-        automatic = experiment.device_of(experiment.topology.index(node.name)) == "auto"
-        return layout.wants_cuda(experiment, node.name) or (automatic and offered)
+        automatic = self._bundler.device_of(node.name) == "auto"
+        return layout.wants_cuda(self.job.experiment, node.name) or (automatic and offered)
 
     def _exit(self, name: str) -> Exit:
         from docker.errors import APIError

@@ -1,6 +1,8 @@
 """A Compose project inside a run directory. Each node's folder is mounted from there."""
 
+import contextlib
 import shlex
+import subprocess
 from typing import Any
 
 from launcher.backends.bundle import Bundler, Item, write_bundles
@@ -21,7 +23,7 @@ def export_compose(experiment: Experiment, bundler: Bundler, directory: RunDirec
     write_bundles([(out / "image", image.context)])
     bundles = layout.lay_out(bundler, placed, directory, "bundles")
 
-    services = {}
+    services, user = {}, layout.user(_security_options())
     for index, name in enumerate(names):
         service = {"image": image.tag} | _service(
             experiment, bundler, index, f"./bundles/{bundles[index].name}"
@@ -29,14 +31,24 @@ def export_compose(experiment: Experiment, bundler: Bundler, directory: RunDirec
         if image.context:  # the first service builds it for all
             build = {"context": "./image", "args": image.arguments}
             service |= {"pull_policy": "never", "depends_on": names[:1]} if index else {"build": build}
-        services[name] = service
+        services[name] = without_variables(service) | {"user": f"${{ZOMA_USER:-{user}}}"}
     project = {"services": services, "networks": {"default": {"internal": True}}}
     # Compose would name the project after its folder, and take over the containers of a namesake.
     unique = f"COMPOSE_PROJECT_NAME=zoma-{label(experiment.name)}-{experiment.settings.run_id}\n"
-    files = {"compose.yaml": Item(manifest([without_variables(project)])), ".env": Item(unique.encode())}
+    files = {"compose.yaml": Item(manifest([project])), ".env": Item(unique.encode())}
     write_bundles([(out, files)])
     compose = f"docker compose -f {shlex.quote(str(directory.given / 'compose.yaml'))}"
-    return [f"{compose} up", f"{compose} down"]
+    rootless = "This engine is rootless. For one that is not, export again."
+    hint = rootless if user == "0:0" else "For a rootless engine, first: export ZOMA_USER=0:0"
+    return [f"# {hint}", f"{compose} up", f"{compose} down"]
+
+
+def _security_options() -> str:
+    """Of the engine that Compose would use here, if there is one."""
+    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        asking = ["docker", "info", "--format={{.SecurityOptions}}"]
+        return subprocess.run(asking, input="", capture_output=True, text=True, timeout=20).stdout
+    return ""
 
 
 def _service(experiment: Experiment, bundler: Bundler, index: int, bundle: str) -> dict[str, Any]:
@@ -45,7 +57,6 @@ def _service(experiment: Experiment, bundler: Bundler, index: int, bundle: str) 
         "entrypoint": ["zoma"],
         "command": layout.arguments(node.name),
         "working_dir": layout.working_folder(bundler),
-        "user": "{}:{}".format(*layout.owner()),
         "environment": thread_share(len(experiment.topology), node.cpus),
         "volumes": [
             _mount(bundle, layout.HOME) | {"read_only": True},

@@ -33,6 +33,8 @@ def connect() -> "APIClient":
         remedy = "Start it, or set DOCKER_HOST to its socket."
         if "Permission denied" in str(error):
             remedy = "Its socket is closed to you: join the group `docker`."
+        elif "http+docker" in str(error):
+            remedy = 'The Docker SDK is too old for its `requests`. Run: pip install "docker>=7.1"'
         raise RunError(f"cannot reach a Docker Engine, so no node was started. {remedy}") from None
 
 
@@ -91,6 +93,8 @@ def provide_image(api: "APIClient", image: Image, shown: Display) -> None:
         printed = ""
         for step in steps:
             printed = (printed + step.get("stream", ""))[-1500:]
+            if step.get("stream", "").startswith("warning: "):
+                shown.warn(step["stream"].removeprefix("warning: ").strip())
             if "error" in step:
                 raise RunError(
                     f"cannot get the image {image.tag}. See `deploy.docker` and `deploy.requirements` in "

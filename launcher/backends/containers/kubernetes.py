@@ -17,6 +17,22 @@ from zoma_node.topology import Address
 _SCRIPT = ["#!/bin/sh", "# Written by `zoma export`.", "set -eu", 'cd -- "$(dirname -- "$0")"']
 _PACK = "tar -cf - --exclude=./lost+found --exclude='./*/pid' -C /nodes ."
 
+# `kubectl wait` takes one condition, and a Job ends with either of two. Under min_nodes, some may never end.
+_WAIT = """\
+# It first waits for the Jobs to end: for a week at most, or for the seconds in its argument.
+left=${{1:-604800}}
+each='jsonpath={{range .items[*]}}job {{.status.conditions[?(@.status=="True")].type}}{{"\\n"}}{{end}}'
+while [ "$left" -gt 0 ]; do
+    jobs=$(kubectl get jobs --selector={selector} --request-timeout=60s --output="$each")
+    running=$(printf %s "$jobs" | grep -cvE ' (Complete|Failed)( |$)') || break
+    [ "$running" = "${{said:-}}" ] || echo "waiting for $running of the Jobs"
+    said=$running
+    case "$jobs" in *" Complete"*) [ "$left" -lt {grace} ] || left={grace} ;; esac
+    sleep 2
+    left=$((left - 2))
+    [ "$left" -gt 0 ] || echo "warning: $running of the Jobs have not ended. Fetching what there is." >&2
+done"""
+
 
 def export_kubernetes(
     experiment: Experiment, bundler: Bundler, directory: RunDirectory, repository: str, volume_bytes: int
@@ -57,6 +73,10 @@ def export_kubernetes(
     if experiment.settings.min_nodes:  # a volume may have gone with its machine
         wait, fetch = f"{wait} || true", ["fetched=", *fetch, '[ "$fetched" ]']
     fetch = [
+        _WAIT.format(
+            selector=",".join(map("=".join, node.labels.items())),
+            grace=round(2 * experiment.settings.timeouts.peer),
+        ),
         "kubectl apply -f readers.yaml",
         "trap 'rm -f node.tar; kubectl delete -f readers.yaml' EXIT",
         wait,

@@ -21,11 +21,11 @@ class NodeObjects:
     def __init__(self, experiment: Experiment, bundler: Bundler, index: int, host: str, image: str) -> None:
         self._experiment, self._bundler, self._host, self._image = experiment, bundler, host, image
         self._index, self._node = index, experiment.topology.nodes[index]
-        self._labels = {
+        self.labels = {
             "app.kubernetes.io/name": "zoma",
             "app.kubernetes.io/instance": label(experiment.name),
         }
-        self._selector = self._labels | {"zoma/node": label(self._node.name)}
+        self._selector = self.labels | {"zoma/node": label(self._node.name)}
         self._storage = {"name": "node", "persistentVolumeClaim": {"claimName": host}}
         # A Secret's entries have plainer names than a node may have.
         self._keys = {
@@ -80,7 +80,7 @@ class NodeObjects:
         mounts = [{"name": "node", "mountPath": "/nodes", "readOnly": True}]
         pod = self._pod(self._container("reader", ["sleep", str(_FETCH_SECONDS)], mounts), "Never")
         reader = self._object("v1", "Pod", spec=pod | {"terminationGracePeriodSeconds": 1})
-        return reader | {"metadata": {"name": f"{self._host}-reader", "labels": self._labels}}
+        return reader | {"metadata": {"name": f"{self._host}-reader", "labels": self.labels}}
 
     def _limits(self) -> dict[str, str]:
         node, limits = self._node, {}

@@ -5,7 +5,7 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-from launcher.backends import wheel
+from launcher.backends import torch_builds, wheel
 from launcher.backends.bundle import Bundle, Bundler, Item, write_bundles
 from launcher.backends.keeper import node_arguments
 from launcher.backends.labels import label
@@ -36,14 +36,19 @@ def wants_cuda(experiment: Experiment, name: str) -> bool:
     return device.startswith("cuda")
 
 
-def image_for(experiment: Experiment, bundler: Bundler) -> Image:
-    """Its tag follows its content, so a changed ZOMA or requirement is never served by an older image."""
+def image_for(experiment: Experiment, bundler: Bundler, gets_gpus: bool = False) -> Image:
+    """Its tag follows its content, so a changed ZOMA or requirement is never served by an older image.
+
+    With `gets_gpus`, some node is given GPUs that it has not asked for by name.
+    """
     deploy, names = experiment.settings.deploy, experiment.topology.names
     cuda = [name for name in names if wants_cuda(experiment, name)]
     if deploy.docker.image:
         return Image(deploy.docker.image, {}, {})
     variant = "cuda" if cuda else "torch" if any(map(bundler.needs_torch, names)) else "slim"
     arguments = {"VARIANT": variant} | ({"BASE": base} if (base := deploy.docker.base_image) else {})
+    if variant != "slim":
+        arguments["TORCH_INDEX"] = torch_builds.index_for(deploy, bool(cuda) or gets_gpus) or "none"
     ours, requirements = wheel.own_wheel(), wheel.requirements_file(deploy.requirements)
     files = {"Dockerfile": wheel.dockerfile(), ours.name: ours.content, "requirements.txt": requirements}
     tag = f"zoma:{__version__}-{variant}-{wheel.digest(*files.values(), *arguments.values())}"
@@ -65,6 +70,11 @@ def node_folder(name: str) -> str:
 def owner() -> tuple[int, int]:
     """Nodes run as the user, who then owns their results. Root's nodes run as the image's user."""
     return (os.getuid(), os.getgid()) if os.getuid() else (IMAGE_USER, IMAGE_USER)
+
+
+def user(security_options: str) -> str:
+    """The `owner` inside a container. A rootless engine maps its containers' root to the user who runs it."""
+    return "0:0" if "rootless" in security_options else "{}:{}".format(*owner())
 
 
 def lay_out(bundler: Bundler, placed: Topology, directory: RunDirectory, place: str) -> list[Path]:

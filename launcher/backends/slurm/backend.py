@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from launcher.backends import copies
 from launcher.backends.base import Backend, Exit, Job, OutOfReach
 from launcher.backends.exits import Exits
 from launcher.backends.keeper import STOP_SECONDS, Ledger, tail
@@ -82,6 +83,7 @@ class Slurm(Backend):
         time.sleep(seconds)
         over = self._is_over(self._slurm_job)
         self._exits.noted = {name: self._ledger.exits(name) for name in self._names}
+        copies.refresh(self.job.directory, self._names)  # after the exits, so that no file is older than they
         stopped = f"was stopped with Slurm job {self._slurm_job.id}, by a limit or by hand"
         if exits := self._exits.next({"stopped": stopped}):
             return exits
@@ -104,6 +106,7 @@ class Slurm(Backend):
             elif self._slurm_job:
                 absent = self.job.directory.stages(self._names)[-1].absent  # their keepers may be lost
                 _end(self._slurm_job, self._ledger, [n for k, n in enumerate(self._names) if k not in absent])
+            copies.refresh(self.job.directory, self._names)
             self._stopped = True
         except RunError as error:
             self.job.shown.warn(

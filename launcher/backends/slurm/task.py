@@ -59,6 +59,7 @@ def _everyone(posted: Path, count: int, settings: Settings, ledger: keeper.Ledge
 
 def main() -> None:
     work, task = Path(sys.argv[1]), int(os.environ["SLURM_PROCID"])
+    keeper.revisit(work.parent)  # this machine may remember the work folder of an earlier launch
     experiment, ledger = load_experiment(work / "experiment.yaml"), keeper.Ledger(work)
     settings, topology = experiment.settings, experiment.topology
     if cpus := os.environ.get("SLURM_CPUS_PER_TASK"):

@@ -155,8 +155,8 @@ class Ssh(Backend):
         host.ask("listen", places={})
         host.ask("make_folder", again=self._started)
         self._disposable.add(host)
-        torch = any(map(self._bundler.needs_torch, host.names))
-        hosts.provide_zoma(host, self._settings.deploy, torch, self.job.shown)
+        devices = [self._bundler.device_of(name) for name in host.names if self._bundler.needs_torch(name)]
+        hosts.provide_zoma(host, self._settings.deploy, devices, self.job.shown)
         # Our copy of a wiped folder may be behind, and its node must not claim to know the run.
         hosts.ship(
             host, self._bundler, self._placed, None if host in self._wiped else self.job.directory.path

@@ -8,9 +8,9 @@ from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from launcher.backends import wheel
+from launcher.backends import torch_builds, wheel
 from launcher.backends.base import OutOfReach
 from launcher.backends.bundle import Bundler
 from launcher.backends.ssh.connection import Connection, ssh_command
@@ -130,30 +130,34 @@ def check_routes(host: Host, topology: Topology, absent: Collection[str]) -> Non
             )
 
 
-def provide_zoma(host: Host, deploy: DeploymentSettings, torch: bool, shown: Display) -> None:
-    """Use the host's own ZOMA if it is this version, and otherwise one in a virtual environment."""
-    ours, requirements = wheel.own_wheel(), wheel.requirements_file(deploy.requirements)
-    extras = "[torch]" * torch
-    place: dict[str, Any] = {
-        "venv": f"{deploy.ssh.folder}/venv-{__version__}",
-        "digest": wheel.digest(ours.content, requirements, extras),
-    }
-    found = host.ask("pythons", patience=2 * installing.CHECK_SECONDS, **place)
-    if found["own_version"] == __version__:
-        host.node_python = found["own"]
+def provide_zoma(host: Host, deploy: DeploymentSettings, devices: Collection[str], shown: Display) -> None:
+    """Use the host's own ZOMA if it is this version, and otherwise one in a virtual environment.
+
+    `devices` are those of its nodes that need torch.
+    """
+    found = host.ask("describe", patience=2 * installing.CHECK_SECONDS)
+    if found["version"] == __version__:
+        host.node_python = found["python"]
         return
-    if not found["venv_ready"]:
+    ours, requirements = wheel.own_wheel(), wheel.requirements_file(deploy.requirements)
+    needs_cuda = any(own.startswith("cuda") or (own == "auto" and found["gpu"]) for own in devices)
+    extras, index = ("[torch]", torch_builds.index_for(deploy, needs_cuda)) if devices else ("", "")
+    digest = wheel.digest(ours.content, requirements, extras, index)
+    venv = f"{deploy.ssh.folder}/venv-{__version__}-{found['kind']}-{digest}"
+    if not host.ask("python_in", venv=venv):
         if not deploy.ssh.install:
-            has = f"ZOMA {found['own_version']}" if found["own_version"] else "no ZOMA"
+            has = f"ZOMA {found['version']}" if found["version"] else "no ZOMA"
             raise InputError(
-                f"{host}: {found['own']} has {has}, and this is {__version__}. Install it there, "
+                f"{host}: {found['python']} has {has}, and this is {__version__}. Install it there, "
                 "name another Python in `deploy.ssh.python`, or set `deploy.ssh.install: true`."
             )
-        shown.say(f"installing ZOMA {__version__}{extras} on {host.destination}, in {place['venv']}")
+        build = ", with torch for the CPU" * (index == torch_builds.CPU_INDEX)
+        shown.say(f"installing ZOMA {__version__}{extras} on {host.destination}{build}, in {venv}")
         files = [*mirror.pieces(*ours), *mirror.pieces("requirements.txt", requirements)]
-        patience = 3 * installing.INSTALL_SECONDS
-        host.ask("install", files, patience, wheel=ours.name, extras=extras, **place)
-    host.node_python = found["venv"]
+        what = {"wheel": ours.name, "extras": extras, "index": index, "insists": bool(deploy.torch_index)}
+        if not host.ask("install", files, 3 * installing.INSTALL_SECONDS, venv=venv, **what):
+            shown.warn(f"{host}: torch's CPU index gave no answer, so pip took its usual, larger build.")
+    host.node_python = host.ask("python_in", venv=venv)
 
 
 def ship(host: Host, bundler: Bundler, placed: Topology, run: Path | None) -> None:

@@ -52,18 +52,22 @@ class Agent:
         self.folder.mkdir(mode=0o700, parents=True)
         self._ledger.folder.mkdir()
 
-    def pythons(self, venv: str, digest: str) -> dict[str, Any]:
-        place = Path(venv).expanduser().absolute()
+    def describe(self) -> dict[str, Any]:
         return {
-            "own": sys.executable,
-            "own_version": installing.own_version(),
-            "venv": installing.python_in(place),
-            "venv_ready": installing.holds(place, digest),
+            "python": sys.executable,
+            "version": installing.own_version(),
+            "kind": installing.own_kind(),
+            "gpu": installing.has_nvidia_gpu(),
         }
 
-    def install(self, venv: str, digest: str, wheel: str, extras: str) -> None:
+    def python_in(self, venv: str) -> str | None:
+        """If the environment is whole."""
         place = Path(venv).expanduser().absolute()
-        installing.install(place, digest, self.folder / wheel, extras, self.folder / "requirements.txt")
+        return installing.python_in(place) if installing.is_whole(place) else None
+
+    def install(self, venv: str, wheel: str, extras: str, index: str, insists: bool) -> bool:
+        place, requirements = Path(venv).expanduser().absolute(), self.folder / "requirements.txt"
+        return installing.install(place, self.folder / wheel, extras, requirements, index, insists)
 
     def readiness(self, python: str, cwd: str, names: list[str], torch: list[str]) -> str | None:
         """What would keep these nodes from starting, if anything."""

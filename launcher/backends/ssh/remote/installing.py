@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import platform
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from launcher.backends.ssh.remote.wire import Refusal
 
 INSTALL_SECONDS = 3000
 CHECK_SECONDS = 300
+_GPU_DEVICES = ("/dev/nvidiactl", "/dev/nvhost-gpu", "/dev/dxg")  # the usual one, a Jetson's and WSL's
 
 
 def run(command: list[str], seconds: float, cwd: Path | str = "/") -> tuple[bool, str]:
@@ -36,37 +38,52 @@ def python_in(venv: Path) -> str:
     return str(venv / "bin" / "python")
 
 
-def holds(venv: Path, digest: str) -> bool:
-    try:
-        return (venv / "installed").read_text() == digest and Path(python_in(venv)).exists()
-    except OSError:
-        return False
+def is_whole(venv: Path) -> bool:
+    return (venv / "installed").exists() and Path(python_in(venv)).exists()
 
 
-def install(venv: Path, digest: str, wheel: Path, extras: str, requirements: Path) -> None:
+def own_kind() -> str:
+    """Hosts that share a home folder may differ in this, and then cannot share an environment."""
+    return f"py{sys.version_info[0]}.{sys.version_info[1]}-{platform.machine()}"
+
+
+def has_nvidia_gpu() -> bool:
+    return bool(shutil.which("nvidia-smi")) or any(Path(path).exists() for path in _GPU_DEVICES)
+
+
+def install(venv: Path, wheel: Path, extras: str, requirements: Path, index: str, insists: bool) -> bool:
+    """A finished environment is never changed, since nodes may be running in it.
+
+    Returns whether torch's `index` answered. If it must, the installation `insists` on that.
+    """
     venv.parent.mkdir(parents=True, exist_ok=True)
     with venv.with_name(f"{venv.name}.lock").open("w") as lock:
         with contextlib.suppress(OSError):  # some network file systems have no locks
             fcntl.flock(lock, fcntl.LOCK_EX)  # the holder's steps have deadlines
-        if holds(venv, digest):
-            return
-        (venv / "installed").unlink(missing_ok=True)
-        pip = [python_in(venv), "-m", "pip", "--disable-pip-version-check", "--no-input", "--quiet"]
-        if not run([*pip, "--version"], CHECK_SECONDS)[0]:
-            shutil.rmtree(venv, ignore_errors=True)
-            _step(
-                [sys.executable, "-m", "venv", str(venv)],
-                venv.parent,
-                "cannot make a virtual environment. On Debian and Ubuntu, install python3-venv",
-            )
-        # pip would keep an earlier build that has the same version.
-        run([*pip, "uninstall", "--yes", "zoma"], CHECK_SECONDS)
+        if is_whole(venv):
+            return True
+        shutil.rmtree(venv, ignore_errors=True)
         _step(
-            [*pip, "install", "-r", str(requirements), f"./{wheel.name}{extras}"],
+            [sys.executable, "-m", "venv", str(venv)],
+            venv.parent,
+            "cannot make a virtual environment. On Debian and Ubuntu, install python3-venv",
+        )
+        pip = [python_in(venv), "-m", "pip", "--disable-pip-version-check", "--no-input", "--quiet"]
+        # Or pip would wait for a silent index at every package, and then take torch from elsewhere.
+        asking = [*pip, "index", "versions", "torch", f"--index-url={index}", "--retries=1", "--timeout=15"]
+        answers, said = run(asking, CHECK_SECONDS) if index else (True, "")
+        if insists and not answers:
+            raise Refusal(
+                f"{index} has no torch for this host. Correct `deploy.torch_index`. pip said:\n{said}"
+            )
+        also = [f"--extra-index-url={index}"] * bool(index and answers)
+        _step(
+            [*pip, "install", *also, "-r", str(requirements), f"./{wheel.name}{extras}"],
             wheel.parent,
             "pip could not install ZOMA. For a host without internet, see `deploy.requirements`",
         )
-        (venv / "installed").write_text(digest)
+        (venv / "installed").touch()
+    return answers
 
 
 def _step(command: list[str], cwd: Path, complaint: str) -> None:

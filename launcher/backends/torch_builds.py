@@ -1,0 +1,15 @@
+"""Which build of torch an image or a host gets. The usual one brings 5 GB of CUDA, with or without a GPU."""
+
+import re
+
+from zoma_node.config.deployment import DeploymentSettings
+
+CPU_INDEX = "https://download.pytorch.org/whl/cpu"
+_CHOOSES_SOURCES = re.compile(r"-[if]|--(index-url|extra-index-url|no-index|find-links)")
+
+
+def index_for(deploy: DeploymentSettings, needs_cuda: bool) -> str:
+    """What pip is to search beside its own index, if anything. There it prefers 2.3+cpu to a plain 2.3."""
+    if deploy.torch_index:
+        return "" if deploy.torch_index == "none" else deploy.torch_index
+    return "" if needs_cuda or any(map(_CHOOSES_SOURCES.match, deploy.requirements)) else CPU_INDEX
