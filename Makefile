@@ -7,7 +7,7 @@ ifneq ($(wildcard ../shared/data),)
 export ZOMA_DATA ?= $(abspath ../shared/data)
 endif
 
-.PHONY: demo test lint bench soak
+.PHONY: demo test lint bench soak platforms
 
 demo: .venv/base
 	$(BIN)/python -m experiments.demo $(ARGS)
@@ -28,6 +28,9 @@ bench: .venv/dev
 
 soak: .venv/dev
 	$(BIN)/python -m tests.network.faults $(ARGS)
+
+platforms: .venv/dev
+	$(BIN)/python -m tests.platforms $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

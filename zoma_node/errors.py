@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 _NO_MEMORY = (
     *("can't allocate memory", "failed to map segment", "std::bad_alloc"),
+    *("array is too big", "Maximum allowed dimension exceeded"),  # for a 32-bit host's addresses
     *(f"{device} out of memory" for device in ("CUDA", "CUDA error:", "HIP", "MPS backend")),
 )
 

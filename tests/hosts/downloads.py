@@ -31,25 +31,25 @@ def wheelhouse():
         options = ["--only-binary", ":all:", "--python-version", version, "--dest", folder]
         run([sys.executable, "-m", "pip", "download", *options, *requirements], timeout=DOWNLOAD_SECONDS)
 
-    return _cached(f"wheels-{version}-{digest}", download)
+    return cached(f"wheels-{version}-{digest}", download)
 
 
 def base_tarball():
     """A root file system laid out like the official slim Python image, with the wheels in /wheelhouse."""
     # Raise the number whenever _bootstrap changes what it makes.
-    system, wheels = _cached("debian-python-1.tar", _bootstrap), wheelhouse()
+    system, wheels = cached("debian-python-1.tar", _bootstrap), wheelhouse()
 
     def combine(path):
         shutil.copyfile(system, path)
         with tarfile.open(path, "a") as archive:
             archive.add(wheels, "wheelhouse")
 
-    return _cached(f"{system.stem}-{wheels.name}.tar", combine)
+    return cached(f"{system.stem}-{wheels.name}.tar", combine)
 
 
 def _bootstrap(path):
     root = path.with_name("root")
-    release, mirror = _debian_source()
+    release, mirror = debian_source()
     options = ["--variant=minbase", "--include=python3,python3-venv"]
     # Its own mount namespace keeps a failed debootstrap from leaving /proc mounted in the cache.
     run(["unshare", "--mount", "debootstrap", *options, release, root, mirror], timeout=DOWNLOAD_SECONDS)
@@ -60,7 +60,7 @@ def _bootstrap(path):
     run(["tar", "-cf", path, "-C", root, *(f"--exclude=./{folder}/*" for folder in unused), "."])
 
 
-def _debian_source():
+def debian_source():
     """This machine's Debian release, and the mirror that apt reads it from."""
     release = run(["sh", "-c", ". /etc/os-release && echo $VERSION_CODENAME"]).strip()
     mirrors = run(["apt-get", "indextargets", "--format", "$(REPO_URI)", f"Codename: {release}"]).split()
@@ -69,7 +69,7 @@ def _debian_source():
     return release, mirrors[0]
 
 
-def _cached(name, make):
+def cached(name, make):
     """Call `make(path)` in one process only, and publish the result only when it is whole."""
     path = CACHE / name
     CACHE.mkdir(parents=True, exist_ok=True)

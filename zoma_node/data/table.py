@@ -19,7 +19,7 @@ Array = NDArray[Any]
 class Sparse:
     """Compressed rows: row i has `values[starts[i]:starts[i + 1]]`, in increasing `columns`."""
 
-    starts: NDArray[np.int64]
+    starts: NDArray[np.intp]  # as wide as an address: 32-bit NumPy takes no wider counts
     columns: NDArray[np.int32]
     values: NDArray[np.float64]
     shape: tuple[int, int]
@@ -56,7 +56,7 @@ class Table:
         whole: Array | Sparse
         if isinstance(first.features, Sparse):
             room = np.empty(most_stored, np.int32), np.empty(most_stored)  # unused pages cost no memory
-            whole = Sparse(np.zeros(count + 1, np.int64), *room, (count, first.width))
+            whole = Sparse(np.zeros(count + 1, np.intp), *room, (count, first.width))
         else:
             whole = np.empty((count, first.width))
         labels, row, stored = [], 0, 0

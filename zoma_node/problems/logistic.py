@@ -179,7 +179,7 @@ def _check_room(shard: Table, arrays: Arrays) -> None:
     needed = _VECTORS * 2 * shard.width * arrays.host_dtype.itemsize
     try:
         np.empty(needed if str(arrays.device) == "cpu" else 0, np.uint8)  # reserved, and never touched
-    except MemoryError:
+    except (MemoryError, ValueError):  # the second, beyond a 32-bit host's addresses
         raise InputError(
             f"{shard.path}: the dimension is {shard.width:,}, for which each node needs at least "
             f"{needed / 1e9:.1f} GB of memory, more than it can get here. Number the features without gaps, "
