@@ -7,15 +7,16 @@ ifneq ($(wildcard ../shared/data),)
 export ZOMA_DATA ?= $(abspath ../shared/data)
 endif
 
+# Modules are compiled on first use, and the tests start thousands of processes that must not each do it.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench soak platforms
 
 demo: .venv/base
 	$(BIN)/python -m experiments.demo $(ARGS)
 
-# The tests start thousands of processes, which must not each compile the source where Python writes no bytecode.
 # Many wait for deadlines, so three workers suit even two cores.
 test: .venv/dev
-	$(BIN)/python -m compileall -q zoma zoma_node launcher
 	$(BIN)/pytest --numprocesses=3 --dist=loadfile $(ARGS)
 
 lint: .venv/dev
@@ -41,5 +42,5 @@ $(BIN)/pip:
 
 # This covers the base set-up, so that a later demo needs no package index.
 .venv/dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ .venv/base

@@ -1,10 +1,11 @@
-"""One process of a ring that only exchanges and averages vectors, written with each library.
+"""A ring of processes that only exchange and average vectors, written with each library.
 
-Run as `python contenders.py KIND FOLDER RANK`. It prints its seconds a round. DISROPT has an
+Run as `python contenders.py KIND FOLDER`. Each process prints its seconds a round. DISROPT has an
 environment of its own, so nothing of ZOMA is imported at the top.
 """
 
 import contextlib
+import gc
 import json
 import os
 import sys
@@ -17,6 +18,15 @@ import numpy as np
 
 Step = Callable[[Any], Any]
 WEIGHT = 0.25
+
+
+def forked(job: dict[str, Any]) -> int:
+    """Returns in each process with its rank. Like ZOMA's local nodes, they share what has been imported."""
+    gc.freeze()
+    for rank in range(job["nodes"]):
+        if not os.fork():
+            return rank
+    sys.exit(any(os.wait()[1] for _ in range(job["nodes"])))
 
 
 def start(rank: int, job: dict[str, Any]) -> Any:
@@ -37,11 +47,17 @@ def measure(step: Step, rank: int, job: dict[str, Any]) -> None:
     os.write(1, f"{seconds / job['rounds']}\n".encode())  # in one piece, because MPI merges the ranks' output
 
 
-def bare(rank: int, job: dict[str, Any]) -> None:
-    """The floor: a connection an edge, with no header, no deadline, no resending and no counting."""
+def bare(job: dict[str, Any], around: Callable[[Step], Step] = lambda mix: mix) -> None:
+    """The floor: a connection an edge, with no header, no deadline, no resending and no counting.
+
+    It has every advantage that ZOMA's nodes take: forking, their scheduling, and pyzmq's inner functions.
+    """
     import zmq
 
-    context = zmq.Context()
+    from zoma_node.threads import tune_process
+
+    tune_process(job["nodes"])
+    rank, context = forked(job), zmq.Context()
     left, right = context.socket(zmq.DEALER), context.socket(zmq.DEALER)
     if job["curve"]:
         public, secret = (key.encode() for key in job["pair"])
@@ -49,18 +65,50 @@ def bare(rank: int, job: dict[str, Any]) -> None:
         right.curve_publickey, right.curve_secretkey, right.curve_serverkey = public, secret, public
     left.bind(f"tcp://127.0.0.1:{job['ports'][rank]}")
     right.connect(f"tcp://127.0.0.1:{job['ports'][(rank + 1) % job['nodes']]}")
+    send, receive, read = zmq.backend.Socket.send, zmq.backend.Socket.recv, np.frombuffer
+    copy, weight = job["size"] < 8192, np.array(WEIGHT)
 
-    def step(v: Any) -> Any:
-        left.send(v, copy=False)
-        right.send(v, copy=False)
-        a, b = (np.frombuffer(socket.recv(copy=v.nbytes < 65536)) for socket in (left, right))
-        return (1 - 2 * WEIGHT) * v + WEIGHT * (a + b)
+    def mix(v: Any) -> Any:
+        send(left, v, 0, copy)
+        send(right, v, 0, copy)
+        v = v + v
+        v += read(receive(left, 0, copy))
+        v += read(receive(right, 0, copy))
+        v *= weight
+        return v
 
-    measure(step, rank, job)
+    measure(around(mix), rank, job)
     context.destroy(linger=5000)
 
 
-def zoma(rank: int, job: dict[str, Any]) -> None:
+def arithmetic(job: dict[str, Any]) -> None:
+    """The floor, with the sums of a round of STORM and ED on rows like a9a's, and nothing else of a node."""
+    from zoma_node.data.table import Table
+    from zoma_node.problems.logistic import RobustLogistic
+    from zoma_node.problems.placement import place
+
+    def around(mix: Step) -> Step:
+        rng, size = np.random.default_rng(), job["size"]
+        rows = Table((rng.random((868, size // 2)) < 0.11) * 1.0, rng.choice([-1.0, 1.0], 868), Path())
+        place(problem := RobustLogistic(rows, "smooth"), "float64")
+        differences, samples = problem.coordinate_differences, iter(rng.integers(868, size=(9999, 1)))
+        deltas, spans, steps = np.full(size, 1e-3), np.full(size, 2e-3), np.zeros(size)  # so that it averages
+        before, g, c = np.zeros((3, size))
+
+        def step(z: Any) -> Any:
+            nonlocal before, g, c
+            then = differences(before, sample := next(samples), deltas).values / spans
+            before, g = z, 0.9 * (g - then) + differences(z, sample, deltas).values / spans
+            psi = z + steps * g
+            c = (z := mix(psi + c)) - psi
+            return z
+
+        return step
+
+    bare(job, around)
+
+
+def zoma(job: dict[str, Any]) -> None:
     """A node's own exchange: protocol, deadlines, stand-in thread, meter, divergence check and mixing."""
     from zoma_node.files.document import Source
     from zoma_node.method import mixer
@@ -70,6 +118,7 @@ def zoma(rank: int, job: dict[str, Any]) -> None:
     from zoma_node.topology import load_topology
 
     tune_process(job["nodes"])
+    rank = forked(job)
     nodes = [{"name": str(k), "address": f"127.0.0.1:{port}"} for k, port in enumerate(job["ports"])]
     edges = [[k, (k + 1) % len(nodes)] for k in range(len(nodes))]
     content = {"nodes": nodes, "graph": {"edges": edges}, "weights": {"self": 1 - 2 * WEIGHT}}
@@ -99,11 +148,11 @@ def zoma(rank: int, job: dict[str, Any]) -> None:
     neighbours.close()
 
 
-def gloo(rank: int, job: dict[str, Any]) -> None:
+def gloo(job: dict[str, Any]) -> None:
     import torch
     from torch import distributed
 
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    os.environ["GLOO_SOCKET_IFNAME"], rank = "lo", forked(job)
     distributed.init_process_group("gloo", f"file://{job['folder']}/gloo", world_size=job["nodes"], rank=rank)
     others = [(rank - 1) % job["nodes"], (rank + 1) % job["nodes"]]
     a, b = (torch.empty(job["size"], dtype=torch.float64) for _ in others)
@@ -120,7 +169,7 @@ def gloo(rank: int, job: dict[str, Any]) -> None:
     distributed.destroy_process_group()
 
 
-def disropt(_: int, job: dict[str, Any]) -> None:
+def disropt(job: dict[str, Any]) -> None:
     from disropt.agents import Agent
     from disropt.algorithms import Consensus
 
@@ -137,5 +186,5 @@ def disropt(_: int, job: dict[str, Any]) -> None:
 
 
 if __name__ == "__main__":
-    kinds = {"bare": bare, "zoma": zoma, "gloo": gloo, "disropt": disropt}
-    kinds[sys.argv[1]](int(sys.argv[3]), json.loads(Path(sys.argv[2], "job.json").read_text()))
+    kinds = {"bare": bare, "arithmetic": arithmetic, "zoma": zoma, "gloo": gloo, "disropt": disropt}
+    kinds[sys.argv[1]](json.loads(Path(sys.argv[2], "job.json").read_text()))

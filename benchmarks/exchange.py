@@ -5,12 +5,13 @@ import functools
 import json
 import os
 import shutil
+import signal
 import socket
 import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import zmq
@@ -20,6 +21,7 @@ from zoma_node.net.keys import make_keys
 
 _CONTENDERS = str(Path(__file__).with_name("contenders.py"))
 _ROWS = [(4, "2 KB", 246, 4000), (4, "107 KB", 13_315, 800), (4, "4 MB", 500_000, 40), (30, "2 KB", 246, 500)]
+_MOST_MEMORY = 80e6  # of a NumPy node
 _MPI = (
     "mpirun --oversubscribe --allow-run-as-root --bind-to none --mca pml ob1 "
     "--mca btl tcp,self --mca btl_tcp_if_include lo --mca oob_tcp_if_include lo"
@@ -40,16 +42,16 @@ def seconds_a_round(kind: str, curve: bool, nodes: int, size: int, rounds: int, 
             "pair": [k.decode() for k in zmq.curve_keypair()],
         }
         Path(folder, "job.json").write_text(json.dumps(job))
-        commands = [[sys.executable, _CONTENDERS, kind, folder, str(rank)] for rank in range(nodes)]
+        command = [sys.executable, _CONTENDERS, kind, folder]
         if kind == "disropt":
-            commands = [[*_MPI.split(), "-n", str(nodes), os.environ["DISROPT_PYTHON"], *commands[0][1:]]]
+            command = [*_MPI.split(), "-n", str(nodes), os.environ["DISROPT_PYTHON"], *command[1:]]
         environment = os.environ | {"OMP_NUM_THREADS": "1"}
-        processes = [
-            subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) for command in commands
-        ]
-        for process in processes:
-            stack.callback(process.kill)
-        lines = [line for process in processes for line in process.communicate(timeout=600)[0].splitlines()]
+        ring = subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, start_new_session=True)
+        try:
+            lines = ring.communicate(timeout=600)[0].splitlines()
+        except BaseException:
+            os.killpg(ring.pid, signal.SIGKILL)
+            raise
         if len(lines) != nodes:
             raise SystemExit(f"{kind} failed")
         seconds = [float(line) for line in lines]
@@ -66,7 +68,7 @@ def exchange() -> None:
     def rows() -> Iterator[list[str]]:
         for nodes, label, size, rounds in _ROWS:
             ring = (nodes, size, rounds)
-            # Many nodes are the noisiest, and the peers take a minute to start that many.
+            # Many nodes are the noisiest, and MPI takes a minute to start that many.
             turns, peer_turns = (3, 3) if nodes < 10 else (7, 1)
             floors = [compared(["bare"], curve, ring, turns) for curve in (False, True)]
             took = compared(peers, False, ring, peer_turns)
@@ -90,14 +92,29 @@ def exchange() -> None:
 
 
 def whole_round() -> None:
-    starts = []
+    runs = []
 
-    def ours() -> float:
-        summary = run_zoma(A9A)
-        starts.append(summary["first_round"])
+    def ours(*overrides: str) -> float:
+        runs.append(summary := run_zoma(A9A, *overrides))
         return float(summary["seconds"]["rounds"] / summary["rounds"])
 
-    took = in_turns({"bare": lambda: seconds_a_round("bare", True, 30, 246, 2000), "ZOMA": ours}, 5)
-    row = [f"{took['bare'] * 1e6:,.0f}", f"{took['ZOMA'] * 1e6:,.0f}", f"{took['ZOMA'] / took['bare']:.2f}"]
-    heads = ["bare CURVE, µs", "ZOMA, µs", "Ratio", "Seconds to the first round"]
-    table("A whole round of a9a on 30 nodes", heads, [[*row, f"{min(starts):.1f} to {max(starts):.1f}"]])
+    def ring(kind: str) -> Callable[[], float]:
+        return functools.partial(seconds_a_round, kind, True, 30, 246, 2000)
+
+    contenders = {
+        "The bare loop, with CURVE": ring("bare"),
+        "ZOMA's exchange alone": ring("zoma"),
+        "The bare loop, with a round's arithmetic": ring("arithmetic"),
+        "ZOMA, with one record and checkpoint": lambda: ours("record_every=2000", "checkpoint_every=2000"),
+        "ZOMA": ours,
+    }
+    took = in_turns(contenders, 5)
+    floor = next(iter(took.values()))
+    rows = ([name, f"{own * 1e6:,.0f}", f"{own / floor:.2f}"] for name, own in took.items())
+    table("A whole round of a9a on 30 nodes", ["", "µs", "Against the bare loop"], rows)
+    starts = [run["first_round"] for run in runs]
+    peak = max(node["peak_memory"] for run in runs for node in run["nodes"].values())
+    print(f"\nThe first round began after {min(starts):.1f} to {max(starts):.1f} s.")
+    print(f"The largest node took {peak / 1e6:.0f} MB.")
+    if peak > _MOST_MEMORY:
+        raise SystemExit(f"That is over the {_MOST_MEMORY / 1e6:.0f} MB that a NumPy node may take.")

@@ -8,12 +8,13 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
 from experiments.studies import Row
-from launcher.progress import number, size
+from launcher.progress import number
 from launcher.report.curves import draw_curves
 from launcher.report.groups import Group
 from launcher.report.runs import Run
 from launcher.report.series import finals
 from launcher.report.style import COLOURS, look
+from zoma_node.store.space import size_text
 
 _SPENT = ["rounds", "oracle calls a node", "wire bytes", "seconds"]
 
@@ -67,7 +68,7 @@ def table(groups: Sequence[Group], row: Row) -> str:
                 statistics.fmean,
                 zip(*((e.round, e.oracle_calls, e.wire, e.seconds) for e in ends), strict=True),
             )
-            costs = [f"{rounds:,.0f}", f"{calls:,.0f}", size(wire), f"{seconds:.2f}"][: len(spent)]
+            costs = [f"{rounds:,.0f}", f"{calls:,.0f}", size_text(wire), f"{seconds:.2f}"][: len(spent)]
         lines.append([group.label, final, f"{len(ends)} of {len(group.runs)}", *costs])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 

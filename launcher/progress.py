@@ -9,6 +9,7 @@ from typing import Any
 
 from launcher.results.models import ALWAYS_RECORDED, Summary
 from launcher.wording import first_few
+from zoma_node.store.space import size_text
 
 _OWN_IN_HEADLINE = 2
 _PLAIN_SECONDS = 2.0
@@ -38,9 +39,9 @@ class Display:
 
     def conclude(self, summary: Summary, path: Path) -> None:
         sent = summary.bytes
-        traffic = f"{size(sent.payload)} of payload"
+        traffic = f"{size_text(sent.payload)} of payload"
         if sent.wire:
-            traffic += f", {'about ' * sent.estimated}{size(sent.wire)} on the wire"
+            traffic += f", {'about ' * sent.estimated}{size_text(sent.wire)} on the wire"
         figures = {name: number(value) for name, value in summary.metrics.items()}
         figures |= {
             "seed": str(summary.seed),
@@ -128,14 +129,6 @@ def display() -> Iterator[Display]:
 
 def number(value: float | None) -> str:
     return "not finite" if value is None else f"{value:.4g}"
-
-
-def size(count: float) -> str:
-    for unit in ("B", "kB", "MB", "GB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} TB"
 
 
 def _remarks(summary: Summary) -> dict[str, str]:

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from launcher.progress import size
 from launcher.report.layout import positions
 from launcher.report.runs import Run
 from launcher.report.style import ALERT, FILLS, INK, MUTED, literal
 from launcher.report.waits import held_up_by, stragglers
+from zoma_node.store.space import size_text
 from zoma_node.topology.mixing import Floats
 
 _MOST_NAMES = 40
@@ -59,8 +59,10 @@ def _draw_links(axes: Axes, run: Run, places: Floats) -> list[Line2D]:
     if len(edges) <= _MOST_AMOUNTS:
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0}
         for (x, y), amount in zip(places[edges].mean(axis=1), amounts, strict=True):
-            axes.text(x, y, about + size(amount), ha="center", va="center", size=7.5, color=MUTED, bbox=box)
-    return [Line2D([], [], color=_LINK, linewidth=widest, label=f"{about}{size(most)} on the wire")]
+            axes.text(
+                x, y, about + size_text(amount), ha="center", va="center", size=7.5, color=MUTED, bbox=box
+            )
+    return [Line2D([], [], color=_LINK, linewidth=widest, label=f"{about}{size_text(most)} on the wire")]
 
 
 def _draw_waits(axes: Axes, run: Run, places: Floats) -> list[Line2D]:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from launcher.progress import size
 from launcher.report.bars import shown_links, shown_nodes
 from launcher.report.contents import Contents
 from launcher.report.markup import Content, Markup, folded, picture, table, tag
@@ -14,6 +13,7 @@ from launcher.report.style import FILLS, rendered
 from launcher.report.waits import awaited, most_waited_on, stragglers
 from launcher.results.models import ACTIVITIES, PARTS, Bytes, Summary
 from launcher.wording import and_more, counted, first_few
+from zoma_node.store.space import size_text
 
 _MOST_NAMED = 5
 
@@ -92,7 +92,7 @@ def _repeated(summary: Summary) -> str:
         summary.presence
     )
     return (
-        f"After {cause}, {work} and {size(again.payload)} of payload "
+        f"After {cause}, {work} and {size_text(again.payload)} of payload "
         "were repeated. They count in wire bytes, seconds and the nodes' and links' figures, "
         "but not in the results' rounds, oracle calls and payload."
     )
@@ -140,7 +140,7 @@ def _nodes(summary: Summary) -> Content:
                 *map(duration, times.values()),
                 ", ".join(f"{peer} ({part})" for peer, part in waits if part != "<1%") or NOTHING,
                 duration(cost.seconds.cpu),
-                size(cost.peak_memory),
+                size_text(cost.peak_memory),
             ]
         )
     some = f"The {len(nodes)} of {len(summary.nodes):,} nodes that computed longest. nodes.csv has them all."
@@ -170,7 +170,7 @@ def _links(summary: Summary) -> Content:
 
 def _amount(part: str, count: int, source: Bytes) -> str:
     """Payload is exact even where the other parts are estimates."""
-    return size(count) if part == "payload" else wire(count, source)
+    return size_text(count) if part == "payload" else wire(count, source)
 
 
 def _key(part: str) -> Markup:

@@ -4,7 +4,7 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 
-from launcher.progress import number, size
+from launcher.progress import number
 from launcher.report.contents import Contents
 from launcher.report.groups import Group
 from launcher.report.markup import Content, Markup, folded, table, tag
@@ -109,12 +109,12 @@ def _spent(contents: Contents, ends: list[tuple[Run, Row]]) -> list[Content]:
         return [NOTHING for _ in _costs(contents)]
     runs, rows = zip(*ends, strict=True)
     sources = [run.summary.bytes for run in runs]
-    on_wire = _averaged([row.wire for row in rows], lambda amount: wire(amount, *sources), size)
+    on_wire = _averaged([row.wire for row in rows], lambda amount: wire(amount, *sources), size_text)
     emulated = tag("small", "emulated") if runs[0].summary.emulated else None
     cells: dict[str, Content] = {
         "Rounds": _averaged([row.round for row in rows], whole),
         "Oracle calls": _averaged([row.oracle_calls for row in rows], whole),
-        "Payload": _averaged([row.payload for row in rows], size),
+        "Payload": _averaged([row.payload for row in rows], size_text),
         "Wire": tag("span.absent", "simulated") if runs[0].simulated else on_wire,
         "Seconds": [_averaged([row.seconds for row in rows], duration), emulated],
     }

@@ -1,7 +1,7 @@
 """Amounts as the page writes them."""
 
-from launcher.progress import size
 from launcher.results.models import Bytes
+from zoma_node.store.space import size_text
 
 NOTHING = "–"
 
@@ -22,4 +22,4 @@ def share(part: float, total: float) -> str:
 
 def wire(amount: float, *sources: Bytes) -> str:
     """Marked as an estimate if any of its sources is one."""
-    return "≈ " * any(source.estimated for source in sources) + size(amount)
+    return "≈ " * any(source.estimated for source in sources) + size_text(amount)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from launcher.progress import number, size
+from launcher.progress import number
 from launcher.results.directory import RunDirectory
 from launcher.results.models import ALWAYS_RECORDED, Summary
 from launcher.results.summarizing import outline
@@ -16,6 +16,7 @@ from launcher.sweep.cells import Cell, as_text, printable
 from launcher.sweep.stored import Digests
 from launcher.wording import tally
 from zoma_node.files.storage import replacing
+from zoma_node.store.space import size_text
 
 _COLUMNS = {"rounds_done": "rounds", "oracle_calls": "oracle_calls", "payload_bytes": "bytes.payload"}
 _COLUMNS |= {
@@ -79,7 +80,7 @@ def overview(outcomes: Sequence[Outcome]) -> str:
             line += [_spread([own.metrics.get(name) for own in done]) for name in metrics]
             line += [
                 f"{statistics.fmean(own.oracle_calls for own in done):,.0f}",
-                size(statistics.fmean(getattr(own.bytes, traffic) for own in done)),
+                size_text(statistics.fmean(getattr(own.bytes, traffic) for own in done)),
                 f"{statistics.fmean(own.seconds.rounds for own in done):.1f}",
             ]
         verdict = tally([each.summary.verdict for each in group if each.summary]) or "-"

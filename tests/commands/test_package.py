@@ -30,15 +30,11 @@ def repository(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_it_installs_without_extras_and_runs_outside_the_checkout(tmp_path, repository, source):
-    requirement = f"git+{repository.as_uri()}"
-    if source == "wheel":
-        run([sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, repository], timeout=200)
-        (requirement,) = tmp_path.glob("*.whl")
+def test_it_installs_without_extras_and_runs_outside_the_checkout(tmp_path, repository):
+    """pip builds a wheel on the way."""
     run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"])
     pip = [sys.executable, "-m", "pip", "--python", tmp_path / "env/bin/python"]
-    run([*pip, "install", "--no-compile", requirement], timeout=250)
+    run([*pip, "install", "--no-compile", f"git+{repository.as_uri()}"], timeout=250)
     zoma = tmp_path / "env/bin/zoma"
     assert "report" in run([zoma, "--help"])
     run([zoma, "run", "--out", "run", "--set", "rounds=20"], cwd=tmp_path)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import subprocess
 import sys
 
@@ -50,3 +51,22 @@ def test_a_node_that_is_asked_to_stop_ends_in_order_and_stays_down(tmp_path):
         assert keeper.wait(60) == 0
     assert endings(ledger, NAMES[0]) == [(130, "stopped")]
     assert node_status(tmp_path / RUN, NAMES[0])["state"] == "interrupted"
+
+
+def test_a_file_that_appears_only_once_its_folder_is_opened_is_seen(tmp_path, monkeypatch):
+    """As on NFS, after another machine has written a file that this one has looked for in vain."""
+    (ledger := Ledger(tmp_path)).folder.mkdir()
+    ledger.note_exit("a", 0, "", "ended")
+    ledger.ask_to_stop()
+    unseen, opened = ledger.folder.rename(tmp_path / "unseen"), os.open
+
+    def open_and_show(path, *arguments):
+        if path == ledger.folder:
+            shutil.copytree(unseen, path, dirs_exist_ok=True)
+        return opened(path, *arguments)
+
+    monkeypatch.setattr(os, "open", open_and_show)
+    ledger.folder.mkdir()
+    assert ledger.has_ended("a")
+    (ledger.folder / "stop").unlink()
+    assert ledger.asked_to_stop()

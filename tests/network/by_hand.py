@@ -25,12 +25,12 @@ from zoma_node.net.keys import make_keys
 
 # The objective takes its time while a file named `hold` lies beside it, so that faults come before the end.
 HOLDING = """
-import contextlib, os, pathlib, time
-HOLD, unheld = os.path.join(os.path.dirname(__file__), "hold"), loss
+import contextlib, itertools, os, pathlib, time
+HOLD, CALLS, unheld = os.path.join(os.path.dirname(__file__), "hold"), itertools.count(), loss
 
 def loss(x, y, sample, node):
     with contextlib.suppress(FileNotFoundError):
-        time.sleep(float(pathlib.Path(HOLD).read_text() or 0.01))
+        time.sleep(float(pathlib.Path(HOLD).read_text() or (0.01 if next(CALLS) < 500 else 0.1)))
     return unheld(x, y, sample, node)
 """
 HELD_GAME = GAME + HOLDING

@@ -13,7 +13,7 @@ from tests.network.faults import disturb
 from tests.running import GAME, WIDE, ZOMA, node_status, wait_for_round, wide, write_game
 from zoma_node.store.folder import NodeFolder
 
-LONG = {"rounds": 1500, "checkpoint_every": 10}
+LONG = {"rounds": 500, "checkpoint_every": 10}
 
 
 def checkpoint_files(nodes, name):

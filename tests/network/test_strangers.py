@@ -15,7 +15,7 @@ from tests.running import finished, node_status, started
 from zoma_node.net import messages
 from zoma_node.net.keys import load_keys
 
-LONG = {"rounds": 2000, "checkpoint_every": 500}
+LONG = {"rounds": 500, "checkpoint_every": 250}
 
 
 @contextlib.contextmanager

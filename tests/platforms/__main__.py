@@ -1,6 +1,6 @@
 """`make platforms`: x86-64 nodes, ARM nodes under qemu-user, and the oldest and newest Python in one ring.
 
-Half way through the first run, every node's folder moves on to the next platform, which goes on from its checkpoint.
+Half way through the first run, every node's folder moves to the next platform and is resumed there.
 """
 
 import contextlib

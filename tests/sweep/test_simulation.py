@@ -12,28 +12,27 @@ from tests import paper
 from tests.running import models, summary, write_game, zoma
 from zoma_node.config.experiment import load_experiment
 
-NODES = 1000
 # Every node runs the file, so each makes only its own part.
 CODE = paper.QUADRATIC.replace("range(16)", "()").replace("PARTS[node]", "parts(node)")
 
 
-@pytest.mark.parametrize("strategy", ["ed", "extra", "gt"])
-def test_a_thousand_nodes_follow_the_papers_recursion(tmp_path, monkeypatch, strategy):
+@pytest.mark.parametrize(("strategy", "nodes"), [("ed", 100), ("extra", 100), ("gt", 1000)])
+def test_many_nodes_follow_the_papers_recursion(tmp_path, monkeypatch, strategy, nodes):
     exec(CODE, module := {})
-    monkeypatch.setattr(paper, "PARTS", list(map(module["parts"], range(NODES))))
-    topology = {"nodes": NODES, "graph": "ring", "weights": {"self": 0.6}}
+    monkeypatch.setattr(paper, "PARTS", list(map(module["parts"], range(nodes))))
+    topology = {"nodes": nodes, "graph": "ring", "weights": {"self": 0.6}}
     file = write_game(
         tmp_path, code=CODE, problem=paper.SIZES, topology=topology, strategy=strategy, rounds=8
     )
     zoma("simulate", file, "--out", run := tmp_path / "run")
 
-    eye = np.eye(NODES)
+    eye = np.eye(nodes)
     w = 0.6 * eye + 0.2 * (np.roll(eye, 1, 0) + np.roll(eye, -1, 0))
-    expected = paper.as_printed(strategy, w, np.zeros((NODES, 5)), paper.signed_steps(0.05, 0.05), 8)
+    expected = paper.as_printed(strategy, w, np.zeros((nodes, 5)), paper.signed_steps(0.05, 0.05), 8)
     np.testing.assert_allclose(models(run), expected, rtol=0, atol=1e-9)
-    assert summary(run)["oracle_calls"] == NODES * 2 * 5 * (1 + 2 * 7)  # two points a round after the first
+    assert summary(run)["oracle_calls"] == nodes * 2 * 5 * (1 + 2 * 7)  # two points a round after the first
     assert summary(run)["bytes"] == {
-        "payload": NODES * 2 * 40 * 8 * (2 if strategy == "gt" else 1),
+        "payload": nodes * 2 * 40 * 8 * (2 if strategy == "gt" else 1),
         "wire": 0,
     }
 

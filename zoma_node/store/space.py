@@ -36,7 +36,8 @@ def check_space(folder: Path, need: Need) -> list[str]:
 
 
 def size_text(count: float) -> str:
-    unit, size = next(
-        pair for pair in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)) if count >= pair[1] or pair[1] < 1e6
-    )
-    return f"{float(f'{count / size:.3g}'):,g} {unit}"
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"
