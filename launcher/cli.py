@@ -1,6 +1,7 @@
 """The `zoma` command. Each subcommand is a module in `commands`, imported only when it is called."""
 
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -34,7 +35,10 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             raise click.UsageError(f"there is no command '{cmd_name}'. {suggestion(cmd_name, COMMANDS)}", ctx)
+        gc.disable()  # imports stay to the end, so searching them for garbage only slows start and exit
         command: click.Command = getattr(importlib.import_module(f"launcher.commands.{cmd_name}"), cmd_name)
+        gc.freeze()
+        gc.enable()
         return command
 
 

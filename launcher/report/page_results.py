@@ -15,6 +15,7 @@ from launcher.report.style import look
 from launcher.report.targets import Target
 from launcher.results.models import Row
 from launcher.wording import tally
+from zoma_node.store.space import size_text
 
 _HEADLINE_METRICS = 3
 _Writer = Callable[[float], str]

@@ -19,8 +19,8 @@ from zoma_node.topology import Address, Topology
 
 # With this process's module path, and not the working folder, the nodes import what the launcher does.
 _START = (
-    "import json, sys; sys.path[:] = json.loads(sys.argv[2]); import launcher; del sys.path[0]; "
-    "from launcher.backends.local import nursery; nursery.main()"
+    "import gc, json, sys; gc.disable(); sys.path[:] = json.loads(sys.argv[2]); import launcher; "
+    "del sys.path[0]; from launcher.backends.local import nursery; nursery.main()"
 )
 
 

@@ -114,12 +114,13 @@ def main() -> None:
     (private, out), (way, *born) = map(Path, sys.argv[3:5]), sys.argv[5:]
     del sys.argv[1:]
     experiment = load_experiment(private / "experiment.yaml")
-    if born:
-        sys.exit(_be_node(experiment, born[0], private, out, int(born[1])))
-    nursery, name = _Nursery(private, out), None
     if way == "torch":
         importlib.import_module("zoma_node.problems.module")
     gc.freeze()  # or each child's collector would touch, and so copy, every shared page
+    gc.enable()  # it was off, to import sooner
+    if born:
+        sys.exit(_be_node(experiment, born[0], private, out, int(born[1])))
+    nursery, name = _Nursery(private, out), None
     try:
         name = nursery.serve()
     finally:
