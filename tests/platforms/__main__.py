@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import table
+from tests.hosts.downloads import CACHE
 from tests.hosts.processes import run
 from tests.needs import SHARED_DATA
 from tests.platforms import pythons
@@ -43,7 +44,7 @@ CASES = {
 @contextlib.contextmanager
 def project():
     """With the first rows of a9a, since emulated nodes take a minute to read all."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(dir=CACHE) as folder:  # gVisor has temporary folders of its own
         Path(folder, "game.py").write_text(GAME)
         Path(folder, "rows.svm").write_text(
             "".join((SHARED_DATA / "a9a").read_text().splitlines(True)[:ROWS])
@@ -123,4 +124,5 @@ def main():
     table("Each alone, on a9a", ["Platform", "Against this one", "Wire bytes"], alone(platforms))
 
 
-main()
+if __name__ == "__main__":
+    main()
