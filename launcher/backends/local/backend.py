@@ -93,8 +93,7 @@ class Local(Backend):
                 reservation.bind(("127.0.0.1", 0))
                 reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             addresses = {name: Address(*reservation.getsockname()) for name, reservation in sockets.items()}
-            # Linux lets a node listen on a port that we hold, and gives it to nobody else meanwhile.
-            if sys.platform == "linux":
+            if all(map(_may_share, sockets.values())):
                 self._reserved = held.pop_all()
         return topology.with_addresses([addresses.get(name) for name in topology.names])
 
@@ -109,6 +108,15 @@ class Local(Backend):
             for line in lines:
                 self._exits.put(tuple(json.loads(line)))
         self._exits.put(None)
+
+
+def _may_share(reservation: socket.socket) -> bool:
+    """Linux lets a node listen on a port that we hold, and meanwhile nobody else. macOS and gVisor do not."""
+    with socket.socket() as trial, contextlib.suppress(OSError):
+        trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        trial.bind(reservation.getsockname())
+        return True
+    return False
 
 
 BACKEND = Local
