@@ -33,7 +33,8 @@ def preferring(device: Device) -> contextlib.AbstractContextManager[None]:
 
         devices.prefer(device.name, device.seat)
 
-    return contextlib.nullcontext() if device.is_spared or device.name == "cpu" else once_imported(prefer)
+    has_no_choice = device.is_spared or device in (CPU, Device("auto"))
+    return contextlib.nullcontext() if has_no_choice else once_imported(prefer)
 
 
 def place(problem: Problem, dtype: str, device: Device = CPU, backend: str = "auto") -> None:
