@@ -20,7 +20,6 @@ class MixerState(NamedTuple):
 
 Mixed = tuple[HostArray, MixerState]
 WHOLE = slice(0, None)
-_from_buffer = np.frombuffer
 
 
 class Mixer:
@@ -49,24 +48,23 @@ class Mixer:
         dtype = self._wire_dtype
         arrived = exchange(round_, draw, np.ascontiguousarray(v, dtype).data.cast("B"))
         if arrived and len(arrived[0]) == 1:
-            theirs = []
-            for (whole,) in arrived:
-                theirs.append(_from_buffer(whole, dtype))
-            return self._differences(v, theirs), state
-        # Piece by piece, so that a large message is never put together and each stays in the cache.
-        total, start = np.empty_like(v) if arrived else np.zeros_like(v), 0
-        for pieces in zip(*arrived, strict=True):
-            theirs = list(map(_from_buffer, pieces, [dtype] * len(pieces)))
-            part = slice(start, start := start + len(theirs[0]))
-            total[part] = self._differences(v[part], theirs)
+            total = self._differences(v, [np.frombuffer(whole, dtype) for (whole,) in arrived])
+        else:  # piece by piece, so that a large message is never put together and each stays in the cache
+            total, start = np.empty_like(v) if arrived else np.zeros_like(v), 0
+            for pieces in zip(*arrived, strict=True):
+                theirs = [np.frombuffer(piece, dtype) for piece in pieces]
+                part = slice(start, start := start + len(theirs[0]))
+                self._differences(v[part], theirs, total[part])
         return total, state
 
     def _bytes_for(self, size: int) -> int:
         return size * self._wire_dtype.itemsize
 
-    def _differences(self, ours: HostArray, theirs: Sequence[HostArray]) -> HostArray:
+    def _differences(
+        self, ours: HostArray, theirs: Sequence[HostArray], out: HostArray | None = None
+    ) -> HostArray:
         """Σ wₗ(vₗ − v), in node order, so that the bits do not depend on who answered first."""
-        total: HostArray = theirs[0] - ours
+        total: HostArray = np.subtract(theirs[0], ours, out)
         total *= self._weights[0]
         for at in range(1, len(theirs)):
             difference = theirs[at] - ours

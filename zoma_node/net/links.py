@@ -31,6 +31,7 @@ _send: Callable[..., object] = zmq.backend.Socket.send
 _recv: Callable[..., Any] = zmq.backend.Socket.recv
 _property: Callable[..., Any] = zmq.backend.Frame.get
 _COPY_BELOW = 64 << 10
+_UNKNOWN = -1  # the peer of a connection that has not yet said who it is
 _FIRST_REDIAL, _LAST_REDIAL = 3.0, 24.0
 _MOST_COMPLAINTS = 100
 _MORE_THAN_STATUSES = 8 << 10  # bytes between two heartbeats
@@ -82,16 +83,16 @@ class Links:
     def next_due(self) -> float:
         return min((shaper.next_due for shaper in self._shaped.values()), default=float("inf"))
 
-    def read(self, peer: int | None, now: float, ready: sockets.Socket | None = None) -> bool:
+    def read(self, peer: int, now: float, ready: sockets.Socket | None = None) -> bool:
         """Handle one frame of a socket that is `ready`, or wait briefly for one on the peer's alone.
 
         Returns whether there was one.
         """
         route, links = None, self._links
-        socket, flags = (links[peer or 0].socket, 0) if ready is None else (ready, _NOW)
+        socket, flags = (links[peer].socket, 0) if ready is None else (ready, _NOW)
         try:
             if socket is self._router:
-                peer = self._routes.get(route := _recv(socket, flags))
+                peer = self._routes.get(route := _recv(socket, flags), _UNKNOWN)
             message = _recv(socket, flags, False)
         except zmq.Again:
             return False
@@ -106,7 +107,7 @@ class Links:
         owner = peer if route is None else int(_property(message, b"User-Id")) if self._keys else None
         if not size or frame[0] != PACKET_MARK:
             self._read_status(frame, message, route, owner)
-        elif peer is not None and (owner == peer or owner is None):
+        elif peer != _UNKNOWN and (owner == peer or owner is None):
             self._protocol.receive_packet(peer, frame, now)
             received = links[peer].meter.received
             received.messages += 1
@@ -120,7 +121,7 @@ class Links:
             time.sleep(seconds)
         now = time.monotonic()
         for socket, _ in ready:
-            peer = next((peer for peer, link in self._links.items() if link.socket is socket), -1)
+            peer = next((peer for peer, link in self._links.items() if link.socket is socket), _UNKNOWN)
             for _ in range(256):  # a flood must not hold up the deadlines
                 if not self.read(peer, now, socket):
                     break

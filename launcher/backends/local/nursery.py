@@ -93,6 +93,7 @@ def _be_node(experiment: Experiment, name: str, private: Path, out: Path, lifeli
         time.sleep(STOP_SECONDS)
         os.killpg(0, signal.SIGKILL)
 
+    os.set_inheritable(lifeline, False)  # it crossed an exec, if the node started afresh
     np.random.seed()  # or all nodes would draw the same
     if torch := sys.modules.get("torch"):
         torch.default_generator.seed()
