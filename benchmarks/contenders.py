@@ -113,6 +113,7 @@ def zoma(job: dict[str, Any]) -> None:
     from zoma_node.files.document import Source
     from zoma_node.method import mixer
     from zoma_node.method.divergence import DivergenceGuard
+    from zoma_node.method.pieces import segments
     from zoma_node.net import keys, links, membership, messages, peers, protocol, shaper
     from zoma_node.threads import tune_process
     from zoma_node.topology import load_topology
@@ -131,15 +132,15 @@ def zoma(job: dict[str, Any]) -> None:
     )
     neighbours = peers.Peers(rules, links.Links(rules, ring, own_keys, lambda _: None), lambda: None)
     mix = mixer.Mixer([WEIGHT, WEIGHT], job["size"], "float64")
-    guard, state = DivergenceGuard(0.001, "float64"), mix.init()
+    guard, state, spans = DivergenceGuard(0.001, "float64"), mix.init(), segments(job["size"])
     rules.expect(mix.segment_bytes, shaper.piece_bytes(ring))
     neighbours.agree(protocol.RESUMING, messages.Answers())
 
     def step(v: Any) -> Any:
-        guard.check(v)
-        flow = mix.update(state, v, 0, 0, False, neighbours.exchange, mixer.WHOLE)[0]
-        flow += v
-        return flow
+        for span in spans:  # as a node sends a large model, and as its neighbours expect it
+            guard.check(part := v[span])
+            part += mix.update(state, part, 0, 0, False, neighbours.exchange, span)[0]
+        return v
 
     measure(step, rank, job)
     with contextlib.suppress(peers.Abandoned):
