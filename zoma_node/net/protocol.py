@@ -411,7 +411,10 @@ class Protocol:
         if (awaited := tuple(sorted(found)[: messages.MOST_AWAITED])) != self.awaited:
             self.awaited = awaited
             if awaited and now - self._worked_at > self._slowness * 2:  # slow rounds are no news
-                self._announce()
+                # With the next heartbeat. At once, each change would cross the whole network, and on a
+                # crowded host that traffic would itself hold up the nodes.
+                for neighbour in self.neighbours.values():
+                    neighbour.pause = 0.0
         # The node that is stuck gives up first, so that its account is the one that spreads.
         waiting = [self.names[node] for node in self.awaited or self.waiting_for()]
         if now - self._worked_at > self.deadlines.round + (self.deadlines.start if waiting else 0):
