@@ -68,7 +68,7 @@ class Neighbour:
     refusal: str | None = None
     symptom: str = _UNREACHABLE  # what its connection says of its silence
     owed_status: bool = True
-    pause: float = 0.0  # that we last announced to it
+    pause: float = 0.0  # that we last announced to it, or 0 once we have news for the next heartbeat
     received: int = 0
     inbox: list[Frame] = field(default_factory=list)
     resent_at_serial: int = 0

@@ -33,7 +33,8 @@ def preferring(device: Device) -> contextlib.AbstractContextManager[None]:
 
         devices.prefer(device.name, device.seat)
 
-    has_no_choice = device.is_spared or device in (CPU, Device("auto"))
+    is_unseated = device.name == "auto" and device.seat is None
+    has_no_choice = device.is_spared or device.name == "cpu" or is_unseated
     return contextlib.nullcontext() if has_no_choice else once_imported(prefer)
 
 
