@@ -93,7 +93,7 @@ def run(experiment: Experiment, inner_steps: int, directory: RunDirectory) -> No
     method = Vrgda(inner_steps, step_x, step_y, smoothing)
     state = method.init(assembly.start_point(experiment, problem))
     history: list[Row] = []
-    began, every = time.monotonic(), experiment.record_every(len(state.z), settings.rounds)
+    began, every = time.monotonic(), experiment.records(len(state.z), settings.rounds).every
     for step in range(settings.rounds + 1):
         if step % every == 0 or step == settings.rounds:
             metrics, seconds = measure(own_metrics, state.z[None], problem.dim_x), time.monotonic() - began

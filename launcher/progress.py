@@ -13,6 +13,7 @@ from zoma_node.store.space import size_text
 
 _OWN_IN_HEADLINE = 2
 _PLAIN_SECONDS = 2.0
+_STEADY_WITHIN = 0.05  # of the total that is shown: a new estimate that is closer does not replace it
 _VERDICTS = {
     "converged": "The run has settled, to within its noise. More rounds would change little.",
     "improving": "The run was still making progress, so more rounds should help.",
@@ -63,6 +64,7 @@ class PlainDisplay(Display):
         self._warned: set[str] = set()
         self._began = self._shown_at = time.monotonic()
         self._line = ""
+        self._total: int | None = None
 
     def say(self, text: str) -> None:
         with contextlib.suppress(OSError):  # a closed pipe or terminal must not end the run
@@ -77,11 +79,19 @@ class PlainDisplay(Display):
     def update(
         self, round_: int, rounds: int | None, metrics: Mapping[str, float | None], note: str = ""
     ) -> None:
-        now, line = time.monotonic(), f"round {round_}/{rounds or '?'}  {_headline(metrics, note)}".rstrip()
+        now, total = time.monotonic(), self._steady_total(round_, rounds)
+        line = f"round {round_}/{total or '?'}  {_headline(metrics, note)}".rstrip()
         pause = max(_PLAIN_SECONDS, (now - self._began) / 20)
         if line != self._line and (now - self._shown_at > pause or not self._line):
             self._shown_at, self._line = now, line
             self.say(line)
+
+    def _steady_total(self, round_: int, rounds: int | None) -> int | None:
+        shown = self._total
+        is_near = shown and rounds and abs(rounds - shown) <= _STEADY_WITHIN * shown
+        if not (shown and is_near and round_ < shown) or round_ == rounds:
+            self._total = rounds or shown
+        return self._total
 
 
 class _LiveDisplay(PlainDisplay):
@@ -103,7 +113,8 @@ class _LiveDisplay(PlainDisplay):
     def update(
         self, round_: int, rounds: int | None, metrics: Mapping[str, float | None], note: str = ""
     ) -> None:
-        self._bar.update(self._task, completed=round_, total=rounds, description=_headline(metrics, note))
+        total = self._steady_total(round_, rounds)
+        self._bar.update(self._task, completed=round_, total=total, description=_headline(metrics, note))
         self._bar.start()
 
     def conclude(self, summary: Summary, path: Path) -> None:

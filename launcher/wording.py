@@ -19,7 +19,8 @@ def extent(settings: Settings) -> str:
     bounds = {"round": settings.most_rounds, "oracle call": settings.max_calls}
     goals = [settings.tolerance and f"grad_estimate <= {settings.tolerance:g}", settings.target]
     until = " or ".join(goal for goal in goals if goal)
-    most = " or ".join(counted(number, noun) for noun, number in bounds.items() if number)
+    counts = [counted(number, noun) for noun, number in bounds.items() if number]
+    most = " or ".join([*counts, f"{settings.max_seconds:,g} s"] if settings.max_seconds else counts)
     return f"{most}, or until {until}" if until else most
 
 

@@ -16,6 +16,8 @@ class ZomaError(Exception):
     """A failure whose message is written for the user, and shown without a traceback."""
 
     exit_status = 1
+    is_local = False
+    """Whether it may be the trouble of one node alone, which the others can do without under `min_nodes`."""
 
     def __init__(self, cause: object = "", advice: str = "") -> None:
         """`advice` says how to go on with the run, which a caller such as a sweep may know better."""
@@ -34,10 +36,24 @@ class RunError(ZomaError):
 
 
 class ObjectiveError(RunError):
-    """The user's objective raised, died or returned something that is not a number."""
+    """The user's objective raised, died, hung or returned something that is not a number."""
+
+    is_local = True
 
 
-class OutOfMemory(RunError):
+class HostError(RunError):
+    """The machine has run out of something, or cannot write."""
+
+    is_local = True
+
+
+class NoSpace(InputError):
+    """The disk is too small for the run."""
+
+    is_local = True
+
+
+class OutOfMemory(HostError):
     """The machine's fault, whoever asked for the last bytes."""
 
 
@@ -47,11 +63,11 @@ class Interrupted(KeyboardInterrupt):
     exit_status = 130
 
 
-def shortage(error: BaseException) -> RunError | None:
+def shortage(error: BaseException) -> HostError | None:
     """The error in the user's words, if it says that the machine has run out of something."""
     number, text = getattr(error, "errno", None), str(error)
     if number in (errno.EMFILE, errno.ENFILE):
-        return RunError("too many files are open. Raise the limit with `ulimit -n`.")
+        return HostError("too many files are open. Raise the limit with `ulimit -n`.")
     # torch and the dynamic loader have only words for it.
     if isinstance(error, MemoryError) or number == errno.ENOMEM or any(sign in text for sign in _NO_MEMORY):
         said = f" ({text.splitlines()[0][:200]})" if text else ""
@@ -60,11 +76,11 @@ def shortage(error: BaseException) -> RunError | None:
             "or lower the problem's size, the batch sizes or problem.memory_budget_mb."
         )
     if number == errno.EAGAIN or "can't start new thread" in text:
-        return RunError(
+        return HostError(
             "cannot start a process or a thread. Free some memory, or raise `ulimit -u` and `-v`."
         )
     if number in (errno.ENOSPC, errno.EDQUOT):
-        return RunError("cannot write: the disk is full. Free some space.")
+        return HostError("cannot write: the disk is full. Free some space.")
     return None
 
 

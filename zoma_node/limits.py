@@ -6,6 +6,8 @@ DIMENSION = 2_000_000_000
 FEATURES = 200_000_000
 ROUNDS = 2_000_000_000
 BATCH = 100_000_000
+STAGES = 10_000  # in `presence`
+STAGE_PARTS = 10_000_000  # its stages times the nodes and links, since each stage is a graph to check
 
 YAML_BYTES = 16 << 20
 YAML_VALUES = 4_000_000  # counted after aliases are expanded
@@ -16,3 +18,7 @@ DATA_LINE_BYTES = 256 << 20
 # Real data packs far less tightly. Content below the allowance is harmless however well it packs.
 EXPANSION = 250
 EXPANSION_ALLOWANCE = 16 << 20
+
+
+def is_overexpanded(size: int, packed: int) -> bool:
+    return size > max(EXPANSION_ALLOWANCE, EXPANSION * packed)

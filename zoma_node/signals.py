@@ -19,6 +19,8 @@ EXITED = (
     "the problem's code ended the process early, as C's exit() or Fortran's STOP does. "
     "Have it return a value or raise an error instead."
 )
+stop_asked = threading.Event()
+"""Set in a node that has had one of the `STOPS`, and is completing its rounds."""
 _ours: dict[int, set[Handler]] = {}
 
 
@@ -48,6 +50,20 @@ def handled(numbers: Iterable[int], handler: Handler) -> Iterator[None]:
 def undisturbed() -> contextlib.AbstractContextManager[None]:
     """For the way out, where a second Ctrl-C must not leave nodes running or results half written."""
     return handled(STOPS, lambda *_: None)
+
+
+class Hurry:
+    """For a way out that takes its time, unless the user presses Ctrl-C again."""
+
+    def __init__(self) -> None:
+        self.is_asked = False
+
+    def listening(self) -> contextlib.AbstractContextManager[None]:
+        """As `undisturbed`. A further SIGTERM is no reason to hurry, since many programs send two."""
+        return handled(STOPS, self._note)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.is_asked |= number == signal.SIGINT
 
 
 @contextlib.contextmanager

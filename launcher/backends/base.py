@@ -87,8 +87,12 @@ class Backend(ABC):
     def restart(self, name: str) -> None: ...
 
     @abstractmethod
+    def halt(self) -> bool:
+        """Ask the nodes to save a common round and end. It is called until it says that they all have."""
+
+    @abstractmethod
     def stop(self) -> None:
-        """End the nodes that still run, and bring their whole folders into the run directory."""
+        """End the nodes that still run at once, and bring their whole folders into the run directory."""
 
     @abstractmethod
     def close(self) -> None:
@@ -99,5 +103,6 @@ class Backend(ABC):
         """Fetch the folders of nodes that outlived their launcher, and return the nodes that still run.
 
         `deployment` is what the backend noted in `launch.json`. Once none runs, it removes what it made.
+        To `stop` them, it lets them save a common round first.
         """
         return []

@@ -1,7 +1,7 @@
 """A node's parent on its host. It restarts the node, and needs neither a launcher nor any library.
 
-Keepers speak through files in `keepers/`: each appends its node's exits to `NAME.exits`, and all stop
-their nodes once there is a file `stop`.
+Keepers speak through files in `keepers/`: each appends its node's exits to `NAME.exits`, and all end
+their nodes once there is a file `halt`, which lets them save a common round first, or a file `stop`.
 """
 
 import contextlib
@@ -12,10 +12,14 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-STOP_SECONDS = 5.0  # between asking a node to stop and killing it
+HALT_SECONDS = 23.0  # a node gives up on a halt after 20, and then needs a moment to end
+STOP_SECONDS = 5.0  # between asking a node to stop at once and killing it
+STOP_AT_ONCE = (signal.SIGTERM, signal.SIGINT)  # to a node, these two are as a second Ctrl-C
 OUTPUT_BYTES = 4000
 _PR_SET_PDEATHSIG = 1
 # Without the working folder on its path, a user's file cannot shadow a module of ZOMA's.
@@ -27,6 +31,15 @@ def after_exit(status: int, restarts_used: int, restarts: int) -> str:
     return "ended" if status in (0, 1, 2) else "restarted" if restarts_used < restarts else "exhausted"
 
 
+def within(seconds: float, is_done: Callable[[], bool], pause: float = 0.05) -> bool:
+    """Waits until `is_done`. However long this process is suspended meanwhile, that counts as a moment."""
+    while not (done := is_done()) and seconds > 0:
+        began = time.monotonic()
+        time.sleep(pause)
+        seconds -= min(time.monotonic() - began, 2 * pause)
+    return done
+
+
 def revisit(folder: Path) -> None:
     """NFS remembers for up to a minute that a file was missing, unless its folder is opened meanwhile."""
     with contextlib.suppress(OSError):
@@ -36,6 +49,14 @@ def revisit(folder: Path) -> None:
 class Ledger:
     def __init__(self, work: Path) -> None:
         self.folder = work / "keepers"
+
+    def ask_to_halt(self) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            (self.folder / "halt").touch()
+
+    def asked_to_end(self) -> bool:
+        """In either way."""
+        return self.asked_to_stop() or (self.folder / "halt").exists()
 
     def ask_to_stop(self) -> None:
         with contextlib.suppress(FileNotFoundError):
@@ -83,18 +104,16 @@ def keep(work: Path, experiment_file: Path, name: str, out: Path, restarts: int)
                 command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, preexec_fn=_tie_to_keeper
             )
         # Until `wait` below has reaped the node, its id and its group's can belong to no other process.
-        while not (ended := _ends_within(node, 0.2)) and not (signals or ledger.asked_to_stop()):
+        while not within(0.2, partial(_has_ended, node)) and not (signals or ledger.asked_to_end()):
             pass
-        if not ended:
-            os.kill(node.pid, signal.SIGTERM)
-            _ends_within(node, STOP_SECONDS)
+        _end(node, ledger)
         with contextlib.suppress(OSError):
             os.killpg(node.pid, signal.SIGKILL)  # also the programs that it started
         code = node.wait()
         (output.parent / "pid").unlink(missing_ok=True)
         status = 128 - code if code < 0 else code
         then = after_exit(status, len(ledger.exits(name)), restarts)
-        if status and (signals or ledger.asked_to_stop()):
+        if status and (signals or ledger.asked_to_end()):
             then = "stopped"
         ledger.note_exit(name, status, tail(output, begins) if status else "", then)
         if then != "restarted":
@@ -109,11 +128,14 @@ def tail(path: Path, begins: int = 0) -> str:
     return ""
 
 
-def _ends_within(node: "subprocess.Popen[bytes]", seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
-    while not (ended := _has_ended(node)) and time.monotonic() < deadline:
-        time.sleep(0.05)
-    return ended
+def _end(node: "subprocess.Popen[bytes]", ledger: Ledger) -> None:
+    if not _has_ended(node):
+        os.kill(node.pid, signal.SIGTERM)
+        within(HALT_SECONDS, lambda: _has_ended(node) or ledger.asked_to_stop())
+    if not _has_ended(node):
+        for number in STOP_AT_ONCE:
+            os.kill(node.pid, number)
+        within(STOP_SECONDS, partial(_has_ended, node))
 
 
 def _has_ended(node: "subprocess.Popen[bytes]") -> bool:

@@ -1,5 +1,6 @@
 """A run's verdict, with a warning for each way in which its result may be useless."""
 
+import itertools
 import math
 
 from launcher.results.models import Cut, Row, Summary
@@ -53,11 +54,20 @@ def appraise(
     # The objective changes with the nodes, so the last stage is judged alone, if it is long enough.
     since = max((own.round for own in experiment.stages if own.round < summary.rounds), default=0)
     latest = [row.model_copy(update={"round": row.round - since}) for row in rows if row.round > since]
-    judged_rows, is_warm = (
-        (latest, True) if since and len(latest) >= _FEWEST_ROWS else (rows, bool(settings.start_from))
-    )
+    is_warm = bool(settings.start_from or (rows and rows[0].round))  # the first records may have been lost
+    judged_rows, is_warm = (latest, True) if since and len(latest) >= _FEWEST_ROWS else (rows, is_warm)
+    if settings.max_seconds:
+        judged_rows = _evenly_spaced(judged_rows)
     if overflowed or DIVERGED in str(summary.error):
         summary.verdict = "diverging"  # the error has the remedy
+    elif rows and lacks_values(experiment, rows[-1]):
+        summary.verdict = None
+    elif summary.status == "completed" and _never_exchanged(summary, experiment):
+        summary.verdict = "stalled"
+        warnings.append(
+            f"the run ended at round {summary.rounds:,}, before its first exchange, so each node has worked "
+            "on its own objective alone. Lower local_steps, or let the run go on for longer."
+        )
     elif judged := judge(judged_rows, game=game, warm=is_warm, probe=min(probe, SMOOTHING), blurred=blurred):
         verdict, trouble = judged
         held = problem.constraint_x or problem.constraint_y or (settings.auto and not game)
@@ -81,6 +91,28 @@ def appraise(
     summary.warnings = [*summary.warnings, *warnings]
 
 
+def lacks_values(experiment: Experiment, row: Row) -> bool:
+    """Whether some node's objective has only failed so far. Its gradient is then zero, and means nothing."""
+    skips = getattr(experiment.problem, "on_failure", None) == "skip"
+    uses_values = experiment.settings.estimator.directions != "gradient"
+    return skips and uses_values and "objective" not in row.metrics
+
+
+def _never_exchanged(summary: Summary, experiment: Experiment) -> bool:
+    local_steps = experiment.settings.local_steps or 1
+    return len(experiment.topology) > 1 and 0 < summary.rounds < local_steps and summary.ended_by != "target"
+
+
+def _evenly_spaced(rows: list[Row]) -> list[Row]:
+    """The verdict takes a share of the rows for that share of the run, but early rows may be denser."""
+    widest_gap = max((later.round - earlier.round for earlier, later in itertools.pairwise(rows)), default=0)
+    kept = rows[:1]
+    for row in rows[1:]:
+        if row.round - kept[-1].round >= widest_gap or row is rows[-1]:
+            kept.append(row)
+    return kept
+
+
 def _samples_drawn(summary: Summary, experiment: Experiment) -> float:
     """On average."""
     used = (summary.estimator or {}) | (summary.tuned or {})
@@ -90,7 +122,7 @@ def _samples_drawn(summary: Summary, experiment: Experiment) -> float:
 
 def _unreached(summary: Summary, experiment: Experiment, rows: list[Row]) -> list[str]:
     settings, missed = experiment.settings, []
-    if summary.ended_by not in ("rounds", "max_calls"):
+    if summary.ended_by not in ("rounds", "max_calls", "max_seconds"):
         return []
     if settings.tolerance and (summary.metrics.get("grad_estimate") or 0) > settings.tolerance:
         missed.append(f"the tolerance of {settings.tolerance:g}")

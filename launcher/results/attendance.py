@@ -2,17 +2,21 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+from launcher.wording import first_few
 from zoma_node.net.presence import Stage, history_of
 from zoma_node.store.models import Progress, Record
+
+_MOST_NAMES = 10
 
 
 class Attended(NamedTuple):
     records: dict[int, Record]  # by node, of those whose models count
     spent: Counter[str]  # by all nodes, in all stages so far
     ending: str | None
+    unrecorded: frozenset[int]  # nodes that took part, and whose records of it are lost
 
 
 def attended(
@@ -35,7 +39,7 @@ def attended(
                 if earlier := found.get(round_):
                     stayed = {k: own for k, own in earlier.records.items() if k in members - {*stage.anew}}
                     ending = next(iter(present.values())).ending
-                    found[round_] = Attended(stayed or earlier.records, earlier.spent, ending)
+                    found[round_] = earlier._replace(records=stayed or earlier.records, ending=ending)
             elif round_ <= end:
                 latest |= present
                 wires |= {
@@ -43,8 +47,9 @@ def attended(
                 }
                 if needed <= present.keys():
                     spent = before + spent_in(latest.values()) + Counter(wire=sum(wires.values()))
+                    ending, unrecorded = next(iter(present.values())).ending, members.difference(present)
                     found[round_] = Attended(
-                        dict(sorted(present.items())), spent, next(iter(present.values())).ending
+                        dict(sorted(present.items())), spent, ending, frozenset(unrecorded)
                     )
         before += spent_in(latest.values())
     return found
@@ -74,8 +79,19 @@ def absence_warnings(stages: Sequence[Stage], names: Sequence[str], missing: Col
     return warnings
 
 
+def gap_warnings(unrecorded: Mapping[int, Collection[int]], names: Sequence[str]) -> list[str]:
+    """`unrecorded` has the rounds that the history leaves out, with the nodes whose records are lost."""
+    if not unrecorded:
+        return []
+    nodes = first_few([names[node] for node in sorted(set[int]().union(*unrecorded.values()))], _MOST_NAMES)
+    first, last = min(unrecorded), max(unrecorded)
+    rounds = f"round {first:,}" if first == last else f"rounds {first:,} to {last:,}"
+    return [
+        f"the history leaves out {rounds}, since the records of node {nodes} are lost there, as when a "
+        "folder is wiped. The calls and bytes that only those records held are missing from the totals."
+    ]
+
+
 def _nodes(nodes: Sequence[int], names: Sequence[str]) -> str:
-    listed = ", ".join(names[node] for node in nodes[:10]) + f" and {len(nodes) - 10:,} more" * (
-        len(nodes) > 10
-    )
+    listed = first_few([names[node] for node in nodes], _MOST_NAMES)
     return f"node {listed} was" if len(nodes) == 1 else f"nodes {listed} were"

@@ -15,7 +15,7 @@ from launcher.results.models import Launch, Row, Rows, Summary
 from zoma_node.config.experiment import is_saved_by_zoma
 from zoma_node.errors import InputError
 from zoma_node.files.arrays import read_arrays
-from zoma_node.files.storage import locked, replacing
+from zoma_node.files.storage import locked, replacing, writing
 from zoma_node.files.stored import damaged
 from zoma_node.method.arrays import HostArray
 from zoma_node.net.presence import Stage
@@ -148,6 +148,12 @@ class RunDirectory:
 
     def note_launch(self, **changes: Any) -> None:
         self.launch().model_copy(update=changes).write(self.launch_file)
+
+    def set_model_aside(self, round_: int) -> Path:
+        kept = self.model_file.with_name(f"model-round-{round_}.npz")
+        with writing(kept):
+            self.model_file.replace(kept)
+        return kept
 
     def write_results(self, summary: Summary, rows: list[Row], model: Model | None) -> None:
         """The summary comes last, so it vouches for the rest."""

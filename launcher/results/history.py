@@ -109,6 +109,8 @@ class History:
         self.stages: Sequence[Stage] = (Stage(),)
         self.missing: list[int] = []
         """The nodes whose folders are not to be had, under `min_nodes`."""
+        self.unrecorded: dict[int, frozenset[int]] = {}
+        """The rounds that `rows` has left out, with the nodes whose records are lost."""
 
     @property
     def setup(self) -> Setup:
@@ -130,13 +132,19 @@ class History:
         return None
 
     def rows(self, seconds: float = math.inf, tell: Callable[[int, str], object] | None = None) -> list[Row]:
-        """The newest are measured first, for about `seconds`. Rows that only history.json still has stay."""
+        """The newest are measured first, for about `seconds`. Rows that only history.json still has stay.
+
+        Figures of some nodes alone are not the run's, so only the last row may lack a node that took part.
+        """
         last = self.cut.round if self.cut else math.inf
         found, rows, began = self.records(0, last), dict[int, Row](), time.monotonic()
         for done, (round_, own) in enumerate(reversed(found.items())):
             if (spent := time.monotonic() - began) > 1 and tell:
                 tell(max(found), f"computing metrics, {done} of {len(found)} (Ctrl-C skips the rest)")
-            if (recorded := self.snapshots.recorded(round_, own.records)) is not None:
+            if rows and own.unrecorded:
+                if round_ not in self._stored:
+                    self.unrecorded[round_] = own.unrecorded
+            elif (recorded := self.snapshots.recorded(round_, own.records)) is not None:
                 rows[round_] = self._row(round_, own, recorded, seconds - spent, is_last=not rows)
         newest = max(rows, default=last)
         return [row for round_, row in sorted((self._stored | rows).items()) if round_ <= newest]
@@ -151,6 +159,8 @@ class History:
             if may_come and (recorded is None or snapshots.readings(round_, own.records) is None):
                 return
             models = snapshots.models(round_, own.records) if snapshots.are_sketches else recorded
+            if own.unrecorded:
+                continue
             if recorded is not None and models is not None:
                 yield self._row(round_, own, recorded, math.inf, is_last=False), models
             elif may_come and round_ == max(found):  # else a large model has made way for later ones

@@ -1,20 +1,24 @@
 """A run's summary, gathered from the nodes' folders."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from launcher.results.advice import appraise
-from launcher.results.attendance import absence_warnings
+from launcher.results.attendance import absence_warnings, gap_warnings
+from launcher.results.directory import RunDirectory
 from launcher.results.history import History
 from launcher.results.models import PARTS, Bytes, LinkCost, NodeCost, Row, RunSeconds, Summary, Work
 from zoma_node import __version__
 from zoma_node.config.experiment import Experiment
-from zoma_node.config.stages import written
-from zoma_node.errors import ZomaError
+from zoma_node.config.stages import most_stages, written
+from zoma_node.errors import InputError, ZomaError
 from zoma_node.net.presence import Stage
 from zoma_node.store.models import Cost, LinkEnd, Status
 
 Ending = ZomaError | KeyboardInterrupt | None
+_OLDER_MODEL = "model.npz is that of the last checkpoint"
+_TOO_MANY_STAGES = "the run has more stages than `presence` may list, so `zoma simulate` cannot repeat it."
 
 
 def outline(experiment: Experiment, rows: list[Row], seconds: float, ending: Ending, **more: Any) -> Summary:
@@ -67,6 +71,8 @@ def gather(
         ending = faults[0].error() if faults else KeyboardInterrupt()
     of_nodes = [warning for own in statuses.values() for warning in own.warnings]
     of_nodes += absence_warnings(history.stages, experiment.topology.names, history.missing)
+    of_nodes += _departures(statuses, [experiment.topology.names[node] for node in history.stages[-1].absent])
+    of_nodes += gap_warnings(history.unrecorded, experiment.topology.names)
     summary = outline(
         experiment,
         rows,
@@ -108,15 +114,40 @@ def conclude(history: History, rows: list[Row], seconds: float = 0, ending: Endi
     """Write the summary, the history and the model."""
     summary, (round_, model) = gather(history, rows, seconds, ending), history.model(rows) or (None, None)
     if round_ is not None and round_ != summary.rounds:
-        note = f"model.npz is that of the last checkpoint, at round {round_:,}."
-        summary.warnings = [*summary.warnings, note]
+        summary.warnings = [*summary.warnings, f"{_OLDER_MODEL}, at round {round_:,}."]
+    summary.warnings = [*summary.warnings, *_keep_later_result(history.directory, summary.rounds)]
+    stages = history.stages
+    if len(stages) > most_stages(history.experiment.topology):
+        stages, summary.warnings = [Stage()], [*summary.warnings, _TOO_MANY_STAGES]
     history.snapshots.thin(round_)
     history.directory.write_results(summary, rows, model)
     # With these two, `zoma simulate` of the saved experiment repeats the run.
     if history.experiment.settings.seed != summary.seed or summary.presence:
-        repeated = history.experiment.changed(seed=summary.seed).with_stages(history.stages)
+        repeated = history.experiment.changed(seed=summary.seed).with_stages(stages)
         repeated.save(history.directory.experiment_file)
     return summary
+
+
+def _keep_later_result(directory: RunDirectory, rounds: int) -> list[str]:
+    """A resume goes on from a checkpoint, and may end before it is back at the stored result's round."""
+    stored = None
+    with contextlib.suppress(InputError):
+        stored = directory.summary()
+    if not stored or stored.rounds <= rounds or not directory.model_file.exists():
+        return []
+    warning = f"this result is of round {rounds:,}, and takes the place of one of round {stored.rounds:,}."
+    if any(text.startswith(_OLDER_MODEL) for text in stored.warnings):  # that model was no later
+        return [warning]
+    kept = directory.set_model_aside(stored.rounds)
+    return [f"{warning} That model is kept as {kept.name}. To get further, resume with higher limits."]
+
+
+def _departures(statuses: dict[str, Status], absent: Collection[str]) -> list[str]:
+    """Why nodes have left a run that went on without them."""
+    faults = (status.failure for name, status in statuses.items() if name in absent)
+    return [
+        f"node {fault.node} has left the run: {fault.reason}" for fault in faults if fault and fault.alone
+    ]
 
 
 def unenforced(experiment: Experiment, enforced: Iterable[str]) -> list[str]:

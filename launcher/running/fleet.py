@@ -92,6 +92,7 @@ class Fleet:
         whole, problems = self._experiment, [self._problems[node] for node in self.members]
         self._rows = max(self._rows, *(problem.size or 0 for problem in problems))
         self.parameters = assembly.make_parameters(whole, self._rows, [(p.dim_x, p.dim_y) for p in problems])
+        assembly.check_exchanges(whole, problems[0], self.parameters)
         self.schedule = assembly.make_schedule(whole, problems[0], self.parameters)
         experiment, seed = assembly.staged(whole, self.stage, self.schedule, self._seed)
         pool, self.links = Pool(tree_of(experiment.topology)), 2 * len(experiment.topology.edges)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from launcher.progress import Display
+from launcher.results.advice import lacks_values
 from launcher.results.directory import mean_model
 from launcher.results.models import ALWAYS_RECORDED, Cut, Row
 from zoma_node.config.experiment import Experiment
@@ -51,7 +52,7 @@ class Follower:
             if target.rising is None:
                 self._target = target = target.directed(self._first.metrics.get(target.metric))
                 self._shown.say(f"target: taken as {target}. Write <= or >= to fix the direction.")
-            if target.is_met(row.round, row.metrics):
+            if target.is_met(row.round, row.metrics) and not lacks_values(self._experiment, row):
                 cut.by = "target"
         if cut.by:
             raise Enough

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from launcher import backends
 from launcher.backends.base import Backend, Job, OutOfReach
+from launcher.backends.keeper import HALT_SECONDS, within
 from launcher.compartment import compartments
 from launcher.progress import Display
 from launcher.results.directory import Results, RunDirectory
@@ -24,7 +25,7 @@ from launcher.running.resuming import continued
 from launcher.running.standing import offered
 from launcher.running.supervisor import Supervisor
 from launcher.wording import counted, extent
-from zoma_node import signals
+from zoma_node import clock, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.net.keys import make_keys
@@ -64,6 +65,7 @@ def launch(
         for warning in check_space(directory.path, checked.need):
             shown.warn(warning)
         stack.enter_context(directory.claimed())
+        stack.enter_context(clock.noticing_pauses())
         if resume:
             experiment = continued(experiment, directory, checked.builder, shown)
             began -= stored.seconds.total if (stored := directory.summary()) else 0
@@ -128,10 +130,13 @@ def _supervised(job: Job, backend: Backend, history: History, following: _Follow
     kept = max([follower.next_round, *(mark.round for mark in saved)]) if job.resume else -1
     if not (ending := _attempt(partial(following.catch_up, kept))):
         follow = None if follower.is_idle else partial(following.catch_up, live=True)
-        ending = _attempt(partial(Supervisor(job, backend).run, history, follow))
+        hurry = signals.Hurry()
+        ending = _attempt(partial(Supervisor(job, backend, hurry).run, history, follow))
         if isinstance(ending, OutOfReach):
             return ending
-        with signals.undisturbed():
+        with hurry.listening():
+            if isinstance(ending, KeyboardInterrupt):
+                _halt(backend, hurry, job.shown)
             backend.stop()
         if not isinstance(ending, KeyboardInterrupt):  # what befell the nodes beyond the end does not count
             ending = _attempt(following.catch_up) or ending
@@ -139,6 +144,12 @@ def _supervised(job: Job, backend: Backend, history: History, following: _Follow
         history.cut = follower.cut
         job.directory.note_launch(cut=follower.cut)
     return None if isinstance(ending, Enough) else ending
+
+
+def _halt(backend: Backend, hurry: signals.Hurry, shown: Display) -> None:
+    shown.advise("stopping at the next round that all nodes can save. Ctrl-C again stops at once.")
+    with contextlib.suppress(ZomaError):  # `stop` meets the same fault, and reports it
+        within(HALT_SECONDS, lambda: hurry.is_asked or backend.halt())
 
 
 def _attempt(work: Callable[[], None]) -> Ending | Enough:

@@ -25,6 +25,7 @@ from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_code import load_function
 from zoma_node.problems.user_files import check_names
 from zoma_node.runtime import assembly
+from zoma_node.runtime.logs import Warnings, logging_to
 from zoma_node.runtime.passes import time_pass
 from zoma_node.runtime.recording import disk_needed
 from zoma_node.runtime.regrouping import tree_of
@@ -66,13 +67,14 @@ def preflight(
     builder = builder_for(experiment.problem, topology.names)
     info, seed = pooled_info(builder), 0 if settings.seed == "random" else settings.seed
     check_alike(info.layouts)
-    labels, warnings = builder.labels(info), builder.warnings(info)
+    labels, warnings = builder.labels(info), list(builder.warnings(info))
     shapes, sizes, places, nodes = [], [], dict[str, int](), list(nodes)
     if not nodes:
         return Checked(builder, [], False, labels, warnings)
     for node in nodes:
         device = assembly.device_of(experiment, node)._replace(is_spared=not thorough) if here else CPU
-        problem = assembly.make_problem(experiment, builder, node, seed, info, device)
+        with logging_to(Warnings(warnings)):
+            problem = assembly.make_problem(experiment, builder, node, seed, info, device)
         with contextlib.closing(problem):
             shapes.append((problem.dim_x, problem.dim_y))
             sizes.append(problem.size or 0)
@@ -82,6 +84,7 @@ def preflight(
             )
             if node == nodes[-1]:
                 used = assembly.make_parameters(experiment, max(sizes), shapes)
+                assembly.check_exchanges(experiment, problem, used)
                 smoothing = assembly.make_smoothing(experiment, problem, used)
                 warnings += time_pass(problem, used, smoothing, start) if thorough else []
     need = _disk_needed(experiment, problem, used, start)

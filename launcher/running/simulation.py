@@ -4,7 +4,6 @@ import contextlib
 import secrets
 import time
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -22,7 +21,7 @@ from launcher.running.fleet import Fleet
 from launcher.running.following import Callback, Enough, Follower, check_target
 from launcher.running.stacking import NodeFault
 from launcher.running.standing import offered
-from zoma_node import log, signals
+from zoma_node import clock, log, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
@@ -30,9 +29,9 @@ from zoma_node.method.pieces import LARGE
 from zoma_node.method.readings import folded
 from zoma_node.method.state import ENDINGS, State
 from zoma_node.problems.builder import labels_line
-from zoma_node.runtime.epoch import after_each_round
+from zoma_node.runtime.bookkeeping import keep_journal
 from zoma_node.runtime.logs import Warnings, logging_to
-from zoma_node.runtime.recording import finite, progress_of
+from zoma_node.runtime.recording import check_some_value, finite, progress_of
 from zoma_node.store.space import Need, check_space
 
 _INTERIM_SECONDS = 0.5
@@ -44,7 +43,7 @@ def simulate(
     """Returns the summary of a completed run. Any other raises, once its results so far are written."""
     if experiment.settings.seed == "random":
         experiment = experiment.changed(seed=secrets.randbits(53))
-    with contextlib.ExitStack() as cleanup, np.errstate(all="ignore"):
+    with contextlib.ExitStack() as cleanup, clock.noticing_pauses(), np.errstate(all="ignore"):
         simulation = _Simulation(experiment, directory, shown, callback, cleanup)
         cleanup.enter_context(directory.claimed())
         directory.refuse_results()
@@ -82,6 +81,8 @@ class _Simulation:
         self._interim_due, self._expected = 0.0, experiment.settings.most_rounds
         self._rows, self._warnings, self._done, self._seconds = list[Row](), list[str](), 0, 0.0
         self._models: HostArray | None = None
+        self._rounds_began: float | None = None
+        self._is_out_of_time = False
         self._before, self._spent = Counter[str](), Counter[str]()  # by earlier stages, and by all so far
         cleanup.enter_context(logging_to(Warnings(self._warnings, shown.warn)))
         fleet = self._fleet = Fleet(
@@ -104,16 +105,16 @@ class _Simulation:
         builder.forget_data()
 
     def run(self) -> None:
-        fleet, rounds, after = self._fleet, self.schedule.rounds, after_each_round(self)
+        fleet, rounds = self._fleet, self.schedule.rounds
         self._since, states = time.monotonic(), list[State]()  # nothing else may hold a large state
         try:
             states.append(fleet.started())
             self.record(0, states[0])
+            self._rounds_began = clock.now()
             for following in (*self._experiment.stages[1:], None):
                 since, end = fleet.stage.round, min(rounds, following.round if following else rounds)
-                shifted = partial(_shifted, after, since) if since else after
-                states.append(fleet.method.run(states.pop(), range(end - since), lambda *_: [], shifted))
-                if not following or following.round != self._done:
+                states.append(fleet.method.run(states.pop(), range(end - since), lambda *_: [], self._after))
+                if not following or following.round != self._done or self._is_out_of_time:
                     return
                 if self._rows[-1].round != self._done:
                     self.record(self._done, states[0])
@@ -126,14 +127,41 @@ class _Simulation:
             name, error = self._experiment.topology.names[fleet.members[fault.args[0]]], fault.args[1]
             raise type(error)(f"node {name}: round {self._done}: {error}") from None
 
+    def _after(self, done_in_stage: int, state: State) -> bool:
+        done, max_seconds = self._fleet.stage.round + done_in_stage, self._experiment.settings.max_seconds
+        if (
+            max_seconds
+            and self._seconds_in_rounds() >= max_seconds
+            and not self.schedule.is_last(done, state)
+        ):
+            state = self._fleet.method.steering.out_of_time(state, done_in_stage)
+            self._is_out_of_time = True
+        keep_journal(self, done, state)
+        return self._is_out_of_time
+
+    def _seconds_in_rounds(self) -> float:
+        return 0.0 if self._rounds_began is None else clock.now() - self._rounds_began
+
+    def _check_some_value(self, done: int, state: State) -> None:
+        estimators = self._fleet.method.steering.crew.estimators
+        for place, (estimator, estimate) in enumerate(zip(estimators, state.estimate.each, strict=True)):
+            try:
+                check_some_value(estimator, estimate, done)
+            except ZomaError as error:
+                raise NodeFault(place, error) from None
+
     def count(self, done: int) -> None:
         self._done = done
 
     def record(self, done: int, state: State) -> None:
         fleet, method, rounds = self._fleet, self._fleet.method, self.schedule.rounds
         self._seconds += (time.monotonic() - self._since) * (done > 0)
+        if self.schedule.is_last(done, state):
+            self._check_some_value(done, state)
         method.guard.check(models := method.arrays.get(method.steering.model(state)))
-        progress = progress_of(method, state, done, fleet.links, rounds, fleet.stage.round)
+        progress = progress_of(
+            method, state, done, fleet.links, rounds, fleet.stage.round, self._seconds_in_rounds()
+        )
         # A node that leaves at the very end is no part of the result.
         last = [own for own in self._experiment.stages if done == own.round == progress.expected]
         left = {node for own in last for node in (*own.absent, *own.anew)}
@@ -149,7 +177,7 @@ class _Simulation:
         metrics = finite(fleet.metrics(self._nodes)(*mean)) | measure(None, recorded, 0)
         if not done:
             self._origin = mean_model(recorded)
-        self._spent, self._expected = self._before + spent_in([progress]), progress.expected
+        self._spent, self._expected = self._before + spent_in([progress]), progress.expected or None
         drift, absent = drift_of(recorded, self._origin), len(self._experiment.topology) - len(self._nodes)
         self._rows.append(row_of([progress], self._spent, metrics, self._seconds, drift, absent=absent))
         if done:
@@ -208,7 +236,3 @@ class _Simulation:
         summary = outline(experiment, self._rows, time.monotonic() - self._began, ending, **more)
         appraise(summary, experiment, self._rows, self._follower.cut, fleet.dims)
         return summary
-
-
-def _shifted(after: Callable[[int, State], None], since: int, done: int, state: State) -> None:
-    after(since + done, state)

@@ -1,7 +1,6 @@
 """Watching the nodes until they are done, and restarting those that die. No model traffic passes here."""
 
 import math
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent import futures
@@ -11,7 +10,7 @@ from launcher.backends.base import Backend, Exit, Job, OutOfReach
 from launcher.backends.keeper import after_exit
 from launcher.results.history import History
 from launcher.wording import first_few
-from zoma_node import signals
+from zoma_node import clock, signals
 from zoma_node.config.settings import Settings
 from zoma_node.errors import InputError, RunError, ZomaError
 from zoma_node.runtime.status import status_seconds
@@ -22,8 +21,8 @@ _FOLLOWING_SECONDS = 0.05
 
 
 class Supervisor:
-    def __init__(self, job: Job, backend: Backend) -> None:
-        self._job, self._backend = job, backend
+    def __init__(self, job: Job, backend: Backend, hurry: signals.Hurry) -> None:
+        self._job, self._backend, self._hurry = job, backend, hurry
         self._settings = job.experiment.settings
         self._folders = {name: job.directory.node(name) for name in job.experiment.topology.names}
         self._stale = self._statuses()
@@ -45,12 +44,12 @@ class Supervisor:
             while not futures.wait([watching], pause).done:
                 if follow and (self._under_way or not self._job.resume):
                     follow()
-                began = time.monotonic()
+                began = clock.now()
                 self._metrics = history.latest() or self._metrics
-                pause = min(15, max(least, 10 * (time.monotonic() - began)))  # leave the cores to the nodes
+                pause = min(15, max(least, 10 * (clock.now() - began)))  # leave the cores to the nodes
         finally:
             self._dismissed = True
-            with signals.undisturbed():
+            with self._hurry.listening():
                 watcher.shutdown()
         watching.result()
 
@@ -67,7 +66,7 @@ class Supervisor:
                     running.discard(name)
             if self._has_finished and self._settings.min_nodes:  # a lost node's end may never be heard of
                 grace = 2 * (self._settings.timeouts.peer + _PARTING_SECONDS)
-                deadline = min(deadline, time.monotonic() + grace)
+                deadline = min(deadline, clock.now() + grace)
             if not running:
                 return
             statuses = {
@@ -83,12 +82,12 @@ class Supervisor:
             # A node that missed its neighbour's goodbye would wait out its deadline for nothing.
             # One that has ended is in the user's own clean-up, which gets longer.
             if all(name in statuses and statuses[name].state == "completed" for name in waited_for):
-                all_completed_at = all_completed_at or time.monotonic()
+                all_completed_at = all_completed_at or clock.now()
                 ended = all(statuses[name].ended for name in waited_for)
                 patience = max(_PARTING_SECONDS, self._settings.timeouts.peer * ended)
-                if time.monotonic() - all_completed_at > patience:
+                if clock.now() - all_completed_at > patience:
                     return
-            elif time.monotonic() > deadline:
+            elif clock.now() > deadline:
                 unheard = first_few(sorted(waited_for), 5)
                 raise OutOfReach(
                     f"the run has finished, but the last records of node {unheard} have not come."

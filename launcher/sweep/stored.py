@@ -21,6 +21,7 @@ _STEERING = (
     "optimism",
     "estimator.smoothing",
     "max_calls",
+    "max_seconds",
     "tolerance",
     "problem.on_failure",
     "target",

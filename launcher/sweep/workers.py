@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import multiprocessing
+import os
 import signal
 import threading
 import time
@@ -23,6 +24,7 @@ from zoma_node.errors import Interrupted, ZomaError, shortages_explained
 
 _QUIET_SECONDS = 10.0
 _STOP_SECONDS = 60.0
+_HURRIED_SECONDS = 2.0
 _AFRESH = multiprocessing.get_context("spawn")
 
 
@@ -68,15 +70,27 @@ class Worker:
     @staticmethod
     def stop(workers: Collection["Worker"]) -> None:
         """Each gets time to stop its nodes and write its results so far, unless Ctrl-C comes again."""
-        deadline, running = time.monotonic() + _STOP_SECONDS, set(workers)
+        running = set(workers)
         try:
             for worker in workers:
                 worker._process.terminate()
-            while running and time.monotonic() < deadline:
-                running.difference_update(Worker.ended(running))
+            Worker._await(running, _STOP_SECONDS)
+        except KeyboardInterrupt:
+            for worker in running:
+                if worker._process.pid and worker._process.is_alive():
+                    os.kill(worker._process.pid, signal.SIGINT)  # or its nodes would take their time
+            Worker._await(running, _HURRIED_SECONDS)
+            raise
         finally:
             for worker in running:
                 worker._process.kill()
+
+    @staticmethod
+    def _await(running: set["Worker"], seconds: float) -> None:
+        """Takes each out of `running` as it ends."""
+        deadline = time.monotonic() + seconds
+        while running and time.monotonic() < deadline:
+            running.difference_update(Worker.ended(running))
 
 
 def _work(

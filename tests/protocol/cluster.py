@@ -3,6 +3,7 @@
 import functools
 import heapq
 import itertools
+import math
 import random
 from collections import Counter, defaultdict
 from pathlib import Path
@@ -15,6 +16,7 @@ import numpy as np
 from zoma_node.errors import InputError
 from zoma_node.files.document import Source
 from zoma_node.method.arrays import Arrays
+from zoma_node.method.cadence import Cadence
 from zoma_node.method.codec import Quantizer
 from zoma_node.method.crew import Crew
 from zoma_node.method.divergence import DivergenceGuard
@@ -23,13 +25,14 @@ from zoma_node.method.gear import Blocks
 from zoma_node.method.mixer import CompressingMixer, Mixer
 from zoma_node.method.pooling import NodePool, Pool, Tree
 from zoma_node.method.round import Method
-from zoma_node.method.steering import Steering
+from zoma_node.method.steering import Limits, Steering
 from zoma_node.method.strategies import STRATEGIES
 from zoma_node.net import messages
 from zoma_node.net.membership import Membership
 from zoma_node.net.messages import PACKET_MARK, Answers
 from zoma_node.net.protocol import CLOSING, Deadlines, Protocol
-from zoma_node.runtime.epoch import Schedule, run_epoch
+from zoma_node.runtime.bookkeeping import Halted, Schedule
+from zoma_node.runtime.epoch import run_epoch
 from zoma_node.topology import load_topology
 
 DEADLINES = Deadlines(start=60, peer=30, round=1000)
@@ -120,12 +123,23 @@ class Host:
         self.checkpoints, self.saved = Disk(self._maybe_crash), False
         self.settings = {"rounds": str(cluster.schedule.rounds)}
         self.protocol = self.steps = self.result = None
+        self.paused_until = self.hangs_until = self.paused_seconds = 0.0
+        self.done, self.halts = 0, []
         self.stage, self.seeds, self.resumed_from, self.left, self.fragile = "down", set(), [], False, False
+
+    @property
+    def now(self):
+        """As on a real node's clock, which leaves out its pauses."""
+        return self.cluster.now - self.paused_seconds
+
+    @property
+    def is_paused(self):
+        return self.cluster.now < self.paused_until
 
     def boot(self):
         names, diameter = self.topology.names, self.topology.diameter
         place = (self.index, names, [peer for peer, _ in self.topology.neighbours(self.index)], diameter)
-        self.protocol = Protocol(*place, self.settings, DEADLINES, self.membership, self.cluster.now)
+        self.protocol = Protocol(*place, self.settings, DEADLINES, self.membership, self.now)
         self.introduction, self.steps, self.left = (
             Answers(seed=self.membership.folder_id),
             in_steps(self._process),
@@ -134,6 +148,7 @@ class Host:
 
     def crash(self):
         self.protocol, self.steps, self.stage = None, None, "down"
+        self.paused_until = self.hangs_until = 0.0
 
     # What an epoch asks of its host
 
@@ -151,9 +166,12 @@ class Host:
     def begin(self, first, state):
         self.resumed_from.append(first)
         self.count(first)
+        self._until(lambda: True)
+        self.protocol.barriers.begin(first, self.cluster.max_seconds - self.now, self.now)
         return state
 
     def count(self, done):
+        self.done = done
         self.stage = (
             "first round" if done == 0 else "last round" if done >= self.schedule.rounds - 1 else "running"
         )
@@ -163,7 +181,7 @@ class Host:
 
     def record_start(self, state):
         """In two pieces, so that shares follow each other as well as messages."""
-        pool = NodePool(self.cluster.tree, self.index, self._share, self._take_share, 8)
+        pool = NodePool(self.cluster.tree, self.index, self.share, self.take_share, 8)
         if self.cluster.pools:
             assert pool.total([[self.index + 1, 1]]).tolist() == [
                 pool.nodes * (pool.nodes + 1) / 2,
@@ -180,19 +198,40 @@ class Host:
         while not protocol.ended:
             self.epoch, self.stage = protocol.epoch, "recovery" if protocol.epoch > 1 else "joining"
             try:
-                self._run_epoch()
+                if self._has_halted():
+                    self.stage, self.left = "stopped", True
+                    return
             except Abandoned:
                 continue
             except InputError as error:
-                protocol.fail(str(error), self.cluster.now, bad_input=True)
+                protocol.fail(str(error), self.now, bad_input=True)
         self.stage = "parting"
         pause()
-        while not protocol.may_leave(self.cluster.now):
+        while not protocol.may_leave(self.now):
             pause()
         self.left = True
 
     def _run_epoch(self):
-        run_epoch(self, self.epoch, self._agree, self._exchange)
+        run_epoch(self, self.epoch, self)
+
+    def _has_halted(self):
+        try:
+            self._run_epoch()
+            return False
+        except Halted:
+            self.halts.append(self.done)
+        self.stage = "halting"
+        self._until(lambda: True)
+        self.protocol.halt(self.now)
+        return self._until(lambda: self.protocol.may_stop(self.now) or None)
+
+    def pass_round(self, done, is_last):
+        self._until(lambda: is_last or self.protocol.may_pass(done, self.now) or None)
+        barrier = self.protocol.barriers.pass_round(done, self.now)
+        return None if is_last else barrier
+
+    def note_checkpoint(self):
+        self.protocol.barriers.note_checkpoint(self.now)
 
     def _until(self, answer):
         while True:
@@ -202,31 +241,33 @@ class Host:
                 return result
             pause()
 
-    def _agree(self, poll, answers):
+    def agree(self, poll, answers):
         if poll == CLOSING:
             self.stage = "closing"
             pause()
         self._until(lambda: True)
-        self.protocol.offer(poll, answers, self.cluster.now)
+        self.protocol.offer(poll, answers, self.now)
         return self._until(lambda: self.protocol.agreed(poll))
 
-    def _exchange(self, round_, draw, payload):
+    def exchange(self, round_, draw, payload):
         protocol = self.protocol
         pause()  # computing
+        while self.cluster.now < self.hangs_until and protocol.live_epoch == self.epoch:
+            pause()
         self._until(lambda: True)
-        protocol.send(round_, draw, payload, self.cluster.now)
+        protocol.send(round_, draw, payload, self.now)
         arrived = []
         for peer, neighbour in protocol.partners.items():
             self._until(lambda its=neighbour: its.received >= protocol.sent or None)
-            arrived.append(protocol.take(peer, self.cluster.now))
+            arrived.append(protocol.take(peer, self.now))
         pause()  # a crash may come before the checkpoint
         return self._until(lambda: arrived)
 
-    def _share(self, peer, payload):
+    def share(self, peer, payload):
         self._until(lambda: True)
-        self.protocol.share(peer, payload, self.cluster.now)
+        self.protocol.share(peer, payload, self.now)
 
-    def _take_share(self, peer):
+    def take_share(self, peer):
         return self._until(lambda: self.protocol.take_share(peer))
 
     def _maybe_crash(self):
@@ -247,10 +288,10 @@ class Cluster:
     def __init__(self, graph, seed=0, rounds=6, checkpoint_every=2, piece_bytes=32, strategy="ed", bits=None):
         self.topology = _topology(len(graph), tuple(nx.edges(graph)))
         self.tree = Tree.spanning([sorted(graph[node]) for node in range(len(graph))])
-        self.schedule = Schedule(rounds, rounds, checkpoint_every, self.topology.diameter)
+        self.schedule = Schedule(rounds, Cadence(rounds), checkpoint_every, self.topology.diameter)
         self.piece_bytes, self.bits = piece_bytes, bits
         self.strategy = STRATEGIES[strategy](np.full(SIZE, -0.1), lambda z: z)
-        self.random, self.now = random.Random(seed), 0.0
+        self.random, self.now, self.max_seconds = random.Random(seed), 0.0, math.inf
         self.loss = self.duplication = self.delay = 0.0
         self.cut = lambda sender, receiver, frame: False
         self.draw = lambda node, round_: round_ % 2 == 1
@@ -264,7 +305,8 @@ class Cluster:
         if self.bits:
             codec = Quantizer(self.bits, SIZE, "float64", self.strategy.phases, Draws(0, node))
             mixer = CompressingMixer(weights, "float64", codec)
-        steering = Steering(Blocks(SIZE, 0, Arrays()), Crew([], Pool(self.tree)), (0.1, 0.1))
+        crew, limits = Crew([], Pool(self.tree)), Limits(max_seconds=self.max_seconds)
+        steering = Steering(Blocks(SIZE, 0, Arrays()), crew, (0.1, 0.1), limits=limits)
         guard = DivergenceGuard(1, "float64")
         return Method(Oracle(self, node, answer), self.strategy, mixer, guard, Arrays(), steering)
 
@@ -272,13 +314,17 @@ class Cluster:
         self.now += self.tick
         while self.flying and self.flying[0][0] <= self.now:
             _, _, sender, receiver, frame = heapq.heappop(self.flying)
-            if protocol := self.hosts[receiver].protocol:
-                if frame[0] == PACKET_MARK:
-                    protocol.receive_packet(sender, frame, self.now)
-                else:
-                    protocol.receive_status(messages.unpack_status(frame), self.now)
+            host = self.hosts[receiver]
+            if host.is_paused:  # its kernel keeps the frame
+                heapq.heappush(self.flying, (host.paused_until, next(self._order), sender, receiver, frame))
+            elif host.protocol and frame[0] == PACKET_MARK:
+                host.protocol.receive_packet(sender, frame, host.now)
+            elif host.protocol:
+                host.protocol.receive_status(messages.unpack_status(frame), host.now)
         for host in self.hosts:
-            if host.protocol and not host.left:
+            if host.is_paused:
+                host.paused_seconds += self.tick
+            elif host.protocol and not host.left:
                 try:
                     next(host.steps, None)
                 except Crash:
@@ -316,7 +362,7 @@ class Cluster:
 
             method, rounds = (
                 self.method(host.index, host.result.estimate.answers.item),
-                range(self.schedule.rounds),
+                range(host.done),
             )
             states[host] = method.run(method.init(host.start()), rounds, exchange, lambda *_: None)
 
@@ -329,7 +375,7 @@ class Cluster:
 
     def _transmit(self, host):
         protocol = host.protocol
-        protocol.tick(self.now)
+        protocol.tick(host.now)
         host.membership = protocol.membership
         outbox, protocol.outbox = protocol.outbox, []
         for peer, frame in outbox:

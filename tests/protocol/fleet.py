@@ -23,12 +23,12 @@ def answer(node, stage, round_):
 
 
 class Member(Host):
-    joined, stages, done = None, (), 0
+    joined, stages = None, ()
 
     def boot(self):
         cluster = self.cluster
         self.protocol = Elastic(
-            self.index, self.topology, cluster.least, self.settings, DEADLINES, self.membership, cluster.now
+            self.index, self.topology, cluster.least, self.settings, DEADLINES, self.membership, self.now
         )
         self.steps, self.left, self.piece_bytes = in_steps(self._process), False, cluster.piece_bytes
 
@@ -51,8 +51,8 @@ class Member(Host):
         self.stages, stage = past.stages, past.stages[-1]
         members, among = stage.members(len(self.topology)), stage.among(self.topology)
         share, take = (
-            lambda peer, piece: self._share(members[peer], piece),
-            lambda k: self._take_share(members[k]),
+            lambda peer, piece: self.share(members[peer], piece),
+            lambda k: self.take_share(members[k]),
         )
         pool = NodePool(tree_of(among), members.index(self.index), share, take, 8)
         assert pool.total([[self.index, 1]]).tolist() == [sum(members), len(members)]
@@ -62,10 +62,6 @@ class Member(Host):
     def join(self, epoch):
         self.joined = epoch if self.joined is None else self.joined
 
-    def count(self, done):
-        super().count(done)
-        self.done = done
-
     def record_start(self, state):
         pass
 
@@ -74,8 +70,6 @@ class Member(Host):
 
     def secure(self):
         self.protocol.secure(self.epoch)
-
-    agree, exchange, share, take_share = Host._agree, Host._exchange, Host._share, Host._take_share
 
     def _run_epoch(self):
         run_elastic_epoch(self, self.epoch, self)

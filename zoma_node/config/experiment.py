@@ -17,6 +17,7 @@ from zoma_node.errors import InputError, suggestion
 from zoma_node.files.document import Source, dump_yaml, plain_key, read_document
 from zoma_node.files.schema import validate
 from zoma_node.files.storage import check_format, write_text
+from zoma_node.method.cadence import Cadence
 from zoma_node.net.presence import Stage
 from zoma_node.problems.settings import KINDS, ProblemSettings
 from zoma_node.topology import Topology, load_topology
@@ -28,6 +29,15 @@ _LOCAL |= {"target", "keep_models", "presence"}  # the launcher's affairs
 _LOCAL_TO_PROBLEM = {"data", "test_data", "metrics", "include", "directory", "timeout", "memory_budget_mb"}
 _HEADING = "# The experiment as ZOMA resolved it.\n"
 _SNAPSHOT_BYTES = 256 << 20
+_FEWEST_RECORDS, _MOST_RECORDS = 25, 100
+# Writing one of these out is the same as leaving it unset.
+_UNSET_MEANS = {
+    "local_steps": "1",
+    "estimator.start": "coordinate",
+    "problem.dim_y": "0",
+    "problem.on_failure": "stop",
+    "problem.standardize": "false",
+}
 
 
 @dataclass(frozen=True)
@@ -43,9 +53,14 @@ class Experiment:
     def warnings(self) -> list[str]:
         return [*self.guesses, *self.topology.warnings]
 
-    def record_every(self, dimension: int, rounds: int) -> int:
-        """By default about 100 records, and down to 25 as the model grows."""
-        return self.settings.record_every or -(-rounds // min(100, max(25, models_in_budget(dimension))))
+    def records(self, dimension: int, rounds: int) -> Cadence:
+        """By default about 100 records in so many rounds, and down to 25 as the model grows."""
+        if self.settings.record_every:
+            return Cadence(self.settings.record_every)
+        count = min(_MOST_RECORDS, max(_FEWEST_RECORDS, models_in_budget(dimension)))
+        # Time may run out at any round. The last half of the run then has about a quarter of that count.
+        per_doubling = 1 << ((count // 4).bit_length() - 1) if self.settings.max_seconds else 0
+        return Cadence(-(-rounds // count), per_doubling)
 
     def device_of(self, node: int) -> str:
         own = self.topology.nodes[node].device
@@ -89,8 +104,18 @@ class Experiment:
 
     def save_if_unclaimed(self, path: Path) -> None:
         """For hand-started nodes, which have no launcher to save it. A user's own file is left alone."""
-        if not path.exists() or (is_saved_by_zoma(path) and self.settings.run_id is None):
+        if not path.exists() or (is_saved_by_zoma(path) and self._supersedes(path)):
             self.save(path)
+
+    def _supersedes(self, saved: Path) -> bool:
+        """A launcher's run has a `run_id`, and its file has keys that the nodes' lack. So that one stays
+        for as long as it tells truly what is computed."""
+        try:
+            return (
+                not self.settings.run_id or load_experiment(saved).shared_settings() != self.shared_settings()
+            )
+        except InputError:
+            return False
 
     def shared_settings(self) -> dict[str, str]:
         """All that must be equal on every node, by the key that the user wrote."""
@@ -99,7 +124,7 @@ class Experiment:
         problem = anywhere.model_dump(exclude_none=True, exclude=_LOCAL_TO_PROBLEM)
         for key in {"objective", "factory"} & problem.keys():
             problem[key] = Path(problem[key]).name
-        return _flat(
+        written_out = _flat(
             self.settings.model_dump(exclude_none=True, exclude=_LOCAL)
             | {
                 "problem": problem,
@@ -113,6 +138,12 @@ class Experiment:
                 },
             }
         )
+        return without_defaults(written_out)
+
+
+def without_defaults(settings: Mapping[str, str]) -> dict[str, str]:
+    """Earlier releases stored a default that was written out."""
+    return {key: text for key, text in settings.items() if _UNSET_MEANS.get(key) != text}
 
 
 def is_saved_by_zoma(path: Path) -> bool:

@@ -14,7 +14,7 @@ from zoma_node.method.presets import RANDOM, Directions, Method, Sides, Start
 from zoma_node.problems.settings import FilePath
 
 FORMAT = 1
-STEP, SMOOTHING, ROUNDS = 0.01, 0.001, 1000  # the defaults, unless `auto` or `max_calls` take their place
+STEP, SMOOTHING, ROUNDS = 0.01, 0.001, 1000  # the defaults, unless `auto` or another limit replaces them
 
 
 def device_name(text: str) -> str:
@@ -100,6 +100,7 @@ class Settings(Section):
     optimism: Annotated[Number, Field(ge=0, le=10)] | None = None
     rounds: Annotated[Count, Field(le=limits.ROUNDS)] = ROUNDS
     max_calls: Count | None = None
+    max_seconds: Positive | None = None
     tolerance: Positive | None = None
     target: Annotated[str, BeforeValidator(level_text)] | None = None
     start_from: FilePath | None = None
@@ -127,13 +128,17 @@ class Settings(Section):
 
     @property
     def most_rounds(self) -> int | None:
-        """None if only `max_calls` bounds them."""
-        return None if self.max_calls and self.rounds == limits.ROUNDS else self.rounds
+        """None if only `max_calls` or `max_seconds` bounds them."""
+        return None if self._has_budget and self.rounds == limits.ROUNDS else self.rounds
+
+    @property
+    def _has_budget(self) -> bool:
+        return bool(self.max_calls or self.max_seconds)
 
     def completed(self) -> "Settings":
         """With the defaults that depend on other keys."""
         given, more = self.model_fields_set, dict[str, Any]()
-        if self.max_calls and "rounds" not in given:
+        if self._has_budget and "rounds" not in given:
             more["rounds"] = limits.ROUNDS
         if self.auto and "step_y" not in given:
             more["step_y"] = "auto"

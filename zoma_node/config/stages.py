@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from zoma_node import limits
 from zoma_node.errors import InputError
 from zoma_node.files.document import Source
 from zoma_node.files.schema import Integer, Section
@@ -23,9 +24,19 @@ class StageSettings(Section):
     anew: Names = ()
 
 
+def most_stages(topology: Topology) -> int:
+    return min(limits.STAGES, limits.STAGE_PARTS // (len(topology) + len(topology.edges)))
+
+
 def read_stages(
     entries: Sequence[StageSettings], topology: Topology, least: int, source: Source
 ) -> tuple[Stage, ...]:
+    if len(entries) > most_stages(topology):
+        raise source.error(
+            ["presence"],
+            f"has {len(entries):,} stages, and the limit for a topology of this size is "
+            f"{most_stages(topology):,}. List fewer changes.",
+        )
     stages = [] if entries and not entries[0].round else [Stage()]
     for at, entry in enumerate(entries):
         try:

@@ -3,40 +3,26 @@
 import contextlib
 import io
 import math
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 import numpy as np
-from numpy.lib import format as npy
 
 from zoma_node import limits
 from zoma_node.data.sheet import Sheet
 from zoma_node.data.streams import check_size, damaged, read_up_to
 from zoma_node.data.table import Array, Table
 from zoma_node.errors import InputError
+from zoma_node.files.arrays import NUMPY_COMPRESSIONS, Header, read_header
 
-NPY_MAGIC = b"\x93NUMPY"
 NPZ_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 
 _FEATURES = ("x", "features")
 _LABELS = ("y", "labels")
-_HEADER_BYTES = 10_000
 _REMEDY = "Save it with numpy.savez(path, x=features, y=labels)."
 _PIECE_VALUES = 1 << 16
-
-
-class _Header(NamedTuple):
-    shape: tuple[int, ...]
-    by_column: bool
-    dtype: np.dtype[np.generic]
-
-    @property
-    def step(self) -> int:
-        """The rows that are read at once."""
-        return max(1, _PIECE_VALUES // math.prod(self.shape[1:]))
 
 
 def read_npy(path: Path, stream: IO[bytes]) -> Iterator[Sheet]:
@@ -53,7 +39,7 @@ def read_npz(path: Path, stream: IO[bytes]) -> Iterator[Sheet | Table]:
             places = [f"{path}, array {_name(member)!r}" for member in members]
             streams = [stack.enter_context(_open(path, archive, member)) for member in members]
             headers = [_header(path, each) for each in streams]
-            rows, step = headers[0].shape[0], headers[0].step
+            rows, step = headers[0].shape[0], _rows_at_once(headers[0])
             features = _matrices(places[0], _pieces(path, streams[0], headers[0]))
             if len(members) == 1:
                 yield from map(Sheet, features)
@@ -93,16 +79,19 @@ def _members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
 
 
 def _open(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
-    # zipfile expands the other methods in one piece, whatever size the member declares.
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+    if member.compress_type not in NUMPY_COMPRESSIONS:
         raise InputError(f"{path}: compressed in a way that NumPy does not use. {_REMEDY}")
     return archive.open(member)
 
 
-def _pieces(path: Path, stream: IO[bytes], header: _Header, step: int = 0) -> Iterator[Array]:
+def _rows_at_once(header: Header) -> int:
+    return max(1, _PIECE_VALUES // math.prod(header.shape[1:]))
+
+
+def _pieces(path: Path, stream: IO[bytes], header: Header, step: int = 0) -> Iterator[Array]:
     """The array as matrices of `step` rows: a vector is one column, and further axes are flattened."""
     shape, by_column, dtype = header
-    rows, step, size = shape[0], step or header.step, math.prod(shape) * dtype.itemsize
+    rows, step, size = shape[0], step or _rows_at_once(header), math.prod(shape) * dtype.itemsize
 
     def read(count: int, last: bool) -> Array:
         content = read_up_to(stream, (wanted := size // rows * count) + last)
@@ -118,20 +107,11 @@ def _pieces(path: Path, stream: IO[bytes], header: _Header, step: int = 0) -> It
         yield piece.reshape(count, -1)
 
 
-def _header(path: Path, stream: IO[bytes]) -> _Header:
-    magic = stream.read(len(NPY_MAGIC) + 2)
-    old = magic.endswith(b"\x01\x00")
-    length = stream.read(2 if old else 4)
-    header = io.BytesIO(length + stream.read(min(int.from_bytes(length, "little"), _HEADER_BYTES)))
+def _header(path: Path, stream: IO[bytes]) -> Header:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(header)
-    except Exception:  # NumPy lets through whatever Python's own parser raises
+        shape, fortran, dtype = read_header(stream)
+    except ValueError:
         raise damaged(path, "an array's header cannot be read") from None
-    if not magic.startswith(NPY_MAGIC) or len(shape) > 32:
-        raise damaged(path, "an array's header cannot be read")
-    shape = tuple(map(int, shape))
     if dtype.kind not in "biufSU":
         found = "pickled Python objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
         raise InputError(f"{path}: holds {found}. Convert the array with astype(float) and save it again.")
@@ -140,7 +120,7 @@ def _header(path: Path, stream: IO[bytes]) -> _Header:
         raise InputError(f"{path}: holds an empty array. Is it the right file?")
     if size > limits.DATA_BYTES or min(shape, default=1) < 0:
         raise damaged(path, f"its header claims the shape {shape}; the limit is {limits.DATA_BYTES:,} bytes")
-    return _Header(shape or (1,), fortran, dtype)
+    return Header(shape or (1,), fortran, dtype)
 
 
 def _matrices(place: str, pieces: Iterable[Array]) -> Iterator[Array]:

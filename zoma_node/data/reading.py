@@ -6,13 +6,14 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
-from zoma_node.data.arrays import NPY_MAGIC, NPZ_MAGIC, read_npy, read_npz
+from zoma_node.data.arrays import NPZ_MAGIC, read_npy, read_npz
 from zoma_node.data.delimited import read_delimited
 from zoma_node.data.images import image_files
 from zoma_node.data.libsvm import Lines, looks_like_libsvm
 from zoma_node.data.sheet import Sheet
 from zoma_node.data.streams import BLOCK, damaged, open_content, open_file, text_blocks
 from zoma_node.data.table import Table
+from zoma_node.files.arrays import NPY_MAGIC
 
 _LIBSVM_SUFFIXES = (".svm", ".libsvm", ".svmlight")
 _CSV_SUFFIXES = (".csv", ".tsv")

@@ -25,7 +25,7 @@ def check_size(path: Path, size: int, packed: int) -> None:
     """Refuses `size` bytes of content that came from `packed` bytes of file, if that is beyond reason."""
     if size > limits.DATA_BYTES:
         raise InputError(f"{path}: holds more than the limit of {limits.DATA_BYTES:,} bytes. Split it.")
-    if size > max(limits.EXPANSION_ALLOWANCE, limits.EXPANSION * packed):
+    if limits.is_overexpanded(size, packed):
         raise InputError(
             f"{path}: expands to over {limits.EXPANSION} times its size, which is beyond the limit. "
             "If it really is data, store it without compression."

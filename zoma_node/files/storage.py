@@ -9,19 +9,19 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from zoma_node.errors import InputError, RunError, ZomaError, shortage
+from zoma_node.errors import HostError, InputError, ZomaError, shortage
 
 
-def unwritable(path: Path, error: OSError) -> RunError:
+def unwritable(path: Path, error: OSError) -> HostError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return RunError(f"cannot write {path}: the disk is full. Free some space; earlier files are intact.")
+        return HostError(f"cannot write {path}: the disk is full. Free some space; earlier files are intact.")
     if short := shortage(error):
-        return RunError(f"cannot write {path}: {short}")
-    return RunError(f"cannot write {path}: {error.strerror or error}. Check the folder and its rights.")
+        return HostError(f"cannot write {path}: {short}")
+    return HostError(f"cannot write {path}: {error.strerror or error}. Check the folder and its rights.")
 
 
 @contextlib.contextmanager
-def writing(path: Path, kind: type[ZomaError] = RunError) -> Iterator[None]:
+def writing(path: Path, kind: type[ZomaError] = HostError) -> Iterator[None]:
     try:
         yield
     except OSError as error:

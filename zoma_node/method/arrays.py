@@ -16,6 +16,7 @@ class Arrays:
 
     xp: Any = np
     device: Any = "cpu"
+    is_host = True
     piece = 1 << 17  # entries that are worked on at a time, so that they stay in the cache
 
     def __init__(self, dtype: str = "float64") -> None:

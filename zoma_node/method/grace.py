@@ -20,6 +20,7 @@ import numpy as np
 
 from zoma_node.method.directions import Compass
 from zoma_node.method.draws import Array, Draws, Stream, coin
+from zoma_node.method.finiteness import all_finite
 from zoma_node.method.oracle import SEEDS, Oracle
 from zoma_node.method.presets import RANDOM, Parameters
 
@@ -57,6 +58,7 @@ class Grace:
         self.starts_at_random = parameters.start == "directions"
         self._two_sided = parameters.differences == "two-sided"
         self._full_calls, self._small_calls = parameters.calls_a_sample(*self._sizes)
+        self.calls_a_round = parameters.calls_a_round(*self._sizes)
         self._level: Array = None
         self._batches: dict[int, Array] = {}
         self._is_exact = parameters.directions == "gradient"
@@ -148,11 +150,17 @@ class Grace:
 
     def attempt(self, measure: Callable[[], Measured], calls: int) -> Measured | None:
         """The rounds themselves will meet any fault that lasts, and say what it is."""
-        asked = self.oracle._values_asked
+        oracle, asked = self.oracle, self.oracle._values_asked
         try:
-            return measure()
+            measured = measure()
+            unchecked = oracle._take_unchecked()
+            if isinstance(measured, float):  # a single value, which has been waited for already
+                return measured if math.isfinite(measured) else None
+            is_sound = not unchecked or self._arrays.get(all_finite(unchecked, self._arrays))
+            return measured if is_sound else None
         except (Exception, SystemExit):
-            calls = self.oracle._values_asked - asked or calls
+            oracle._take_unchecked()
+            calls = oracle._values_asked - asked or calls
             return None
         finally:
             self.probing_calls += calls

@@ -2,7 +2,8 @@
 
 import math
 import reprlib
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,21 +11,22 @@ from zoma_node.errors import ObjectiveError
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Array, Stream
+from zoma_node.method.finiteness import Evaluation, Unchecked, all_finite, not_finite
 
 SEEDS = 1 << 32  # the range that every common random library accepts as a seed
+Returned = TypeVar("Returned")
+
+
+class Caller:
+    """Calls code of the user's that computes so many `values`. Subclasses guard the call."""
+
+    def call(self, values: int, function: Callable[..., Returned], *arguments: object) -> Returned:
+        return function(*arguments)
 
 
 class Differences(NamedTuple):
     values: Array
     level: Array  # the size of the values of Q, to judge rounding error by
-
-
-def not_finite(value: float, x: Array) -> ObjectiveError:
-    return ObjectiveError(
-        f"the objective returned {'NaN' if math.isnan(value) else value}, with entries of x up to "
-        f"{float(abs(x).max()):.3g}. Make it finite there (probes may lie just outside a constraint), "
-        "or if the run is diverging, set `step_x: auto` or lower step_x and step_y."
-    )
 
 
 class Oracle:
@@ -41,6 +43,8 @@ class Oracle:
     _last_pair: tuple[Array, ...] | None = None  # values whose differences were taken
     _last_samples: Array = None
     _values_asked = 0
+    _caller = Caller()
+    _unchecked: Unchecked | None = None
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
         """Q(x[i], y[i]; samples[i]) for every row i. The arguments must not be changed."""
@@ -57,10 +61,13 @@ class Oracle:
     def progress(self, fraction: float) -> None:
         """Told how far a long coordinate pass has come."""
 
+    def _call_through(self, caller: Caller) -> None:
+        self._caller = caller
+
     def evaluate(self, x: Array, y: Array, samples: Array) -> Array:
         """`values`, after a check of their type and shape."""
         self._last_samples, self._values_asked = samples, self._values_asked + len(x)
-        returned = self.values(x, y, samples)
+        returned = self._caller.call(len(x), self.values, x, y, samples)
         try:
             values = self.arrays.numbers(returned)
         except (TypeError, ValueError, RuntimeError):
@@ -78,13 +85,33 @@ class Oracle:
         return self.evaluate(point[:, : self.dim_x], point[:, self.dim_x :], sample)
 
     def checked(self, values: Array, x: Array) -> Array:
-        """On an accelerator a look at the values would stall it, so there NaN is caught in the message."""
-        if str(self.arrays.device) == "cpu" and not self.arrays.xp.isfinite(values).all():
-            at, value = next((at, v) for at, v in enumerate(values.tolist()) if not math.isfinite(v))
-            if self._last_samples is not None and len(self._last_samples) == len(values):
-                self._last_samples = self._last_samples[at : at + 1]
-            raise not_finite(value, x)
+        """Raises unless they are finite. A look would stall an accelerator, so there `_verify` does it."""
+        if not self.arrays.is_host:
+            self._unchecked = self._unchecked or []
+            self._unchecked.append(Evaluation(values * 1, self._last_samples))  # `values` may be reused
+        elif not self.arrays.xp.isfinite(values).all():
+            self._refuse(Evaluation(values, self._last_samples), x)
         return values
+
+    def _take_unchecked(self) -> Unchecked:
+        unchecked, self._unchecked = self._unchecked, None
+        return unchecked or []
+
+    def _verify(self, unchecked: Unchecked, x: Array) -> None:
+        """Raises unless all their values are finite. If they are, it has waited for the device once."""
+        if unchecked and not self.arrays.get(all_finite(unchecked, self.arrays)):
+            self._last_pair = None
+            for evaluation in unchecked:
+                self._refuse(evaluation, x)
+
+    def _refuse(self, evaluation: Evaluation, x: Array) -> None:
+        """Raises for the first value that is not finite, and notes its sample."""
+        values, samples = evaluation
+        for at, value in enumerate(values.tolist()):
+            if not math.isfinite(value):
+                has_one_each = samples is not None and len(samples) == len(values)
+                self._last_samples = samples[at : at + 1] if has_one_each else samples
+                raise not_finite(value, x)
 
     def rows_at_once(self) -> int:
         return max(1, self.memory_budget // ((self.dim_x + self.dim_y) * self.arrays.host_dtype.itemsize))

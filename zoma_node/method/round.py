@@ -54,9 +54,9 @@ class Method:
         return self.steering.begin(state, first, self.strategy)
 
     def run(
-        self, state: State, rounds: range, exchange: Exchange, after: Callable[[int, State], None]
+        self, state: State, rounds: range, exchange: Exchange, after: Callable[[int, State], bool | None]
     ) -> State:
-        """`after` is given the rounds done, and the state."""
+        """`after` is given the rounds done, and the state. If it returns True, they end there."""
         estimator, mixer, arrays, steering = self.estimator, self.mixer, self.arrays, self.steering
         gear, steered = steering.gear(state, self.strategy), not steering.is_idle
         estimate, position, mixing, course = state
@@ -79,7 +79,8 @@ class Method:
                 (_, position, _, course), gear = steering.update(
                     State(estimate, position, mixing, course), round_ + 1, gear
                 )
-            after(round_ + 1, State(estimate, position, mixing, course))
+            if after(round_ + 1, State(estimate, position, mixing, course)):
+                break
         return State(estimate, position, mixing, course)
 
     def stored(self, state: State) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from zoma_node.method.mixer import MixerState
 from zoma_node.method.strategies import StrategyState
 
-ENDINGS = (None, "max_calls", "tolerance")
+ENDINGS = (None, "max_calls", "tolerance", "max_seconds")
 
 
 class Course(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
+from zoma_node.method.cadence import Cadence
 from zoma_node.method.constraints import unconstrained
 from zoma_node.method.crew import Crew
 from zoma_node.method.draws import Array
@@ -15,6 +16,8 @@ from zoma_node.method.readings import folded, length, slope_of
 from zoma_node.method.sharing import Agreement
 from zoma_node.method.state import ENDINGS, Course, State
 from zoma_node.method.strategies import Strategy
+
+_EACH_ROUND = Cadence(1)
 
 
 class Tuner(Protocol):
@@ -41,7 +44,8 @@ class Tuner(Protocol):
 class Limits:
     max_calls: int | None = None
     tolerance: float | None = None
-    check_every: int = 1  # rounds, for the tolerance
+    max_seconds: float | None = None
+    checks: Cadence = _EACH_ROUND  # of the tolerance
     spent_before: int = 0  # calls of earlier stages
 
 
@@ -93,15 +97,20 @@ class Steering:
             if state.course.tuning.began == done:
                 state = state.noted(tuning_calls=state.course.tuning_calls + self.crew.probing_calls - before)
                 gear = self.gear(state, gear.strategy)
-        if limits.tolerance and done % limits.check_every == 0:
-            slope = self.crew.pool.total(self.readings(state, gear.strategy)[:, 1:]) / self.crew.pool.nodes
-            if length(slope) <= limits.tolerance and (any(state.course[:2]) or not self.tuner):
-                state = self._ended(state, "tolerance")
+        is_checked = limits.tolerance and limits.checks.is_due(done)
+        if is_checked and self._meets_tolerance(state, done, gear.strategy):
+            state = self._ended(state, "tolerance")
         if limits.max_calls and not state.course.ending:
             state = self._funded(state, done)
         if self.agreement and self.agreement.is_due(state, done):
             state = self.agreement.checked(state, done, self.crew)
         return self._metered(state), gear
+
+    def out_of_time(self, state: State, done: int) -> State:
+        """End the run by `max_seconds`. All nodes must do so after the same round."""
+        if self.agreement and not self.agreement.is_due(state, done):
+            state = self._metered(self.agreement.checked(state, done, self.crew))
+        return self._ended(state, "max_seconds")
 
     def model(self, state: State) -> Array:
         """What the run would give as its result now."""
@@ -121,6 +130,16 @@ class Steering:
             steps, blocked = blocks.rows(strategy.steps), blocks.rows(strategy.blocked(state.position, g))
             slopes = slopes + blocked / np.where(steps, steps, np.inf)
         return np.concatenate([values, [folded(slope) for slope in slopes]], axis=1)
+
+    def _meets_tolerance(self, state: State, done: int, strategy: Strategy) -> bool:
+        slopes = self.readings(state, strategy)[:, 1:]
+        # A node whose objective has always failed has a slope of zero, which says nothing.
+        slopes[[estimate.has_only_failed(done) for estimate in state.estimate.each]] = np.nan
+        slope = self.crew.pool.total(slopes) / self.crew.pool.nodes
+        is_moving = any(state.course[:2]) or not self.tuner
+        # Until their first exchange, the nodes' slopes also vanish when each is at an optimum of its own.
+        has_exchanged = done >= strategy.local_steps or self.crew.pool.nodes == 1
+        return length(slope) <= (self.limits.tolerance or 0) and is_moving and has_exchanged
 
     def _funded(self, state: State, done: int, again: bool = False) -> State:
         """End unless the next round is sure to fit. Nodes pool their true counts only near the limit."""

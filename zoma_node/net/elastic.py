@@ -14,12 +14,15 @@ The rules that take the place of a fixed graph:
 5.  Returns. A neighbour that answers on a dead link is let in with a new epoch, once the present one has
     made a checkpoint that all hold. One that keeps coming and going must wait, twice as long each time,
     and then for the next checkpoint.
+6.  Trouble. A node whose objective or host fails stops alone, and so does one that cannot join a run under
+    way. After a halt, the nodes that were not asked to stop wait until rule 2 begins a new epoch.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from zoma_node.net.barriers import Barriers
 from zoma_node.net.membership import Membership
 from zoma_node.net.messages import Answers, Fingerprint, Status
 from zoma_node.net.poll import Poll
@@ -78,12 +81,8 @@ class Elastic(Protocol):
     def agreed(self, poll: int) -> Answers | None:
         return super().agreed(poll) if self._is_enough else None
 
-    def fail(self, reason: str, now: float, *, bad_input: bool = False, alone: bool = False) -> None:
-        """A node that cannot join a run under way does not stop it."""
-        is_late = not self._running and any(
-            own.status and own.status.running for own in self.neighbours.values()
-        )
-        super().fail(reason, now, bad_input=bad_input, alone=alone or is_late)
+    def may_stop(self, now: float) -> bool:
+        return self.is_asked_to_stop and super().may_stop(now)
 
     def may_leave(self, now: float) -> bool:
         return super().may_leave(now) or bool(self.failure and self.failure.alone and self._has_said_so())
@@ -102,6 +101,11 @@ class Elastic(Protocol):
         self._offered = None
         self._is_enough: bool | None = None
         super()._enter(epoch)
+
+    def _fails_alone(self, is_local: bool) -> bool:
+        """Rule 6."""
+        is_under_way = any(peer.status and peer.status.running for peer in self.neighbours.values())
+        return is_local or (is_under_way and not self._running)
 
     def _more_status(self, peer: int) -> dict[str, Any]:
         others = (other for other in self._bonds if other != peer)
@@ -124,7 +128,7 @@ class Elastic(Protocol):
         if status.finished and status.result == self.membership.result:
             self._end(now, None)
         elif status.finished:
-            self.fail(_LEFT_OUT, now, alone=True)
+            self.fail(_LEFT_OUT, now, is_local=True)
         elif status.failure and not status.failure.alone and False not in (bond.linked, status.linked):
             self._end(now, status.failure)
         elif status.failure:
@@ -151,7 +155,7 @@ class Elastic(Protocol):
         if self._is_enough is False and self._short_since is not None:
             waited = now - self._short_since > self.deadlines.peer
             if waited and (self._running or now - self._began_at > self.deadlines.start):
-                self.fail(self._shortfall, now, alone=True)
+                self.fail(self._shortfall, now, is_local=True)
 
     def _review(self, now: float) -> None:
         """Rules 1 and 2. Once every link is settled, the polls open."""
@@ -176,7 +180,7 @@ class Elastic(Protocol):
 
     def _open(self, offered: Answers, now: float) -> None:
         self.partners = {peer: own for peer, own in self.neighbours.items() if self._is_live(peer)}
-        self.polls = [Poll(self.partners, self._diameter) for _ in self.polls]
+        self.polls = [Poll[Answers](self.partners, self._diameter) for _ in self.polls]
         self._is_open, cut = True, tuple(sorted(edge(self.me, peer) for peer in self._dead))
         super().offer(OPENING, offered.model_copy(update={"cut": cut}), now)
         for neighbour in self.partners.values():
@@ -202,8 +206,10 @@ class Elastic(Protocol):
         """Rule 4."""
         group = group_around(self.me, self._topology, set(answers.cut))
         nodes, veterans = len(self.names), answers.veterans
+        diameter = group.among(self._topology).diameter
         for poll in self.polls[RESUMING:]:
-            poll.diameter = group.among(self._topology).diameter
+            poll.diameter = diameter
+        self.barriers = Barriers(self.partners, diameter)
         here, way_on = nodes - len(group.absent), f"bring back more of {self._named(group.absent)}."
         self._shortfall = ""
         if here < self._least:

@@ -14,12 +14,14 @@ from typing import Any
 import zmq
 import zmq.backend
 
-from zoma_node import log
+from zoma_node import clock, log
+from zoma_node.errors import HostError
 from zoma_node.net import gate, messages, sockets
 from zoma_node.net.keys import Keys
 from zoma_node.net.membership import Membership
 from zoma_node.net.messages import PACKET_MARK, Frame
 from zoma_node.net.meter import LinkMeter
+from zoma_node.net.names import Locator
 from zoma_node.net.protocol import Protocol
 from zoma_node.net.shaper import Shaper
 from zoma_node.topology import Address, Topology
@@ -33,6 +35,7 @@ _property: Callable[..., Any] = zmq.backend.Frame.get
 _COPY_BELOW = 64 << 10
 _UNKNOWN = -1  # the peer of a connection that has not yet said who it is
 _FIRST_REDIAL, _LAST_REDIAL = 3.0, 24.0
+_SILENT_SECONDS = 1.5  # three heartbeats
 _MOST_COMPLAINTS = 100
 _MORE_THAN_STATUSES = 8 << 10  # bytes between two heartbeats
 
@@ -43,6 +46,8 @@ class _Link:
     shaper: Shaper | None
     socket: sockets.Socket
     port: int  # of the end that listens
+    locator: Locator | None = None  # if this end dials
+    dialled: Address | None = None
     route: bytes | None = None  # on the ROUTER, once the neighbour has dialled
     bytes_seen: int = 0
     acknowledged: int = 0
@@ -75,7 +80,11 @@ class Links:
         protocol = self._protocol
         if protocol.membership is not self._stored:
             self._stored = protocol.membership
-            self._store(protocol.membership)
+            try:
+                self._store(protocol.membership)
+            except HostError:
+                if not protocol.failure:  # a full disk must not keep the neighbours from hearing of it
+                    raise
         outbox, protocol.outbox = protocol.outbox, []
         self._transmit(self._delayed(outbox, now) if self._shaped else outbox)
 
@@ -115,11 +124,11 @@ class Links:
         return True
 
     def poll(self, seconds: float) -> None:
-        seconds = max(0.0, min(seconds, self.next_due - time.monotonic()))
+        seconds = max(0.0, min(seconds, self.next_due - clock.now()))
         ready = self._poller.poll(int(seconds * 1000)) if self._links else []
         if not ready and seconds < 0.001:  # finer than ZeroMQ's clock
             time.sleep(seconds)
-        now = time.monotonic()
+        now = clock.now()
         for socket, _ in ready:
             peer = next((peer for peer, link in self._links.items() if link.socket is socket), _UNKNOWN)
             for _ in range(256):  # a flood must not hold up the deadlines
@@ -138,18 +147,8 @@ class Links:
             if link.meter.acknowledged != link.acknowledged:
                 link.acknowledged, link.acknowledged_at = link.meter.acknowledged, now
             self._protocol.notice_connection(peer, link.meter.closed, link.acknowledged_at)
-            if link.socket is self._router:
-                continue
-            # libzmq never retries after a refused handshake, and does not notice a peer that rebooted.
-            neighbour = self._protocol.neighbours[peer]
-            if neighbour.heard_at > link.dialled_at:
-                link.redial_after = _FIRST_REDIAL
-            if now - max(neighbour.due_at, link.dialled_at) > link.redial_after:
-                self._poller.unregister(link.socket)
-                link.socket.close()
-                link.meter.release(hang_up=True)
-                link.attempts, link.redial_after = link.attempts + 1, min(2 * link.redial_after, _LAST_REDIAL)
-                link.socket, link.dialled_at = self._dial(peer, link.attempts), now
+            if link.locator:
+                self._keep_dialling(peer, link, link.locator, now)
 
     def close(self) -> None:
         self._transmit(self._delayed([], 1e300))
@@ -172,20 +171,42 @@ class Links:
         for peer in self._protocol.neighbours:
             profile = topology.link(me, peer)
             shaper = Shaper(profile, encrypted) if profile.shaped else None
+            meter = LinkMeter(encrypted)
             if self._router is None or topology.dials(me, peer):
-                socket, port = self._dial(peer, 0), self._address(peer).port
+                address = topology.nodes[peer].address
+                assert address
+                locator = Locator(address)
+                socket = self._dial(peer, locator.address)
+                link = _Link(
+                    meter, shaper, socket, address.port, locator, locator.address, dialled_at=clock.now()
+                )
+                locator.search(link.attempts)
             else:
-                socket, port = self._router, own_port
-            ports.add(port)
-            self._links[peer] = _Link(LinkMeter(encrypted), shaper, socket, port, dialled_at=time.monotonic())
+                link = _Link(meter, shaper, self._router, own_port)
+            ports.add(link.port)
+            self._links[peer] = link
 
-    def _address(self, peer: int) -> Address:
-        address = self._topology.nodes[peer].address
-        assert address
-        return address
+    def _keep_dialling(self, peer: int, link: _Link, locator: Locator, now: float) -> None:
+        """libzmq never retries after a refused handshake, and does not notice a peer that has rebooted."""
+        neighbour = self._protocol.neighbours[peer]
+        if has_answered := neighbour.heard_at > link.dialled_at:
+            link.redial_after = _FIRST_REDIAL
+        if has_answered and not link.meter.closed and now < neighbour.due_at + _SILENT_SECONDS:
+            return
+        address = locator.address
+        if is_overdue := now - max(neighbour.due_at, link.dialled_at) > link.redial_after:
+            link.attempts += 1
+            link.redial_after = min(2 * link.redial_after, _LAST_REDIAL)
+        if is_overdue or address != link.dialled:
+            self._poller.unregister(link.socket)
+            link.socket.close()
+            link.meter.release(hang_up=True)
+            link.socket, link.dialled, link.dialled_at = self._dial(peer, address), address, now
+            neighbour.owed_status = True
+        locator.search(link.attempts)  # its name may lead elsewhere by now
 
-    def _dial(self, peer: int, attempt: int) -> sockets.Socket:
-        dealer = sockets.dial(self._context, self._address(peer), self._keys, peer, attempt)
+    def _dial(self, peer: int, address: Address | None) -> sockets.Socket:
+        dealer = sockets.dial(self._context, address, self._keys, peer)
         self._poller.register(dealer, zmq.POLLIN)
         return dealer
 
@@ -216,7 +237,7 @@ class Links:
                 sent.count_status(size)
 
     def _read_status(self, frame: Frame, message: zmq.Frame, route: bytes | None, owner: int | None) -> None:
-        protocol, now = self._protocol, time.monotonic()
+        protocol, now = self._protocol, clock.now()
         try:
             status = messages.unpack_status(frame)
         except messages.Malformed:

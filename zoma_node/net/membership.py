@@ -5,6 +5,11 @@ from dataclasses import dataclass, field
 
 from zoma_node.net.messages import Envelope, Fingerprint
 
+OTHER_NODES = (
+    "A topology with a node more or less is a new run. To carry the model over, stop the old run, and "
+    "start all nodes with `--set start_from=OLD_RUN_DIRECTORY` and another --out."
+)
+
 
 @dataclass(frozen=True)
 class Membership:
@@ -30,3 +35,9 @@ def differences(ours: Fingerprint, theirs: Fingerprint, here: str, there: str) -
         f"{key} is {ours.get(key, 'not set')[:200]} {here} and {theirs.get(key, 'not set')[:200]} {there}"
         for key in [key for key in ours | theirs if ours.get(key) != theirs.get(key)][:5]
     )
+
+
+def remedy_for(ours: Fingerprint, theirs: Fingerprint, usual: str) -> str:
+    """For their `differences`. It is the `usual` one unless the two list other nodes."""
+    listed = {fingerprint.get("topology.nodes") for fingerprint in (ours, theirs)} - {None}
+    return f"{usual} {OTHER_NODES}" if len(listed) > 1 else usual

@@ -16,7 +16,7 @@ from zoma_node.data.info import DataInfo
 from zoma_node.net.presence import Claim, Veteran, merged
 from zoma_node.net.recovery import Holdings
 
-VERSION = 4
+VERSION = 5
 HEADER_BYTES = 16
 PACKET_MARK = 0x95  # msgpack's "array of five"
 LARGEST_PIECE = 256 << 10
@@ -104,6 +104,27 @@ class Answers(_Strict):
         )
 
 
+class Barrier(_Strict):
+    """What nodes pool to find a round at which all can save. Merging is idempotent here too."""
+
+    round: Natural
+    saved: Natural = 0  # the newest round of this epoch that they all have saved
+    stopped: Natural | None = None  # a node that was asked to stop
+    out_of_time: bool = False
+
+    @property
+    def is_final(self) -> bool:
+        return self.out_of_time or self.stopped is not None
+
+    def merge(self, other: "Barrier") -> "Barrier":
+        return Barrier(
+            round=max(self.round, other.round),
+            saved=min(self.saved, other.saved),
+            stopped=min((node for node in (self.stopped, other.stopped) if node is not None), default=None),
+            out_of_time=self.out_of_time or other.out_of_time,
+        )
+
+
 class Envelope(_Strict):
     version: Natural
     node: Natural
@@ -125,7 +146,8 @@ class Status(Envelope):
     echo: Natural  # the newest serial heard from the receiver
     epoch: Natural
     settings: Fingerprint | None = None
-    polls: Annotated[tuple[tuple[Natural, Natural, Answers], ...], Field(max_length=3)] = ()  # index, level
+    polls: Annotated[tuple[tuple[Natural, Natural, Answers], ...], Field(max_length=4)] = ()  # index, level
+    barriers: Annotated[tuple[tuple[Natural, Natural, Barrier], ...], Field(max_length=2)] = ()  # likewise
     pause: Annotated[float, Field(ge=0)] = 0.0  # seconds within which the sender will speak again
     sent: Natural = 0
     resend_from: Natural | None = None

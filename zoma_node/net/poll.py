@@ -1,11 +1,14 @@
 """Agreement among all nodes, by talking to neighbours alone."""
 
 from collections.abc import Iterable
+from typing import Generic, TypeVar
 
-from zoma_node.net.messages import Answers
+from zoma_node.net.messages import Answers, Barrier
+
+Polled = TypeVar("Polled", Answers, Barrier)
 
 
-class Poll:
+class Poll(Generic[Polled]):
     """At level L, a node's answers include those of every node within L hops.
 
     A node is one level above its lowest neighbour. At the graph's diameter it has heard from everyone,
@@ -17,12 +20,16 @@ class Poll:
         self.levels = dict.fromkeys(neighbours, -1)
         self.level = -1
         self.diameter = diameter
-        self._answers: Answers | None = None
+        self._answers: Polled | None = None
 
     @property
-    def answers(self) -> Answers:
+    def answers(self) -> Polled:
         assert self._answers is not None
         return self._answers
+
+    @property
+    def has_offer(self) -> bool:
+        return self.level >= 0
 
     @property
     def complete(self) -> bool:
@@ -31,11 +38,15 @@ class Poll:
     def interests(self, neighbour: int) -> bool:
         return self.level >= 0 and self.levels.get(neighbour, self.diameter) < self.diameter
 
-    def offer(self, answers: Answers) -> None:
+    def lagging(self) -> list[int]:
+        """The neighbours that keep our level from rising."""
+        return [neighbour for neighbour, level in self.levels.items() if level < self.level]
+
+    def offer(self, answers: Polled) -> None:
         self.level = 0
         self._absorb(answers)
 
-    def hear(self, neighbour: int, level: int, answers: Answers) -> bool:
+    def hear(self, neighbour: int, level: int, answers: Polled) -> bool:
         """Returns whether our level rose."""
         before = self.level
         self.levels[neighbour] = max(self.levels[neighbour], level)
@@ -43,7 +54,7 @@ class Poll:
             self._absorb(answers)
         return self.level > before
 
-    def _absorb(self, answers: Answers) -> None:
+    def _absorb(self, answers: Polled) -> None:
         self._answers = answers if self._answers is None else self._answers.merge(answers)
         if self.level >= 0:
             known = self.levels.values() or [self.diameter]

@@ -18,23 +18,31 @@ The rules:
 7.  Liveness. An idle link carries a status every heartbeat. While rounds are slow and all is well, the
     sender makes longer pauses, which it announces. Silence beyond the deadline stops the run.
 8.  Endings. `failure` and `finished` spread to every node, and each stays until its neighbours know.
+9.  Halts. A node that is asked to stop has all save at a barrier (see `Barriers`), and leaves once a poll
+    says that they have. The others wait briefly, in case it is only being restarted, and then stop too.
 
-Under `min_nodes`, `Elastic` changes rules 2, 3, 7 and 8.
+Under `min_nodes`, `Elastic` changes rules 2, 3, 7, 8 and 9.
+
+The time that is passed in must leave out this node's own pauses, as `clock.now` does.
 
 Frames may be delayed, lost, repeated or reordered: that costs time only.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from zoma_node.net import messages, recovery
-from zoma_node.net.membership import Membership, differences
+from zoma_node.net.barriers import Barriers
+from zoma_node.net.membership import Membership, differences, remedy_for
 from zoma_node.net.messages import HEADER_BYTES, PREFIX_BYTES, Answers, Envelope, Fingerprint, Frame, Status
 from zoma_node.net.poll import Poll
 from zoma_node.net.shares import Shares
 
-OPENING, RESUMING, CLOSING = range(3)
+POLLS = OPENING, RESUMING, CLOSING, HALTING = range(4)
+HALT_SECONDS = 20.0  # the most that a stop may take. By default, Slurm and Kubernetes kill after 30
+_RESTART_SECONDS = 10.0  # for which the others wait for a node that was stopped
 _PARTING_SECONDS, _BRIEF_SECONDS = 2.0, 1.0
 _ABSENT = "check that it runs, and its address, firewall and keys"
 _UNREACHABLE = "its host does not answer. Check the host, and the network to it"
@@ -99,6 +107,8 @@ class Protocol:
         self.membership = membership
         self.outbox: list[tuple[int, Frame]] = []
         self.failure: messages.Failure | None = None
+        self.is_asked_to_stop = False
+        """Any thread may set this."""
         self._diameter, self._settings = diameter, settings
         self._pieces: list[int] = []
         self._piece_bytes = self._most_pieces = 0
@@ -166,13 +176,26 @@ class Protocol:
     def take_share(self, peer: int) -> Frame | None:
         return self.neighbours[peer].shares.take()
 
+    def may_pass(self, done: int, now: float) -> bool:
+        """Whether it is known by now if this round has a barrier."""
+        if self.is_asked_to_stop:  # a quick run would be many rounds further by the next tick
+            self._propose_barrier(now)
+        return self.barriers.may_pass(done, now)
+
+    def halt(self, now: float) -> None:
+        """The node has saved the barrier at which all stop."""
+        self._stops_at = now + HALT_SECONDS + _RESTART_SECONDS
+        self.offer(HALTING, Answers(), now)
+
     def secure(self, epoch: int) -> None:
         """Told that every node of that epoch holds one more checkpoint of it."""
 
-    def fail(self, reason: str, now: float, *, bad_input: bool = False, alone: bool = False) -> None:
+    def fail(self, reason: str, now: float, *, bad_input: bool = False, is_local: bool = False) -> None:
+        """A failure `is_local` if the other nodes need not share it."""
         if len(reason) > (most := messages.LONGEST_FAILURE):
             reason = f"{reason[: most // 4]}\n...\n{reason[-most // 2 :]}"
         reason = reason.encode(errors="backslashreplace").decode()[:most]
+        alone = self._fails_alone(is_local)
         self._end(now, messages.Failure(node=self.me, reason=reason, bad_input=bad_input, alone=alone))
 
     # What happens to the node
@@ -222,7 +245,9 @@ class Protocol:
         self._ticked_at = now
         if not self.ended:
             self._check_silence(now)
+        if not self.ended and not self._has_halted:
             self._check_progress(now)
+            self._propose_barrier(now)
         for peer, neighbour in self.neighbours.items():
             pause = self._pause_for(neighbour, now)
             interval = max(self.deadlines.heartbeat, min(pause, neighbour.pause))
@@ -236,6 +261,19 @@ class Protocol:
     @property
     def ended(self) -> bool:
         return self.failure is not None or self.membership.finished
+
+    @property
+    def can_halt(self) -> bool:
+        """Whether rounds are under way, and no neighbour is known to be gone. Any thread may ask."""
+        is_gone = (
+            partner.symptom == _CLOSED and self._ticked_at > partner.heard_at + _PARTING_SECONDS
+            for partner in list(self.partners.values())
+        )
+        return self.polls[RESUMING].complete and not self.ended and not any(is_gone)
+
+    def may_stop(self, now: float) -> bool:
+        """After a `halt`."""
+        return now > self._stops_at or (self.is_asked_to_stop and self.polls[HALTING].complete)
 
     def agreed(self, poll: int) -> Answers | None:
         return self.polls[poll].answers if self.polls[poll].complete else None
@@ -253,10 +291,10 @@ class Protocol:
         return waited >= (_PARTING_SECONDS if all_know else self.deadlines.peer)
 
     def waiting_for(self) -> list[int]:
-        poll = next((poll for poll in self.polls if poll.level >= 0 and not poll.complete), None)
-        if poll:
-            return [peer for peer, level in poll.levels.items() if level < poll.level]
-        return [peer for peer, its in self.partners.items() if its.received < self.sent or its.shares.awaited]
+        if poll := next((poll for poll in self.polls if poll.has_offer and not poll.complete), None):
+            return poll.lagging()
+        late = [peer for peer, its in self.partners.items() if its.received < self.sent or its.shares.awaited]
+        return late or self.barriers.awaited()
 
     def status_for(self, peer: int) -> bytes:
         neighbour, theirs = self.neighbours[peer], self.neighbours[peer].status
@@ -274,6 +312,7 @@ class Protocol:
                 epoch=self.epoch,
                 settings=None if greeted else self._settings,
                 polls=tuple((at, p.level, p.answers) for at, p in enumerate(self.polls) if p.interests(peer)),
+                barriers=self.barriers.news_for(peer),
                 pause=neighbour.pause,
                 sent=self.sent,
                 resend_from=neighbour.received if lost else None,
@@ -287,8 +326,19 @@ class Protocol:
 
     # The rules
 
+    @property
+    def _has_halted(self) -> bool:
+        return self.polls[HALTING].has_offer
+
+    def _propose_barrier(self, now: float) -> None:
+        if self.barriers.propose(self.me if self.is_asked_to_stop else None, now):
+            self._announce()
+
     def _more_status(self, peer: int) -> dict[str, Any]:
         return {}
+
+    def _fails_alone(self, is_local: bool) -> bool:
+        return False
 
     def _is_greeted(self, status: Status) -> bool:
         """Whether its sender has heard this very process."""
@@ -334,7 +384,10 @@ class Protocol:
             return True
         neighbour.refusal = problem
         if not self._running and known is None:
-            self.fail(f"{problem}. Give every node the same ZOMA and experiment.", now, bad_input=True)
+            remedy = remedy_for(
+                self._settings, settings or {}, "Give every node the same ZOMA and experiment."
+            )
+            self.fail(f"{problem}. {remedy}", now, bad_input=True)
         return False
 
     def _lost_folder(self, stranger: Envelope) -> str | None:
@@ -347,7 +400,9 @@ class Protocol:
         self.epoch = epoch
         self.live_epoch = None if self.ended else epoch  # one comparison tells a node to abandon its rounds
         self.membership = replace(self.membership, epoch=epoch)
-        self.polls = [Poll(self.partners, self._diameter) for _ in (OPENING, RESUMING, CLOSING)]
+        self.polls = [Poll[Answers](self.partners, self._diameter) for _ in POLLS]
+        self.barriers = Barriers(self.partners, self._diameter)
+        self._stops_at = math.inf
         self.sent = 0
         self._earlier, self._latest = [], []
         for neighbour in self.neighbours.values():
@@ -360,6 +415,9 @@ class Protocol:
             if index < len(self.polls) and self.polls[index].hear(peer, level, answers):
                 self._announce()
         self._settle(now)
+        for number, level, barrier in status.barriers:
+            if self.barriers.hear(peer, number, level, barrier):
+                self._announce()
         if status.sent > neighbour.received:
             neighbour.owed_status = True
         # A request made before our last resend reached the peer is already answered.
@@ -374,6 +432,8 @@ class Protocol:
             self._running = True
             folder_ids = {peer: n.status.folder_id for peer, n in self.neighbours.items() if n.status}
             self.membership = replace(self.membership, bound=folder_ids)
+        if self.polls[HALTING].complete:
+            self._stops_at = min(self._stops_at, now + _RESTART_SECONDS)
         if self.polls[CLOSING].complete:
             self._end(now, None)
 
@@ -389,6 +449,8 @@ class Protocol:
             self._announce()
 
     def _check_silence(self, now: float) -> None:
+        if self._has_halted:  # neighbours are then expected to leave
+            return
         for peer, neighbour in self.neighbours.items():
             key, what = (
                 ("peer", "has been silent for") if neighbour.status else ("start", "did not join within")
@@ -419,4 +481,5 @@ class Protocol:
         waiting = [self.names[node] for node in self.awaited or self.waiting_for()]
         if now - self._worked_at > self.deadlines.round + (self.deadlines.start if waiting else 0):
             who = f"node {', '.join(waiting)}" if waiting else "its objective"
-            self.fail(f"waited over {self.deadlines.round:g} s for {who}. Raise timeouts.round.", now)
+            reason = f"waited over {self.deadlines.round:g} s for {who}. Raise timeouts.round."
+            self.fail(reason, now, is_local=not waiting)

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import ipaddress
 import os
 import socket
 from collections.abc import Collection
@@ -41,7 +40,7 @@ def listen(context: Context, node: Node, keys: Keys | None) -> tuple[Socket, int
     if keys:
         router.curve_server, router.curve_secretkey = True, keys.secret
     try:
-        host = place.host if _is_number(place.host) else socket.getaddrinfo(place.host, None)[0][4][0]
+        host = place.host if place.is_numeric else socket.getaddrinfo(place.host, None)[0][4][0]
         router.ipv6 = ":" in str(host)
         router.bind(f"tcp://{Address(str(host), place.port)}")
     except (zmq.ZMQError, OSError) as error:
@@ -58,10 +57,12 @@ def listen(context: Context, node: Node, keys: Keys | None) -> tuple[Socket, int
     return router, place.port
 
 
-def dial(context: Context, address: Address, keys: Keys | None, peer: int, attempt: int) -> Socket:
+def dial(context: Context, address: Address | None, keys: Keys | None, peer: int) -> Socket:
+    """`address` is numeric. Without one, the socket leads nowhere, and takes no frame."""
     dealer = _socket(context, zmq.DEALER)
-    # libzmq tries only the first address of a name, so attempts take turns with the two families.
-    dealer.ipv6 = ":" in address.host if _is_number(address.host) else attempt % 2 == 1
+    if address is None:
+        return dealer
+    dealer.ipv6 = ":" in address.host
     if keys:
         dealer.curve_publickey, dealer.curve_secretkey = keys.public, keys.secret
         dealer.curve_serverkey = keys.neighbours[peer]
@@ -88,7 +89,7 @@ def disown(ports: Collection[int]) -> None:
 
 def interface_for(address: Address) -> str | None:
     """Where a node that is dialled at `address` listens. None stands for every interface."""
-    if _is_number(address.host):
+    if address.is_numeric:
         return address.host
     # A host often resolves its own name to a loopback address that nobody else can reach.
     return "127.0.0.1" if address.is_loopback else None
@@ -103,11 +104,3 @@ def _socket(context: Context, kind: int) -> Socket:
     for option, value in _OPTIONS.items():
         made.setsockopt(option, value)
     return made
-
-
-def _is_number(host: str) -> bool:
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return False
-    return True

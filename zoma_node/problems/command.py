@@ -12,11 +12,10 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from zoma_node import log
+from zoma_node import clock, log
 from zoma_node.errors import InputError, ObjectiveError
 from zoma_node.method.draws import Array
 from zoma_node.problems.base import Context, Problem
@@ -107,9 +106,9 @@ class CommandProblem(Problem):
         self._selector.register(self._input, selectors.EVENT_WRITE)
         answers: list[bytes] = []
         unsent, sent_all, timeout = b"", False, self._settings.timeout
-        deadline = time.monotonic() + timeout
+        deadline = clock.now() + timeout
         while len(answers) < count:
-            if (left := deadline - time.monotonic()) <= 0:
+            if (left := deadline - clock.now()) <= 0:
                 raise self._fault(
                     f"gave no answer within {timeout:g} s. Flush its output after each line, "
                     "or raise problem.timeout"
@@ -122,7 +121,7 @@ class CommandProblem(Problem):
                 elif pipe is self._output:
                     if arrived := self._read_answers():
                         answers += arrived
-                        deadline = time.monotonic() + timeout
+                        deadline = clock.now() + timeout
                 else:
                     while len(unsent) < _READ_BYTES and (request := next(requests, None)):
                         unsent += request

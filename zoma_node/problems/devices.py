@@ -1,14 +1,19 @@
 """torch's devices: which one a node gets, and getting it ready. Imported only by runs that use torch."""
 
 import contextlib
+import os
+import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
 
+from zoma_node import log
 from zoma_node.errors import InputError, RunError, shortage
 
 _BUDGET_SHARE = 64  # of a GPU's memory, so that thirty nodes can share it
 _MPS_BUDGET = 256 << 20
+_DEVICE_FOLDER = Path("/dev")
 
 
 def find_device(wanted: str, dtype: str, seat: int | None = None) -> str:
@@ -16,8 +21,14 @@ def find_device(wanted: str, dtype: str, seat: int | None = None) -> str:
 
     Nodes take the GPUs in turn, by their `seat`. With none, torch's current GPU is meant.
     """
-    gpus = torch.cuda.device_count() if wanted != "cpu" and torch.cuda.is_available() else 0
+    gpus, obstacle = _usable_gpus() if wanted != "cpu" else (0, None)
     if wanted == "auto":
+        if obstacle:
+            log.warning(
+                "this machine has a GPU that torch cannot use, so `device: auto` runs on the CPU: %s. "
+                "Install a CUDA build of torch that suits the driver, or update that. Or set `device: cpu`.",
+                obstacle,
+            )
         wanted = "cuda" if gpus else "cpu"
     if wanted.startswith("cuda") and (torch.device(wanted).index or 0) >= gpus:
         raise InputError(
@@ -29,6 +40,28 @@ def find_device(wanted: str, dtype: str, seat: int | None = None) -> str:
     if wanted == "mps" and dtype != "float32":
         raise InputError("device: mps has no float64. Set `dtype: float32`.")
     return f"cuda:{seat % gpus}" if wanted == "cuda" and seat is not None else wanted
+
+
+def _usable_gpus() -> tuple[int, str | None]:
+    """How many there are. If there are none though the machine has one, also the reason."""
+    with warnings.catch_warnings(record=True) as complaints:
+        warnings.simplefilter("always")
+        if torch.cuda.is_available():
+            return torch.cuda.device_count(), None
+        # The count comes from the driver's management library, which answers for an old driver too.
+        is_installed = torch.cuda.device_count() > 0 or any(_DEVICE_FOLDER.glob("nvidia[0-9]*"))
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):  # the user has hidden them
+        return 0, None
+    if complaints:  # torch says it only once in a process
+        return 0, str(complaints[0].message).partition(". Please")[0]
+    if not is_installed:
+        return 0, None
+    build = (
+        f"is built for CUDA {torch.version.cuda}, which does not start"
+        if torch.version.cuda
+        else "has no CUDA"
+    )
+    return 0, f"torch {torch.__version__} {build}"
 
 
 def prefer(wanted: str, seat: int | None) -> None:

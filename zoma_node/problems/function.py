@@ -10,7 +10,7 @@ from zoma_node.errors import ObjectiveError
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Array
-from zoma_node.method.oracle import not_finite
+from zoma_node.method.finiteness import not_finite
 from zoma_node.problems.base import Context, Problem
 
 
@@ -71,7 +71,7 @@ class FunctionProblem(Problem):
         return values
 
     def _one_value(self, x: Array, y: Array, sample: Any) -> float:
-        returned = self._loss(x, y, sample, self._node)
+        returned = self._caller.call(1, self._loss, x, y, sample, self._node)
         try:
             if isinstance(returned, str | bytes):
                 raise TypeError

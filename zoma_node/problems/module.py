@@ -322,7 +322,8 @@ class ModuleProblem(Problem):
             try:
                 with warnings.catch_warnings():  # torch's note that it loops over an operation itself
                     warnings.filterwarnings("ignore", "There is a performance drop")
-                    values: Tensor = vmap(self._scored.at, (axes, y_axis, sample_axis))(weights, y, rows)
+                    vectorized = vmap(self._scored.at, (axes, y_axis, sample_axis))
+                    values: Tensor = self._caller.call(count, vectorized, weights, y, rows)
                 return values
             except RuntimeError as error:
                 if _is_out_of_memory(error):
@@ -355,7 +356,7 @@ class ModuleProblem(Problem):
             weights = weights | {name: state[name].clone() for name in written}
         with torch.random.fork_rng([y.device] if y.is_cuda else []):
             (torch.default_generator if y.is_cpu else torch).manual_seed(sample)
-            return self._scored.at(weights, y.clone(), self._data.one(sample))
+            return self._caller.call(1, self._scored.at, weights, y.clone(), self._data.one(sample))
 
     def _observed(self, weights: Weights) -> Habits:
         """Only a large module needs the weights, since it has none of its own."""

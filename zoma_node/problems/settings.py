@@ -171,6 +171,7 @@ class PythonSettings(UserSettings):
     factory: Code | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     option_arrays: FilePath | None = None
+    timeout: Positive | None = None
 
     @property
     def entry(self) -> str:

@@ -52,14 +52,18 @@ def load_function(reference: str, include: Iterable[str] = ()) -> Callable[..., 
 
 def failure(what: str, error: BaseException, kind: type[ZomaError] = ObjectiveError) -> ZomaError:
     report = traceback.TracebackException.from_exception(error)
-    theirs = [frame for frame in report.stack if not _is_ours(frame.filename)]
+    theirs = users_frames(report.stack)
     if (short := shortage(error)) and (isinstance(short, OutOfMemory) or not theirs):
         return type(short)(f"{what}: {short}")
     if theirs or isinstance(error, SyntaxError | ImportError):
-        report.stack = traceback.StackSummary.from_list(theirs)
+        report.stack = theirs
     elif isinstance(error, TypeError | NotImplementedError):  # raised by the call itself
         return kind(f"{what} failed: {error}. docs/problems.md gives the arguments of each function.")
     return kind(f"{what} raised {type(error).__name__}:\n{''.join(report.format()).rstrip()}")
+
+
+def users_frames(stack: traceback.StackSummary) -> traceback.StackSummary:
+    return traceback.StackSummary.from_list([frame for frame in stack if not _is_ours(frame.filename)])
 
 
 @contextlib.contextmanager

@@ -24,6 +24,7 @@ from zoma_node.method.large import in_segments
 from zoma_node.method.local import LOCAL
 from zoma_node.method.mixer import CompressingMixer, Mixer
 from zoma_node.method.numbered import Numbered
+from zoma_node.method.oracle import Caller
 from zoma_node.method.pieces import LARGE, pieces
 from zoma_node.method.pooling import Pool
 from zoma_node.method.presets import RANDOM, Parameters, preset
@@ -34,10 +35,11 @@ from zoma_node.method.strategies import STRATEGIES, Strategy
 from zoma_node.net.presence import Stage
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder
+from zoma_node.problems.calling import SecondTry, TimeLimit
 from zoma_node.problems.placement import Device, place, preferring
-from zoma_node.problems.settings import ProblemSettings, UserSettings, numbers_of
+from zoma_node.problems.settings import ProblemSettings, PythonSettings, UserSettings, numbers_of
 from zoma_node.problems.user_code import blamed
-from zoma_node.runtime.epoch import Schedule
+from zoma_node.runtime.bookkeeping import Schedule
 from zoma_node.runtime.failures import FailurePolicy
 from zoma_node.runtime.watching import Watched
 from zoma_node.store.start import read_start
@@ -83,6 +85,9 @@ def _configure(problem: Problem, experiment: Experiment, device: Device) -> None
         problem.constraint_y = settings.constraint_y.build()
     if settings.memory_budget_mb:
         problem.memory_budget = settings.memory_budget_mb << 20
+    if isinstance(settings, UserSettings):  # a command keeps to its timeout by itself
+        timeout = settings.timeout if isinstance(settings, PythonSettings) else None
+        problem._call_through(SecondTry(TimeLimit(timeout) if timeout else Caller()))
     place(problem, experiment.settings.dtype, device, experiment.settings.backend)
 
 
@@ -127,21 +132,40 @@ def make_smoothing(experiment: Experiment, problem: Problem, parameters: Paramet
 
 def make_schedule(experiment: Experiment, problem: Problem, parameters: Parameters) -> Schedule:
     settings, dims = experiment.settings, (problem.dim_x, problem.dim_y)
-    calls = len(experiment.topology) * parameters.calls_a_round(*dims)
-    likely = (
-        min(settings.rounds, math.ceil(settings.max_calls / calls)) if settings.max_calls else settings.rounds
-    )
+    likely = _likely_rounds(experiment, problem, parameters)
     lag, is_large = experiment.topology.diameter, sum(dims) >= LARGE
     lag = min(1, lag) if settings.strategy == "scalars" else lag * (settings.local_steps or 1)
     checkpoint_every = settings.checkpoint_every or max(default_checkpoint_every(likely), lag * is_large)
-    record_every = experiment.record_every(sum(dims), likely)
-    return Schedule(settings.rounds, record_every, checkpoint_every, lag, spares=int(not is_large))
+    records = experiment.records(sum(dims), likely)
+    return Schedule(settings.rounds, records, checkpoint_every, lag, spares=int(not is_large))
+
+
+def check_exchanges(experiment: Experiment, problem: Problem, parameters: Parameters) -> None:
+    """Refuse `local_steps` under which the nodes would never hear from each other."""
+    settings = experiment.settings
+    # How many rounds `max_calls` buys under `auto` is not known ahead. The verdict then tells.
+    rounds = settings.rounds if settings.auto else _likely_rounds(experiment, problem, parameters)
+    if len(experiment.topology) > 1 and settings.local_steps and settings.local_steps > rounds:
+        limit = "rounds" if rounds == settings.rounds else "max_calls"
+        raise InputError(
+            f"local_steps is {settings.local_steps:,}, but {limit} ends the run after {rounds:,} rounds, so "
+            f"the nodes would never exchange their models. Lower local_steps, or raise {limit}."
+        )
+
+
+def _likely_rounds(experiment: Experiment, problem: Problem, parameters: Parameters) -> int:
+    settings = experiment.settings
+    if not settings.max_calls:
+        return settings.rounds
+    calls = len(experiment.topology) * parameters.calls_a_round(problem.dim_x, problem.dim_y)
+    return min(settings.rounds, math.ceil(settings.max_calls / calls))
 
 
 def staged(experiment: Experiment, stage: Stage, schedule: Schedule, seed: int) -> tuple[Experiment, int]:
     """A stage as a run of its own, and that run's seed."""
     rounds = experiment.settings.rounds - stage.round
-    own = experiment.changed(rounds=rounds, record_every=schedule.record_every)
+    records = schedule.records
+    own = experiment.changed(rounds=rounds, record_every=None if records.per_doubling else records.every)
     seed = int.from_bytes(key(f"zoma/{seed}/stage/{stage.round}")[:6], "little") if stage.round else seed
     return replace(own, topology=stage.among(experiment.topology)), seed
 
@@ -169,13 +193,13 @@ def make_method(
     skips = experiment.problem.on_failure == "skip" if isinstance(experiment.problem, UserSettings) else None
     policy = FailurePolicy(grace, skips, may_stray=undoes)
     estimator = Watched(grace, policy, tuned=settings.auto, metered=bool(settings.max_calls))
-    every = make_schedule(experiment, problem, parameters).record_every
+    records = make_schedule(experiment, problem, parameters).records
     steering = Steering(
         blocks,
         Crew([estimator], pool),
         _steps(settings),
         settings.optimism or 0.0,
-        Limits(settings.max_calls, settings.tolerance, every, spent),
+        Limits(settings.max_calls, settings.tolerance, settings.max_seconds, records, spent),
         tuner,
         Agreement(blocks, experiment.topology.names, settings.rounds) if is_scalars else None,
     )

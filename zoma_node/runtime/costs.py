@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from zoma_node import clock
 from zoma_node.method.arrays import Arrays
 from zoma_node.net.peers import Peers
 from zoma_node.store.models import Cost
@@ -27,10 +28,16 @@ class Costs:
 
     def resume(self, rounds: bool = True) -> None:
         self._since = time.monotonic()
-        self._first_round_at = self._first_round_at or self._since * rounds
+        if rounds and not self._first_round_at:
+            self._first_round_at = clock.now()
 
     def count_round(self, done: int) -> None:
-        self.round, self._rounds_run, self._last_round_at = done, self._rounds_run + 1, time.monotonic()
+        self.round, self._rounds_run, self._last_round_at = done, self._rounds_run + 1, clock.now()
+
+    def seconds_in_rounds(self) -> float:
+        """Up to now, and without the node's pauses. This is what `max_seconds` bounds."""
+        earlier: float = self._earlier.get("seconds", {}).get("rounds", 0.0)
+        return earlier + (clock.now() - self._first_round_at if self._first_round_at else 0.0)
 
     def timed(self, mix: Callable[..., Received]) -> Callable[..., Received]:
         """The time in `mix` is that of exchanging, and the time between its calls that of computing."""

@@ -8,6 +8,7 @@ import numpy as np
 from zoma_node import log
 from zoma_node.errors import ObjectiveError, ZomaError
 from zoma_node.method.draws import Array
+from zoma_node.method.finiteness import Unchecked, all_finite, zero_unless
 from zoma_node.method.grace import Batch, Grace
 from zoma_node.problems.user_code import failure
 
@@ -25,12 +26,27 @@ class Failures(NamedTuple):
     strikes: float = 0.0
     lost: int = 0  # rounds that gave no estimate
 
+    def forgiven(self) -> "Failures":
+        """After a good sample."""
+        return self._replace(strikes=max(0.0, self.strikes - _FORGIVEN)) if self.strikes else self
+
+
+class _Doubtful(NamedTuple):
+    """A sample whose values are on an accelerator, and may not be finite."""
+
+    sample: Array
+    unchecked: Unchecked
+    is_finite: Array
+    last_pair: tuple[Array, ...] | None
+
 
 class FailurePolicy:
     def __init__(self, grace: Grace, skips: bool | None, may_stray: bool) -> None:
         """`skips` is None if the problem has no such key. Under `auto`, a trial `may_stray` too far."""
         self._grace, self._oracle, self._skips, self._may_stray = grace, grace.oracle, skips, may_stray
         self._warned = False
+        self.last_failure = ""
+        """That was borne, in words."""
         self.extra_calls = int(may_stray and not skips)  # for each sample
 
     def update(
@@ -40,9 +56,11 @@ class FailurePolicy:
         try:
             if self._skips:
                 return self._one_by_one(state, failures, z, self._grace.batch(round_, refresh))
-            state = self._grace.update(state, z, round_, refresh)
-            return state, failures._replace(strikes=0.0) if failures.strikes else failures
+            advanced = self._grace.update(state, z, round_, refresh)
+            self._verify(self._oracle._take_unchecked(), z)
+            return advanced, failures._replace(strikes=0.0) if failures.strikes else failures
         except (Exception, SystemExit) as caught:
+            self._oracle._take_unchecked()
             error, samples = _explained(caught), self._oracle._last_samples
         if self._skips or samples is None or not isinstance(error, ObjectiveError):
             raise error
@@ -50,6 +68,7 @@ class FailurePolicy:
         if self._may_stray and self._works(state.z_estimated, samples):
             if failures.strikes >= _MOST_STRIKES:
                 raise ObjectiveError(f"{_WALL}\nThe last failure: {error}")
+            self.last_failure = f"The last failure: {error}"
             log.info("round %d: the objective failed at a trial point. %s", round_, error)
             if not self._warned and self._is_beside(z, state.z_estimated):
                 self._warned = True
@@ -61,27 +80,63 @@ class FailurePolicy:
         raise ObjectiveError(f"{error}\n{self._named(samples)}{remedy}")
 
     def _one_by_one(self, state: Any, failures: Failures, z: Array, batch: Batch) -> tuple[Any, Failures]:
-        (skipped, strikes, lost), oracle, total, good, calls = failures, self._oracle, 0, 0, 0
+        oracle, skipped_before = self._oracle, failures.skipped
+        total, calls, doubtful = 0, 0, list[_Doubtful]()
         for at in range(len(batch.samples)):
             asked, sample = oracle._values_asked, batch.samples[at : at + 1]
             try:
-                total = total + self._grace.estimate(state, z, batch._replace(samples=sample))
-                good, strikes, calls = good + 1, max(0.0, strikes - _FORGIVEN), calls + batch.calls_each
+                estimate = self._grace.estimate(state, z, batch._replace(samples=sample))
             except (Exception, SystemExit) as caught:
-                if not isinstance(error := _explained(caught), ObjectiveError):
-                    raise error from None
-                if not skipped:
-                    log.info("leaving out the first sample that failed. %s\n%s", self._named(sample), error)
-                skipped, strikes = skipped + 1, strikes + 1
+                oracle._take_unchecked()
+                failures = self._skipping(failures, sample, _explained(caught))
                 calls += oracle._values_asked - asked or batch.calls_each
-                if strikes >= _MOST_STRIKES:
-                    raise ObjectiveError(
-                        f"the objective fails too often to go on: {skipped} samples so far, and over a third "
-                        f"of the latest. {self._named(sample)} The last failure: {error}"
-                    ) from None
-        if not good:
-            return state._replace(calls=state.calls + calls), Failures(skipped, strikes, lost + 1)
-        return self._grace.advanced(state, z, total / good, calls), Failures(skipped, strikes, lost)
+                continue
+            if unchecked := oracle._take_unchecked():
+                is_finite = all_finite(unchecked, oracle.arrays)
+                doubtful.append(_Doubtful(sample, unchecked, is_finite, oracle._last_pair))
+                estimate = zero_unless(is_finite, estimate, oracle.arrays)
+            else:
+                failures = failures.forgiven()
+            total = total + estimate
+            calls += batch.calls_each
+        if not oracle.arrays.is_host:
+            failures = self._judged(doubtful, failures, z)
+        if not (good := len(batch.samples) - (failures.skipped - skipped_before)):
+            return state._replace(calls=state.calls + calls), failures._replace(lost=failures.lost + 1)
+        return self._grace.advanced(state, z, total / good, calls), failures
+
+    def _judged(self, doubtful: list[_Doubtful], failures: Failures, z: Array) -> Failures:
+        """One wait for the device tells of all samples."""
+        arrays, good_pair = self._oracle.arrays, None
+        verdicts = (
+            arrays.get(arrays.stack([each.is_finite for each in doubtful])).tolist() if doubtful else []
+        )
+        for each, is_finite in zip(doubtful, verdicts, strict=True):
+            try:
+                self._verify([] if is_finite else each.unchecked, z)
+                failures, good_pair = failures.forgiven(), each.last_pair
+            except ObjectiveError as error:
+                failures = self._skipping(failures, each.sample, error)
+        self._oracle._last_pair = good_pair
+        return failures
+
+    def _skipping(self, failures: Failures, sample: Array, error: ZomaError) -> Failures:
+        if not isinstance(error, ObjectiveError):
+            raise error from None
+        if not failures.skipped:
+            log.info("leaving out the first sample that failed. %s\n%s", self._named(sample), error)
+        self.last_failure = f"{self._named(sample)} The last failure: {error}"
+        failures = failures._replace(skipped=failures.skipped + 1, strikes=failures.strikes + 1)
+        if failures.strikes >= _MOST_STRIKES:
+            raise ObjectiveError(
+                f"the objective fails too often to go on: {failures.skipped} samples so far, and over a "
+                f"third of the latest. {self.last_failure}"
+            ) from None
+        return failures
+
+    def _verify(self, unchecked: Unchecked, z: Array) -> None:
+        if unchecked:
+            self._oracle._verify(unchecked, z[: self._oracle.dim_x])
 
     def _works(self, z: Array, samples: Array) -> bool:
         """Whether these samples have values at a point where others had."""
@@ -90,6 +145,7 @@ class FailurePolicy:
         points = oracle.arrays.xp.tile(z, (len(samples), 1))
         try:
             oracle.evaluate(points[:, : oracle.dim_x], points[:, oracle.dim_x :], samples)
+            self._verify(oracle._take_unchecked(), z)
         except (Exception, SystemExit):
             return False
         return True

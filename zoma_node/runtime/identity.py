@@ -3,16 +3,16 @@
 import secrets
 from pathlib import Path
 
-from zoma_node.config.experiment import Experiment, default_checkpoint_every
+from zoma_node.config.experiment import Experiment, default_checkpoint_every, without_defaults
 from zoma_node.errors import InputError
-from zoma_node.net.membership import differences
+from zoma_node.net.membership import differences, remedy_for
 from zoma_node.net.messages import Fingerprint
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.store.folder import NodeFolder
 from zoma_node.store.models import Identity
 from zoma_node.store.start import start_digest
 
-_ENDS = ("rounds", "max_calls", "tolerance")
+_ENDS = ("rounds", "max_calls", "max_seconds", "tolerance")
 _MAY_CHANGE = {*_ENDS, "checkpoint_every", "record_every", "topology.links", "problem.on_failure"}
 _MAY_CHANGE |= {
     "step_x",
@@ -27,11 +27,15 @@ def check_unchanged(before: Fingerprint, now: Fingerprint, where: Path) -> None:
     ignored = _MAY_CHANGE | ({"seed"} if "random" in (before.get("seed"), now.get("seed")) else set())
     ignored |= {key for key in before | now if key.startswith("code")}
     ignored |= {"min_nodes"} & now.keys()  # it may be set or changed, but not removed
-    kept = [{key: value for key, value in each.items() if key not in ignored} for each in (before, now)]
-    if changes := differences(kept[0], kept[1], "in the stored run", "now"):
-        raise InputError(
-            f"{where}: cannot resume, because {changes}. Undo that, or start a run in a new folder."
-        )
+    if before.get("topology.nodes") != now.get("topology.nodes"):
+        ignored |= {"topology.graph", "topology.weights"}  # they follow from that
+    before, now = (
+        {key: text for key, text in without_defaults(settings).items() if key not in ignored}
+        for settings in (before, now)
+    )
+    if changes := differences(before, now, "in the stored run", "now"):
+        remedy = remedy_for(before, now, "Undo that, or start a run in a new folder.")
+        raise InputError(f"{where}: cannot resume, because {changes}. {remedy}")
 
 
 def fingerprints(experiment: Experiment, builder: AnyBuilder, node: int) -> tuple[Fingerprint, Fingerprint]:

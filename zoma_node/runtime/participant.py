@@ -1,6 +1,7 @@
 """What an epoch needs of a real node: its problem, its folder and its clocks."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from typing import Any
@@ -30,7 +31,7 @@ from zoma_node.problems.user_files import changed_code, code_digests
 from zoma_node.runtime import assembly
 from zoma_node.runtime.costs import slowed
 from zoma_node.runtime.passes import PassClock
-from zoma_node.runtime.recording import Measurer, disk_needed, models_kept, progress_of
+from zoma_node.runtime.recording import Measurer, check_some_value, disk_needed, models_kept, progress_of
 from zoma_node.runtime.regrouping import Past, replaying, tree_of
 from zoma_node.runtime.status import Reporter
 from zoma_node.store.models import Identity, Record
@@ -92,6 +93,7 @@ class Participant:
             self._build(self._made_for)  # its data was prepared for other first members
         problem, stage, peers = self._problem, past.stages[-1], self._peers
         parameters = assembly.make_parameters(self._experiment, past.rows, agreed.shapes)
+        assembly.check_exchanges(self._experiment, problem, parameters)
         run, self._stages = self._status.run, past.stages
         run.estimator, self._history = asdict(parameters), history_of(past.stages)
         clock = PassClock(problem, parameters, log.info if self.index else log.warning)
@@ -171,10 +173,14 @@ class Participant:
             log.info("presence: %s", written([stage], self.topology.names)[0])
         self._status.state = "running"
         self._costs.resume()
+        max_seconds = self._experiment.settings.max_seconds or math.inf
+        self._peers.begin_rounds(first, max_seconds - self._costs.seconds_in_rounds())
         return state
 
     def record(self, done: int, state: State) -> None:
         method = self._method
+        if self.schedule.is_last(done, state):
+            check_some_value(method.steering.crew.estimators[0], state.estimate, done)
         method.guard.check(z := method.arrays.get(model := method.steering.model(state)))
         figures = self._measurer.figures(model, self._status.run)
         if kept := models_kept(self._experiment, len(z)):
@@ -197,7 +203,8 @@ class Participant:
     def _record_of(self, done: int, state: State, **figures: Any) -> Record:
         self._peers.read_meters()
         links, since = self._links, self._stages[-1].round
-        progress = progress_of(self._method, state, done, links, self.schedule.rounds, since)
+        seconds = self._costs.seconds_in_rounds()
+        progress = progress_of(self._method, state, done, links, self.schedule.rounds, since, seconds)
         self._status.expected = progress.expected
         return Record(**vars(progress), cost=self._costs.total(), history=self._history, **figures)
 

@@ -8,41 +8,81 @@ import math
 
 from zoma_node import log
 from zoma_node.config.experiment import Experiment, models_in_budget
-from zoma_node.errors import ZomaError
+from zoma_node.errors import ObjectiveError, ZomaError
 from zoma_node.method.draws import Array
 from zoma_node.method.pieces import LARGE
 from zoma_node.method.round import Method
 from zoma_node.method.state import ENDINGS, State
+from zoma_node.method.steering import Steering
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_builder import measured
-from zoma_node.runtime.epoch import Schedule
-from zoma_node.runtime.watching import FLAT
+from zoma_node.runtime.bookkeeping import Schedule
+from zoma_node.runtime.watching import FLAT, Watch, Watched
 from zoma_node.store.models import Progress, Setup
 from zoma_node.store.space import Need
 
+_ROUNDS_FOR_A_PACE = 4  # the first ones are unlike the rest
 
-def progress_of(method: Method, state: State, done: int, links: int, rounds: int, since: int) -> Progress:
-    """`links` counts the neighbours of the nodes that `state` is of. Their stage began at round `since`."""
+
+def progress_of(
+    method: Method, state: State, done: int, links: int, rounds: int, since: int, seconds: float
+) -> Progress:
+    """`links` counts the neighbours of the nodes that `state` is of. Their stage began at round `since`.
+
+    The run has at most so many `rounds`, and those that are `done` took so many `seconds`.
+    """
     course, each, steering, strategy = state.course, state.estimate.each, method.steering, method.strategy
-    if course.ending:
-        rounds = done
-    elif limit := steering.limits.max_calls:
-        rounds = min(
-            rounds, since + (done - since + 1) * (limit - steering.limits.spent_before) // course.spent
-        )
     exchanges = (done - since) // strategy.local_steps * strategy.phases
     return Progress(
         round=done,
         oracle_calls=state.calls,
         payload=exchanges * links * method.mixer.message_bytes + course.pooled_bytes,
-        expected=rounds,
+        expected=_expected_end(steering, state, done, rounds, since, seconds),
         ending=ENDINGS[course.ending],
         skipped=sum(own.failures.skipped for own in each),
         flat=all(own.flatness == FLAT for own in each),
         tuned=steering.tuner and steering.tuner.choices(course),
     )
+
+
+def _expected_end(
+    steering: Steering, state: State, done: int, rounds: int, since: int, seconds: float
+) -> int:
+    """The round at which the run is likely to end, or 0 while that cannot be told."""
+    if state.course.ending or done == rounds:
+        return done
+    limits, ends = steering.limits, [float(rounds)]
+    is_measured = limits.max_seconds or (limits.max_calls and steering.tuner)
+    if is_measured and done - since < _ROUNDS_FOR_A_PACE:
+        return 0
+    if limits.max_seconds and seconds:
+        ends.append(done * limits.max_seconds / seconds)
+    if limits.max_calls:
+        budget = (limits.max_calls - limits.spent_before) / steering.crew.pool.nodes
+        ends.append(since + _rounds_within(budget, steering, state, done - since))
+    return max(done + 1, int(min(ends)))
+
+
+def _rounds_within(budget: float, steering: Steering, state: State, done: int) -> float:
+    """For a `budget` of calls on each node."""
+    grace = steering.crew.estimators[0].grace
+    samples, calls_each = grace.cost(0)
+    opening = samples * calls_each
+    made = max(opening, state.calls / len(state.estimate.each))
+    pace = grace.calls_a_round
+    if steering.tuner and made > opening:  # `auto` decides for itself what a round takes
+        pace = (made - opening) / (done - 1)
+    return float(max(1, done) + (budget - made) / pace)
+
+
+def check_some_value(estimator: Watched, estimate: Watch, done: int) -> None:
+    """At the end of a run, which may be too short for `on_failure: skip` to have lost patience."""
+    if estimate.has_only_failed(done):
+        raise ObjectiveError(
+            f"the objective failed on every sample, so the run has no result. {estimator.last_failure}"
+        )
 
 
 def nodes_measure(experiment: Experiment, dimension: int) -> bool:
@@ -59,12 +99,12 @@ def models_kept(experiment: Experiment, dimension: int) -> int:
 
 def disk_needed(experiment: Experiment, method: Method, state: State, schedule: Schedule) -> Need:
     """By one node."""
-    z, rounds = state.position.z, experiment.settings.most_rounds or 100 * schedule.record_every
-    saves, records = -(-rounds // schedule.checkpoint_every), 1 + -(-rounds // schedule.record_every)
+    z, rounds = state.position.z, experiment.settings.most_rounds or 100 * schedule.records.every
+    records = 1 + schedule.records.most_in(rounds)
+    # A barrier may come so soon after another checkpoint that not all nodes are known to hold that one.
+    checkpoints = min(rounds, 2 + max(schedule.spares, schedule.lag > 1))
     models = min(records, models_kept(experiment, len(z))) if len(z) >= LARGE else records
-    return Need(
-        min(saves, 2 + schedule.spares) * method.stored_bytes(state), models * z.nbytes + records * 4096
-    )
+    return Need(checkpoints * method.stored_bytes(state), models * z.nbytes + records * 4096)
 
 
 class Measurer:

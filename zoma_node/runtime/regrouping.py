@@ -12,17 +12,18 @@ import numpy as np
 
 from zoma_node.errors import RunError
 from zoma_node.method.arrays import HostArray
-from zoma_node.method.mixer import Exchange, Frame
+from zoma_node.method.mixer import Frame
 from zoma_node.method.pieces import pieces
 from zoma_node.method.pooling import Tree
 from zoma_node.method.round import Method
 from zoma_node.method.state import State
-from zoma_node.net import presence, recovery
+from zoma_node.net import presence
 from zoma_node.net.messages import Answers
 from zoma_node.net.presence import Claim, Stage
 from zoma_node.net.protocol import CLOSING, OPENING, RESUMING
 from zoma_node.net.recovery import Mark
-from zoma_node.runtime.epoch import Host
+from zoma_node.runtime.bookkeeping import Bookkeeper
+from zoma_node.runtime.epoch import Host, Wires
 from zoma_node.topology import Topology
 
 _FIRST_CHECKPOINT = 8  # rounds into an epoch. Their distances then double, so that a change undoes little.
@@ -48,11 +49,7 @@ class Past(NamedTuple):
         return cls(tuple(stages), rows, spent, prepared)
 
 
-class Wires(Protocol):
-    def agree(self, poll: int, answers: Answers) -> Answers: ...
-
-    def exchange(self, round_: int, draw: bool, payload: Frame) -> list[list[Frame]]: ...
-
+class StageWires(Wires, Protocol):
     def share(self, peer: int, payload: bytes) -> None: ...
 
     def take_share(self, peer: int) -> Frame: ...
@@ -71,7 +68,7 @@ class Member(Host, Protocol):
     def join(self, epoch: int) -> None: ...
 
 
-def run_elastic_epoch(host: Member, epoch: int, wires: Wires) -> None:
+def run_elastic_epoch(host: Member, epoch: int, wires: StageWires) -> None:
     disk, topology, me = host.checkpoints, host.topology, host.index
     opened = wires.agree(OPENING, host.introduction)
     group, ours = presence.group_around(me, topology, set(opened.cut)), host.make_problem(opened)
@@ -89,12 +86,12 @@ def run_elastic_epoch(host: Member, epoch: int, wires: Wires) -> None:
         stage = group._replace(round=first, anew=anew)
         past, stored, given = _handed_over(host, wires, stage, past, stored)
     method, past = host.make_stage(agreed, past._replace(rows=max(past.rows, agreed.rows)), given)
-    since, (rounds, record_every, checkpoint_every, lag, spares) = past.stages[-1].round, host.schedule
+    since = past.stages[-1].round
     host.join(epoch)
     host.saved = base is not None
     # What lies beyond the base is of an abandoned history, whose records are about to go.
     disk.drop(own for own in disk.listed() if not mark or own.round > first or own.epoch > mark.epoch)
-    secured_at = math.inf
+    bookkeeper = _StageBookkeeper(host, wires, method, epoch, mark, past, first)
 
     def resumed() -> State:
         if is_changed:
@@ -105,46 +102,62 @@ def run_elastic_epoch(host: Member, epoch: int, wires: Wires) -> None:
             state = method.restored(state, stored) if base else state
         stored.clear()
         state = host.begin(first, method.begin(state, first - since))
-        if (first == rounds or state.course.ending) and is_changed:
-            save(first, state)  # so that whoever has missed the end finds it in a later group
+        if is_changed and host.schedule.is_last(first, state):
+            bookkeeper.save(first, state)  # so that whoever has missed the end finds it in a later group
         return state
 
-    def save(done: int, state: State) -> None:
-        arrays, model = method.stored(state) | {"past": past.packed()}, method.steering.model(state)
-        if model is not state.position.z:
-            arrays["model"] = method.arrays.get(model)
-        disk.drop(recovery.outdated(disk.listed(), [mark] if mark else [], Mark(done, epoch), lag, spares))
-        disk.save(Mark(done, epoch), arrays)
-        host.saved = True
-
-    def after(done: int, state: State) -> None:
-        nonlocal secured_at
-        host.count(done := done + since)
-        if done == 1:
-            host.record_start(state)
-        run = done - first
-        is_early = _FIRST_CHECKPOINT <= run < checkpoint_every and not run & (run - 1)
-        saves = is_early or done % checkpoint_every == 0 or done == rounds or state.course.ending
-        if saves or done % record_every == 0:  # any checkpoint may become the end of a stage
-            host.record(done, state)
-        if saves:
-            save(done, state)
-            secured_at = min(secured_at, done + lag)
-        if done == secured_at:
-            wires.secure()
-            secured_at = math.inf
-
-    exchange: Exchange = wires.exchange
-    state = method.run(resumed(), range(first - since, rounds - since), exchange, after)
-    host.finish(state)
+    rounds = range(first - since, host.schedule.rounds - since)
+    host.finish(method.run(resumed(), rounds, wires.exchange, bookkeeper.after))
     last = max(own.round for own in disk.listed())
     wires.agree(
         CLOSING, Answers(history=presence.history_of([own for own in past.stages if own.round < last]))
     )
 
 
+class _StageBookkeeper(Bookkeeper):
+    _records_each_checkpoint = True  # any of them may become the end of a stage
+
+    def __init__(
+        self,
+        host: Member,
+        wires: StageWires,
+        method: Method,
+        epoch: int,
+        base: Mark | None,
+        past: Past,
+        first: int,
+    ) -> None:
+        """The epoch goes on from round `first`. `base` is this node's checkpoint of that, if it has one."""
+        super().__init__(host, wires, method, epoch, [base] if base else [], past.stages[-1].round)
+        self._secure, self._past, self._first = wires.secure, past, first
+        self._secured_at = math.inf  # the round by which all nodes will hold one more checkpoint
+
+    def after(self, done_in_stage: int, state: State) -> bool:
+        has_ended = super().after(done_in_stage, state)
+        if self._stage_round + done_in_stage == self._secured_at:
+            self._secure()
+            self._secured_at = math.inf
+        return has_ended
+
+    def save(self, done: int, state: State) -> None:
+        super().save(done, state)
+        self._secured_at = min(self._secured_at, done + self._host.schedule.lag)
+
+    def _is_due(self, done: int) -> bool:
+        in_epoch = done - self._first
+        is_early = _FIRST_CHECKPOINT <= in_epoch < self._host.schedule.checkpoint_every
+        return (is_early and in_epoch.bit_count() == 1) or super()._is_due(done)
+
+    def _stored(self, state: State) -> dict[str, HostArray]:
+        arrays = super()._stored(state) | {"past": self._past.packed()}
+        model = self._method.steering.model(state)
+        if model is not state.position.z:
+            arrays["model"] = self._method.arrays.get(model)
+        return arrays
+
+
 def _handed_over(
-    host: Member, wires: Wires, stage: Stage, past: Past, stored: dict[str, HostArray]
+    host: Member, wires: StageWires, stage: Stage, past: Past, stored: dict[str, HostArray]
 ) -> tuple[Past, dict[str, HostArray], int]:
     """The past with this stage, what it starts from, and the bytes of the models that this node gave."""
     me, donors = host.index, stage.donors(host.topology)
@@ -183,7 +196,7 @@ def tree_of(topology: Topology) -> Tree:
 class _Passing(NamedTuple):
     """Arrays as shares. The two ends of a link must take turns, and in pooling the child has the first."""
 
-    wires: Wires
+    wires: StageWires
     piece_bytes: int
     parents: dict[int, int]
     me: int

@@ -46,6 +46,10 @@ class Watch(NamedTuple):
     def each(self) -> list["Watch"]:
         return [self]
 
+    def has_only_failed(self, done: int) -> bool:
+        """Whether none of these rounds gave an estimate."""
+        return 0 < done <= self.failures.lost
+
     def objective(self, arrays: Arrays) -> float:
         """Few rounds are averaged at first, while the value changes fast."""
         if not self.seen:
@@ -63,6 +67,10 @@ class Watched:
         self.grace, self.oracle, self.draw = grace, grace.oracle, grace.draw
         self._policy, self._tuned, self._metered = policy, tuned, metered
 
+    @property
+    def last_failure(self) -> str:
+        return self._policy.last_failure
+
     def init(self, z: Array) -> Watch:
         return Watch(self.grace.init(z), levels=self.oracle.arrays.zeros(_REMEMBERED))
 
@@ -75,9 +83,7 @@ class Watched:
             levels[seen % _REMEMBERED] = (pair[0] + pair[1]).sum() / (2 * math.prod(pair[0].shape))
             seen += 1
             if flatness != FINE:  # a look at the values would stall an accelerator
-                flatness = (
-                    _flatness(*map(oracle.arrays.get, pair)) if str(oracle.arrays.device) == "cpu" else FINE
-                )
+                flatness = _flatness(*map(oracle.arrays.get, pair)) if oracle.arrays.is_host else FINE
         if round_ == 0 and not self._tuned and not failures.lost:
             drowned = flatness != FLAT and self.grace.drowned(grace)
             if pair is not None and self._looks_noisy(*map(oracle.arrays.get, pair)):

@@ -2,16 +2,13 @@
 
 import contextlib
 import re
-import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
+from typing import Any
 
 from zoma_node import log
 from zoma_node.errors import RunError, shortage
-from zoma_node.files.arrays import write_arrays
+from zoma_node.files.arrays import ArrayFile, write_arrays
 from zoma_node.files.storage import check_format, replacing
 from zoma_node.method.arrays import HostArray
 from zoma_node.net.recovery import Mark
@@ -59,17 +56,14 @@ class Checkpoints:
         """All is checked, but only the arrays of `names` are loaded."""
         path = self._path(mark)
         try:
-            with zipfile.ZipFile(path) as archive:
-                if archive.testzip() is not None or any(
-                    map(_is_pickled, map(archive.open, archive.namelist()))
-                ):
+            with path.open("rb") as stream:
+                file = ArrayFile(stream)
+                # ZOMA compresses no checkpoint. Looking at every header also refuses a pickle.
+                if file.expands_beyond_limit(file.names) or not file.has_right_checksums():
                     raise ValueError("content")
-            with np.load(path, allow_pickle=False) as stored:
-                count, wanted = (
-                    len(stored),
-                    {"entries", "format", "mark", *(stored if names is None else names)},
-                )
-                arrays = {name: stored[name] for name in stored if name in wanted}
+                wanted = {"entries", "format", "mark", *(file.names if names is None else names)}
+                arrays = {name: file.array(name) for name in file.names if name in wanted}
+            count = len(file.names)
             version = int(arrays["format"])
             whole = arrays.get("entries", count) == count  # a ZIP's directory has no checksum
             if version <= FORMAT and not (whole and tuple(arrays["mark"]) == mark):
@@ -81,8 +75,3 @@ class Checkpoints:
             return None
         check_format(path, version, FORMAT)
         return arrays
-
-
-def _is_pickled(member: IO[bytes]) -> bool:
-    with member:
-        return b"'descr': '|O'" in member.read(128)

@@ -147,6 +147,8 @@ class NodeFolder:
                     start = file.read(10)  # the mark, the version and the length of the rest
                     size, dtype = _parsed_header(start + file.read(int.from_bytes(start[8:], "little")))
                     file.seek(size * dtype.itemsize * (at < index), os.SEEK_CUR)
+                if size * dtype.itemsize > os.fstat(file.fileno()).st_size:
+                    return None
                 return np.frombuffer(file.read(size * dtype.itemsize), dtype, size)
         except Exception:  # as for checkpoints, damaged bytes raise many kinds of error
             return None

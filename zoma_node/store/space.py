@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
-from zoma_node.errors import InputError
+from zoma_node.errors import NoSpace
 
 
 class Need(NamedTuple):
@@ -25,7 +25,7 @@ def check_space(folder: Path, need: Need) -> list[str]:
         with contextlib.suppress(OSError):
             free += path.stat().st_size
     if free < need.least:
-        raise InputError(
+        raise NoSpace(
             f"{folder}: the run needs {size_text(need.least)} for checkpoints and results, and this disk has "
             f"{size_text(free)} for it. Free some space, or choose an --out on another disk."
         )

@@ -1,15 +1,22 @@
-"""The stored model that `start_from` names."""
+"""The stored model that `start_from` names.
 
+A good one may pack very tightly, as zeros do. So it is held in memory only once its shapes are known to be
+the problem's, and is otherwise read a piece at a time.
+"""
+
+import contextlib
 import hashlib
 import io
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from zoma_node import limits
 from zoma_node.errors import InputError
-from zoma_node.files.arrays import read_arrays
+from zoma_node.files.arrays import ArrayFile, open_arrays
 from zoma_node.method.arrays import HostArray
-from zoma_node.method.pieces import pieces
 
 _ANOTHER = "Name a run directory, or a file written by numpy.savez(file, x=..., y=...)."
 
@@ -19,61 +26,102 @@ def model_file(path: str) -> Path:
 
 
 def read_start(path: str, dim_x: int, dim_y: int) -> tuple[HostArray, HostArray]:
-    x, y = _read(path)
-    for name, vector, size in (("x", x, dim_x), ("y", y, dim_y)):
-        if len(vector) != size:
-            has = f"has {name} of {len(vector):,}" if len(vector) else f"has no {name}"
-            raise _error(
-                path,
-                f"{has}, but this problem's {name} has {size:,} entries. "
-                "Start from a model of the same problem, with the same features and settings.",
-            )
-    return x, y
+    with _opened(path) as file:
+        _check_sizes(path, file, dim_x, dim_y)
+        vectors = {name: file.array(name).ravel() for name in _blocks(file)}
+        for name, vector in vectors.items():
+            _check_finite(path, name, vector, 0)
+    return vectors["x"], vectors.get("y", np.zeros(0))
 
 
 def start_bytes(path: str) -> bytes:
     """An NPZ file of x and y alone, since a run's file also has every node's model."""
-    x, y = _read(path)
-    np.savez(file := io.BytesIO(), x=x, y=y)
-    return file.getvalue()
+    packed = io.BytesIO()
+    with _opened(path) as file:
+        is_compressed = sum(file.header(name).nbytes for name in _blocks(file)) > file.stored_bytes
+        with zipfile.ZipFile(
+            packed, "w", zipfile.ZIP_DEFLATED if is_compressed else zipfile.ZIP_STORED
+        ) as archive:
+            for name in _blocks(file):
+                header = file.header(name)
+                fields = {"descr": header.dtype.str, "fortran_order": False, "shape": (header.size,)}
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array_header_1_0(member, fields)
+                    member.writelines(piece.tobytes() for piece in _finite_pieces(path, file, name))
+    return packed.getvalue()
 
 
 def start_digest(path: str) -> str:
     """Of the numbers, so that it is the same for the file and for `start_bytes` of it."""
-    x, y = _read(path)
-    digest = hashlib.sha256(f"{len(x)} ".encode())
-    for vector in (x, y):
-        for piece in pieces(slice(0, len(vector)), 1 << 16):
-            digest.update(vector[piece].astype("<f8").data)
+    with _opened(path) as file:
+        digest = hashlib.sha256(f"{file.header('x').size} ".encode())
+        for name in _blocks(file):
+            for piece in _finite_pieces(path, file, name):
+                digest.update(piece.astype("<f8").data)
     return digest.hexdigest()[:16]
 
 
-def _read(path: str) -> tuple[HostArray, HostArray]:
-    if Path(path).is_dir() and not model_file(path).exists():
-        raise InputError(
-            f"start_from: {path}: holds no model.npz. If it is a run, wait for it to end, or "
-            "bring its results together with `zoma collect`. Otherwise name a run directory."
-        )
-    damaged = InputError(f"{model_file(path)}: is damaged, or no NPZ file of numbers. {_ANOTHER}")
+@contextlib.contextmanager
+def _opened(path: str) -> Iterator[ArrayFile]:
+    """It has an x, and that and any y are vectors of real numbers."""
+    damaged = _error(path, f"is damaged, or no NPZ file of numbers. {_ANOTHER}")
     try:
-        arrays = read_arrays(model_file(path), damaged, ("x", "y"))
+        if Path(path).is_dir() and not model_file(path).exists():
+            raise InputError(
+                f"{path}: holds no model.npz. If it is a run, wait for it to end, or "
+                "bring its results together with `zoma collect`. Otherwise name a run directory."
+            )
+        with open_arrays(model_file(path), damaged) as file:
+            _check_headers(path, file)
+            yield file
     except InputError as error:
         raise InputError(f"start_from: {error}") from None
-    if "x" not in arrays:
+
+
+def _blocks(file: ArrayFile) -> list[str]:
+    return [name for name in ("x", "y") if name in file.names]
+
+
+def _check_headers(path: str, file: ArrayFile) -> None:
+    if "x" not in file.names:
         raise _error(path, f"has no array named x. {_ANOTHER}")
-    return _vector(path, "x", arrays["x"]), _vector(path, "y", arrays.get("y", np.zeros(0)))
+    for name in _blocks(file):
+        header = file.header(name)
+        if len(header.shape) > 1 or header.dtype.kind not in "fiu":
+            found = f"{header.dtype.name} of shape {header.shape}"
+            raise _error(path, f"{name} should be a vector of real numbers, not {found}. {_ANOTHER}")
+        if header.size > limits.DIMENSION:
+            raise _error(
+                path, f"{name} has {header.size:,} entries, above the limit of {limits.DIMENSION:,}."
+            )
 
 
-def _vector(path: str, name: str, array: HostArray) -> HostArray:
-    if array.ndim > 1 or array.dtype.kind not in "fiu":
-        found = f"{array.dtype.name} of shape {array.shape}"
-        raise _error(path, f"{name} should be a vector of real numbers, not {found}. {_ANOTHER}")
-    vector = array.ravel()
-    if len(wrong := np.flatnonzero(~np.isfinite(vector))):
-        found = f"{name}[{wrong[0]}] is {vector[wrong[0]]}"
+def _check_sizes(path: str, file: ArrayFile, dim_x: int, dim_y: int) -> None:
+    for name, wanted in (("x", dim_x), ("y", dim_y)):
+        size = file.header(name).size if name in file.names else 0
+        if size != wanted:
+            has = f"has {name} of {size:,}" if size else f"has no {name}"
+            raise _error(
+                path,
+                f"{has}, but this problem's {name} has {wanted:,} entries. "
+                "Start from a model of the same problem, with the same features and settings.",
+            )
+
+
+def _finite_pieces(path: str, file: ArrayFile, name: str) -> Iterator[HostArray]:
+    done = 0
+    for piece in file.pieces(name):
+        _check_finite(path, name, piece, done)
+        done += len(piece)
+        yield piece
+
+
+def _check_finite(path: str, name: str, entries: HostArray, first: int) -> None:
+    if not (is_finite := np.isfinite(entries)).all():
+        at = int(is_finite.argmin())
+        found = f"{name}[{first + at}] is {entries[at]}"
         raise _error(path, f"{found}. Start from a finite model, not from a run that diverged.")
-    return vector
 
 
 def _error(path: str, text: str) -> InputError:
-    return InputError(f"start_from: {model_file(path)}: {text}")
+    return InputError(f"{model_file(path)}: {text}")

@@ -20,11 +20,20 @@ class Address:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
-    def is_loopback(self) -> bool:
+    def is_numeric(self) -> bool:
         try:
-            return ipaddress.ip_address(self.host).is_loopback
+            ipaddress.ip_address(self.host)
         except ValueError:
-            return self.host.lower() == "localhost"
+            return False
+        return True
+
+    @property
+    def is_loopback(self) -> bool:
+        return (
+            ipaddress.ip_address(self.host).is_loopback
+            if self.is_numeric
+            else self.host.lower() == "localhost"
+        )
 
 
 def parse_address(text: str) -> Address:

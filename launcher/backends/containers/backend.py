@@ -3,7 +3,9 @@
 import contextlib
 import secrets
 import shutil
+import signal
 import time
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Any
@@ -12,7 +14,7 @@ from launcher.backends.base import Backend, Exit, Job
 from launcher.backends.bundle import Bundler
 from launcher.backends.containers import engine, layout
 from launcher.backends.containers.engine import blamed
-from launcher.backends.keeper import STOP_SECONDS
+from launcher.backends.keeper import HALT_SECONDS, STOP_AT_ONCE, STOP_SECONDS, within
 from launcher.backends.labels import label
 from launcher.results.directory import RunDirectory
 from zoma_node.errors import ZomaError
@@ -73,6 +75,10 @@ class Docker(Backend):
             self._api.start(self._containers[name])
         self._watched.add(name)
 
+    def halt(self) -> bool:
+        assert self._launch
+        return self._launch.halt()
+
     def stop(self) -> None:
         assert self._launch
         with contextlib.suppress(ZomaError):  # `close` reports an engine that has gone
@@ -91,6 +97,7 @@ class Docker(Backend):
         with contextlib.closing(engine.connect()) as api, blamed("cannot find the nodes' containers"):
             launch = _Launch(api, deployment["network"], directory)
             if stop:
+                within(HALT_SECONDS, launch.halt)
                 launch.stop()
             if not (running := launch.running()):
                 launch.remove()
@@ -119,6 +126,7 @@ class Docker(Backend):
             self._image.tag,
             layout.arguments(node.name),
             entrypoint=["zoma"],
+            stop_timeout=layout.GRACE_SECONDS,
             name=f"{self._network}-{label(node.name)}",
             user=layout.user(str(self._info.get("SecurityOptions"))),
             working_dir=layout.working_folder(self._bundler),
@@ -159,6 +167,7 @@ class _Launch:
         self._api, self._directory = api, directory
         self._network = network
         self._filters: Any = {"label": f"{_LAUNCH}={network}"}
+        self._is_halting = False
 
     def running(self) -> list[str]:
         names = list(self._listed(ended_too=False))
@@ -167,8 +176,16 @@ class _Launch:
                 (self._directory.node(name).path / "pid").unlink()
         return names
 
+    def halt(self) -> bool:
+        with blamed("cannot stop the nodes' containers"):
+            if not self._is_halting:
+                self._is_halting = True
+                self._signal([signal.SIGTERM])
+            return not self._listed(ended_too=False)
+
     def stop(self) -> None:
         with blamed("cannot stop the nodes' containers"), ThreadPoolExecutor(8) as pool:
+            self._signal(STOP_AT_ONCE)
             found = self._listed(ended_too=False).values()
             list(pool.map(lambda container: self._api.stop(container, int(STOP_SECONDS)), found))
 
@@ -186,6 +203,14 @@ class _Launch:
         if self._directory.launch().deployment == {"network": self._network}:
             shutil.rmtree(self._directory.path / _BUNDLES, ignore_errors=True)
             self._directory.note_launch(deployment=None)
+
+    def _signal(self, numbers: Iterable[signal.Signals]) -> None:
+        from docker.errors import APIError
+
+        for container in self._listed(ended_too=False).values():
+            with contextlib.suppress(APIError):  # it has just ended
+                for number in numbers:
+                    self._api.kill(container, number.name)
 
     def _listed(self, *, ended_too: bool) -> dict[str, str]:
         found = self._api.containers(all=ended_too, filters=self._filters)

@@ -63,6 +63,7 @@ def _service(experiment: Experiment, bundler: Bundler, index: int, bundle: str) 
             _mount(f"./nodes/{node.name}", layout.node_folder(node.name)),
         ],
         "restart": f"on-failure:{restarts}" if restarts else "no",  # to Docker, 0 would mean for ever
+        "stop_grace_period": f"{layout.GRACE_SECONDS}s",
         "cap_drop": ["ALL"],
         "security_opt": ["no-new-privileges"],
         "dns_opt": ["timeout:1", "attempts:1"],  # a neighbour that is down has no name

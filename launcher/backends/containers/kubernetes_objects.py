@@ -9,12 +9,22 @@ from launcher.backends.containers import layout
 from launcher.backends.containers.manifests import without_variables
 from launcher.backends.labels import label
 from zoma_node.config.experiment import Experiment
+from zoma_node.errors import Interrupted
 from zoma_node.threads import thread_share
 
 Object = dict[str, Any]
 _KEYS = f"{layout.HOME}/keys"
 _UNPRIVILEGED = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
 _FETCH_SECONDS = 3600
+# Pods that are replaced without counting against `backoffLimit`: one that is evicted or preempted, and one
+# whose node has stopped in order, as the other nodes do while an evicted one is away.
+_NOT_COUNTED = [
+    {"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget", "status": "True"}]},
+    {
+        "action": "Ignore",
+        "onExitCodes": {"containerName": "node", "operator": "In", "values": [Interrupted.exit_status]},
+    },
+]
 
 
 class NodeObjects:
@@ -57,7 +67,8 @@ class NodeObjects:
             "ports": [{"containerPort": layout.PORT}],
             "env": [{"name": variable, "value": value} for variable, value in threads.items()],
         }
-        pod = self._pod(container | ({"resources": {"limits": limits}} if limits else {}), "OnFailure")
+        pod = self._pod(container | ({"resources": {"limits": limits}} if limits else {}))
+        pod["terminationGracePeriodSeconds"] = layout.GRACE_SECONDS
         if self._keys:
             # With fsGroup, a mounted Secret is readable by the group. The node gets a copy that is not.
             mounts.append({"name": "keys", "mountPath": _KEYS})
@@ -70,15 +81,14 @@ class NodeObjects:
                 {"name": "keys", "emptyDir": {"medium": "Memory"}},
             ]
         template = {"metadata": {"labels": self._selector}, "spec": pod}
-        # A Job fails as soon as its restarts reach the limit, which would cut the last one short.
         restarts = self._experiment.settings.restarts
-        spec = {"backoffLimit": restarts and restarts + 1, "template": template}
+        spec = {"backoffLimit": restarts, "podFailurePolicy": {"rules": _NOT_COUNTED}, "template": template}
         return self._object("batch/v1", "Job", spec=spec)
 
     def reader(self) -> Object:
         """A pod that only holds the volume open, since nothing can be copied out of one that has ended."""
         mounts = [{"name": "node", "mountPath": "/nodes", "readOnly": True}]
-        pod = self._pod(self._container("reader", ["sleep", str(_FETCH_SECONDS)], mounts), "Never")
+        pod = self._pod(self._container("reader", ["sleep", str(_FETCH_SECONDS)], mounts))
         reader = self._object("v1", "Pod", spec=pod | {"terminationGracePeriodSeconds": 1})
         return reader | {"metadata": {"name": f"{self._host}-reader", "labels": self.labels}}
 
@@ -109,10 +119,10 @@ class NodeObjects:
             "securityContext": _UNPRIVILEGED,
         }
 
-    def _pod(self, container: Object, restart: str) -> Object:
+    def _pod(self, container: Object) -> Object:
         identity = dict.fromkeys(("runAsUser", "runAsGroup", "fsGroup"), layout.IMAGE_USER)
         return {
-            "restartPolicy": restart,
+            "restartPolicy": "Never",  # a Job with a podFailurePolicy allows no other
             "automountServiceAccountToken": False,
             "enableServiceLinks": False,
             "securityContext": identity

@@ -19,6 +19,7 @@ from zoma_node.topology import Topology
 HOME = "/zoma"  # the bundle, with the node's own folder mounted inside it
 PORT = 5600
 IMAGE_USER = 10001  # as in docker/Dockerfile
+GRACE_SECONDS = 30  # between SIGTERM and SIGKILL, which is enough for a node to halt
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ class Local(Backend):
         self._reserved = contextlib.ExitStack()
         self._nursery: subprocess.Popen[str] | None = None
         self._exits: queue.Queue[tuple[str, int] | None] = queue.Queue()
+        self._running: set[str] = set()
+        self._is_halting = False
 
     def prepare(self) -> None:
         experiment = self.job.experiment
@@ -65,11 +67,18 @@ class Local(Backend):
         return exits
 
     def restart(self, name: str) -> None:
-        self._tell(name)
+        self._running.add(name)
+        self._tell("start", name)
+
+    def halt(self) -> bool:
+        if self._running and not self._is_halting:
+            self._is_halting = True
+            self._tell("halt")
+        return not self._running
 
     def stop(self) -> None:
         if self._nursery and self._nursery.stdin:
-            self._tell(None)  # a worker that the user's metrics forked may hold the pipe open
+            self._tell("stop")  # a worker that the user's metrics forked may hold the pipe open
             with contextlib.suppress(OSError):
                 self._nursery.stdin.close()
             try:
@@ -97,16 +106,19 @@ class Local(Backend):
                 self._reserved = held.pop_all()
         return topology.with_addresses([addresses.get(name) for name in topology.names])
 
-    def _tell(self, message: object) -> None:
+    def _tell(self, request: str, name: str = "") -> None:
         assert self._nursery and self._nursery.stdin
         with contextlib.suppress(OSError):  # `wait` reports its death
-            print(json.dumps(message), file=self._nursery.stdin, flush=True)
+            print(json.dumps([request, name]), file=self._nursery.stdin, flush=True)
 
     def _listen(self, nursery: "subprocess.Popen[str]") -> None:
         assert nursery.stdout
         with nursery.stdout as lines:
             for line in lines:
-                self._exits.put(tuple(json.loads(line)))
+                name, status = json.loads(line)
+                self._running.discard(name)
+                self._exits.put((name, status))
+        self._running.clear()
         self._exits.put(None)
 
 

@@ -2,8 +2,8 @@
 
 Where forking is not safe, each child then starts Python afresh.
 
-It reads names to start from its input, and writes each exit to its output. When the input closes, which
-the kernel sees to even if the launcher is killed, it stops the nodes and removes their keys.
+It reads requests from its input, and writes each exit to its output. When the input closes, which the
+kernel sees to even if the launcher is killed, it halts the nodes and removes their keys.
 """
 
 import contextlib
@@ -17,11 +17,12 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from launcher.backends.keeper import STOP_SECONDS
+from launcher.backends.keeper import HALT_SECONDS, STOP_AT_ONCE, STOP_SECONDS, within
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import Interrupted, ZomaError, shortages_explained
 from zoma_node.runtime.process import run_node
@@ -32,6 +33,7 @@ class _Nursery:
     def __init__(self, private: Path, out: Path) -> None:
         self._private, self._out = private, out
         self._children: dict[int, str] = {}
+        self._is_hurried = False
         self.lifeline, self._our_end = os.pipe()
         self._reports = os.dup(1)
         os.dup2(2, 1)  # whatever a library prints must not reach the launcher as a report
@@ -44,22 +46,25 @@ class _Nursery:
                 if not (arrived := os.read(0, 1 << 16)):
                     return None
                 *lines, unread = (unread + arrived).split(b"\n")
-                for request in map(json.loads, lines):
-                    if request is None:
+                for request, name in map(json.loads, lines):
+                    if request == "stop":
+                        self._is_hurried = True
                         return None
-                    if not (pid := os.fork()):
-                        return str(request)
-                    self._children[pid] = request
+                    if request == "halt":
+                        self._signal([signal.SIGTERM])
+                    elif pid := os.fork():
+                        self._children[pid] = name
+                    else:
+                        return str(name)
             self._reap()
 
     def stop(self) -> None:
-        for number, seconds in ((signal.SIGTERM, STOP_SECONDS), (signal.SIGKILL, STOP_SECONDS)):
-            for pid in self._children:
-                os.kill(pid, number)
-            deadline = time.monotonic() + seconds
-            while self._children and time.monotonic() < deadline:
-                time.sleep(0.01)
-                self._reap()
+        if not self._is_hurried:
+            self._signal([signal.SIGTERM])
+            within(HALT_SECONDS, self._is_empty)
+        for numbers in (STOP_AT_ONCE, [signal.SIGKILL]):
+            self._signal(numbers)
+            within(STOP_SECONDS, self._is_empty, pause=0.01)
         shutil.rmtree(self._private, ignore_errors=True)
 
     def leave(self, name: str) -> None:
@@ -74,6 +79,15 @@ class _Nursery:
             log = os.open(folder.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
             os.dup2(log, 1)
             os.dup2(log, 2)
+
+    def _signal(self, numbers: Iterable[int]) -> None:
+        for number in numbers:
+            for pid in self._children:
+                os.kill(pid, number)
+
+    def _is_empty(self) -> bool:
+        self._reap()
+        return not self._children
 
     def _reap(self) -> None:
         while self._children and (pid := (ended := os.waitpid(-1, os.WNOHANG))[0]):
@@ -90,7 +104,7 @@ def _be_node(experiment: Experiment, name: str, private: Path, out: Path, lifeli
     def stop_when_orphaned() -> None:
         os.read(lifeline, 1)
         os.kill(os.getpid(), signal.SIGTERM)
-        time.sleep(STOP_SECONDS)
+        time.sleep(HALT_SECONDS + STOP_SECONDS)
         os.killpg(0, signal.SIGKILL)
 
     os.set_inheritable(lifeline, False)  # it crossed an exec, if the node started afresh
@@ -100,7 +114,7 @@ def _be_node(experiment: Experiment, name: str, private: Path, out: Path, lifeli
     try:
         with shortages_explained():
             threading.Thread(target=stop_when_orphaned, daemon=True).start()
-            run_node(experiment, name, out, private / "keys", resume=True)
+            run_node(experiment, name, out, private / "keys", resume=True, saves_experiment=False)
     except ZomaError as error:
         with contextlib.suppress(OSError):
             print(f"error: {error}", file=sys.stderr)

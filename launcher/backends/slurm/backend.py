@@ -11,17 +11,18 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from launcher.backends import copies
 from launcher.backends.base import Backend, Exit, Job, OutOfReach
 from launcher.backends.exits import Exits
-from launcher.backends.keeper import STOP_SECONDS, Ledger, tail
+from launcher.backends.keeper import HALT_SECONDS, STOP_SECONDS, Ledger, tail, within
 from launcher.backends.labels import label
 from launcher.backends.slurm import jobs
 from launcher.backends.slurm.jobs import ANSWER_SECONDS, ENDED, SlurmJob
 from launcher.results.directory import RunDirectory
+from zoma_node import clock
 from zoma_node.errors import InputError, RunError
 from zoma_node.files.storage import writing
 
@@ -76,7 +77,7 @@ class Slurm(Backend):
         self._slurm_job = held
         job.directory.note_launch(deployment={"job": held._asdict(), "nodes": self._names})
         job.shown.say(f"{'running in' if self._srun else 'submitted'} Slurm job {held.id}")
-        self._began = self._heard_at = time.monotonic()
+        self._began = self._heard_at = clock.now()
 
     def wait(self, seconds: float) -> dict[str, Exit]:
         assert self._slurm_job
@@ -97,15 +98,21 @@ class Slurm(Backend):
     def restart(self, name: str) -> None:
         """Its keeper has done it."""
 
+    def halt(self) -> bool:
+        self._ledger.ask_to_halt()
+        copies.refresh(self.job.directory, self._names)
+        if not self._slurm_job or self._is_over(self._slurm_job):
+            return True
+        return _have_halted(self._ledger, self._present())
+
     def stop(self) -> None:
         try:
             if self._srun:
                 self._ledger.ask_to_stop()
-                if not _within(3 * STOP_SECONDS, lambda: bool(self._srun and self._srun.poll() is not None)):
+                if not within(3 * STOP_SECONDS, lambda: bool(self._srun and self._srun.poll() is not None)):
                     self._srun.terminate()
             elif self._slurm_job:
-                absent = self.job.directory.stages(self._names)[-1].absent  # their keepers may be lost
-                _end(self._slurm_job, self._ledger, [n for k, n in enumerate(self._names) if k not in absent])
+                _end(self._slurm_job, self._ledger, self._present())
             copies.refresh(self.job.directory, self._names)
             self._stopped = True
         except RunError as error:
@@ -125,9 +132,16 @@ class Slurm(Backend):
         if running and job.state()[0] not in ENDED:
             if not stop:
                 return running
+            ledger.ask_to_halt()
+            within(HALT_SECONDS, lambda: _have_halted(ledger, names))
             _end(job, ledger, names)
         _clear(directory)
         return []
+
+    def _present(self) -> list[str]:
+        """The keepers of the others may be lost."""
+        absent = self.job.directory.stages(self._names)[-1].absent
+        return [name for node, name in enumerate(self._names) if node not in absent]
 
     def _task_command(self) -> list[str]:
         step = ["srun", f"--ntasks={len(self._names)}", "--kill-on-bad-exit=0", "--wait=0", "--input=none"]
@@ -166,7 +180,7 @@ class Slurm(Backend):
     def _is_over(self, job: SlurmJob) -> bool:
         if self._srun:
             return self._srun.poll() is not None
-        now = time.monotonic()
+        now = clock.now()
         # Everyone on the cluster shares its controller, so a long run asks it ever less often.
         if now - self._asked_at > min(_SLOWEST_POLL, 1 + (now - self._began) / 10):
             self._asked_at = now
@@ -182,20 +196,19 @@ class Slurm(Backend):
         return self._state in ENDED
 
 
+def _have_halted(ledger: Ledger, names: Sequence[str]) -> bool:
+    """A job that waits in the queue has no task that has posted its address, and nothing to save."""
+    has_begun = any(ledger.folder.parent.glob("addresses/*"))
+    return not has_begun or all(map(ledger.has_ended, names))
+
+
 def _end(job: SlurmJob, ledger: Ledger, names: Sequence[str]) -> None:
     """Keepers get a moment to end by themselves, which leaves a finished job COMPLETED."""
     ledger.ask_to_stop()
     if job.state()[0] == "RUNNING":
-        _within(3 * STOP_SECONDS, lambda: all(map(ledger.has_ended, names)))
-        _within(STOP_SECONDS, lambda: not job.name or job.state()[0] != "RUNNING")
+        within(3 * STOP_SECONDS, lambda: all(map(ledger.has_ended, names)))
+        within(STOP_SECONDS, lambda: not job.name or job.state()[0] != "RUNNING", pause=0.25)
     job.cancel()
-
-
-def _within(seconds: float, done: Callable[[], bool]) -> bool:
-    deadline = time.monotonic() + seconds
-    while not (result := done()) and time.monotonic() < deadline:
-        time.sleep(0.25)
-    return result
 
 
 def _clear(directory: RunDirectory) -> None:

@@ -14,6 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from launcher.backends import keeper
+from zoma_node import clock
 from zoma_node.config.experiment import load_experiment
 from zoma_node.config.settings import Settings
 from zoma_node.errors import RunError, ZomaError
@@ -41,14 +42,14 @@ def _reserve(host: str, held: contextlib.ExitStack) -> Address:
 
 
 def _everyone(posted: Path, count: int, settings: Settings, ledger: keeper.Ledger) -> list[Address | None]:
-    began, timeouts = time.monotonic(), settings.timeouts
+    began, timeouts = clock.now(), settings.timeouts
     while missing := {str(task) for task in range(count)} - {path.name for path in posted.iterdir()}:
-        waited = time.monotonic() - began
+        waited = clock.now() - began
         if count - len(missing) >= (settings.min_nodes or count) and waited > min(
             timeouts.peer, timeouts.start
         ):
             break
-        if ledger.asked_to_stop() or waited > timeouts.start:
+        if ledger.asked_to_end() or waited > timeouts.start:
             raise RunError(f"Slurm's task {min(missing)} has not started. Does its host see {posted.parent}?")
         time.sleep(0.1)
     return [
@@ -68,7 +69,8 @@ def main() -> None:
     with contextlib.ExitStack() as held:
         try:
             write_text(work / "addresses" / str(task), str(_reserve(host := _own_host(), held)))
-            posted = _everyone(work / "addresses", len(topology), settings, ledger)
+            with clock.noticing_pauses():
+                posted = _everyone(work / "addresses", len(topology), settings, ledger)
             # A task that has not started is dialled where nothing will answer.
             addresses = [address or _reserve(host, held) for address in posted]
             placed = work / f"experiment-{task}.yaml"

@@ -11,17 +11,20 @@ from launcher.backends import copies
 from launcher.backends.base import Backend, Exit, Job, OutOfReach, PartlyOutOfReach
 from launcher.backends.bundle import Bundler
 from launcher.backends.exits import Exits
+from launcher.backends.keeper import HALT_SECONDS
 from launcher.backends.labels import label
 from launcher.backends.ssh import hosts
 from launcher.backends.ssh.hosts import Host, on_each, on_enough
 from launcher.results.directory import RunDirectory
 from launcher.wording import counted
+from zoma_node import clock
 from zoma_node.errors import RunError, ZomaError
 
 _CAUSES = {"lost": "was lost, as when its host restarts", "stopped": "was stopped on its host"}
 # If a host is really down, its neighbours say so within `timeouts.peer`. This leaves time to hear them.
 _GRACE_SECONDS = 10.0
 _SLOWEST_RETRY = 60.0
+_HALT_POLL_SECONDS = 0.5
 
 
 class Ssh(Backend):
@@ -37,6 +40,7 @@ class Ssh(Backend):
         self._wiped: set[Host] = set()
         self._retry_at: dict[Host, float] = {}
         self._polls: dict[Host, Future[dict[str, Any]]] = {}
+        self._halts: dict[Host, Future[bool]] = {}
         self._silent_since: dict[Host, float] = {}
         self._to_start: set[str] = set()
         self._exits = Exits()
@@ -60,7 +64,7 @@ class Ssh(Backend):
             for host, error in on_enough(self._ready, step, self._spare - len(_names(self._bare))).items():
                 job.shown.warn(f"{error}\nThe run begins without it, and ZOMA keeps trying.")
                 self._bare.add(host)
-                self._silent_since[host] = time.monotonic()
+                self._silent_since[host] = clock.now()
 
     def start(self) -> None:
         places = [
@@ -77,7 +81,7 @@ class Ssh(Backend):
 
     def wait(self, seconds: float) -> dict[str, Exit]:
         for host in self._hosts:
-            if host not in self._polls and time.monotonic() >= self._retry_at.get(host, 0):
+            if host not in self._polls and clock.now() >= self._retry_at.get(host, 0):
                 self._polls[host] = host.later(self._poll)
         time.sleep(seconds)
         for host in [host for host, poll in self._polls.items() if poll.done()]:
@@ -94,6 +98,20 @@ class Ssh(Backend):
     def restart(self, name: str) -> None:
         if self._exits.was_lost(name):  # otherwise its keeper has done it
             self._to_start.add(name)
+
+    def halt(self) -> bool:
+        def ask(host: Host) -> bool:
+            return bool(host.ask("halt", names=host.names, seconds=_HALT_POLL_SECONDS))
+
+        self._to_start.clear()
+        for host in self._ready if self._started else ():
+            answer = self._halts.get(host)
+            is_still_running = answer and answer.done() and not answer.exception() and not answer.result()
+            if is_still_running or not (answer or host in self._silent_since):
+                self._halts[host] = host.later(ask)
+        return all(
+            answer.done() and (answer.exception() or answer.result()) for answer in self._halts.values()
+        )
 
     def stop(self) -> None:
         def stop_and_fetch(host: Host) -> None:
@@ -126,6 +144,7 @@ class Ssh(Backend):
     def recall(cls, directory: RunDirectory, deployment: dict[str, Any], *, stop: bool) -> list[str]:
         def fetch(host: Host) -> None:
             if stop:
+                host.ask("halt", names=host.names, seconds=HALT_SECONDS)
                 host.ask("stop", names=host.names)
             running.extend(host.poll(directory.path)["running"])
 
@@ -195,7 +214,7 @@ class Ssh(Backend):
         return host.poll(self.job.directory.path)
 
     def _bear(self, host: Host, error: ZomaError) -> None:
-        now = time.monotonic()
+        now = clock.now()
         if not isinstance(error, OutOfReach):
             if not self._spare:
                 raise error

@@ -17,6 +17,7 @@ from launcher.backends import keeper
 from launcher.backends.base import OutOfReach
 from launcher.backends.ssh.remote import agent, installing, mirror, ports, wire
 from launcher.wording import first_few
+from zoma_node import clock
 from zoma_node.errors import InputError, RunError
 from zoma_node.files.storage import unwritable
 
@@ -84,13 +85,13 @@ class Connection:
         try:
             to_agent, from_agent = self._streams()
             for message in files:
-                self._deadline = time.monotonic() + _SILENCE_SECONDS
+                self._deadline = clock.now() + _SILENCE_SECONDS
                 wire.send(to_agent, *message)
-            self._deadline = time.monotonic() + patience
+            self._deadline = clock.now() + patience
             wire.send(to_agent, {"request": request, "arguments": arguments})
             while "file" in (message := wire.receive(from_agent))[0]:
                 self._store(*message)
-                self._deadline = time.monotonic() + patience
+                self._deadline = clock.now() + patience
         except (EOFError, BrokenPipeError):
             raise self._explain_break() from None
         except BaseException:
@@ -150,7 +151,7 @@ class Connection:
     def _connect(self) -> None:
         command = ssh_command("--", self.destination, shlex.join([self._python, "-I", "-c", _LOADER]))
         self._complaints = tempfile.TemporaryFile()  # noqa: SIM115
-        self._deadline = time.monotonic() + _SILENCE_SECONDS / 2
+        self._deadline = clock.now() + _SILENCE_SECONDS / 2
         self._ssh = ssh = subprocess.Popen(
             command,
             stdin=subprocess.PIPE,
@@ -174,7 +175,7 @@ class Connection:
 
     def _watch(self, ssh: "subprocess.Popen[bytes]") -> None:
         while ssh.poll() is None:
-            if self._ssh is ssh and time.monotonic() > (self._deadline or float("inf")):
+            if self._ssh is ssh and clock.now() > (self._deadline or float("inf")):
                 ssh.kill()
             time.sleep(0.5)
 

@@ -114,11 +114,14 @@ class Agent:
             wire.send(sys.stdout.buffer, *message)
         return {"running": running, "exits": exits}
 
+    def halt(self, names: list[str], seconds: float) -> bool:
+        """Returns whether the nodes have ended within that time."""
+        self._ledger.ask_to_halt()
+        return keeper.within(seconds, lambda: not any(map(self._is_kept, names)))
+
     def stop(self, names: list[str]) -> None:
         self._ledger.ask_to_stop()
-        deadline = time.monotonic() + 3 * keeper.STOP_SECONDS
-        while any(map(self._is_kept, names)) and time.monotonic() < deadline:
-            time.sleep(0.05)
+        keeper.within(3 * keeper.STOP_SECONDS, lambda: not any(map(self._is_kept, names)))
 
     def remove(self) -> None:
         if self.has_folder():  # which only a folder of our own making has
