@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import psutil
 import yaml
 
 from launcher.progress import Display
@@ -111,6 +113,28 @@ def finished(process, status=0, timeout=240):
         output
     )
     return output
+
+
+def stop_at_once(process):
+    """Ctrl-C, and again once the process has said that it is stopping. Returns the rest of its output."""
+    process.send_signal(signal.SIGINT)
+    assert any("Ctrl-C again stops at once" in line for line in process.stdout)
+    process.send_signal(signal.SIGINT)
+    return finished(process, 130)
+
+
+@contextlib.contextmanager
+def paused(*processes):
+    """These and all their descendants are stopped, as by SIGSTOP, while the block lasts."""
+    parents = [psutil.Process(process.pid) for process in processes]
+    family = [*parents, *(child for parent in parents for child in parent.children(recursive=True))]
+    for process in family:
+        process.suspend()
+    try:
+        yield
+    finally:
+        for process in family:
+            process.resume()
 
 
 def simulated(experiment_file, *overrides):

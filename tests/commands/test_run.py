@@ -109,7 +109,7 @@ def test_a_stopped_launcher_leaves_no_process_and_a_run_that_resumes(tmp_path, n
         assert summary(tmp_path / "run")["status"] == "interrupted" and "--resume" in printed
     (tmp_path / "hold").unlink()
     zoma("run", tmp_path / "run", "--resume")
-    assert summary(tmp_path / "run")["repeated"]["rounds"] < 20
+    assert summary(tmp_path / "run")["repeated"]["rounds"] == 0
     assert_as_undisturbed(tmp_path)
 
 

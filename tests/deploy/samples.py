@@ -27,6 +27,7 @@ PULLS = "import numpy as np\ndef of(node):\n    return np.array([1.0, -node])\n"
 EVENTS = """
 import itertools, os, sys, time
 from pathlib import Path
+from zoma_node.signals import stop_asked
 
 OPTIONS = dict(word.split("=", 1) for word in sys.argv if word.startswith(("--name=", "--out=")))
 CALLS = itertools.count()
@@ -39,7 +40,8 @@ def happen(node, hold=None, crash=None, hog=None):
         (own / "held").touch()
         deadline = time.monotonic() + 200
         while not (own / "released").exists() and time.monotonic() < deadline:
-            time.sleep(0.05)
+            if stop_asked.wait(0.05):
+                return time.sleep(1)  # the round is then still under way for a while
     if node == crash and not (own / "crashed").exists():
         (own / "crashed").touch()
         os._exit(137)
@@ -58,6 +60,15 @@ def wait_for_hold(run, launcher, seconds=60):
     held = run / "nodes" / NAMES[0] / "held"
     wait_until(lambda: held.exists() or launcher.poll() is not None, "the run to be held", seconds)
     assert held.exists(), launcher.stdout.read()
+
+
+def assert_halted(run):
+    """All nodes have saved the last round that any of them ran."""
+    stored = summary(run)
+    assert {node_status(run, name)["round"] for name in stored["nodes"]} == {stored["resumes_from"]}
+    assert stored["rounds"] == stored["resumes_from"] > 20 and stored["repeated"]["rounds"] == 0
+    for name in stored["nodes"]:
+        assert f"saved round {stored['rounds']}, since" in (run / "nodes" / name / "log").read_text()
 
 
 def release(run):

@@ -10,6 +10,7 @@ import pytest
 from tests.deploy.indexes import write_indexes
 from tests.deploy.samples import (
     NAMES,
+    assert_halted,
     assert_replays,
     events,
     files_in,
@@ -119,7 +120,8 @@ def test_an_interrupted_run_resumes_outlives_its_launcher_and_is_collected(engin
         wait_for_hold(run, launcher, BUILD_SECONDS)
         launcher.send_signal(signal.SIGINT)
         finished(launcher, status=130)
-    assert node_status(run, NAMES[0])["state"] == "interrupted" and summary(run)["resumes_from"] >= 20
+    assert node_status(run, NAMES[0])["state"] == "interrupted"
+    assert_halted(run)
     assert_all_is_removed(engine, run)
     resume_leave_and_collect(run, **beside(engine))
     assert np.array_equal(models(run), expected)

@@ -9,6 +9,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from launcher.backends import keeper
 from launcher.backends.labels import label
 from launcher.backends.torch_builds import CPU_INDEX
 from tests.deploy.samples import NAMES, RUN, files_in, write_awkward
@@ -16,6 +17,7 @@ from tests.hosts.processes import run, written
 from tests.needs import need_programs
 from tests.running import write_game, zoma
 from zoma_node.config.experiment import load_experiment
+from zoma_node.net import protocol
 
 PROFILES = [{"cpus": 0.25, "memory": "200 MiB"}, {"device": "cuda:1"}, {}, {}]
 REPOSITORY = "registry.example.org/team/zoma"
@@ -128,13 +130,28 @@ def test_each_address_is_a_service_of_one_job_with_its_own_volume(kubernetes):
         (job,) = [j["spec"] for j in jobs if selected <= j["spec"]["template"]["metadata"]["labels"].items()]
         pod = job["template"]["spec"]
         (container,) = pod["containers"]
-        assert service["ports"] == [{"port": node.address.port}] and job["backoffLimit"] == 3
+        assert service["ports"] == [{"port": node.address.port}] and job["backoffLimit"] == 2
         assert f"--name={node.name}" in map(as_text, container["command"])
         assert not any(":" in mount["mountPath"] for mount in container["volumeMounts"])
         claim = claims.pop(pod["volumes"][0]["persistentVolumeClaim"]["claimName"])
         assert claim["resources"]["requests"]["storage"] == str(2 << 30)
     limits = [pod["containers"][0].get("resources", {}).get("limits") for pod in pods(kubernetes)]
     assert limits == [{"cpu": "250m", "memory": str(200 << 20)}, {"nvidia.com/gpu": "2"}, None, None]
+
+
+def test_no_eviction_and_no_orderly_stop_counts_against_the_restarts(kubernetes):
+    jobs = [each["spec"] for each in objects(kubernetes, "Job")]
+    assert jobs
+    for job in jobs:
+        pod, (evicted, stopped) = job["template"]["spec"], job["podFailurePolicy"]["rules"]
+        assert pod["restartPolicy"] == "Never"  # the API refuses a podFailurePolicy with any other
+        assert evicted == {
+            "action": "Ignore",
+            "onPodConditions": [{"type": "DisruptionTarget", "status": "True"}],
+        }
+        codes = {"containerName": pod["containers"][0]["name"], "operator": "In", "values": [130]}
+        assert stopped == {"action": "Ignore", "onExitCodes": codes}
+        assert pod["terminationGracePeriodSeconds"] > keeper.HALT_SECONDS > protocol.HALT_SECONDS
 
 
 def test_keys_reach_a_pod_only_through_its_secret(kubernetes, tmp_path):

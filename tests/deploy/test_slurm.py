@@ -10,6 +10,7 @@ import pytest
 
 from tests.deploy.samples import (
     NAMES,
+    assert_halted,
     assert_replays,
     events,
     files_in,
@@ -105,10 +106,27 @@ def test_a_cancelled_job_resumes_outlives_its_launcher_and_is_collected(slurm, r
         wait_for_hold(run, launcher)
         slurm.run(["scancel", submitted(run)])
         assert re.search(r"error: node .* Slurm job", finished(launcher, status=1))
-    assert summary(run)["resumes_from"] >= 20
+    assert_halted(run)
     assert_nothing_is_left(slurm, run)
     resume_leave_and_collect(run, **on_login_node(slurm))
     assert np.array_equal(models(run), expected)
+    assert_nothing_is_left(slurm, run)
+
+
+@pytest.mark.parametrize("way", ["ctrl-c", "collect --stop", "the allocation is cancelled"])
+def test_every_way_to_stop_a_job_saves_its_round(slurm, run, way):
+    inside = ["srun", "--ntasks=1"] if "allocation" in way else []
+    with launched(slurm, run, inside=inside, extra=events(hold=0)) as launcher:
+        wait_for_hold(run, launcher)
+        if way == "ctrl-c":
+            launcher.send_signal(signal.SIGINT)
+            finished(launcher, status=130)
+        elif inside:
+            slurm.run(["scancel", submitted(run)])
+            wait_until((run / "summary.json").exists, "the summary")
+    if way == "collect --stop":
+        zoma("collect", run, "--stop", **on_login_node(slurm))
+    assert_halted(run)
     assert_nothing_is_left(slurm, run)
 
 

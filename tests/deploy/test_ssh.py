@@ -12,7 +12,15 @@ import numpy as np
 import pytest
 
 from launcher.results.directory import RunDirectory
-from tests.deploy.samples import NAMES, assert_replays, files_in, wait_for_absence, write_awkward, write_fleet
+from tests.deploy.samples import (
+    NAMES,
+    assert_halted,
+    assert_replays,
+    files_in,
+    wait_for_absence,
+    write_awkward,
+    write_fleet,
+)
 from tests.hosts import namespaces, sshd
 from tests.hosts.downloads import wheelhouse
 from tests.hosts.processes import scratch_folder, wait_until
@@ -178,6 +186,7 @@ def test_an_interrupted_run_resumes_on_other_hosts(site, folder, expected):
         finished(launcher, status=130)
     assert_hosts_are_clean(site)
     assert node_status(folder / "run", NAMES[0])["state"] == "interrupted"
+    assert_halted(folder / "run")
     first = summary(folder / "run")["resumes_from"]
     moved = write(site, folder, {0: {"ssh": "host1", "address": f"{site.net.hosts[1].address}:7001"}})
     run(site, "run", moved, "--out", folder / "run", "--resume")

@@ -105,14 +105,25 @@ def test_a_callback_gets_each_model_and_may_end_the_run(tmp_path):
     assert folder_bytes(result.path) < 5 * 3 * 8 * SIZE
 
 
-def test_a_run_that_is_stopped_gives_its_last_checkpoint_and_goes_on(tmp_path):
-    file = large(tmp_path, strategy="scalars", rounds=10, checkpoint_every=6)
+def test_a_run_that_is_killed_gives_its_last_checkpoint_and_goes_on(tmp_path):
+    file = large(tmp_path, strategy="scalars", rounds=10, checkpoint_every=6, restarts=0)
     with started("run", file, "--out", out := tmp_path / "run", env={"GAME_PAUSE": "0.05"}) as process:
         wait_until_recorded(out, 7)
-        process.send_signal(signal.SIGINT)
-        assert "model.npz is that of the last checkpoint, at round 6" in finished(process, 130)
+        os.kill(running.node_pid(out, 0), signal.SIGKILL)
+        assert "model.npz is that of the last checkpoint, at round 6" in finished(process, 1)
     np.testing.assert_array_equal(models(out), models(simulated(file, "rounds=6")))
     np.testing.assert_array_equal(zoma.resume(out, quiet=True).node_x, models(simulated(file))[:, :SIZE])
+
+
+def test_a_run_that_is_stopped_gives_the_round_that_it_has_reached(tmp_path):
+    file = large(tmp_path, strategy="scalars", rounds=1000, checkpoint_every=1000, record_every=3)
+    with started("run", file, "--out", out := tmp_path / "run", env={"GAME_PAUSE": "0.05"}) as process:
+        wait_until_recorded(out, 3)
+        process.send_signal(signal.SIGINT)
+        assert "warning: model.npz" not in finished(process, 130)
+    reached = running.summary(out)["rounds"]
+    np.testing.assert_array_equal(models(out), models(simulated(file, f"rounds={reached}")))
+    assert reached > 3 and len(list(out.glob("nodes/*/checkpoints/*"))) == 3
 
 
 def wait_until_recorded(run, round_):
@@ -171,8 +182,7 @@ def test_a_long_coordinate_pass_is_announced(tmp_path):
     assert "warning" not in running.zoma("check", file, "--set", "estimator.start=directions")
     with started("run", file, "--out", tmp_path / "run") as process:
         assert any("estimator.start: directions" in line for line in process.stdout)
-        process.terminate()
-        finished(process, 130)
+        running.stop_at_once(process)
 
 
 def shifted(context):

@@ -14,19 +14,42 @@ import yaml
 from tests.hosts.nat import behind_nat
 from tests.hosts.processes import wait_until
 from tests.network.by_hand import in_namespaces
-from tests.running import finished, node_status
+from tests.running import finished, node_status, paused
 
-_LEAVINGS = ("returns", "returns wiped", "wiped at once", "cut off", "NAT forgets")
+_FAULTS = ("kill", "reset", "kill several", "stop", "pause", "hang")
+_LEAVINGS = (
+    "returns",
+    "returns wiped",
+    "wiped at once",
+    "cut off",
+    "NAT forgets",
+    "stops",
+    "pauses",
+    "hangs",
+)
+# A node's objective hangs for as many seconds as the file `hang NODE` says.
+_HANGING = """
+steady = loss
+
+def loss(x, y, sample, node):
+    with contextlib.suppress(FileNotFoundError):
+        order = pathlib.Path(HOLD).with_name(f"hang {node}")
+        seconds = float(order.read_text())
+        order.unlink()
+        time.sleep(seconds)
+    return steady(x, y, sample, node)
+"""
 
 
 def disturb(folder, faults, partition_seconds, seed, **settings):
-    """Run under 5% loss, with `faults` kills and resets and one partition. Returns how many of each."""
+    """Run under 5% loss, with so many `faults` and one partition. Returns how many of each."""
     rng, done = random.Random(seed), Counter()
     rounds = 1000 + 150 * faults
-    with in_namespaces(folder, "abcde", rounds=rounds, checkpoint_every=7, **settings) as nodes:
+    settings |= {"rounds": rounds, "checkpoint_every": 7, "extra_code": _HANGING}
+    with in_namespaces(folder, "abcde", **settings) as nodes:
         nodes.start_held()
         nodes.net.lose(5)
-        kinds = [("kill", "reset", "kill several")[at % 3] for at in range(faults)] + ["partition"]
+        kinds = [_FAULTS[at % len(_FAULTS)] for at in range(faults)] + ["partition"]
         for kind in rng.sample(kinds, len(kinds)):
             if kind == "partition":
                 nodes.net.partition(rng.sample(range(5), 2))
@@ -35,6 +58,13 @@ def disturb(folder, faults, partition_seconds, seed, **settings):
                 nodes.net.lose(5)
             elif kind == "reset":
                 wait_until(lambda: rng.choice(nodes.net.hosts).reset_connections(), "a connection to reset")
+            elif kind == "stop":
+                _stop_and_resume(nodes, rng.sample(nodes.names, rng.choice([1, 5])))
+            elif kind == "pause":
+                with paused(*(nodes.processes[name] for name in rng.sample(nodes.names, rng.choice([1, 5])))):
+                    time.sleep(partition_seconds / 4)
+            elif kind == "hang":
+                _hang(folder, rng.randrange(5), 7)  # which brings on a checkpoint by time
             else:
                 victims = rng.sample(nodes.names, 1 if kind == "kill" else rng.randint(2, 5))
                 nodes.kill(*victims)
@@ -53,10 +83,11 @@ def disturb(folder, faults, partition_seconds, seed, **settings):
 def churn(folder, faults, seed, **settings):
     """Seven nodes under `min_nodes` and 2% loss, two of them behind NAT. Returns how many of each fault.
 
-    One node dies for good. The others leave and return, with their folders or wiped, or are cut off.
+    One node dies for good. The others leave and return, with their folders or wiped, are cut off, stop, pause or hang.
     """
     rng, done, names = random.Random(seed), Counter(), "abcdefg"
-    settings |= {"min_nodes": 4, "rounds": 1000 + 700 * faults, "timeouts": {"start": 60, "peer": 3}}
+    settings |= {"min_nodes": 4, "rounds": 1000 + 700 * faults, "extra_code": _HANGING}
+    settings |= {"timeouts": {"start": 60, "peer": 3, "round": 15}}
     settings |= {
         "graph": {"edges": [[k, (k + hop) % 7] for k in range(7) for hop in (1, 2)]},
         "checkpoint_every": 20,
@@ -78,11 +109,20 @@ def churn(folder, faults, seed, **settings):
             elif kind == "cut off":
                 nodes.net.partition([names.index(victim)])
                 finished(nodes.processes[victim], 1)
+            elif kind == "stops":
+                nodes.processes[victim].terminate()
+                finished(nodes.processes[victim], 130)
+            elif kind == "pauses":
+                with paused(nodes.processes[victim]):
+                    nodes.wait_for_absence_of(*gone, victim)
+            elif kind == "hangs":
+                _hang(folder, names.index(victim), 1000)
+                finished(nodes.processes[victim], 1)
             else:
                 nodes.kill(victim)
             if kind == "lost for good":
                 gone.append(victim)
-            elif kind != "NAT forgets":
+            elif kind not in ("NAT forgets", "pauses"):
                 if kind != "wiped at once":
                     nodes.wait_for_absence_of(*gone, victim)
                 if "wiped" in kind:
@@ -96,6 +136,31 @@ def churn(folder, faults, seed, **settings):
             done[kind] += 1
         done["stages"] = len(nodes.finish_as_replayed(gone)["presence"])
     return done
+
+
+def _hang(folder, node, seconds):
+    (folder / "order").write_text(str(seconds))
+    order = (folder / "order").rename(folder / f"hang {node}")
+    wait_until(lambda: not order.exists(), "the objective to hang", 120)
+
+
+def _stop_and_resume(nodes, victims):
+    """The others stop too, if the victims take long to return."""
+    _wait_for_progress(nodes)
+    for name in victims:
+        nodes.processes[name].terminate()
+    for name in victims:
+        finished(nodes.processes[name], 130)
+    nodes.resume(*victims)
+    target = max(node_status(nodes.out, name)["round"] for name in nodes.names) + 5
+
+    def has_gone_on():
+        for name in [name for name, process in nodes.processes.items() if process.poll() is not None]:
+            finished(nodes.processes[name], 130)
+            nodes.resume(name)
+        return all(node_status(nodes.out, name)["round"] > target for name in nodes.names)
+
+    wait_until(has_gone_on, "the run to go on", 120)
 
 
 def _wait_for_progress(nodes, gone=()):
@@ -129,7 +194,7 @@ def main():
     ):
         began = time.monotonic()
         with tempfile.TemporaryDirectory() as folder:
-            done = churn(Path(folder), given.faults // 3, f"{given.seed}/{at}", **settings)
+            done = churn(Path(folder), given.faults // 2, f"{given.seed}/{at}", **settings)
         print(
             f"{settings}: the replay's bits after {dict(done)}, in {time.monotonic() - began:.0f} s",
             flush=True,

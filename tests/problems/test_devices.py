@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import warnings
 from types import SimpleNamespace
 
 import pytest
@@ -13,7 +14,8 @@ import zoma
 from launcher import starter
 from launcher.commands.check import check
 from launcher.running.preflight import preflight
-from tests.running import write_game
+from tests import running
+from tests.running import simulated, summary, write_game
 from zoma_node.config.experiment import load_experiment
 from zoma_node.data.info import DataInfo
 from zoma_node.errors import InputError, RunError
@@ -88,6 +90,48 @@ def test_auto_leaves_a_macs_gpu_to_be_asked_for(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     assert [devices.find_device(wanted, "float32") for wanted in ("auto", "mps")] == ["cpu", "mps"]
+
+
+OLD_DRIVER = "CUDA initialization: The NVIDIA driver on your system is too old (found version 11040)"
+
+
+@pytest.mark.parametrize(
+    ("complaint", "counted", "files", "hidden", "told"),
+    [
+        (f"{OLD_DRIVER}. Please update your GPU driver", 0, [], False, f"on the CPU: {OLD_DRIVER}. Install"),
+        (None, 1, [], False, "is built for CUDA 13.0, which does not start"),  # torch has warned before
+        (None, 0, ["nvidia0"], False, "which does not start"),
+        (OLD_DRIVER, 1, ["nvidia0"], True, None),
+        (None, 0, ["nvidiactl"], False, None),
+    ],
+)
+def test_auto_warns_of_a_gpu_that_torch_cannot_use(
+    tmp_path, monkeypatch, complaint, counted, files, hidden, told
+):
+    def is_available():
+        if complaint:
+            warnings.warn(complaint, stacklevel=1)
+        return False
+
+    for name in files:
+        (tmp_path / name).touch()
+    monkeypatch.setattr(devices, "_DEVICE_FOLDER", tmp_path)
+    monkeypatch.setattr(torch.cuda, "is_available", is_available)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: counted)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "" if hidden else "0")
+    file = bowl(tmp_path)
+    for said in (preflight(load_experiment(file), [0, 1]).warnings, summary(simulated(file))["warnings"]):
+        assert [told in text for text in said] == [True] if told else not said
+    assert not preflight(load_experiment(file, ["device=cpu"]), [0]).warnings
+
+
+@pytest.mark.slow
+def test_and_so_does_a_real_node(tmp_path):
+    file = bowl(tmp_path, nodes=1, rounds=3)
+    with (tmp_path / "game.py").open("a") as code:
+        code.write("\ntorch.cuda.is_available, torch.cuda.device_count = lambda: False, lambda: 1\n")
+    assert "a GPU that torch cannot use" in running.zoma("node", file, "--name=0", "--out", tmp_path / "run")
 
 
 @pytest.mark.parametrize(

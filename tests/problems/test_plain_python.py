@@ -189,8 +189,7 @@ def loss(x, y, sample, node):
     with on_loopback(tmp_path, "a", **PLAIN | {"code": code, "checkpoint_every": 1}) as nodes:
         nodes.start()
         wait_until((tmp_path / "inside 0").exists, "the objective to be called")
-        nodes.processes["a"].terminate()
-        nodes.finish(130)
+        running.stop_at_once(nodes.processes["a"])
     assert all(not np.load(file)["z"].any() for file in nodes.out.rglob("round-*"))
 
 

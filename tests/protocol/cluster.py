@@ -136,6 +136,13 @@ class Host:
     def is_paused(self):
         return self.cluster.now < self.paused_until
 
+    @property
+    def has_stopped(self):
+        """After a halt or, where none is to be had, at once."""
+        protocol = self.protocol
+        gives_up = protocol.is_asked_to_stop and not (protocol.can_halt or protocol.ended)
+        return self.stage == "stopped" or gives_up
+
     def boot(self):
         names, diameter = self.topology.names, self.topology.diameter
         place = (self.index, names, [peer for peer, _ in self.topology.neighbours(self.index)], diameter)

@@ -15,7 +15,7 @@ from zoma_node.net.presence import Stage, Veteran
 from zoma_node.net.protocol import Deadlines
 from zoma_node.runtime.regrouping import run_elastic_epoch, tree_of
 
-DEADLINES = Deadlines(start=3, peer=2, round=1000)
+DEADLINES = Deadlines(start=3, peer=2, round=10)
 
 
 def answer(node, stage, round_):

@@ -1,5 +1,6 @@
-"""`min_nodes` under seeded schedules of losses, returns, wiped folders and partitions, and rule by rule."""
+"""`min_nodes` under seeded schedules of losses, stops, pauses, hangs and partitions, and rule by rule."""
 
+import math
 import random
 from collections import Counter
 
@@ -11,7 +12,7 @@ from tests.protocol.test_schedules import BATCHES, SCHEDULES
 from zoma_node.net.presence import Stage
 
 MOMENTS = ["joining", "running", "last round", "closing", "recovery"]
-FAULTS = ["lost", "returned", "wiped", "parted", "parted one way", "link"]
+FAULTS = ["lost", "returned", "wiped", "parted", "parted one way", "link", "stopped", "paused", "hung"]
 GRAPHS = [nx.path_graph(3), nx.cycle_graph(3), nx.cycle_graph(4), nx.cycle_graph(5), nx.bull_graph()]
 
 
@@ -45,6 +46,12 @@ def play(seed):
             may_forget = 2 * blank <= len(hosts) or host.joined is None
             host.wipe() if fault == "wiped" and may_forget else host.crash()
             lost.add(host) if fault == "lost" else starts.update({host: fleet.now + away})
+        elif fault == "stopped":
+            host.protocol.is_asked_to_stop = True
+        elif fault == "paused":
+            host.paused_until = fleet.now + away
+        elif fault == "hung":
+            host.hangs_until = math.inf
         elif fault == "link":
             fleet.dead_ways.add((host.index, rng.choice(list(graph[host.index]))))
         else:
@@ -54,6 +61,10 @@ def play(seed):
 
     def over():
         for host in hosts:
+            if host.protocol and host.has_stopped:
+                hit["halted"] += host.stage == "stopped"
+                host.crash()
+                starts[host] = fleet.now + rng.choice([0.2, 2.5, 4])
             if not host.protocol and host not in lost and starts.setdefault(host, fleet.now) <= fleet.now:
                 del starts[host]
                 host.boot()
@@ -64,7 +75,7 @@ def play(seed):
                 strike(rng.choice(there), fault)
         if fleet.now > heals_at:
             fleet.dead_ways.clear()
-        return all(host.left or host in lost for host in hosts)
+        return all((host.left and host.protocol) or host in lost for host in hosts)
 
     fleet.run_until(over, 120)
     hit["went on without"] += bool(fleet.results and lost)
@@ -75,7 +86,12 @@ def play(seed):
     for host in hosts:
         if failure := host.protocol and host.protocol.failure:
             assert failure.alone, failure.reason
-            hit["left out" if "finished without" in failure.reason else "too few"] += 1
+            signs = {
+                "finished without": "left out",
+                "waited over": "taken out",
+                "connected here": "too few",
+            }
+            hit[next(kind for sign, kind in signs.items() if sign in failure.reason)] += 1
         if not host.membership.finished:
             host.crash()
             host.left = False
@@ -93,7 +109,7 @@ def test_every_schedule_ends_with_one_history_that_equals_its_replay(batch):
             hit += play(seed)
         except Exception as error:
             raise AssertionError(f"schedule {seed}") from error
-    assert set(hit) >= {*MOMENTS, *FAULTS, "went on without", "too few", "anew", "cut"}
+    assert set(hit) >= {*MOMENTS, *FAULTS, "went on without", "too few", "taken out", "halted", "anew", "cut"}
 
 
 def running(graph, rounds=200, **more):

@@ -1,4 +1,5 @@
-"""Seeded schedules of delay, loss, duplication, reordering, restarts, and lost and corrupt checkpoints."""
+"""Seeded schedules of delay, loss, duplication, reordering, restarts, stops, pauses, hangs, and lost and
+corrupt checkpoints."""
 
 import os
 import random
@@ -7,11 +8,12 @@ from collections import Counter
 import networkx as nx
 import pytest
 
-from tests.protocol.cluster import Cluster
+from tests.protocol.cluster import DEADLINES, Cluster
 
 SCHEDULES = int(os.environ.get("ZOMA_SCHEDULES", 1000))
 BATCHES = 10
 STAGES = ["joining", "first round", "running", "last round", "closing", "parting", "recovery"]
+DELAYS = ["stop", "stop all", "pause", "pause all", "hang"]
 GRAPHS = [
     nx.path_graph(2),
     nx.path_graph(4),
@@ -35,6 +37,20 @@ def play(seed):
     starts = {host: rng.random() for host in cluster.hosts}
     ambushes = [(rng.choice(cluster.hosts), rng.choice(STAGES)) for _ in range(rng.randint(1, 5))]
     hit, taken, could_resume = Counter(), {}, False
+    delays = [
+        (rng.choice(cluster.hosts), rng.choice(STAGES[1:4]), rng.choice(DELAYS)) for _ in range(seed % 3)
+    ]
+
+    def delay(host, kind):
+        hit[kind] += 1
+        if kind == "hang":  # long enough for a checkpoint by time
+            host.hangs_until = cluster.now + 5.5
+        for each in {"stop": [host], "stop all": cluster.hosts}.get(kind, []):
+            if each.protocol:
+                each.protocol.is_asked_to_stop = True
+        for each in {"pause": [host], "pause all": cluster.hosts}.get(kind, []):
+            seconds = 2 if kind == "pause" else 1.1 * DEADLINES.peer
+            each.paused_until = max(each.paused_until, cluster.now + seconds)
 
     def damage(disk):
         kind, marks = rng.choice(["lost", "corrupt"]), rng.choice([disk.intact()[-1:], disk.intact()])
@@ -54,7 +70,14 @@ def play(seed):
         nonlocal could_resume
         assert restorable() or not could_resume, "the last state was deleted"
         could_resume = bool(restorable())
+        for host, stage, kind in [each for each in delays if each[0].stage == each[1] and rng.random() < 0.4]:
+            delays.remove((host, stage, kind))
+            delay(host, kind)
         for host in cluster.hosts:
+            if host.protocol and host.has_stopped:
+                hit["halted"] += host.stage == "stopped"
+                host.crash()
+                starts[host] = cluster.now + rng.choice([0, 0.3, 3])
             if not host.protocol and host not in starts:
                 hit["writing"] += 1
                 starts[host] = cluster.now + rng.choice([0, 0.3, 3])
@@ -70,13 +93,14 @@ def play(seed):
                 starts[host] = cluster.now + rng.choice([0, 0.3, 3])
                 if rng.random() < 0.3:
                     damage(host.checkpoints)
-        return all(host.left for host in cluster.hosts)
+        return all(host.left and host.protocol for host in cluster.hosts)
 
     cluster.run_until(over, 600)
     if failures := [host.protocol.failure for host in cluster.hosts if host.protocol.failure]:
         assert taken and not cluster.shared() and any("cannot resume" in each.reason for each in failures)
         hit["refused"] += 1
         ambushes.clear()
+        delays.clear()
         cluster.flying.clear()  # the refusal's last frames do not outlast its connections
         for (disk, mark), content in taken.items():
             disk.files[mark] = content
@@ -87,7 +111,7 @@ def play(seed):
         cluster.run_until(over, 600)
         assert all(host.resumed_from[-1] for host in cluster.hosts)
     cluster.check_results()
-    return hit
+    return +hit
 
 
 @pytest.mark.parametrize("batch", range(BATCHES))
@@ -98,4 +122,4 @@ def test_every_schedule_ends_with_one_history(batch):
             hit += play(seed)
         except AssertionError as error:
             raise AssertionError(f"schedule {seed}") from error
-    assert set(hit) >= {*STAGES, "writing", "lost", "corrupt", "refused"}
+    assert set(hit) >= {*STAGES, *DELAYS, "halted", "writing", "lost", "corrupt", "refused"}

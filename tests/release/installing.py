@@ -10,7 +10,7 @@ from pathlib import Path
 from tests.hosts.processes import run, written
 from tests.needs import ROOT, need, need_programs
 
-COMMITS = ["59214e0"]
+COMMITS = ["59214e0", "ae67995"]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,12 @@ EXPERIMENTS = {
     "table": "starter/experiment.yaml",
     "per-node": "per-node.yaml",
 }
+# What release ae67995 added: the options, and the calls after which node 0 is about 25 rounds in.
+LATER_FEATURES = {
+    "auto": (["step_x=auto", "step_y=auto"], 300),
+    "scalars": (["strategy=scalars", "estimator.batch=2"], 300),
+    "min_nodes": (["min_nodes=2", "timeouts.peer=2"], 400),
+}
 SHORT, LONG = 30, 60  # rounds
 
 
@@ -86,6 +92,14 @@ class Project:
         self.released("simulate", EXPERIMENTS[name], "--out", out, *lasting(LONG))
 
     @made_once
+    def interrupted_with(self, out, feature):
+        """Under `min_nodes`, node 2 dies early, and the others are stopped in a stage without it."""
+        settings, calls = LATER_FEATURES[feature]
+        env = {"CALLS_BEFORE_HOLD": str(calls)} | ({"LEAVES": "2"} if feature == "min_nodes" else {})
+        options = [f"--set={setting}" for setting in [*settings, "restarts=0"]]
+        self._interrupt(out, "run", "game.yaml", *options, *lasting(LONG), env=env)
+
+    @made_once
     def by_hand(self, out):
         self.start_by_hand(out, *lasting(SHORT), release=self.release)
 
@@ -102,9 +116,9 @@ class Project:
         printed = self.python("program.py", out, release=self.release)
         assert str(self.release.environment) in printed
 
-    def _interrupt(self, out, *arguments):
+    def _interrupt(self, out, *arguments, env=None):
         held = self.folder / f"{out.name}.held"
-        place = {"cwd": self.folder, "host": self.release, "env": {"HOLD": str(held)}}
+        place = {"cwd": self.folder, "host": self.release, "env": {"HOLD": str(held)} | (env or {})}
         with started(*arguments, "--out", out, **place) as process:
             wait_until(lambda: held.exists() or process.poll() is not None, "the middle of the run", 120)
             process.send_signal(signal.SIGTERM)  # a shell's background jobs ignore SIGINT

@@ -14,11 +14,11 @@ import pytest
 import zoma
 from tests.needs import ROOT
 from tests.release.installing import COMMITS, install
-from tests.release.making import EXPERIMENTS, LONG, SHORT, Project, lasting
-from tests.running import loopback_nodes, summary
+from tests.release.making import EXPERIMENTS, LATER_FEATURES, LONG, SHORT, Project, lasting
+from tests.running import loopback_nodes, models, summary
 
 ROUNDING = {"rtol": 1e-8, "atol": 1e-10}
-GUESSING = "test_accuracy does not beat"  # true of one of these short runs, and not said by the release
+GUESSING = "test_accuracy does not beat"  # true of one of these short runs, and not said by the first release
 MODEL = ("x", "y", "node_x", "node_y")
 NETWORKED = [("completed", name) for name in EXPERIMENTS]
 NETWORKED += [("interrupted", name) for name in ("game", "compressed")]
@@ -49,7 +49,8 @@ def assert_same(folder, released):
     for key in ("status", "rounds", "oracle_calls", "seed"):
         assert result.summary[key] == expected[key]
     assert result.summary.keys() >= expected.keys()
-    assert [text for text in result.summary["warnings"] if GUESSING not in text] == expected["warnings"] == []
+    assert [text for text in result.summary["warnings"] if GUESSING not in text] == []
+    assert all(GUESSING in text for text in expected["warnings"])
 
 
 def assert_went_on(folder, released):
@@ -86,6 +87,25 @@ def test_a_run_is_resumed(project, tmp_path, kind, name):
     assert not re.search(f"warning: (?!{GUESSING})", project.today("run", folder, "--resume", *more))
     assert_same(folder, project.simulated(name))
     assert_went_on(folder, released)
+
+
+@pytest.mark.parametrize("feature", LATER_FEATURES)
+@pytest.mark.parametrize("project", COMMITS[1:], indirect=True)
+def test_a_stopped_run_with_a_later_feature_is_resumed(project, tmp_path, feature):
+    released = project.interrupted_with(feature)
+    before = summary(released)
+    assert 10 <= before["resumes_from"] < LONG and zoma.Result(released).status == "interrupted"
+    folder = shutil.copytree(released, tmp_path / "run")
+    project.today("run", folder, "--resume")
+    assert_went_on(folder, released)
+    project.released("simulate", folder / "experiment.yaml", "--out", tmp_path / "unbroken")
+    np.testing.assert_array_equal(models(folder), models(tmp_path / "unbroken"))
+    assert (
+        summary(folder)["oracle_calls"] == summary(tmp_path / "unbroken")["oracle_calls"]
+        or "presence" in before
+    )
+    if feature == "min_nodes":
+        assert [stage["absent"] for stage in summary(folder)["presence"]] == [[], ["2"], []]
 
 
 def test_a_resume_still_notices_other_settings_and_other_code(project, tmp_path):

@@ -18,6 +18,7 @@ from zoma_node.files.document import Source, dump_yaml, plain_key, read_document
 from zoma_node.files.schema import validate
 from zoma_node.files.storage import check_format, write_text
 from zoma_node.method.cadence import Cadence
+from zoma_node.net.membership import OTHER_NODES
 from zoma_node.net.presence import Stage
 from zoma_node.problems.settings import KINDS, ProblemSettings
 from zoma_node.topology import Topology, load_topology
@@ -193,7 +194,13 @@ def build_experiment(
     if not isinstance(settings.topology, str | dict):
         raise source.error(["topology"], "should be a path, or a mapping such as {nodes: 4, graph: ring}.")
     any_weights = settings.strategy in ("gt", "scalars")
-    topology = load_topology(settings.topology, source.inside("topology"), gt=any_weights)
+    try:
+        topology = load_topology(settings.topology, source.inside("topology"), gt=any_weights)
+    except InputError as error:
+        # A run's own file lists its edges, which no longer fit.
+        if saved_in and any(plain_key(key).startswith("topology.nodes") for key in overrides):
+            raise InputError(f"{error} {OTHER_NODES}") from None
+        raise
     problem = _problem(settings.problem, source.inside("problem"))
     guesses = tuple(f"{old} is gone, and seems to have moved to {new}." for old, new in source.moved.items())
     if (least := settings.min_nodes) and not len(topology) / 2 < least <= len(topology):

@@ -18,8 +18,6 @@ from zoma_node.net.messages import Barrier
 from zoma_node.net.poll import Poll
 
 CHECKPOINT_SECONDS = 60.0
-# A stop may not have the time to complete a round that takes longer, so each such round is saved.
-SLOW_ROUND_SECONDS = 5.0
 _WORK_PER_CHECKPOINT = 20  # times as long as the last one took, so that they cost 5% at most
 
 
@@ -42,13 +40,16 @@ class Barriers:
         self._passed_at = self._saved_at = now
         self._ends_at = now + seconds_left
 
-    def propose(self, stopped: int | None, now: float) -> bool:
-        """Rule 1. `stopped` is this node, if it has been asked to stop. Returns whether a poll was opened."""
+    def propose(self, stopped: int | None, is_slow: bool, now: float) -> bool:
+        """Rule 1. Returns whether a poll was opened.
+
+        `stopped` is this node, if it has been asked to stop. It `is_slow` if its estimate is taking long.
+        """
         has_begun = self._passed_at < math.inf
         if not has_begun or self._number in self._polls or any(b.is_final for b in self._agreed.values()):
             return False
         out_of_time = now >= self._ends_at
-        if stopped is None and not out_of_time and not self._is_checkpoint_due(now):
+        if stopped is None and not out_of_time and not self._is_checkpoint_due(is_slow, now):
             return False
         self._answer(stopped, out_of_time)
         self._advance()
@@ -91,11 +92,10 @@ class Barriers:
             (number, poll.level, poll.answers) for number, poll in self._polls.items() if poll.interests(peer)
         )
 
-    def _is_checkpoint_due(self, now: float) -> bool:
+    def _is_checkpoint_due(self, is_slow: bool, now: float) -> bool:
         age = now - self._saved_at
         if self._agreed or age < _WORK_PER_CHECKPOINT * self._saving_took:
             return False
-        is_slow = now - self._passed_at > SLOW_ROUND_SECONDS
         return age > CHECKPOINT_SECONDS or (is_slow and age > _WORK_PER_CHECKPOINT * self._waiting_took)
 
     def _poll(self, number: int) -> Poll[Barrier]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import zmq
 
+from zoma_node.net.membership import IF_ADDED
+
 
 def guard(context: "zmq.Context[Any]", keys: Mapping[int, bytes], complain: Callable[[str], None]) -> None:
     """Answer ZAP requests until the context ends. An admitted peer's frames bear its index as User-Id."""
@@ -19,7 +21,8 @@ def guard(context: "zmq.Context[Any]", keys: Mapping[int, bytes], complain: Call
                 version, request, _, address, _, mechanism, *credentials = socket.recv_multipart()
                 peer = admitted.get(credentials[0]) if mechanism == b"CURVE" and credentials else None
                 if peer is None:
-                    complain(f"refused {address.decode(errors='replace')}: its key is not a neighbour's")
+                    host = address.decode(errors="replace")
+                    complain(f"refused {host}: its key is not a neighbour's. {IF_ADDED}")
                 socket.send_multipart([version, request, b"200" if peer else b"400", b"", peer or b"", b""])
         except zmq.ContextTerminated:
             socket.close(linger=0)

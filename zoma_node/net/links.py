@@ -18,7 +18,7 @@ from zoma_node import clock, log
 from zoma_node.errors import HostError
 from zoma_node.net import gate, messages, sockets
 from zoma_node.net.keys import Keys
-from zoma_node.net.membership import Membership
+from zoma_node.net.membership import IF_ADDED, Membership
 from zoma_node.net.messages import PACKET_MARK, Frame
 from zoma_node.net.meter import LinkMeter
 from zoma_node.net.names import Locator
@@ -245,6 +245,9 @@ class Links:
             return
         peer = status.node
         link = self._links.get(peer)
+        if peer >= len(protocol.names) and owner is None:
+            self._complain(f"refused a node that this topology does not list. {IF_ADDED}")
+            return
         if link is None or owner not in (peer, None):
             sender = "a stranger" if owner is None else f"node {protocol.names[owner]}"
             self._complain(f"refused {sender}, which claims a name that is not its own")

@@ -9,6 +9,7 @@ OTHER_NODES = (
     "A topology with a node more or less is a new run. To carry the model over, stop the old run, and "
     "start all nodes with `--set start_from=OLD_RUN_DIRECTORY` and another --out."
 )
+IF_ADDED = f"Was a node added to a run that had begun? {OTHER_NODES}"
 
 
 @dataclass(frozen=True)

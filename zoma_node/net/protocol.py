@@ -35,7 +35,7 @@ from typing import Any
 
 from zoma_node.net import messages, recovery
 from zoma_node.net.barriers import Barriers
-from zoma_node.net.membership import Membership, differences, remedy_for
+from zoma_node.net.membership import IF_ADDED, Membership, differences, remedy_for
 from zoma_node.net.messages import HEADER_BYTES, PREFIX_BYTES, Answers, Envelope, Fingerprint, Frame, Status
 from zoma_node.net.poll import Poll
 from zoma_node.net.shares import Shares
@@ -43,6 +43,8 @@ from zoma_node.net.shares import Shares
 POLLS = OPENING, RESUMING, CLOSING, HALTING = range(4)
 HALT_SECONDS = 20.0  # the most that a stop may take. By default, Slurm and Kubernetes kill after 30
 _RESTART_SECONDS = 10.0  # for which the others wait for a node that was stopped
+# A halt may not have the time to complete a round whose estimate takes longer, so each such round is saved.
+_SLOW_ESTIMATE_SECONDS = 5.0
 _PARTING_SECONDS, _BRIEF_SECONDS = 2.0, 1.0
 _ABSENT = "check that it runs, and its address, firewall and keys"
 _UNREACHABLE = "its host does not answer. Check the host, and the network to it"
@@ -117,6 +119,7 @@ class Protocol:
         self._earlier: list[bytes] = []
         self._latest: list[bytes] = []
         self._running = False
+        self._is_new = membership.epoch == 0
         self.awaited: tuple[int, ...] = ()
         """The nodes that hold this one up, however far away, once that is not brief."""
         self._heard_before = now  # from the sender of the status in hand
@@ -330,8 +333,14 @@ class Protocol:
     def _has_halted(self) -> bool:
         return self.polls[HALTING].has_offer
 
+    @property
+    def _may_be_unknown(self) -> bool:
+        """Whether this node is new, and no neighbour has answered it. Their topology may not list it."""
+        return self._is_new and not any(neighbour.status for neighbour in self.neighbours.values())
+
     def _propose_barrier(self, now: float) -> None:
-        if self.barriers.propose(self.me if self.is_asked_to_stop else None, now):
+        is_slow = now - self._worked_at > _SLOW_ESTIMATE_SECONDS and not self.waiting_for()
+        if self.barriers.propose(self.me if self.is_asked_to_stop else None, is_slow, now):
             self._announce()
 
     def _more_status(self, peer: int) -> dict[str, Any]:
@@ -461,7 +470,8 @@ class Protocol:
                     hint = (
                         f"it has given up on node {self.names[self.me]}, which was silent first: {_BLOCKED}"
                     )
-                self.fail(f"node {self.names[peer]} {what} {deadline:g} s (timeouts.{key}): {hint}.", now)
+                reason = f"node {self.names[peer]} {what} {deadline:g} s (timeouts.{key}): {hint}."
+                self.fail(f"{reason} {IF_ADDED}" if self._may_be_unknown else reason, now)
 
     def _check_progress(self, now: float) -> None:
         found = set[int]()

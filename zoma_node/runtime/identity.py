@@ -5,7 +5,7 @@ from pathlib import Path
 
 from zoma_node.config.experiment import Experiment, default_checkpoint_every, without_defaults
 from zoma_node.errors import InputError
-from zoma_node.net.membership import differences, remedy_for
+from zoma_node.net.membership import OTHER_NODES, differences, remedy_for
 from zoma_node.net.messages import Fingerprint
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.store.folder import NodeFolder
@@ -36,6 +36,17 @@ def check_unchanged(before: Fingerprint, now: Fingerprint, where: Path) -> None:
     if changes := differences(before, now, "in the stored run", "now"):
         remedy = remedy_for(before, now, "Undo that, or start a run in a new folder.")
         raise InputError(f"{where}: cannot resume, because {changes}. {remedy}")
+
+
+def check_same_nodes(experiment: Experiment, out: Path, name: str) -> None:
+    """Refuse to add a node to the directory of a run that began without it."""
+    others = (NodeFolder(out, other) for other in experiment.topology.names if other != name)
+    begun = next((folder for folder in others if folder.identity_file.exists()), None)
+    if begun is None or not begun.snapshot_rounds():
+        return
+    stored = begun.identity()
+    if stored and stored.settings.get("topology.nodes") != experiment.shared_settings()["topology.nodes"]:
+        raise InputError(f"{out} holds a run of other nodes. {OTHER_NODES}")
 
 
 def fingerprints(experiment: Experiment, builder: AnyBuilder, node: int) -> tuple[Fingerprint, Fingerprint]:

@@ -21,7 +21,7 @@ from zoma_node.problems.calling import watchdog
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime.bookkeeping import Halted
 from zoma_node.runtime.epoch import run_epoch
-from zoma_node.runtime.identity import fingerprints, identity_for
+from zoma_node.runtime.identity import check_same_nodes, fingerprints, identity_for
 from zoma_node.runtime.logs import Warnings, log_file, logging_to
 from zoma_node.runtime.participant import Participant
 from zoma_node.runtime.regrouping import run_elastic_epoch
@@ -49,6 +49,8 @@ def run_node(
     tune_process(topology.nodes_on_host_of(index))
     allow_files(3 * len(topology.neighbours(index)))
     own_keys, folder = _keys(experiment, index, keys), NodeFolder(out, name)
+    if not folder.identity_file.exists():
+        check_same_nodes(experiment, out, name)
     with folder.claimed(), clock.noticing_pauses(), np.errstate(all="ignore"):  # NaN gets an error of our own
         process = _Process(experiment, index, folder, resume)
         if process.identity.parted:
