@@ -15,7 +15,9 @@ from zoma_node.errors import InputError, suggestion
 from zoma_node.method.arrays import HostArray
 
 Callback = Callable[[dict[str, Any]], object]
-NOT_APPLIED = "`target` is not applied, since no launcher watches these nodes. Use tolerance or max_calls."
+NOT_APPLIED = (
+    "`target` is not applied, since no launcher watches these nodes. Use tolerance, max_calls or max_seconds."
+)
 
 
 class Enough(Exception):
