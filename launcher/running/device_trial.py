@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from zoma_node.errors import ObjectiveError, OutOfMemory, RunError
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.directions import dense
 from zoma_node.method.draws import Draws
+from zoma_node.method.finiteness import NotFinite
 from zoma_node.method.grace import Grace
 from zoma_node.method.numbered import Numbered
 from zoma_node.method.pieces import LARGE
@@ -56,7 +58,7 @@ def try_device(
             found, seconds = [], []
             for round_ in range(1, 2 + _ESTIMATES):
                 began = time.perf_counter()
-                with blamed(f"the objective, on {arrays.device},"):
+                with _blamed_on(str(arrays.device), device):
                     g = dense(grace.update(grace.init(z), z, round_, False).g)
                     arrays.get(g[:1])  # waits for the device
                 seconds.append(time.perf_counter() - began)
@@ -65,7 +67,7 @@ def try_device(
 
     there = estimates(device := assembly.device_of(experiment, node))
     if not np.isfinite(there.found).all():
-        raise RunError(f"the objective is not finite at the start, on {there.device}. Try `device: cpu`.")
+        raise _not_finite(there.device)
     speed = f"{there.device} takes {_milliseconds(there.seconds)} an estimate"
     try:
         here = estimates(device._replace(is_spared=True))
@@ -79,6 +81,21 @@ def try_device(
     ] * (not apart < _APART)
     compared = f"and the CPU {_milliseconds(here.seconds)}. They differ by {apart:.1g} of their length"
     return Trial(f"{speed}, {compared}", warnings)
+
+
+@contextlib.contextmanager
+def _blamed_on(name: str, device: Device) -> Iterator[None]:
+    try:
+        with blamed(f"the objective, on {name},"):
+            yield
+    except NotFinite:
+        if device.is_spared:
+            raise
+        raise _not_finite(name) from None
+
+
+def _not_finite(device_name: str) -> RunError:
+    return RunError(f"the objective is not finite at the start, on {device_name}. Try `device: cpu`.")
 
 
 def _brief(used: Parameters, dim_x: int, dim_y: int) -> Parameters:

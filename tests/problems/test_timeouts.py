@@ -43,12 +43,13 @@ def hanging(folder, kind, hang, **problem):
 @pytest.mark.parametrize(
     ("kind", "hang"), [*((kind, "sleep") for kind in KINDS), ("plain", "loop"), ("plain", "caught")]
 )
-def test_a_value_that_takes_too_long_follows_on_failure(tmp_path, kind, hang):
+def test_a_value_that_takes_too_long_follows_on_failure(tmp_path, monkeypatch, kind, hang):
     with pytest.raises(zoma.RunError, match=r"no value within 0.2 s(?s:.*)on_failure: skip") as caught:
         hanging(tmp_path, kind, HANGS[hang], timeout=0.2).simulate(quiet=True)
     assert hang == "caught" or 'game.py", line 7, in wait' in str(caught.value)
     skipping = hanging(tmp_path, kind, HANGS[hang], timeout=0.2, on_failure="skip").simulate(quiet=True)
     (other := tmp_path / "raising").mkdir()
+    monkeypatch.chdir(other)
     raising = hanging(other, kind, "raise ValueError", on_failure="skip").simulate(quiet=True)
     assert skipping.summary["skipped"] == raising.summary["skipped"] > 0
     np.testing.assert_array_equal(skipping.node_x, raising.node_x)

@@ -20,8 +20,12 @@ class Evaluation(NamedTuple):
 Unchecked = list[Evaluation]
 
 
-def not_finite(value: float, x: Array) -> ObjectiveError:
-    return ObjectiveError(
+class NotFinite(ObjectiveError):
+    """The objective returned NaN or an infinity."""
+
+
+def not_finite(value: float, x: Array) -> NotFinite:
+    return NotFinite(
         f"the objective returned {'NaN' if math.isnan(value) else value}, with entries of x up to "
         f"{float(abs(x).max()):.3g}. Make it finite there (probes may lie just outside a constraint), "
         "or if the run is diverging, set `step_x: auto` or lower step_x and step_y."
