@@ -49,7 +49,7 @@ def test_the_others_go_on_without_a_node_whose_objective_hangs_or_fails(tmp_path
         get_stuck(tmp_path)
         for name in ("hold", "stuck"):
             (tmp_path / name).unlink()
-        assert "going on without node 0" in finished(launcher)
+        assert "node 0 has left the run" in finished(launcher)
     assert summary(out)["presence"][-1]["absent"] == ["0"]
     assert any("node 0 has left the run" in text and told in text for text in summary(out)["warnings"])
     np.testing.assert_array_equal(models(out), models(simulated(out / "experiment.yaml")))

@@ -100,10 +100,7 @@ def test_a_stopped_run_with_a_later_feature_is_resumed(project, tmp_path, featur
     assert_went_on(folder, released)
     project.released("simulate", folder / "experiment.yaml", "--out", tmp_path / "unbroken")
     np.testing.assert_array_equal(models(folder), models(tmp_path / "unbroken"))
-    assert (
-        summary(folder)["oracle_calls"] == summary(tmp_path / "unbroken")["oracle_calls"]
-        or "presence" in before
-    )
+    assert summary(folder)["oracle_calls"] == summary(tmp_path / "unbroken")["oracle_calls"]
     if feature == "min_nodes":
         assert [stage["absent"] for stage in summary(folder)["presence"]] == [[], ["2"], []]
 

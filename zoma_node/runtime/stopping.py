@@ -37,6 +37,7 @@ class Stopper:
         self._to_raise: type[BaseException] | None = None
         self._has_raised = False
         self._disturbed_at = 0.0
+        self._giving_up = threading.Lock()
         self._heard, self._pipe = os.pipe()
         os.set_blocking(self._pipe, False)
         signal.set_wakeup_fd(self._pipe, warn_on_full_buffer=False)
@@ -93,8 +94,9 @@ class Stopper:
             self._to_raise = error
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)
         elif clock.now() - self._disturbed_at > _STUCK_SECONDS:
-            self._give_up()
-            os._exit(exit_status)
+            with self._giving_up:  # several threads may get here
+                self._give_up()
+                os._exit(exit_status)
 
     def _pass_on(self, number: int, frame: object) -> None:
         """Python has written the signal to the pipe, unless the user's event loop has put its own there."""
