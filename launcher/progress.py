@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from launcher.results.models import ALWAYS_RECORDED, Summary
-from launcher.wording import first_few
 from zoma_node.store.space import size_text
+from zoma_node.wording import first_few
 
 _OWN_IN_HEADLINE = 2
 _PLAIN_SECONDS = 2.0

@@ -1,4 +1,4 @@
-"""Counts and lists as messages and pages write them."""
+"""Counts and limits as messages and pages write them."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -28,11 +28,3 @@ def tally(words: Sequence[str | None]) -> str:
     """The word that all are, or else how many are which."""
     counts = Counter(filter(None, words)).most_common()
     return ", ".join(word if count == len(words) else f"{count} {word}" for word, count in counts)
-
-
-def first_few(names: Sequence[str], most: int) -> str:
-    return ", ".join(names[:most]) + and_more(len(names) - most)
-
-
-def and_more(count: int) -> str:
-    return f" and {count:,} more" if count > 0 else ""

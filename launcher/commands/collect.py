@@ -18,9 +18,10 @@ from launcher.results.models import Summary
 from launcher.results.summarizing import conclude
 from launcher.running.hand_started import Gathering
 from launcher.running.supervisor import likely_rounds
-from launcher.wording import first_few, out_of
+from launcher.wording import out_of
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError, RunError
+from zoma_node.wording import first_few
 
 _SLOWEST_POLL = 60.0
 

@@ -5,8 +5,9 @@ import click
 
 from launcher.commands import options
 from launcher.progress import PlainDisplay
-from launcher.wording import counted, first_few
+from launcher.wording import counted
 from zoma_node.errors import missing_extra
+from zoma_node.wording import first_few
 
 
 @click.command()

@@ -6,7 +6,8 @@ from launcher.report.markup import Content, folded, table, tag
 from launcher.report.page_results import verdict_of
 from launcher.report.phrases import NOTHING, duration, whole
 from launcher.report.runs import Run
-from launcher.wording import first_few, out_of
+from launcher.wording import out_of
+from zoma_node.wording import first_few
 
 _MOST_NOTICES = 3
 _MOST_NAMED = 3

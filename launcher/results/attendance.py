@@ -5,9 +5,9 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from launcher.wording import first_few
 from zoma_node.net.presence import Stage, history_of
 from zoma_node.store.models import Progress, Record
+from zoma_node.wording import first_few
 
 _MOST_NAMES = 10
 

@@ -9,7 +9,6 @@ from launcher.backends.ssh.connection import Connection
 from launcher.backends.ssh.remote import mirror
 from launcher.backends.ssh.remote.agent import Agent, is_running
 from launcher.results.directory import RunDirectory
-from launcher.wording import first_few
 from zoma_node.config.deployment import SshSettings
 from zoma_node.config.experiment import Experiment, build_experiment, load_experiment
 from zoma_node.errors import InputError, RunError, ZomaError
@@ -17,6 +16,7 @@ from zoma_node.files.document import Source, parse_yaml
 from zoma_node.files.storage import writing
 from zoma_node.net.membership import differences
 from zoma_node.store.models import Identity
+from zoma_node.wording import first_few
 
 _UNCOMPARED = {"run_id", "seed", "checkpoint_every", "record_every"}
 

@@ -9,12 +9,12 @@ from signal import SIGKILL
 from launcher.backends.base import Backend, Exit, Job, OutOfReach
 from launcher.backends.keeper import after_exit
 from launcher.results.history import History
-from launcher.wording import first_few
 from zoma_node import clock, signals
 from zoma_node.config.settings import Settings
 from zoma_node.errors import InputError, RunError, ZomaError
 from zoma_node.runtime.status import status_seconds
 from zoma_node.store.models import Status
+from zoma_node.wording import first_few
 
 _PARTING_SECONDS = 5.0
 _FOLLOWING_SECONDS = 0.05

@@ -13,6 +13,7 @@ from zoma_node.topology.names import in_order
 from zoma_node.topology.nodes import Directory, two_ends
 from zoma_node.topology.schema import Generated, Given, blaming
 from zoma_node.topology.weights import Rule
+from zoma_node.wording import first_few
 
 Item = TypeVar("Item")
 
@@ -90,7 +91,8 @@ def _fitted(graph: Graph, count: int | None, names: Sequence[str] | None) -> Gra
 def check_connected(graph: Graph) -> None:
     parts = components(len(graph.names), graph.edges)
     if len(parts) > 1:
-        shown = _some(["{" + _some([repr(graph.names[k]) for k in part]) + "}" for part in parts])
+        members = [first_few([repr(graph.names[k]) for k in part], _SHOWN) for part in parts]
+        shown = first_few([f"{{{names}}}" for names in members], _SHOWN)
         fault = f"is not connected. It has {len(parts)} components: {shown}. Add edges to join them."
         raise ValueError(_with_warnings(fault, graph))
 
@@ -98,7 +100,3 @@ def check_connected(graph: Graph) -> None:
 def _with_warnings(fault: str, graph: Graph) -> str:
     """A wrong guess about the file may be the cause."""
     return "\nNote: ".join([fault, *graph.warnings])
-
-
-def _some(items: list[str]) -> str:
-    return ", ".join(items[:_SHOWN]) + (f" and {len(items) - _SHOWN} more" if len(items) > _SHOWN else "")

@@ -16,10 +16,10 @@ from typing import IO, Any
 from launcher.backends import keeper
 from launcher.backends.base import OutOfReach
 from launcher.backends.ssh.remote import agent, installing, mirror, ports, wire
-from launcher.wording import first_few
 from zoma_node import clock
 from zoma_node.errors import InputError, RunError
 from zoma_node.files.storage import unwritable
+from zoma_node.wording import first_few
 
 _OPTIONS = (
     "BatchMode=yes",  # no prompt can hang a run, and an unknown host key is refused
