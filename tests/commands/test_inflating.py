@@ -1,4 +1,4 @@
-"""Small files that claim much. Each is refused by name, in a process that has too little memory to be fooled."""
+"""Small files that claim much. Each is refused by name, in a process with too little memory to be fooled."""
 
 import io
 import json

@@ -150,7 +150,7 @@ def test_no_eviction_and_no_orderly_stop_counts_against_the_restarts(kubernetes)
             "onPodConditions": [{"type": "DisruptionTarget", "status": "True"}],
         }
         codes = {"containerName": pod["containers"][0]["name"], "operator": "In", "values": [130]}
-        assert stopped == {"action": "Ignore", "onExitCodes": codes}
+        assert stopped == {"action": "Ignore", "onExitCodes": codes, "onPodConditions": []}
         assert pod["terminationGracePeriodSeconds"] > keeper.HALT_SECONDS > protocol.HALT_SECONDS
 
 

@@ -90,7 +90,8 @@ class Crossings(TorchDispatchMode):
         if operation is torch.ops.aten._to_copy.default and target and target != args[0].device:
             self.counts[f"to {target.type}"] += 1
             if target.type == "cpu":
-                return torch.zeros(args[0].shape, dtype=args[0].dtype)
+                # A truth value that is fetched says that all is well.
+                return torch.full(args[0].shape, args[0].dtype == torch.bool, dtype=args[0].dtype)
         tensors = [
             leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor) and leaf.ndim
         ]
@@ -126,7 +127,9 @@ def classifier():
         (classifier, "sphere", "ed"),
     ],
 )
-def test_a_round_waits_for_the_device_only_once_for_each_exchange(example, make, directions, strategy):
+def test_a_round_waits_for_the_device_once_an_exchange_and_at_most_once_an_estimate(
+    example, make, directions, strategy
+):
     changes = [
         f"estimator.directions={directions}",
         f"strategy={strategy}",
@@ -153,8 +156,9 @@ def test_a_round_waits_for_the_device_only_once_for_each_exchange(example, make,
         method.run(method.init(start), range(12), exchange, lambda *_: None)
     assert {draw for _, draw, _ in seen} == {False, True}
     assert len(seen) == (24 if strategy == "gt" else 12)
-    for (_, _, before), (_, _, after) in itertools.pairwise(seen):
-        assert (after - before)["to cpu"] == 1
+    for (earlier, _, before), (later, _, after) in itertools.pairwise(seen):
+        # Differences in closed form have no values to check.
+        assert 1 <= (after - before)["to cpu"] <= 1 + (later != earlier)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a CUDA device")

@@ -83,7 +83,8 @@ def disturb(folder, faults, partition_seconds, seed, **settings):
 def churn(folder, faults, seed, **settings):
     """Seven nodes under `min_nodes` and 2% loss, two of them behind NAT. Returns how many of each fault.
 
-    One node dies for good. The others leave and return, with their folders or wiped, are cut off, stop, pause or hang.
+    One node dies for good. The others leave and return, with their folders or wiped, are cut off, stop,
+    pause or hang.
     """
     rng, done, names = random.Random(seed), Counter(), "abcdefg"
     settings |= {"min_nodes": 4, "rounds": 1000 + 700 * faults, "extra_code": _HANGING}

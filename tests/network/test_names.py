@@ -16,7 +16,8 @@ STALLING_RESOLVER = """
 #include <string.h>
 #include <unistd.h>
 
-int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints, struct addrinfo **found) {
+int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints,
+                struct addrinfo **found) {
     if (name && strcmp(name, "absent.invalid") == 0) {
         sleep(1000);
         return EAI_AGAIN;

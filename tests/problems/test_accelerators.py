@@ -1,4 +1,7 @@
-"""Values that are not finite on an accelerator. The CPU stands in for one: its arrays say that they are elsewhere."""
+"""Values that are not finite on an accelerator.
+
+The CPU stands in for one: its arrays say that they are elsewhere.
+"""
 
 import numpy as np
 import pytest

@@ -87,5 +87,5 @@ def make(context):
     return zoma.ModuleProblem(torch.nn.Linear(1, 1), loss, torch.ones(4, 1))
 CALLS = __import__("itertools").count()
 """
-    with pytest.raises(zoma.RunError, match="no value within 0.5 s"):
+    with pytest.raises(zoma.RunError, match=r"no value within 0\.5 s"):
         from_source(tmp_path, code, 1, {"rounds": 50}, timeout=0.5).simulate(quiet=True)

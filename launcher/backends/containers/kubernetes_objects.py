@@ -23,6 +23,7 @@ _NOT_COUNTED = [
     {
         "action": "Ignore",
         "onExitCodes": {"containerName": "node", "operator": "In", "values": [Interrupted.exit_status]},
+        "onPodConditions": [],  # the schema of Kubernetes 1.28 requires the key
     },
 ]
 
