@@ -10,14 +10,17 @@ endif
 # Modules are compiled on first use, and the tests start thousands of processes that must not each do it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench soak platforms
+.PHONY: demo test test-slow lint bench soak platforms
 
 demo: .venv/base
 	$(BIN)/python -m experiments.demo $(ARGS)
 
-# Many wait for deadlines, so three workers suit even two cores.
+# Many tests wait for deadlines, so three workers suit even two cores.
 test: .venv/dev
-	$(BIN)/pytest --numprocesses=3 --dist=loadfile $(ARGS)
+	$(BIN)/pytest -m "not slow" --numprocesses=3 --dist=loadfile $(ARGS)
+
+test-slow: .venv/dev
+	$(BIN)/pytest -m slow --numprocesses=3 --dist=loadfile $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -34,3 +34,9 @@ def shared_file(name):
         pytest.skip(f"{reason}, and there is no ../shared")
     need(path.exists(), reason)
     return path
+
+
+def only_first_quick(cases):
+    """For `parametrize`. The first case is among the quick tests, and the others need more time."""
+    first, *others = cases
+    return [first, *(pytest.param(case, marks=pytest.mark.slow) for case in others)]

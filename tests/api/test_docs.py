@@ -30,6 +30,7 @@ def test_an_experiment_of_the_problems_page(name):
         np.testing.assert_allclose(np.r_[result.x, result.y], 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_python_page_as_one_script():
     Path("page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", PYTHON, re.DOTALL)))
     subprocess.run([sys.executable, "page.py"], check=True)

@@ -13,6 +13,8 @@ import zoma
 from tests.needs import ROOT, need_programs
 from tests.running import ZOMA
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = ROOT / "examples"
 COMMANDS = re.findall(r"^\| `(.+?)` \|", (EXAMPLES / "README.md").read_text(), re.MULTILINE)
 

@@ -28,6 +28,7 @@ def game(**settings):
     return zoma.Experiment(defaults, **settings)
 
 
+@pytest.mark.slow
 def test_a_networked_result_is_the_run_directory_as_arrays(tmp_path, capsys):
     experiment = game(rounds=200, record_every=50)
     result = experiment.run()
@@ -85,6 +86,7 @@ def test_a_class_with_no_init_is_a_factory():
     assert experiment.simulate(quiet=True).x == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_run_is_resumed_to_more_rounds_without_its_script():
     game().run("out", quiet=True)
     longer = zoma.resume("out", rounds=40, quiet=True)

@@ -12,6 +12,8 @@ from tests.needs import ROOT
 from tests.problems.test_module_large import probe_of, started
 from zoma_node.method import pieces
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def example():

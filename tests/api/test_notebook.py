@@ -12,6 +12,8 @@ from jupyter_client.kernelspec import KernelSpec
 import zoma
 from tests import running
 
+pytestmark = pytest.mark.slow
+
 
 class Notebook:
     def __init__(self, manager, client):

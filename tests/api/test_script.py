@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import zoma
 from tests import running
@@ -33,6 +34,7 @@ def script(objective="loss", settings="rounds=60"):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_its_run_can_be_repeated_without_it():
     running.finished(script())
     assert Path("ran.txt").read_text() == "once"
@@ -47,6 +49,7 @@ def test_a_script_that_names_itself_does_not_start_runs_without_end():
     assert "starts a run when it is imported" in running.finished(script("'my script.py:loss'"), 1)
 
 
+@pytest.mark.slow
 def test_ctrl_c_raises_keyboard_interrupt_and_leaves_a_run_to_resume():
     process = script(settings="rounds=10**7, checkpoint_every=10, record_every=10")
     try:

@@ -33,6 +33,7 @@ def assert_alike(ran, simulated):
         assert ran.summary[key] == simulated.summary[key]
 
 
+@pytest.mark.slow
 def test_a_target_ends_real_nodes_where_it_ends_a_simulation_and_a_resume_goes_on():
     experiment = bowl(target="gap <= 0.05")
     ran = experiment.run(quiet=True)
@@ -94,6 +95,7 @@ def test_a_callback_s_exception_reaches_the_caller_and_the_results_are_kept(engi
     assert (result.status, result.history["round"].tolist()) == ("failed", [0, 5, 10])
 
 
+@pytest.mark.slow
 def test_nodes_that_end_early_have_completed_and_may_be_given_more(capsys):
     experiment = bowl(rounds=None, max_calls=300)
     ran = experiment.run()

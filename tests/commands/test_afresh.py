@@ -26,6 +26,7 @@ def as_on_a_mac(monkeypatch):
     monkeypatch.setattr(running, "ZOMA", [sys.executable, "-c", AS_ON_A_MAC])
 
 
+@pytest.mark.slow
 def test_nodes_start_afresh_are_restarted_and_stop_with_their_launcher(tmp_path):
     file = running.write_game(tmp_path, nodes=2, code=running.GAME + NOT_FORKED, rounds=200)
     with running.started("run", file, "--out", out := tmp_path / "run", env={"GAME_PAUSE": "0.02"}):

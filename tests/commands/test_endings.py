@@ -12,6 +12,8 @@ from tests.hosts.processes import wait_until
 from tests.network.by_hand import on_loopback
 from tests.running import GAME, ZOMA, finished, node_pid, started, summary, wait_for_round, write_game, zoma
 
+pytestmark = pytest.mark.slow
+
 
 def doing(statement):
     return "import ctypes, sys\n" + GAME.replace("    a, b =", f"    {statement}\n    a, b =")

@@ -16,7 +16,10 @@ from zoma_node.config.experiment import load_experiment
 from zoma_node.errors import InputError
 from zoma_node.store.start import start_bytes, start_digest
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on memory that is enforced")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on memory that is enforced"),
+]
 ENTRIES = 80_000_000  # 640 MB
 CAP = "ulimit -v 600000"
 FACTORY = """

@@ -30,6 +30,7 @@ def repository(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_it_installs_without_extras_and_runs_outside_the_checkout(tmp_path, repository):
     """pip builds a wheel on the way."""
     run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"])

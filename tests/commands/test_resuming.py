@@ -9,6 +9,8 @@ import pytest
 from tests.network.by_hand import UNFORGETTING, on_loopback
 from tests.running import GAME, models, simulated, summary, write_game, zoma
 
+pytestmark = pytest.mark.slow
+
 
 def contents(folder, pattern="*"):
     return {path: path.read_bytes() for path in folder.rglob(pattern) if path.is_file()}

@@ -57,6 +57,7 @@ def assert_as_undisturbed(folder):
     np.testing.assert_array_equal(models(folder / "run"), models(simulated(folder / "experiment.yaml")))
 
 
+@pytest.mark.slow
 def test_the_built_in_example_writes_the_promised_run_directory(tmp_path):
     printed = zoma("run", cwd=tmp_path)
     run = tmp_path / "runs" / "example"
@@ -73,6 +74,7 @@ def test_the_built_in_example_writes_the_promised_run_directory(tmp_path):
     np.testing.assert_array_equal(models(simulated(run / "experiment.yaml")), models(run))
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_bar(tmp_path):
     ours, theirs = pty.openpty()
     command = [*ZOMA, "run", write_game(tmp_path, 2, rounds=300)]
@@ -86,6 +88,7 @@ def test_a_terminal_gets_a_live_bar(tmp_path):
     assert process.returncode == 0 and b"\x1b[2K" in shown and b"/300" in shown and b"completed" in shown
 
 
+@pytest.mark.slow
 def test_results_are_never_overwritten(tmp_path):
     file = write_game(tmp_path, 1, rounds=5)
     for _ in range(2):
@@ -99,6 +102,7 @@ def test_results_are_never_overwritten(tmp_path):
     assert summary(first) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda n: n.name)
 def test_a_stopped_launcher_leaves_no_process_and_a_run_that_resumes(tmp_path, number):
     with under_way(tmp_path) as launcher:
@@ -136,6 +140,7 @@ def test_a_failed_node_takes_the_others_with_it(tmp_path):
     assert summary(tmp_path / "run")["status"] == "failed"
 
 
+@pytest.mark.slow
 def test_a_finished_run_goes_on_to_more_rounds_and_refuses_other_changes(tmp_path):
     data = tmp_path / "rows.csv"
     data.write_text("".join(f"{row},1\n" for row in range(9)))

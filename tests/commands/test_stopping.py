@@ -100,6 +100,7 @@ def test_a_run_that_is_stopped_at_random_moments_repeats_no_round(tmp_path, sett
     assert_as_undisturbed(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_signal_to_one_hand_started_node_ends_the_run_on_all(tmp_path):
     with on_loopback(tmp_path, graph="line", rounds=1000, timeouts={"peer": 4}, **SELDOM) as nodes:
         nodes.start_held()
@@ -114,6 +115,7 @@ def test_a_signal_to_one_hand_started_node_ends_the_run_on_all(tmp_path):
     assert all(node_status(nodes.out, name)["cost"]["rounds_run"] == 1000 for name in "abc")
 
 
+@pytest.mark.slow
 def test_under_min_nodes_it_takes_out_that_node_alone(tmp_path):
     with on_loopback(tmp_path, rounds=300, min_nodes=2, timeouts={"peer": 3}, **SELDOM) as nodes:
         nodes.start_held()
@@ -124,6 +126,7 @@ def test_under_min_nodes_it_takes_out_that_node_alone(tmp_path):
     assert result["repeated"]["rounds"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)
 def test_a_signal_that_also_ends_the_program_changes_no_bit(tmp_path, number):
     """A terminal and Slurm signal every process."""
@@ -140,6 +143,7 @@ def test_a_signal_that_also_ends_the_program_changes_no_bit(tmp_path, number):
     assert_as_undisturbed(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_second_ctrl_c_stops_a_launcher_at_once(tmp_path):
     with under_way(tmp_path, STUCK.format("time.sleep(1000)")) as launcher:
         get_stuck(tmp_path)
@@ -148,6 +152,7 @@ def test_a_second_ctrl_c_stops_a_launcher_at_once(tmp_path):
     assert time.monotonic() - began < 15  # a halt alone would be waited for for 20 s
 
 
+@pytest.mark.slow
 def test_and_a_node_whose_compiled_code_never_returns(tmp_path):
     with on_loopback(tmp_path, "a", extra_code=STUCK.format(UNINTERRUPTIBLE), rounds=1000) as nodes:
         nodes.start_held(1)
@@ -169,6 +174,7 @@ def test_a_stop_that_finds_no_common_round_still_ends_in_time(tmp_path):
     assert summary(tmp_path / "run")["resumes_from"] >= 20
 
 
+@pytest.mark.slow
 def test_a_kill_costs_an_expensive_objective_no_whole_round(tmp_path):
     code = (
         "import os, time\ndef loss(x, y, sample, node):\n    time.sleep(float(os.environ.get('PAUSE', 0)))\n"
@@ -183,6 +189,7 @@ def test_a_kill_costs_an_expensive_objective_no_whole_round(tmp_path):
     assert_as_undisturbed(tmp_path)
 
 
+@pytest.mark.slow
 def test_quick_rounds_are_saved_by_time_too_and_keep_their_bits_and_history(tmp_path):
     shorter_minute = "\nfrom zoma_node.net import barriers\nbarriers.CHECKPOINT_SECONDS = 1\n"
     with under_way(tmp_path, shorter_minute, **SELDOM) as launcher:
@@ -196,6 +203,7 @@ def test_quick_rounds_are_saved_by_time_too_and_keep_their_bits_and_history(tmp_
     assert_as_undisturbed(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_resume_that_ends_before_the_stored_result_keeps_that_and_says_so(tmp_path):
     with under_way(tmp_path, restarts=0, record_every=1, **SELDOM) as launcher:
         os.kill(node_pid(run := tmp_path / "run", 1), signal.SIGKILL)
@@ -207,6 +215,7 @@ def test_a_resume_that_ends_before_the_stored_result_keeps_that_and_says_so(tmp_
     assert any(f"model-round-{reached}.npz" in warning for warning in summary(run)["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["python", "command"])
 def test_a_pause_counts_against_no_deadline(tmp_path, kind):
     problem = command_problem(tmp_path, timeout=3) if kind == "command" else {"timeout": 0.75}
@@ -221,6 +230,7 @@ def test_a_pause_counts_against_no_deadline(tmp_path, kind):
     assert_as_undisturbed(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_paused_node_blames_nobody_and_rejoins(tmp_path):
     with on_loopback(tmp_path, min_nodes=2, rounds=1000, timeouts={"peer": 3}) as nodes:
         nodes.start_held()

@@ -153,6 +153,7 @@ HEADERS = st.sampled_from(["", "a,b,c\n", "A,b,c\n", "b,a,c\n", "a,b,d\n", "y,b,
 ROWS = st.lists(st.text("012", min_size=3, max_size=3).map(",".join), min_size=1, max_size=2).map("\n".join)
 
 
+@pytest.mark.slow
 @FUZZ
 @given(texts=st.lists(st.tuples(HEADERS, ROWS).map("".join), min_size=3, max_size=5), data=st.data())
 def test_pooling_depends_on_neither_order_nor_repetition(saved, texts, data):

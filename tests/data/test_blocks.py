@@ -86,6 +86,7 @@ def test_shards_are_those_of_the_whole_file(saved, tiny_blocks, kind, split):
             np.testing.assert_array_equal(builder.build(node, 5, builder.describe(0))._rows, rows[part])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [logistic, users])
 @pytest.mark.parametrize("kind", FORMATS)
 def test_a_node_holds_far_less_than_the_file(saved, monkeypatch, kind, make):

@@ -71,6 +71,7 @@ def test_the_installed_wheel_can_pack_itself_again(installed):
     )
 
 
+@pytest.mark.slow
 def test_a_bundle_holds_only_the_code_and_the_nodes_own_data_and_key(by_hand):
     code = {
         f"code/{name}"

@@ -26,6 +26,8 @@ from tests.hosts.processes import wait_until
 from tests.needs import ROOT, need_programs, need_root
 from tests.running import finished, models, node_status, started, summary, zoma
 
+pytestmark = pytest.mark.slow
+
 BUILD_SECONDS = 200
 CPU_QUOTA = "cat /sys/fs/cgroup/cpu.max 2>/dev/null || cat /sys/fs/cgroup/cpu/cpu.cfs_quota_us"
 

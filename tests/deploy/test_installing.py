@@ -13,6 +13,8 @@ from tests.deploy.indexes import ZOMA_WHEEL, write_indexes
 from tests.hosts.processes import run
 from zoma_node.config.deployment import DeploymentSettings
 
+pytestmark = pytest.mark.slow
+
 CPU, OWN = torch_builds.CPU_INDEX, "file:///srv/cu118"
 
 

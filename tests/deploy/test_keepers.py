@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from launcher.backends.keeper import Ledger
 from tests.deploy.samples import NAMES, RUN, events, wait_for_hold, write_awkward
@@ -37,6 +38,7 @@ def endings(ledger, name):
     return [(entry["status"], entry["then"]) for entry in ledger.exits(name)]
 
 
+@pytest.mark.slow
 def test_a_crashed_node_is_restarted_without_a_launcher(tmp_path, expected):
     with tasks(write_awkward(tmp_path, [{}] * 4, extra=events(crash=1)), tmp_path / RUN) as (keepers, ledger):
         assert [keeper.wait(120) for keeper in keepers] == [0] * 4

@@ -28,6 +28,8 @@ from tests.needs import need_programs, need_root
 from tests.running import finished, models, started, summary, zoma
 from zoma_node.config.experiment import load_experiment
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster():

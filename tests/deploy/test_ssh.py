@@ -27,6 +27,8 @@ from tests.hosts.processes import scratch_folder, wait_until
 from tests.needs import ROOT, need_programs, need_root
 from tests.running import finished, models, node_status, started, summary, wait_for_round, zoma
 
+pytestmark = pytest.mark.slow
+
 HOST_OF = [0, 1, 2, 2]
 SLOW = 0.01
 

@@ -37,6 +37,7 @@ def demo(*options):
     return run([sys.executable, "-m", "experiments.demo", *options], env=environment, timeout=240)
 
 
+@pytest.mark.slow
 def test_without_a9a_the_whole_job_learns_from_generated_data_and_says_so():
     assert "GENERATED" in demo()
     folder = Path("runs/generated-data")
@@ -53,12 +54,14 @@ def test_without_a9a_the_whole_job_learns_from_generated_data_and_says_so():
     assert Path(stored["problem"]["data"]).read_text() == generated_rows()
 
 
+@pytest.mark.slow
 def test_a_site_that_never_answers_is_given_up(site):
     site.listen()
     assert "timed out" in demo(*SMALL)
     assert summary("runs/generated-data")["status"] == "completed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["data", "cache", "mirror"])
 def test_a9a_is_used_wherever_it_can_be_had(place, tmp_path, monkeypatch):
     Path(place).mkdir()

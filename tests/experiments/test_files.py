@@ -78,6 +78,7 @@ def test_the_fair_classifier_runs_each_strategy_on_20_nodes():
     assert found == [("ed", 20), ("extra", 20), ("gt", 20)]
 
 
+@pytest.mark.slow
 def test_one_command_gives_the_sweep_the_baseline_the_table_and_the_figure(tmp_path):
     command = ["network-size", "--seeds", 1, "--set", "rounds=5", "--out", tmp_path]
     output = reproduce(*command)

@@ -30,6 +30,7 @@ def quadratic(folder, nodes=4, **settings):
     return write_game(folder, nodes, paper.QUADRATIC, paper.SIZES, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", ["none", "int8", "int4"])
 @pytest.mark.parametrize("strategy", ["ed", "extra", "gt"])
 @pytest.mark.parametrize("method", ["storm", "page", "l2s", "gda", "grace"])

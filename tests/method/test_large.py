@@ -21,6 +21,8 @@ from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
 from zoma_node.runtime.regrouping import tree_of
 
+pytestmark = pytest.mark.slow
+
 SIZE = 600_003
 CODE = """
 import os, time

@@ -46,6 +46,7 @@ def test_they_keep_the_saddle_point(tmp_path, strategy, local_steps, compression
     assert np.abs(models(run) - paper.saddle(4)).max() < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_they_keep_the_solution_under_active_constraints(tmp_path, strategy):
     constraints = {"constraint_x": {"kind": "ball", "radius": 0.1}, "constraint_y": "simplex"}

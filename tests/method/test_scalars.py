@@ -107,6 +107,7 @@ def test_auto_finds_the_solution_with_few_bytes(tmp_path, problem, bound):
     assert summary(run)["verdict"] == "converged" and not summary(run)["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.02, "auto"])
 def test_real_nodes_recover_to_the_bits_and_bytes_of_a_simulation(tmp_path, step):
     settings = {"estimator": {"batch": 2}, "step_x": step, "rounds": 200, "checkpoint_every": 20}
@@ -138,6 +139,7 @@ def test_bytes_do_not_grow_with_the_model(tmp_path):
         assert summary(run)["bytes"]["payload"] == 4 * (7 * 5 * 3 * 4 + checks)
 
 
+@pytest.mark.slow
 def test_numpy_and_torch_nodes_hold_the_same_bits(tmp_path):
     code = (
         "def loss(x, y, sample, node):\n    return ((x - node) ** 2).sum(-1) + (x[:, :1] * y - y * y).sum(-1)"

@@ -42,6 +42,7 @@ def test_optimism_steps_along_the_extrapolated_gradient(tmp_path, monkeypatch, s
     np.testing.assert_allclose(models(simulated(file)), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_resume_with_other_steps_scales_the_correction_with_them(tmp_path):
     zoma("run", quadratic(tmp_path, rounds=10), "--out", run := tmp_path / "run")
     zoma("run", run, "--resume", "--set", "rounds=20", "--set", "step_x=0.01", "--set", "step_y=0.1")

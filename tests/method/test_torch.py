@@ -161,6 +161,7 @@ def test_a_round_waits_for_the_device_once_an_exchange_and_at_most_once_an_estim
         assert 1 <= (after - before)["to cpu"] <= 1 + (later != earlier)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a CUDA device")
 def test_a_missing_device_is_a_clear_error(example):
     output = zoma("run", example, "--set", "device=cuda:1", status=2, cwd=example.parent)

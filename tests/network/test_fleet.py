@@ -26,6 +26,8 @@ from tests.running import (
 )
 from zoma_node.store.folder import NodeFolder
 
+pytestmark = pytest.mark.slow
+
 BRIEF = {"start": 60, "peer": 3}
 
 

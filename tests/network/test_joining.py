@@ -10,6 +10,8 @@ from tests.needs import need
 from tests.network.by_hand import in_namespaces, on_loopback
 from tests.running import finished, models, node_models, node_status, write_game, zoma
 
+pytestmark = pytest.mark.slow
+
 
 def test_nodes_start_in_any_order_and_say_whom_they_wait_for(tmp_path):
     with on_loopback(tmp_path) as nodes:

@@ -10,6 +10,8 @@ from tests.network.metering import metered_and_counted
 from tests.running import summary, zoma
 from zoma_node.net.meter import LinkMeter, Traffic
 
+pytestmark = pytest.mark.slow
+
 PARTS = ("payload", "protocol", "encryption", "headers", "retransmitted")
 
 

@@ -8,6 +8,8 @@ from tests.needs import need_programs, need_root
 from tests.network.by_hand import on_loopback
 from tests.running import finished, models, node_models, simulated, started, write_game
 
+pytestmark = pytest.mark.slow
+
 # It takes the place of the C library's, for Python and libzmq alike. No name server is asked.
 STALLING_RESOLVER = """
 #define _GNU_SOURCE

@@ -16,6 +16,8 @@ from tests.needs import ROOT, need_programs, need_root
 from tests.network.by_hand import Nodes, in_namespaces, on_loopback
 from tests.running import models, node_models, node_status, zoma
 
+pytestmark = pytest.mark.slow
+
 RECIPE = (ROOT / "docs/deployment.md").read_text("utf-8").split("### Two neighbours behind NAT")[1]
 LONG = {"rounds": 600, "checkpoint_every": 10}
 # A worker that outlives its node, as those of a pool may.

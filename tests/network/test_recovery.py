@@ -13,6 +13,8 @@ from tests.network.faults import disturb
 from tests.running import GAME, WIDE, ZOMA, node_status, wait_for_round, wide, write_game
 from zoma_node.store.folder import NodeFolder
 
+pytestmark = pytest.mark.slow
+
 LONG = {"rounds": 500, "checkpoint_every": 10}
 
 

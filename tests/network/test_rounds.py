@@ -25,6 +25,7 @@ def test_nodes_on_an_irregular_graph_follow_the_unified_recursion(tmp_path, stra
     np.testing.assert_allclose(models(run(file)), truth, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nodes", "changes"),
     [
@@ -43,6 +44,7 @@ def test_any_timing_gives_the_bits_and_counts_of_the_simulation(tmp_path, nodes,
     assert summary(ours)["bytes"]["payload"] == summary(simulation)["bytes"]["payload"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", ["none", "int8"])
 def test_a_message_of_several_pieces_arrives_whole(tmp_path, compression):
     file = write_game(tmp_path, code=WIDE, problem=wide(300_001), rounds=4, compression=compression)
@@ -67,6 +69,7 @@ def test_a_diverging_run_says_so(tmp_path):
     assert "diverged" in printed and "Lower step_x" in printed
 
 
+@pytest.mark.slow
 def test_the_main_job(tmp_path):
     data = f"problem.data={shared_file('a9a')}"
     zoma("run", ROOT / "experiments" / "a9a.yaml", "--out", tmp_path, "--set", data)
@@ -77,6 +80,7 @@ def test_the_main_job(tmp_path):
     assert result["bytes"]["payload"] == 2000 * 60 * 246 * 8 < result["bytes"]["wire"]
 
 
+@pytest.mark.slow
 def test_a_torch_module_gives_the_bits_of_the_simulation(tmp_path):
     code = """
 import torch, zoma

@@ -15,6 +15,8 @@ from tests.running import finished, node_status, started
 from zoma_node.net import messages
 from zoma_node.net.keys import load_keys
 
+pytestmark = pytest.mark.slow
+
 LONG = {"rounds": 500, "checkpoint_every": 250}
 
 

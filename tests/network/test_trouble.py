@@ -23,6 +23,8 @@ from tests.running import (
     zoma,
 )
 
+pytestmark = pytest.mark.slow
+
 # Waiting for `timeouts.peer` would take longer than a test may.
 FLEET = {"min_nodes": 2, "rounds": 300, "timeouts": {"peer": 1000}}
 
@@ -32,12 +34,8 @@ FLEET = {"min_nodes": 2, "rounds": 300, "timeouts": {"peer": 1000}}
     [
         ("time.sleep(1000)", {"timeouts": {"round": 3, "peer": 1000}}, "waited over 3 s for its objective"),
         ("raise OSError('no sensor')", {}, "no sensor"),
-        pytest.param(
-            "time.sleep(1000)", {"problem": {"timeout": 0.5}}, "no value within 0.5 s", marks=pytest.mark.slow
-        ),
-        pytest.param(
-            UNINTERRUPTIBLE, {"problem": {"timeout": 0.5}}, "cannot be interrupted", marks=pytest.mark.slow
-        ),
+        ("time.sleep(1000)", {"problem": {"timeout": 0.5}}, "no value within 0.5 s"),
+        (UNINTERRUPTIBLE, {"problem": {"timeout": 0.5}}, "cannot be interrupted"),
     ],
     ids=["timeouts.round", "error", "problem.timeout", "compiled"],
 )

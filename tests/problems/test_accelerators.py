@@ -40,6 +40,7 @@ def bowl(folder, elsewhere, settings, fails="samples % 7 == 0", bad="nan", **pro
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", ["nan", "inf"])
 @pytest.mark.parametrize("method", METHODS)
 def test_they_follow_on_failure_as_on_the_cpu(tmp_path, method, bad):

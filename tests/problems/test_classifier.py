@@ -113,6 +113,7 @@ def test_a_folder_that_lacks_a_class_is_refused(tmp_path):
         folder_experiment(tmp_path, np.arange(18) % 9)[1].run()
 
 
+@pytest.mark.slow
 def test_a_short_networked_run_on_fashion_mnist_learns_within_its_memory():
     need((SYSTEM_FOLDER / "fashion-mnist").is_dir(), "needs Debian's package dataset-fashion-mnist")
     made = zoma.Experiment(PAPER, topology={"nodes": 2, "graph": "ring"}, rounds=200, record_every=200)

@@ -4,6 +4,8 @@ import subprocess
 import sys
 import time
 
+import pytest
+
 from tests.running import paused
 
 SCRIPT = """
@@ -20,6 +22,7 @@ with clock.noticing_pauses():
 """
 
 
+@pytest.mark.slow
 def test_it_leaves_out_a_pause_but_not_compiled_code_that_keeps_the_lock():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", SCRIPT], text=True, **pipes) as process:

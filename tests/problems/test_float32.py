@@ -7,6 +7,8 @@ from tests.problems.helpers import experiment
 from zoma_node.method.draws import Draws
 from zoma_node.method.oracle import SEEDS
 
+pytestmark = pytest.mark.slow
+
 # Node k holds ½(x − aₖ)² + xy − ½y² + ξx, with ξ uniform on ±1. The saddle is x = y = mean(a) / 2.
 TARGETS, ROUNDS = [4.1, -0.7, 2.6], 50_000
 

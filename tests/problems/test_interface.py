@@ -194,6 +194,7 @@ def make(context):
 """
 
 
+@pytest.mark.slow
 def test_every_node_draws_the_same_from_the_global_generators_and_leaves_them_alone(tmp_path):
     import torch
 
@@ -239,6 +240,7 @@ class Slow(zoma.Problem):
 """
 
 
+@pytest.mark.slow
 def test_a_long_coordinate_pass_shows_its_progress(tmp_path):
     problem = dict.fromkeys(["objective", "dim_x", "dim_y", "batched"]) | {"factory": "game.py:Slow"}
     with started("run", write_game(tmp_path, 2, SLOW_UNTIL_SEEN, problem, rounds=1)) as process:

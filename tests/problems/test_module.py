@@ -142,6 +142,7 @@ def test_a_module_that_rewrites_its_own_weights_or_y_leaves_the_model_alone(capl
     assert torch.equal(z, before) and caplog.text.count("changes its own state or y") == 1
 
 
+@pytest.mark.slow
 def test_the_memory_budget_bounds_the_probes_and_not_the_result():
     """The activations, of 8 kB a probe, are far larger than the weights."""
     module = nn.Sequential(nn.Linear(4, 50), nn.Unflatten(1, (1, 50)), nn.Upsample(size=1000))

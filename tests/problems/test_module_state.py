@@ -83,6 +83,7 @@ def test_a_result_loads_strictly_into_the_user_s_module(large, monkeypatch):
     assert found == pytest.approx(result.metrics["loss"], rel=1e-4) and found < result.history["loss"][0]
 
 
+@pytest.mark.slow
 def test_the_script_of_the_manual(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "torch.md").read_text(), re.DOTALL)

@@ -16,6 +16,8 @@ from tests.hosts.processes import wait_until
 from tests.network.by_hand import on_loopback
 from tests.problems.helpers import experiment, from_source
 
+pytestmark = pytest.mark.slow
+
 WAYS = ["run", "node", "simulate", "sweep"]
 PLAIN = {"code": "", "problem": {"dim_y": None, "batched": None}, "step_x": 0.25, "estimator": "gda"}
 

@@ -70,6 +70,7 @@ def test_an_active_constraint_on_y(kind, strategy):
     check_reaches(A - GAMMA * np.array(y), y, strategy, {"constraint_y": constraint})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_both_blocks_constrained_on_networked_nodes(strategy):
     # x = clip(a − γy) = clip(1.25, 1, −1), and y = Π(b + γx) = Π(0.75, −0.25, 0.75).

@@ -7,6 +7,7 @@ from collections import Counter
 import networkx as nx
 import pytest
 
+from tests.needs import only_first_quick
 from tests.protocol.fleet import DEADLINES, Fleet
 from tests.protocol.test_schedules import BATCHES, SCHEDULES
 from zoma_node.net.presence import Stage
@@ -101,7 +102,7 @@ def play(seed):
     return +hit
 
 
-@pytest.mark.parametrize("batch", range(BATCHES))
+@pytest.mark.parametrize("batch", only_first_quick(range(BATCHES)))
 def test_every_schedule_ends_with_one_history_that_equals_its_replay(batch):
     hit = Counter()
     for seed in range(batch, SCHEDULES, BATCHES):

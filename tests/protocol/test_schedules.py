@@ -8,6 +8,7 @@ from collections import Counter
 import networkx as nx
 import pytest
 
+from tests.needs import only_first_quick
 from tests.protocol.cluster import DEADLINES, Cluster
 
 SCHEDULES = int(os.environ.get("ZOMA_SCHEDULES", 1000))
@@ -114,7 +115,7 @@ def play(seed):
     return +hit
 
 
-@pytest.mark.parametrize("batch", range(BATCHES))
+@pytest.mark.parametrize("batch", only_first_quick(range(BATCHES)))
 def test_every_schedule_ends_with_one_history(batch):
     hit = Counter()
     for seed in range(batch, SCHEDULES, BATCHES):

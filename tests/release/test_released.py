@@ -17,6 +17,8 @@ from tests.release.installing import COMMITS, install
 from tests.release.making import EXPERIMENTS, LATER_FEATURES, LONG, SHORT, Project, lasting
 from tests.running import loopback_nodes, models, summary
 
+pytestmark = pytest.mark.slow
+
 ROUNDING = {"rtol": 1e-8, "atol": 1e-10}
 GUESSING = "test_accuracy does not beat"  # true of one of these short runs, and not said by the first release
 MODEL = ("x", "y", "node_x", "node_y")

@@ -12,6 +12,8 @@ from tests.needs import need_programs
 from tests.report.making import ODD_METRIC, ODD_NODES, copied, edit, report
 from tests.running import summary
 
+pytestmark = pytest.mark.slow
+
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --disable-dev-shm-usage"

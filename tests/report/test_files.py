@@ -25,6 +25,7 @@ def made(real, tmp_path_factory):
     return folder / "report"
 
 
+@pytest.mark.slow
 def test_figures_come_in_both_formats(made):
     for stem in ("curves-distance", "topology", "time", "traffic"):
         assert imread(made / f"figures/{stem}.png").std() > 0.02
@@ -105,6 +106,7 @@ def test_a_thousand_nodes_make_a_small_page(real, tmp_path):
     assert len(lines(tmp_path / "report/nodes.csv")) == 1000
 
 
+@pytest.mark.slow
 def test_of_many_groups_the_best_are_drawn_and_all_are_listed(tmp_path):
     file = game(tmp_path, nodes=1, rounds=2)
     for k in range(1, 15):

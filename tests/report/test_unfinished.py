@@ -22,6 +22,7 @@ def unconcluded(real, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_hand_started_nodes_while_they_run_and_once_they_are_killed(tmp_path):
     run = tmp_path / "run"
     with loopback_nodes("ab") as nodes:

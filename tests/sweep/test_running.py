@@ -11,6 +11,8 @@ from tests.hosts.processes import wait_until
 from tests.running import GAME, finished, models, simulated, started, summary, write_game, zoma
 from tests.sweep.making import results, sweep_file
 
+pytestmark = pytest.mark.slow
+
 STUDY = "variants: {'=plain': , slow: {step_x: 0.01}}\ngrid: {strategy: [ed, gt]}\nseeds: 2"
 
 

@@ -16,6 +16,7 @@ from zoma_node.config.experiment import load_experiment
 CODE = paper.QUADRATIC.replace("range(16)", "()").replace("PARTS[node]", "parts(node)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("strategy", "nodes"), [("ed", 100), ("extra", 100), ("gt", 1000)])
 def test_many_nodes_follow_the_papers_recursion(tmp_path, monkeypatch, strategy, nodes):
     exec(CODE, module := {})

@@ -63,6 +63,7 @@ def test_a_restart_after_every_round_changes_no_bit(tmp_path, code, problem, dir
     assert stored["step_x"] > 0
 
 
+@pytest.mark.slow
 def test_real_nodes_that_are_killed_end_as_the_simulation_does(tmp_path):
     file = write_game(tmp_path, 4, **AUTO, rounds=None, max_calls=20_000, strategy="gt", checkpoint_every=7)
     with started("run", file, "--out", run := tmp_path / "run", env={"GAME_PAUSE": "0.003"}) as launcher:
@@ -75,6 +76,7 @@ def test_real_nodes_that_are_killed_end_as_the_simulation_does(tmp_path):
     assert all(real[key] == alone[key] for key in ("rounds", "oracle_calls", "metrics", "tuned", "verdict"))
 
 
+@pytest.mark.slow
 def test_a_run_that_diverges_is_rescued_by_a_resume_with_auto(tmp_path):
     file = write_game(tmp_path, 2, STEADY, step_x=3, step_y=None, rounds=12)
     printed = zoma("run", file, "--out", run := tmp_path / "run")
