@@ -15,12 +15,12 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/base
 	$(BIN)/python -m experiments.demo $(ARGS)
 
-# Many tests wait for deadlines, so three workers suit even two cores.
+# Many tests wait for deadlines, so more workers than cores are quicker.
 test: .venv/dev
 	$(BIN)/pytest -m "not slow" --numprocesses=3 --dist=loadfile $(ARGS)
 
 test-slow: .venv/dev
-	$(BIN)/pytest -m slow --numprocesses=3 --dist=loadfile $(ARGS)
+	$(BIN)/pytest -m slow --numprocesses=4 --dist=loadfile $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
