@@ -13,6 +13,7 @@ YAML_BYTES = 16 << 20
 YAML_VALUES = 4_000_000  # counted after aliases are expanded
 YAML_DEPTH = 40
 GRAPH_FILE_BYTES = 64 << 20
+GRAPH_FILE_ELEMENTS = 2_000_000  # of XML, JSON or GML. Each is a few bytes there, and a hundred once parsed
 DATA_BYTES = 8 << 30  # counted after decompression
 DATA_LINE_BYTES = 256 << 20
 # Real data packs far less tightly. Content below the allowance is harmless however well it packs.

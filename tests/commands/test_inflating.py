@@ -1,5 +1,6 @@
 """Small files that claim much. Each is refused by name, in a process with too little memory to be fooled."""
 
+import gzip
 import io
 import json
 import shutil
@@ -90,6 +91,15 @@ def test_a_problem_s_arrays(tmp_path, bomb, key, fault):
         status == 2
         and ("array.npy: expands to over" if fault == "inflates" else "array.npy: is damaged") in printed
     )
+
+
+@pytest.mark.parametrize(
+    ("head", "element"), [(b'{"nodes": [', b"[],"), (b"<graphml><graph>", b"<a/>"), (b"graph [", b"a [ ] ")]
+)
+def test_a_graph(tmp_path, head, element):
+    (tmp_path / "graph.gz").write_bytes(gzip.compress(head + element * 10**7, compresslevel=1))
+    status, printed = capped("topology", "graph.gz", cwd=tmp_path)
+    assert status == 2 and "graph.gz: has more than the limit of 2,000,000 nested elements" in printed
 
 
 def test_a_run_s_own_files(tmp_path, bomb):

@@ -67,6 +67,17 @@ def _suffix(path: Path) -> str:
 
 
 def _text(path: Path) -> str:
+    text = _decoded(path)
+    elements = sum(map(text.count, "[{<")) - text.count("</")
+    if elements > limits.GRAPH_FILE_ELEMENTS:
+        raise InputError(
+            f"{path}: has more than the limit of {limits.GRAPH_FILE_ELEMENTS:,} nested elements. "
+            "Export the graph without its attributes."
+        )
+    return text
+
+
+def _decoded(path: Path) -> str:
     content = read_unpacked(path, limits.GRAPH_FILE_BYTES)
     try:
         return decoded(path, content)

@@ -114,6 +114,8 @@ def _parsed(language: str, parse: Callable[[], Any]) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they concern ports and attributes, which are not used
             return parse()
+    except MemoryError:
+        raise
     except Exception as error:  # on damaged input, networkx raises whatever it runs into
         raise ValueError(f"not valid {language} ({str(error)[:200]}). Export it again.") from None
 
