@@ -97,6 +97,7 @@ def started(*arguments, env=None, cwd=None, host=None):
         text=True,
         cwd=cwd,
         env=os.environ | (env or {}),
+        start_new_session=True,  # see `paused`
     )
     try:
         yield process
@@ -125,7 +126,10 @@ def stop_at_once(process):
 
 @contextlib.contextmanager
 def paused(*processes):
-    """These and all their descendants are stopped, as by SIGSTOP, while the block lasts."""
+    """These and all their descendants are stopped, as by SIGSTOP, while the block lasts.
+
+    Each needs a session of its own. In ours, it would get SIGHUP if the shell that started the tests ended.
+    """
     parents = [psutil.Process(process.pid) for process in processes]
     family = [*parents, *(child for parent in parents for child in parent.children(recursive=True))]
     for process in family:

@@ -25,7 +25,9 @@ with clock.noticing_pauses():
 @pytest.mark.slow
 def test_it_leaves_out_a_pause_but_not_compiled_code_that_keeps_the_lock():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", SCRIPT], text=True, **pipes) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", SCRIPT], text=True, start_new_session=True, **pipes
+    ) as process:
         process.stdout.readline()
         began = time.monotonic()
         with paused(process):
