@@ -13,6 +13,7 @@ import pytest
 from launcher.results.directory import RunDirectory
 from tests.commands.test_run import assert_as_undisturbed, under_way
 from tests.hosts.processes import wait_until
+from tests.needs import only_first_quick
 from tests.network.by_hand import UNFORGETTING, on_loopback
 from tests.running import (
     GAME,
@@ -73,13 +74,15 @@ def get_stuck(folder):
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        {"topology": {"nodes": 5, "graph": "line"}},
-        pytest.param({"step_x": "auto", "step_y": "auto", "max_calls": 12_000}, marks=pytest.mark.slow),
-        pytest.param({"strategy": "scalars", "estimator": {"batch": 1}}, marks=pytest.mark.slow),
-        pytest.param({"strategy": "gt", "compression": "int4", "local_steps": 5}, marks=pytest.mark.slow),
-        pytest.param({"min_nodes": 2}, marks=pytest.mark.slow),
-    ],
+    only_first_quick(
+        [
+            {"topology": {"nodes": 5, "graph": "line"}},
+            {"step_x": "auto", "step_y": "auto", "max_calls": 12_000},
+            {"strategy": "scalars", "estimator": {"batch": 1}},
+            {"strategy": "gt", "compression": "int4", "local_steps": 5},
+            {"min_nodes": 2},
+        ]
+    ),
     ids=["ed", "auto", "scalars", "local steps", "min_nodes"],
 )
 def test_a_run_that_is_stopped_at_random_moments_repeats_no_round(tmp_path, settings):
@@ -242,13 +245,7 @@ def test_a_paused_node_blames_nobody_and_rejoins(tmp_path):
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        {},
-        pytest.param(
-            {"strategy": "scalars", "step_x": "auto", "step_y": "auto", "min_nodes": 2},
-            marks=pytest.mark.slow,
-        ),
-    ],
+    only_first_quick([{}, {"strategy": "scalars", "step_x": "auto", "step_y": "auto", "min_nodes": 2}]),
     ids=["ed", "scalars"],
 )
 def test_max_seconds_completes_a_run_that_can_be_extended(tmp_path, settings):

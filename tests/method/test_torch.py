@@ -157,8 +157,9 @@ def test_a_round_waits_for_the_device_once_an_exchange_and_at_most_once_an_estim
     assert {draw for _, draw, _ in seen} == {False, True}
     assert len(seen) == (24 if strategy == "gt" else 12)
     for (earlier, _, before), (later, _, after) in itertools.pairwise(seen):
-        # Differences in closed form have no values to check.
-        assert 1 <= (after - before)["to cpu"] <= 1 + (later != earlier)
+        # The logistic problems have their differences in closed form, and so no values to check.
+        may_check_values = make is classifier and later != earlier
+        assert 1 <= (after - before)["to cpu"] <= 1 + may_check_values
 
 
 @pytest.mark.slow

@@ -31,7 +31,8 @@ int getaddrinfo(const char *name, const char *service, const struct addrinfo *hi
 
 
 def by_name(entry, name):
-    entry |= {"address": entry["address"].replace("127.0.0.1", name), "bind": entry["address"]}
+    port = entry["address"].rpartition(":")[2]
+    entry |= {"address": f"{name}:{port}", "bind": entry["address"]}
 
 
 def test_a_name_that_never_resolves_holds_up_no_other_link(tmp_path, monkeypatch):
@@ -63,7 +64,7 @@ def test_every_address_of_a_name_is_tried(tmp_path, others):
 
     with on_loopback(tmp_path, "ab", host="127.0.0.5") as nodes:
         for entry in nodes.entries:
-            entry |= {"address": entry["address"].replace("127.0.0.5", "many"), "bind": entry["address"]}
+            by_name(entry, "many")
         file = write_game(tmp_path, nodes.entries, timeouts={"start": 30})
         commands = [started("node", file, "--name", name, "--out", nodes.out, host=Host) for name in "ab"]
         for process in [nodes.stack.enter_context(command) for command in commands]:

@@ -23,7 +23,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from zoma_node.net.barriers import Barriers
-from zoma_node.net.membership import IF_ADDED, Membership
+from zoma_node.net.membership import Membership
 from zoma_node.net.messages import Answers, Fingerprint, Status
 from zoma_node.net.poll import Poll
 from zoma_node.net.presence import edge, group_around, hops_from
@@ -155,8 +155,7 @@ class Elastic(Protocol):
         if self._is_enough is False and self._short_since is not None:
             waited = now - self._short_since > self.deadlines.peer
             if waited and (self._running or now - self._began_at > self.deadlines.start):
-                reason = f"{self._shortfall} {IF_ADDED}" if self._may_be_unknown else self._shortfall
-                self.fail(reason, now, is_local=True)
+                self.fail(self._with_hint_if_added(self._shortfall), now, is_local=True)
 
     def _review(self, now: float) -> None:
         """Rules 1 and 2. Once every link is settled, the polls open."""

@@ -333,10 +333,10 @@ class Protocol:
     def _has_halted(self) -> bool:
         return self.polls[HALTING].has_offer
 
-    @property
-    def _may_be_unknown(self) -> bool:
-        """Whether this node is new, and no neighbour has answered it. Their topology may not list it."""
-        return self._is_new and not any(neighbour.status for neighbour in self.neighbours.values())
+    def _with_hint_if_added(self, reason: str) -> str:
+        """If no neighbour has answered a new node, their topology may not list it."""
+        was_answered = any(neighbour.status for neighbour in self.neighbours.values())
+        return f"{reason} {IF_ADDED}" if self._is_new and not was_answered else reason
 
     def _propose_barrier(self, now: float) -> None:
         is_slow = now - self._worked_at > _SLOW_ESTIMATE_SECONDS and not self.waiting_for()
@@ -471,7 +471,7 @@ class Protocol:
                         f"it has given up on node {self.names[self.me]}, which was silent first: {_BLOCKED}"
                     )
                 reason = f"node {self.names[peer]} {what} {deadline:g} s (timeouts.{key}): {hint}."
-                self.fail(f"{reason} {IF_ADDED}" if self._may_be_unknown else reason, now)
+                self.fail(self._with_hint_if_added(reason), now)
 
     def _check_progress(self, now: float) -> None:
         found = set[int]()

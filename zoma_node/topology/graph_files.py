@@ -67,9 +67,10 @@ def _suffix(path: Path) -> str:
 
 
 def _text(path: Path) -> str:
-    text = _decoded(path)
-    elements = sum(map(text.count, "[{<")) - text.count("</")
-    if elements > limits.GRAPH_FILE_ELEMENTS:
+    text = _decoded_as_declared(path, read_unpacked(path, limits.GRAPH_FILE_BYTES))
+    brackets = text.count("[") + text.count("{")
+    opening_tags = text.count("<") - text.count("</")
+    if brackets + opening_tags > limits.GRAPH_FILE_ELEMENTS:
         raise InputError(
             f"{path}: has more than the limit of {limits.GRAPH_FILE_ELEMENTS:,} nested elements. "
             "Export the graph without its attributes."
@@ -77,8 +78,8 @@ def _text(path: Path) -> str:
     return text
 
 
-def _decoded(path: Path) -> str:
-    content = read_unpacked(path, limits.GRAPH_FILE_BYTES)
+def _decoded_as_declared(path: Path, content: bytes) -> str:
+    """XML that is not Unicode names its own encoding."""
     try:
         return decoded(path, content)
     except InputError:
