@@ -126,7 +126,7 @@ def _row(label: str, plain: float, ours: float) -> list[str]:
 def _round(
     problem: Problem, directions: Directions, b: int, beta: float, round_: int = 1
 ) -> Callable[[], object]:
-    parameters, draws = Parameters(directions, 0.0, beta, b, b, b), Draws(0, 0, problem.arrays.stream)
+    parameters, draws = Parameters(directions, 0.0, beta, b, b, b), Draws(0, 0)
     estimator, sizes = Grace(problem, parameters, (_MU, _MU), draws), (problem.dim_x, problem.dim_y)
     start = [np.broadcast_to(part, size) for part, size in zip(problem.start(), sizes, strict=True)]
     z = problem.arrays.put(np.concatenate(start))

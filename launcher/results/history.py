@@ -21,7 +21,8 @@ from launcher.results.snapshots import Snapshots
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import InputError, ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
-from zoma_node.method.readings import figures, length
+from zoma_node.method.readings import figures
+from zoma_node.method.sketch import length
 from zoma_node.net.presence import Stage
 from zoma_node.problems.builder import AnyBuilder, Metrics
 from zoma_node.problems.catalog import builder_for

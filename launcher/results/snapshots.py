@@ -8,7 +8,7 @@ from launcher.results.directory import RunDirectory
 from zoma_node.config.experiment import Experiment
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.pieces import LARGE
-from zoma_node.method.readings import FOLDED, folded
+from zoma_node.method.sketch import SKETCH_SIZE, sketch
 from zoma_node.store.models import Setup
 
 
@@ -35,7 +35,7 @@ class Snapshots:
     def recorded(self, round_: int, nodes: Collection[int]) -> HostArray | None:
         """The models, or their sketches. Distances between sketches are about those between the models."""
         size, sketched = self._size, self.are_sketches
-        shape, dtype = (len(nodes), FOLDED if sketched else size), self._experiment.settings.dtype
+        shape, dtype = (len(nodes), SKETCH_SIZE if sketched else size), self._experiment.settings.dtype
         rows = np.empty(shape, float if sketched else dtype)
         for row, node in zip(rows, nodes, strict=True):
             if (snapshot := self.folders[node].snapshot(round_)) is None or len(snapshot) not in (
@@ -43,7 +43,7 @@ class Snapshots:
                 len(row),
             ):
                 return None
-            row[:] = folded(snapshot) if sketched else snapshot  # release 0.1.0 recorded any model whole
+            row[:] = sketch(snapshot) if sketched else snapshot  # release 0.1.0 recorded any model whole
         return rows
 
     def readings(self, round_: int, nodes: Collection[int]) -> HostArray | None:

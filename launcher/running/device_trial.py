@@ -14,12 +14,12 @@ from zoma_node.errors import ObjectiveError, OutOfMemory, RunError
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.directions import dense
 from zoma_node.method.draws import Draws
-from zoma_node.method.finiteness import NotFinite
 from zoma_node.method.grace import Grace
 from zoma_node.method.numbered import Numbered
+from zoma_node.method.oracle_log import NotFinite
 from zoma_node.method.pieces import LARGE
 from zoma_node.method.presets import RANDOM, Parameters
-from zoma_node.method.readings import folded, length
+from zoma_node.method.sketch import length, sketch
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.placement import Device
 from zoma_node.problems.user_code import blamed
@@ -53,7 +53,7 @@ def try_device(
             brief, arrays = _brief(used, own.dim_x, own.dim_y), own.arrays
             kind = Numbered if own.dim_x + own.dim_y >= LARGE and brief.directions in RANDOM else Grace
             smoothing = assembly.make_smoothing(experiment, own, brief)
-            grace = kind(own, brief, smoothing, Draws(seed, node, arrays.stream))
+            grace = kind(own, brief, smoothing, Draws(seed, node))
             z = assembly.make_strategy(experiment, own).project(assembly.start_point(experiment, own))
             found, seconds = [], []
             for round_ in range(1, 2 + _ESTIMATES):
@@ -62,7 +62,7 @@ def try_device(
                     g = dense(grace.update(grace.init(z), z, round_, False).g)
                     arrays.get(g[:1])  # waits for the device
                 seconds.append(time.perf_counter() - began)
-                found.append(folded(arrays.get(g)))
+                found.append(sketch(arrays.get(g)))
         return _Estimates(str(arrays.device), np.concatenate(found), min(seconds[1:]))
 
     there = estimates(device := assembly.device_of(experiment, node))

@@ -9,7 +9,7 @@ from launcher.running.preflight import pooled_info
 from launcher.running.stacking import stacked
 from zoma_node import log
 from zoma_node.config.experiment import Experiment
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array
 from zoma_node.method.pieces import LARGE
 from zoma_node.method.pooling import Pool
 from zoma_node.method.round import Method
@@ -101,7 +101,7 @@ class Fleet:
         self.extras = self.builder.prepare(problems, total)
         for place, (name, problem) in enumerate(zip(experiment.topology.names, problems, strict=True)):
             clock = PassClock(problem, self.parameters, log.debug if place else log.warning)
-            problem.progress = partial(self._progress, name, clock)  # type: ignore[method-assign]
+            problem.oracle_log.report_progress_to(partial(self._progress, name, clock))
             methods.append(
                 assembly.make_method(experiment, problem, self.parameters, seed, place, pool, self._spent)
             )

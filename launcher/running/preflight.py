@@ -14,7 +14,7 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.config.settings import Settings
 from zoma_node.data.info import DataInfo, Labels
 from zoma_node.data.layout import check_alike
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array
 from zoma_node.method.pooling import Pool
 from zoma_node.method.presets import RANDOM, Parameters
 from zoma_node.problems.base import Problem

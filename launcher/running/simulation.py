@@ -26,7 +26,7 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.pieces import LARGE
-from zoma_node.method.readings import folded
+from zoma_node.method.sketch import sketch
 from zoma_node.method.state import ENDINGS, State
 from zoma_node.problems.builder import labels_line
 from zoma_node.runtime.bookkeeping import keep_journal
@@ -169,7 +169,7 @@ class _Simulation:
         self._places = np.flatnonzero(np.isin(fleet.members, self._nodes))
         models = models[self._places] if left and models.ndim > 1 else models
         recorded = (
-            np.array([folded(row) for row in np.atleast_2d(models)]) if sum(fleet.dims) >= LARGE else models
+            np.array([sketch(row) for row in np.atleast_2d(models)]) if sum(fleet.dims) >= LARGE else models
         )
         if models.ndim == 1:  # a copy, since it moves in place
             models = np.broadcast_to(models.copy(), (len(self._nodes), len(models)))

@@ -8,11 +8,10 @@ import numpy as np
 
 from launcher.compartment import Compartment
 from zoma_node.errors import RunError, ZomaError
-from zoma_node.method.arrays import Arrays, HostArray
+from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.crew import Crew
 from zoma_node.method.directions import dense
 from zoma_node.method.divergence import DivergenceGuard
-from zoma_node.method.draws import Array
 from zoma_node.method.mixer import CompressingMixer, Exchange, Mixed, Mixer, MixerState
 from zoma_node.method.round import Estimator, Method
 from zoma_node.method.sharing import Sharing

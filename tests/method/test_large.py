@@ -16,7 +16,7 @@ from zoma_node.config.experiment import load_experiment
 from zoma_node.data.info import DataInfo
 from zoma_node.method import gear, pieces
 from zoma_node.method.pooling import Pool
-from zoma_node.method.readings import folded, length
+from zoma_node.method.sketch import length, sketch
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
 from zoma_node.runtime.regrouping import tree_of
@@ -163,9 +163,9 @@ def test_a_round_allocates_few_bytes_a_weight(tmp_path, settings, most):
 
 @pytest.mark.parametrize("vector", [np.ones(SIZE), np.sin(np.arange(SIZE)), np.arange(SIZE) % 65536 == 0])
 def test_a_sketch_keeps_the_length_of_regular_vectors(vector):
-    sketch, vector = folded(vector.astype("f4")), vector.astype(float)
-    assert 0.3 < length(sketch) / np.linalg.norm(vector) < 2
-    np.testing.assert_allclose(folded(3 * vector + 1), 3 * sketch + folded(vector * 0 + 1), atol=1e-3)
+    sums, vector = sketch(vector.astype("f4")), vector.astype(float)
+    assert 0.3 < length(sums) / np.linalg.norm(vector) < 2
+    np.testing.assert_allclose(sketch(3 * vector + 1), 3 * sums + sketch(vector * 0 + 1), atol=1e-3)
 
 
 def test_a_run_that_cannot_fit_on_the_disk_is_refused_before_it_starts(tmp_path):

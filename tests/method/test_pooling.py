@@ -10,7 +10,7 @@ import pytest
 
 from tests.protocol.cluster import in_steps, pause
 from zoma_node.method.pooling import NodePool, Pool, Tree
-from zoma_node.method.readings import folded
+from zoma_node.method.sketch import sketch
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -44,4 +44,4 @@ def test_every_node_gets_the_bits_of_the_simulation_and_they_are_the_sum(seed):
 
 @pytest.mark.parametrize("vector", [np.ones(100_000), np.arange(777.0), np.eye(1000)[999]])
 def test_folding_about_keeps_a_length(vector):
-    assert np.linalg.norm(folded(vector)) == pytest.approx(np.linalg.norm(vector), rel=0.15)
+    assert np.linalg.norm(sketch(vector)) == pytest.approx(np.linalg.norm(vector), rel=0.15)

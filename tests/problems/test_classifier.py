@@ -56,7 +56,7 @@ def test_the_start_is_xavier_normal_with_26_620_weights(small):
 
 def test_classes_are_drawn_evenly_whatever_their_sizes(small):
     problem, labels, _, _ = small
-    rows = problem.sample(Draws(0, 0, problem.arrays.stream).stream("samples"), 20_000).numpy()
+    rows = problem.sample(Draws(0, 0).stream("samples"), 20_000).numpy()
     np.testing.assert_allclose(np.bincount(labels[rows]) / 20_000, 0.1, atol=0.01)
     assert set(rows) == set(range(30))
 

@@ -11,7 +11,7 @@ from torch import nn
 import zoma
 from tests.problems.test_module import INPUTS, OTHERS, TARGETS, VECTORISED, Through, loss
 from zoma_node.method import pieces
-from zoma_node.method.directions import Compass, Probe
+from zoma_node.method.directions import Probe, RandomDirections
 from zoma_node.problems import lazy_weights
 from zoma_node.problems.placement import place
 
@@ -56,13 +56,13 @@ def all_is_large(monkeypatch):
 def started(problem, dtype="float32"):
     place(problem, dtype)
     z = problem.arrays.zeros(problem.dim_x + problem.dim_y)
-    assert problem._start_into(z[: problem.dim_x]) == (None, 0) and problem._start_is_spent
+    assert problem.start_into(z[: problem.dim_x]) == (None, 0) and problem.start_is_spent
     return z
 
 
 def probe_of(problem, z, moves):
-    compass = Compass("sign", (problem.dim_x, problem.dim_y), 0, problem.arrays)
-    return Probe(z, compass, compass.drawn(compass.stream(0, 0), 1), moves)
+    compass = RandomDirections("sign", (problem.dim_x, problem.dim_y), 0, problem.arrays)
+    return Probe(z, compass, compass.draw(compass.stream(0, 0), 1), moves)
 
 
 def largest_allocation(work):
@@ -90,7 +90,7 @@ def test_a_probe_has_the_value_of_its_whole_point(name, all_is_large, caplog):
             torch.manual_seed(3)
             expected = loss(truth, point[-4:], INPUTS[3:4].double(), TARGETS[3].double())
         torch.testing.assert_close(problem.probed(probe, torch.tensor([3])), expected[None])
-    assert torch.equal(z, before) and problem._values_asked == 3
+    assert torch.equal(z, before) and problem.oracle_log.values_asked == 3
     torch.testing.assert_close(module.state_dict(), state, atol=0, rtol=0)
     assert ("a copy of all the weights" in caplog.text) == (name == "NumPy")
 
@@ -105,7 +105,7 @@ def test_a_subclass_keeps_its_own_values_and_start(all_is_large):
 
     place(problem := Own(nn.Linear(4, 1), loss, (INPUTS, TARGETS)), "float32")
     z = torch.ones(5)
-    assert problem._start_into(z) == (1, 2) and not problem._start_is_spent
+    assert problem.start_into(z) == (1, 2) and not problem.start_is_spent
     probe = probe_of(problem, z, [0.5])
     assert problem.probed(probe, torch.tensor([0])) == probe.part(slice(0, 5)).sum()
 
@@ -118,7 +118,7 @@ def test_a_failing_probe_is_named(all_is_large, caplog):
         problem = zoma.ModuleProblem(nn.Linear(4, 1), wrong, INPUTS)
         with pytest.raises(kind, match=message):
             problem.probed(probe_of(problem, started(problem), [0.1]), torch.tensor([2]))
-        assert problem._last_samples == 2 and not caplog.text
+        assert problem.oracle_log.last_samples == 2 and not caplog.text
 
 
 def test_a_large_module_is_never_held_twice(monkeypatch):
@@ -136,8 +136,8 @@ def test_a_large_module_is_never_held_twice(monkeypatch):
 
     probe, layer_bytes = probe_of(problem, z, [1e-3]), 4 * 256**2
     assert largest_allocation(lambda: problem.probed(probe, torch.tensor([0]))) <= layer_bytes
-    assert largest_allocation(lambda: problem._measured(z, z[:0])) < layer_bytes / 10
-    assert problem._measured(z, z[:0])["value"] == pytest.approx(value, rel=1e-4)
+    assert largest_allocation(lambda: problem.live_metrics(z, z[:0])) < layer_bytes / 10
+    assert problem.live_metrics(z, z[:0])["value"] == pytest.approx(value, rel=1e-4)
 
 
 def test_metrics_cannot_change_the_live_model(all_is_large):
@@ -148,7 +148,7 @@ def test_metrics_cannot_change_the_live_model(all_is_large):
     problem = zoma.ModuleProblem(nn.Linear(4, 1), loss, (INPUTS, TARGETS), metrics=metrics)
     before = (z := started(problem)).clone()
     with pytest.raises(zoma.RunError, match="writes to weight"):
-        problem._measured(z, z[:0])
+        problem.live_metrics(z, z[:0])
     assert problem.metrics(z, z[:0]) == {"sum": 0} and torch.equal(z, before)
 
 
@@ -164,7 +164,10 @@ def test_a_frozen_base_is_not_copied(caplog):
         place(problem, "float32")
         x = torch.tensor(problem.start()[0]).repeat(6, 1)
         found.extend(
-            [problem.evaluate(x, x[:, :0], torch.arange(6)).sum(), problem._measured(x[0], x[0, :0])["sum"]]
+            [
+                problem.evaluate(x, x[:, :0], torch.arange(6)).sum(),
+                problem.live_metrics(x[0], x[0, :0])["sum"],
+            ]
         )
         problem.state_dict(x[0])
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zoma_node.method.arrays import Arrays
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array, Arrays
 from zoma_node.method.pieces import LARGE, pieces
 
 Projection = Callable[[Array], Array]

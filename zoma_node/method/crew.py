@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array
 from zoma_node.method.pooling import Pool
 
 Answer = TypeVar("Answer")

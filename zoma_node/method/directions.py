@@ -1,7 +1,9 @@
-"""Random directions, kept as the bits that they are drawn from, and spelled out a piece at a time.
+"""Random directions, kept as the bits that they are drawn from, and written out a piece at a time.
 
-The bits come from the host's generator, so every node, on any device, can draw any other's directions.
-A direction's raw entries are ±1 for `sign`, and standard normal for `sphere`.
+The bits, or codes, come from the host's generator. So every node, on any device, can draw any other's
+directions. A direction's raw entries are ±1 for `sign`, and standard normal for `sphere`.
+
+z = (x, y) has two blocks, or one if there is no y. Each block of a direction is scaled on its own.
 """
 
 import math
@@ -11,63 +13,77 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoma_node.method.arrays import Arrays, HostArray
-from zoma_node.method.draws import Array, Stream, key
+from zoma_node.method.arrays import Array, Arrays, HostArray
+from zoma_node.method.draws import Stream, normals_of, signs_of, stream_key
 from zoma_node.method.pieces import pieces
 
-_HELD_BYTES = 1 << 20  # of directions' bits at a time, or a byte for each unknown if that is more
+_HELD_BYTES = 1 << 20  # of codes at a time, or a byte for each unknown if that is more
+_ROW_PADDING = 8  # bytes, since a row of codes takes whole words
+_MOST_HELD = 1024  # directions; more at a time would be no quicker
+_SIGNS_PER_BYTE = 8
 
 
-class Compass:
-    """The directions of one run."""
+class RandomDirections:
+    """Draws the directions of any node and round of one run."""
 
     def __init__(self, kind: str, sizes: tuple[int, int], seed: int, arrays: Arrays) -> None:
-        self.arrays, self.dimension = arrays, sum(sizes)
-        self.blocks = [slice(0, sizes[0]), slice(sizes[0], self.dimension)][: 1 + bool(sizes[1])]
-        self.is_sign, self._seed, self._rng = kind == "sign", seed, arrays.stream()
+        """`sizes` are those of x and y."""
+        dim_x, dim_y = sizes
+        self.arrays = arrays
+        self.dimension = dim_x + dim_y
+        self.blocks = [slice(0, dim_x), slice(dim_x, self.dimension)] if dim_y else [slice(0, dim_x)]
+        self.is_sign = kind == "sign"
+        self._seed = seed
+        self._stream = Stream()
 
     def stream(self, node: int, round_: int) -> Stream:
-        return self._rng.start(key(f"zoma/{self._seed}/directions/{node}/{round_}"))
+        """The stream of that node's directions in that round. It lasts until another is asked for."""
+        return self._stream.start(stream_key(self._seed, "directions", node, round_))
 
-    def drawn(self, rng: Stream, count: int) -> HostArray:
+    def draw(self, stream: Stream, count: int) -> HostArray:
         """The codes of the stream's next directions, a row for each."""
-        return np.asarray((rng.sign_codes if self.is_sign else rng.codes)(count, self.dimension))
+        if self.is_sign:
+            return stream.sign_codes(count, self.dimension)
+        return stream.normal_codes(count, self.dimension)
 
     def entries(self, codes: HostArray, span: slice) -> Array:
-        return self._rng.signs_of(codes, span) if self.is_sign else self._rng.normals_of(codes[:, span])
+        """The raw entries of those directions in that span, as a new matrix."""
+        return signs_of(codes, span, self.arrays) if self.is_sign else normals_of(codes[:, span], self.arrays)
 
     def length(self, codes: HostArray, block: slice) -> float:
-        """Of one direction."""
+        """The norm of one direction's raw entries in that block."""
         if self.is_sign:
             return math.sqrt(block.stop - block.start)
         parts = (self.entries(codes, piece) for piece in pieces(block, self.arrays.piece))
         return math.sqrt(sum(float((part * part).sum()) for part in parts))
 
     @property
-    def rows_at_once(self) -> int:
-        row_bytes = 8 + (self.dimension // 8 if self.is_sign else 2 * self.dimension)
-        return max(1, min(1024, (max(_HELD_BYTES, self.dimension) + 64) // row_bytes))
+    def most_held(self) -> int:
+        """The number of directions whose codes may be in memory at once."""
+        code_bytes = self.dimension // _SIGNS_PER_BYTE if self.is_sign else 2 * self.dimension
+        # With the padding allowed for, a byte for each unknown holds eight directions of signs.
+        budget = max(_HELD_BYTES, self.dimension) + _SIGNS_PER_BYTE * _ROW_PADDING
+        return max(1, min(_MOST_HELD, budget // (code_bytes + _ROW_PADDING)))
 
 
 class Probe(NamedTuple):
-    """The point z + t·u, with a t for each block. z itself is never changed."""
+    """The point z + t·u, which is never written out whole. z itself is not changed."""
 
     z: Array
-    compass: Compass
-    codes: HostArray  # of the directions whose sum is u
-    moves: Sequence[float]  # t
+    directions: RandomDirections
+    codes: HostArray  # of the directions whose raw entries add up to u
+    moves: Sequence[float]  # t, for each block
 
     def part(self, span: slice) -> Array:
-        """A new array."""
-        arrays = self.compass.arrays
+        """The point's entries in that span, as a new array."""
+        arrays = self.directions.arrays
         part = arrays.empty(span.stop - span.start)
-        for block, move in zip(self.compass.blocks, self.moves, strict=True):
-            for piece in pieces(
-                slice(max(span.start, block.start), min(span.stop, block.stop)), arrays.piece
-            ):
+        for block, move in zip(self.directions.blocks, self.moves, strict=True):
+            overlap = slice(max(span.start, block.start), min(span.stop, block.stop))
+            for piece in pieces(overlap, arrays.piece):
                 target = part[piece.start - span.start : piece.stop - span.start]
                 if move:
-                    offset = arrays.row_sum(self.compass.entries(self.codes, piece))
+                    offset = arrays.row_sum(self.directions.entries(self.codes, piece))
                     offset *= move
                     arrays.xp.add(self.z[piece], offset, out=target)
                 else:
@@ -77,67 +93,80 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True)
 class Combination:
-    """A vector as a sum of one round's directions: a few numbers, however long it is."""
+    """A vector as a linear combination of one round's directions: a few numbers, however long it is."""
 
-    compass: Compass
+    directions: RandomDirections
     round: int
     nodes: Sequence[int]  # whose directions they are
-    numbers: HostArray  # for each of those nodes, each of its directions, and each block
+    numbers: HostArray  # the coefficients, by node, by direction of that node, and by block
 
     def __add__(self, other: "Combination") -> "Combination":
         return replace(self, numbers=self.numbers + other.numbers)
-
-    def __radd__(self, zero: int) -> "Combination":
-        return self
 
     def __truediv__(self, count: int) -> "Combination":
         return replace(self, numbers=self.numbers / count)
 
     def dense(self) -> Array:
-        self.add_to(vector := self.compass.arrays.zeros(self.compass.dimension))
+        """The vector, written out."""
+        vector = self.directions.arrays.zeros(self.directions.dimension)
+        self.add_to(vector)
         return vector
 
     def add_to(self, vector: Array, factors: Sequence[float] = (1.0, 1.0)) -> None:
-        """With a factor for each block. Sums have a fixed order, so that all nodes get the same bits."""
-        compass, arrays = self.compass, self.compass.arrays
+        """Add this vector to that one in place, with a factor for each block.
+
+        The sums have a fixed order, so that all nodes get the same bits.
+        """
+        directions = self.directions
+        arrays = directions.arrays
         for codes, numbers in self._groups():
-            for block, own, factor in zip(compass.blocks, numbers.T, factors, strict=False):
-                weights = arrays.put(own[:, None] * factor)
-                for piece in pieces(block, max(8, arrays.piece // len(codes) // 8 * 8)):
-                    entries = compass.entries(codes, piece)
+            # All the group's rows of a piece fit in the cache, and a piece takes whole bytes of signs.
+            width = max(1, arrays.piece // len(codes) // _SIGNS_PER_BYTE) * _SIGNS_PER_BYTE
+            for block, coefficients, factor in zip(directions.blocks, numbers.T, factors, strict=False):
+                weights = arrays.put(coefficients[:, None] * factor)
+                for piece in pieces(block, width):
+                    entries = directions.entries(codes, piece)
                     entries *= weights
                     target = vector[piece]
                     target += arrays.row_sum(entries)
 
     def lengths(self) -> HostArray:
-        """Of each node's part. Few directions among many unknowns are all but orthogonal."""
-        sizes = [block.stop - block.start for block in self.compass.blocks]
+        """About the norm of each node's part. Few directions among many unknowns are all but orthogonal."""
+        sizes = [block.stop - block.start for block in self.directions.blocks]
         return np.asarray(np.sqrt((np.square(self.numbers, dtype=float) * sizes).sum((1, 2))))
 
     def _groups(self) -> Iterator[tuple[HostArray, HostArray]]:
-        """The codes and numbers of as many directions as may be held at once."""
-        compass, most, codes, numbers = self.compass, self.compass.rows_at_once, [], []
-        room = most
-        for node, own in zip(self.nodes, self.numbers, strict=True):
-            rng = compass.stream(node, self.round)
-            own = own[: np.flatnonzero(own.any(1)).max(initial=-1) + 1]
-            while len(own):
-                numbers.append(own[:room])
-                codes.append(compass.drawn(rng, len(numbers[-1])))
-                own, room = own[room:], room - len(numbers[-1])
+        """The directions' codes and coefficients, in groups of as many as may be held at once."""
+        group_codes: list[HostArray] = []
+        group_numbers: list[HostArray] = []
+        room = self.directions.most_held
+        for node, numbers in zip(self.nodes, self.numbers, strict=True):
+            stream = self.directions.stream(node, self.round)
+            last_in_use = np.flatnonzero(numbers.any(1)).max(initial=-1)
+            remaining = numbers[: last_in_use + 1]
+            while len(remaining):
+                count = min(room, len(remaining))
+                group_codes.append(self.directions.draw(stream, count))
+                group_numbers.append(remaining[:count])
+                remaining = remaining[count:]
+                room -= count
                 if not room:
-                    yield _joined(codes), _joined(numbers)
-                    room = most
-        if codes:
-            yield _joined(codes), _joined(numbers)
+                    yield _drained(group_codes), _drained(group_numbers)
+                    room = self.directions.most_held
+        if group_codes:
+            yield _drained(group_codes), _drained(group_numbers)
 
 
-def dense(g: Array) -> Array:
+Gradient = Array | Combination
+"""An estimate of the gradient, written out or not."""
+
+
+def dense(g: Gradient) -> Array:
     return g.dense() if isinstance(g, Combination) else g
 
 
-def _joined(parts: list[HostArray]) -> HostArray:
-    """It empties the list, so that nothing is held twice."""
+def _drained(parts: list[HostArray]) -> HostArray:
+    """The parts as one array. The list is emptied, so that nothing is held twice."""
     whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
     parts.clear()
     return whole

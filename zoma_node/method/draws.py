@@ -1,136 +1,148 @@
 """Randomness without state: every draw is a function of the seed and of what it is for.
 
-A key is the 32-byte BLAKE2b digest of ASCII text:
+So a node can repeat any round after a restart, and can draw what any other node draws. A generator starts
+from a key, which is the 32-byte BLAKE2b digest of ASCII text:
 
     coin of a round      zoma/SEED/coin/ROUND
     stream of a node     zoma/SEED/PURPOSE/NODE/ROUND
+
+Random signs and normal values are first drawn as codes, which are raw bits, and then looked up in a table.
 """
 
 import functools
 import hashlib
 import statistics
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-Array = Any  # a NumPy array or a torch tensor
+from zoma_node.method.arrays import Array, Arrays, HostArray
+
 Purpose = Literal["samples", "directions", "rounding", "hold-out", "shards", "start", "folding", "tuning"]
 
-_CACHE_SIZED = 1 << 15  # values looked up at a time
+_NORMAL_CODES = 1 << 16  # a normal value is drawn from 16 bits
+_SIGNS_PER_CODE = 8  # and a sign from one bit of a byte
+_WORD_BYTES = 8  # in which the generator gives its bits
+_HOST = Arrays()
 
 
 def key(text: str) -> bytes:
     return hashlib.blake2b(text.encode(), digest_size=32).digest()
 
 
+def stream_key(seed: int, purpose: Purpose, node: int | Literal["all"], round_: int) -> bytes:
+    return key(f"zoma/{seed}/{purpose}/{node}/{round_}")
+
+
 def coin(seed: int, round_: int, p: float) -> bool:
-    """π: whether the key's first 8 bytes, as a little-endian integer, are below p·2⁶⁴."""
+    """A Bernoulli draw: whether the key's first 8 bytes, as a little-endian integer, are below p·2⁶⁴."""
     return int.from_bytes(key(f"zoma/{seed}/coin/{round_}")[:8], "little") < p * 2.0**64
 
 
 class Stream(np.random.Generator):
-    """A NumPy generator whose own draws use raw bits alone, so that NumPy versions agree on them."""
+    """A NumPy generator. The draws that it adds use raw bits alone, so all NumPy versions agree on them."""
 
-    def __init__(self, dtype: DTypeLike = np.float64) -> None:
+    def __init__(self) -> None:
         super().__init__(np.random.SFC64(0))
-        self._dtype = np.dtype(dtype)
 
     def start(self, key: bytes) -> "Stream":
-        """Begin again from `key`. Ten times quicker than making a generator."""
+        """Begin again from `key`. That is ten times quicker than making a generator."""
         state = {"state": np.frombuffer(key, "<u8")}
         self.bit_generator.state = {"bit_generator": "SFC64", "state": state, "has_uint32": 0, "uinteger": 0}
         return self
 
-    def indices(self, size: int, count: int) -> Array:
-        """`count` independent integers below `size`, on the problem's device."""
+    def indices(self, size: int, count: int) -> HostArray:
+        """`count` independent integers below `size`."""
         return (self.bit_generator.random_raw(count) % size).view(np.int64)
 
-    def subset(self, size: int, count: int) -> Array:
+    def subset(self, size: int, count: int) -> HostArray:
         """`count` different integers below `size`, in rising order."""
         if count >= size:
             return np.arange(size)
         return np.sort(np.argpartition(self.bit_generator.random_raw(size), count)[:count])
 
-    def normals(self, count: int, width: int) -> Array:
-        """Standard normal values, each one of 65,536 equally likely quantiles."""
-        return self.normals_of(self.codes(count, width))
+    def normals(self, count: int, width: int) -> HostArray:
+        """A matrix of standard normal values."""
+        return _HOST.get(normals_of(self.normal_codes(count, width), _HOST))
 
-    def signs(self, count: int, width: int, size: Array) -> Array:
-        """Rows of ±`size`, which has one entry a column."""
-        values = self.signs_of(self.sign_codes(count, width), slice(0, width))
-        values *= size
-        return values
+    def signs(self, count: int, width: int) -> HostArray:
+        """A matrix of ±1."""
+        return _HOST.get(signs_of(self.sign_codes(count, width), slice(0, width), _HOST))
 
-    def fractions(self, count: int) -> Array:
+    def fractions(self, count: int) -> HostArray:
         """Uniform values inside (0, 1), in float32."""
-        return (self.codes(1, count)[0] + np.float32(0.5)) * np.float32(2**-16)
+        codes: HostArray = self.normal_codes(1, count)[0]
+        return (codes + np.float32(0.5)) * np.float32(1 / _NORMAL_CODES)
 
-    def codes(self, count: int, width: int, kind: str = "<u2") -> Array:
-        """On the host. Each row takes whole words, so drawing rows in several calls gives the same rows."""
-        words = -(-width * int(kind[-1]) // 8)
-        return self.bit_generator.random_raw((count, words)).astype("<u8", copy=False).view(kind)[:, :width]
+    def normal_codes(self, count: int, width: int) -> HostArray:
+        """The codes of `count` rows of `width` normal values."""
+        return self._codes(count, width, 2)
 
-    def sign_codes(self, count: int, width: int) -> Array:
-        return self.codes(count, -(-width // 8), "u1")
+    def sign_codes(self, count: int, width: int) -> HostArray:
+        """The codes of `count` rows of `width` signs."""
+        return self._codes(count, ceil_divide(width, _SIGNS_PER_CODE), 1)
 
-    def normals_of(self, codes: Array) -> Array:
-        return self._look_up(_normal_quantiles(self._dtype), codes)
-
-    def signs_of(self, codes: Array, columns: slice) -> Array:
-        values = self._look_up(_byte_signs(self._dtype), codes[:, columns.start // 8 : -(-columns.stop // 8)])
-        first = columns.start % 8
-        return values.reshape(len(codes), -1)[:, first : first + columns.stop - columns.start]
-
-    def _look_up(self, table: Array, codes: Array) -> Array:
-        if table.ndim == 2 or codes.size <= _CACHE_SIZED:
-            return table.take(codes, axis=0)
-        values = np.empty(codes.shape, self._dtype)
-        for rows, columns in _blocks(*codes.shape):
-            table.take(codes[rows, columns], out=values[rows, columns], mode="wrap")
-        return values
+    def _codes(self, count: int, width: int, code_bytes: int) -> HostArray:
+        # Each row takes whole words, so drawing the rows in several calls gives the same rows.
+        words = self.bit_generator.random_raw((count, ceil_divide(width * code_bytes, _WORD_BYTES)))
+        return words.astype("<u8", copy=False).view(f"<u{code_bytes}")[:, :width]
 
 
 class Draws:
     """The streams of one node. Asking for a purpose again restarts that purpose's stream."""
 
-    def __init__(self, seed: int, node: int, new_stream: Any = Stream) -> None:
-        self.seed, self.node = seed, node
-        self._stream = functools.cache(lambda purpose: new_stream())
+    def __init__(self, seed: int, node: int) -> None:
+        self.seed = seed
+        self.node = node
+        self._streams: dict[Purpose, Stream] = {}
 
     def stream(self, purpose: Purpose, round_: int = 0) -> Stream:
-        stream: Stream = self._stream(purpose)
-        return stream.start(key(f"zoma/{self.seed}/{purpose}/{self.node}/{round_}"))
+        if purpose not in self._streams:
+            self._streams[purpose] = Stream()
+        return self._streams[purpose].start(stream_key(self.seed, purpose, self.node, round_))
 
-    def first_indices(self, purpose: Purpose, rounds: range, size: int) -> Array:
-        """A row for each round with its stream's `indices(size, 1)`. SFC64 begins with a sum of its key."""
-        start = f"zoma/{self.seed}/{purpose}/{self.node}/"
-        words = np.frombuffer(b"".join([key(f"{start}{at}") for at in rounds]), "<u8").reshape(-1, 4, 1)
-        return ((words[:, 0] + words[:, 1] + words[:, 3]) % size).view(np.int64)
+    def first_indices(self, purpose: Purpose, rounds: range, size: int) -> HostArray:
+        """A row for each round, with what `indices(size, 1)` of its stream gives, but much quicker."""
+        keys = b"".join([stream_key(self.seed, purpose, self.node, round_) for round_ in rounds])
+        words = np.frombuffer(keys, "<u8").reshape(-1, 4, 1)
+        # The first output of SFC64 is this sum of the words of its state.
+        first_outputs: HostArray = words[:, 0] + words[:, 1] + words[:, 3]
+        return (first_outputs % size).view(np.int64)
 
 
 def shared_stream(seed: int, purpose: Purpose) -> Stream:
     """A stream that is the same on every node."""
-    return Stream().start(key(f"zoma/{seed}/{purpose}/all/0"))
+    return Stream().start(stream_key(seed, purpose, "all", 0))
 
 
-def _blocks(count: int, width: int) -> list[tuple[slice, slice]]:
-    height = max(1, _CACHE_SIZED // width)
-    return [
-        (slice(row, row + height), slice(column, column + _CACHE_SIZED))
-        for row in range(0, count, height)
-        for column in range(0, width, _CACHE_SIZED)
-    ]
+def normals_of(codes: HostArray, arrays: Arrays) -> Array:
+    """The standard normal values that the codes stand for: each is one of 65,536 equally likely quantiles."""
+    return arrays.look_up(_normal_quantiles(arrays.host_dtype), codes)
+
+
+def signs_of(codes: HostArray, columns: slice, arrays: Arrays) -> Array:
+    """Some columns of the matrix of ±1 that the codes stand for."""
+    first_code, skipped = divmod(columns.start, _SIGNS_PER_CODE)
+    needed = codes[:, first_code : ceil_divide(columns.stop, _SIGNS_PER_CODE)]
+    signs = arrays.look_up(_byte_signs(arrays.host_dtype), needed).reshape((len(codes), -1))
+    return signs[:, skipped : skipped + columns.stop - columns.start]
+
+
+def ceil_divide(top: int, bottom: int) -> int:
+    return -(-top // bottom)
 
 
 @functools.cache
-def _normal_quantiles(dtype: np.dtype[Any]) -> Array:
+def _normal_quantiles(dtype: np.dtype[np.floating]) -> HostArray:
     quantile = statistics.NormalDist().inv_cdf
+    lower_half = [quantile((code + 0.5) / _NORMAL_CODES) for code in range(_NORMAL_CODES // 2)]
     # Rounding to float32 hides the last-bit differences between maths libraries.
-    lower = np.array([quantile((code + 0.5) / 65536) for code in range(32768)], np.float32)
-    return np.concatenate([lower, -lower[::-1]]).astype(dtype)
+    rounded = np.array(lower_half, np.float32)
+    return np.concatenate([rounded, -rounded[::-1]]).astype(dtype)
 
 
 @functools.cache
-def _byte_signs(dtype: np.dtype[Any]) -> Array:
-    return np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(dtype) * 2 - 1
+def _byte_signs(dtype: np.dtype[np.floating]) -> HostArray:
+    """A row for each byte, with its bits as ±1."""
+    bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+    return np.where(bits, 1, -1).astype(dtype)

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoma_node.method.arrays import Arrays, HostArray
+from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.directions import dense
-from zoma_node.method.draws import Array
 from zoma_node.method.large import ByBlock
 from zoma_node.method.pieces import LARGE
 from zoma_node.method.strategies import Strategy, StrategyState

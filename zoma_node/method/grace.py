@@ -18,10 +18,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from zoma_node.method.directions import Compass
-from zoma_node.method.draws import Array, Draws, Stream, coin
-from zoma_node.method.finiteness import all_finite
+from zoma_node.method.arrays import Array
+from zoma_node.method.directions import RandomDirections
+from zoma_node.method.draws import Draws, Stream, coin
 from zoma_node.method.oracle import SEEDS, Oracle
+from zoma_node.method.oracle_log import all_finite
 from zoma_node.method.presets import RANDOM, Parameters
 
 _HARMLESS_NOISE = 1e-9  # in an entry of the estimate
@@ -72,8 +73,8 @@ class Grace:
             vars(self).pop(vector, None)
 
     @functools.cached_property
-    def compass(self) -> Compass:
-        return Compass(self._parameters.directions, self._sizes, self._draws.seed, self._arrays)
+    def compass(self) -> RandomDirections:
+        return RandomDirections(self._parameters.directions, self._sizes, self._draws.seed, self._arrays)
 
     @functools.cached_property
     def _probes(self) -> tuple[Array, Array]:
@@ -101,9 +102,11 @@ class Grace:
         if round_ == 0 or refresh:
             rng = self._draws.stream("samples", round_)
             if refresh and oracle.size:
-                samples = rng.subset(oracle.size, parameters.large_batch)
+                samples = self._arrays.put_exact(rng.subset(oracle.size, parameters.large_batch))
             else:
-                samples = oracle.sample(rng, parameters.large_batch if refresh else parameters.initial_batch)
+                samples = oracle.checked_samples(
+                    rng, parameters.large_batch if refresh else parameters.initial_batch
+                )
             directions = self._draws.stream("directions", round_) if self.starts_at_random else None
             return Batch(samples, 0.0, directions, self._full_calls)
         keep, directions = (
@@ -146,21 +149,21 @@ class Grace:
 
     def samples(self, key: int, count: int) -> Array:
         """Apart from those of the rounds."""
-        return self.oracle.sample(self._draws.stream("tuning", key), count)
+        return self.oracle.checked_samples(self._draws.stream("tuning", key), count)
 
     def attempt(self, measure: Callable[[], Measured], calls: int) -> Measured | None:
         """The rounds themselves will meet any fault that lasts, and say what it is."""
-        oracle, asked = self.oracle, self.oracle._values_asked
+        oracle, asked = self.oracle, self.oracle.oracle_log.values_asked
         try:
             measured = measure()
-            unchecked = oracle._take_unchecked()
+            unchecked = oracle.oracle_log.take_unchecked()
             if isinstance(measured, float):  # a single value, which has been waited for already
                 return measured if math.isfinite(measured) else None
             is_sound = not unchecked or self._arrays.get(all_finite(unchecked, self._arrays))
             return measured if is_sound else None
         except (Exception, SystemExit):
-            oracle._take_unchecked()
-            calls = oracle._values_asked - asked or calls
+            oracle.oracle_log.take_unchecked()
+            calls = oracle.oracle_log.values_asked - asked or calls
             return None
         finally:
             self.probing_calls += calls
@@ -168,7 +171,9 @@ class Grace:
     def drowned(self, state: GraceState) -> bool:
         """Whether the differences behind the first estimate were hardly above rounding error."""
         get = self._arrays.get
-        if self.starts_at_random and (pair := self.oracle._last_pair):  # their own noise hides more rounding
+        if self.starts_at_random and (
+            pair := self.oracle.oracle_log.last_pair
+        ):  # their own noise hides more rounding
             differences, level = np.abs(get(pair[0] - pair[1])), float(abs(pair[0]).mean()) / 4
         elif self._level is None:
             return False
@@ -194,7 +199,7 @@ class Grace:
         if is_plain and count == 1:
             drawn = self._draws.first_indices("samples", rounds, oracle.size or SEEDS)
             return dict(zip(rounds, self._arrays.put_exact(drawn), strict=True))
-        return {at: oracle.sample(self._draws.stream("samples", at), count) for at in rounds}
+        return {at: oracle.checked_samples(self._draws.stream("samples", at), count) for at in rounds}
 
     def _full(self, z: Array, samples: Array) -> Array:
         """The mean coordinate estimate."""
@@ -238,8 +243,10 @@ class Grace:
         """μu for each sample, as a row of two blocks. And for each block, the factor on its raw entries."""
         if self._parameters.directions == "sign":
             scales = [mu / math.sqrt(size) for _, size, mu in self._blocks]
-            return rng.signs(count, dimension, self._sign_sizes), scales
-        offsets, scales = rng.normals(count, dimension), []
+            return self.compass.entries(
+                rng.sign_codes(count, dimension), slice(0, dimension)
+            ) * self._sign_sizes, scales
+        offsets, scales = self.compass.entries(rng.normal_codes(count, dimension), slice(0, dimension)), []
         for columns, _, mu in self._blocks:
             block = offsets[:, columns]
             block *= (scale := mu / self._arrays.row_norms(block))

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from zoma_node.method.arrays import Array
 from zoma_node.method.constraints import unconstrained
 from zoma_node.method.directions import Combination, dense
-from zoma_node.method.draws import Array
 from zoma_node.method.pieces import segments
 from zoma_node.method.strategies import Flow, Strategy, StrategyState
 

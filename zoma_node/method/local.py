@@ -3,7 +3,7 @@
 Each has the fixed point of its strategy, and with τ = 1 it would be that strategy.
 """
 
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array
 from zoma_node.method.strategies import ExactDiffusion, Extra, Flow, GradientTracking, Strategy, StrategyState
 
 

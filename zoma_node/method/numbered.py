@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.directions import Combination, Probe
-from zoma_node.method.draws import Array, Stream
+from zoma_node.method.draws import Stream
 from zoma_node.method.grace import Batch, Grace, GraceState
 from zoma_node.method.oracle import Oracle
 from zoma_node.method.pieces import LARGE
@@ -100,13 +100,13 @@ class Numbered(Grace):
         numbers, pairs = [], []
         sizes, smoothings = np.array([block[1:] for block in self._blocks]).T
         for at in range(len(samples)):
-            codes, sample = self.compass.drawn(rng, 1), samples[at : at + 1]
+            codes, sample = self.compass.draw(rng, 1), samples[at : at + 1]
             moves = smoothings / [self.compass.length(codes, block) for block in self.compass.blocks]
             earlier = keep and keep * self._changes(before, codes, moves, sample)
             changes = self._changes(z, codes, moves, sample) - earlier
             numbers.append(changes * sizes / smoothings**2 / len(samples) * moves)
-            pairs.append(self.oracle._last_pair or ())
-        self.oracle._last_pair = tuple(map(self._arrays.xp.concatenate, zip(*pairs, strict=True)))
+            pairs.append(self.oracle.oracle_log.last_pair or ())
+        self.oracle.oracle_log.last_pair = tuple(map(self._arrays.xp.concatenate, zip(*pairs, strict=True)))
         return np.array(numbers)
 
     def _changes(self, z: Array, codes: HostArray, moves: HostArray, sample: Array) -> HostArray:
@@ -115,6 +115,6 @@ class Numbered(Grace):
 
         ahead = [value(moved) for moved in np.diag(moves)]
         behind = [value(-moved) for moved in np.diag(moves)] if self._two_sided else [value(0 * moves)] * 2
-        self.oracle._last_pair = ahead[0], behind[0]
+        self.oracle.oracle_log.last_pair = ahead[0], behind[0]
         changes = [float((there - here)[0]) for there, here in zip(ahead, behind, strict=False)]
         return np.asarray(np.divide(changes, 1 + self._two_sided))

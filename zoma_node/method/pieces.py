@@ -1,12 +1,17 @@
-"""From which size on a model is handled a piece at a time."""
+"""Which models count as large, and how a long vector is cut into pieces."""
 
-LARGE = 500_000  # unknowns
+# From this many unknowns on, a spare copy of the model costs enough memory to be worth avoiding.
+LARGE = 500_000
+
+
+def is_large(unknowns: int) -> bool:
+    return unknowns >= LARGE
 
 
 def pieces(span: slice, width: int) -> list[slice]:
+    """The span, cut into consecutive slices of that width. The last may be narrower."""
     return [slice(start, min(start + width, span.stop)) for start in range(span.start, span.stop, width)]
 
 
 def segments(size: int) -> list[slice]:
-    """The parts of a model that are exchanged in turn. Each costs a wait, so there are 16 at most."""
     return pieces(slice(0, size), size if size < LARGE else max(1 << 18, -(-size // 2048) * 128))

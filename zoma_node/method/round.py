@@ -12,10 +12,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from zoma_node.errors import RunError
-from zoma_node.method.arrays import Arrays, HostArray
+from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.directions import Combination
 from zoma_node.method.divergence import DivergenceGuard
-from zoma_node.method.draws import Array
 from zoma_node.method.mixer import WHOLE, Exchange, Mixer
 from zoma_node.method.state import State
 from zoma_node.method.steering import Steering

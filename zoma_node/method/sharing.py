@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from zoma_node.errors import InputError, RunError
+from zoma_node.method.arrays import Array
 from zoma_node.method.crew import Crew
 from zoma_node.method.divergence import DivergenceGuard
-from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks
-from zoma_node.method.readings import folded, length
+from zoma_node.method.sketch import length, sketch
 from zoma_node.method.state import State
 
 _CHECK_EVERY, _SUMS = 64, 3
@@ -75,8 +75,8 @@ class Agreement:
 
     def _sums(self, z: Array) -> list[Array]:
         """For each block, about its length, and then the sums."""
-        folds = map(folded, self.blocks.split(z))
-        return [np.resize([length(fold), *folded(fold, _SUMS)], 1 + _SUMS) for fold in folds]
+        folds = map(sketch, self.blocks.split(z))
+        return [np.resize([length(fold), *sketch(fold, _SUMS)], 1 + _SUMS) for fold in folds]
 
 
 def _parted(name: str, done: int) -> Exception:

@@ -6,14 +6,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from zoma_node.errors import InputError
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.cadence import Cadence
 from zoma_node.method.constraints import unconstrained
 from zoma_node.method.crew import Crew
-from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks, Gear
-from zoma_node.method.readings import folded, length, slope_of
+from zoma_node.method.readings import slope_of
 from zoma_node.method.sharing import Agreement
+from zoma_node.method.sketch import length, sketch
 from zoma_node.method.state import ENDINGS, Course, State
 from zoma_node.method.strategies import Strategy
 
@@ -129,7 +129,7 @@ class Steering:
             strategy = blocks.stepping(strategy, state.course[:2])
             steps, blocked = blocks.rows(strategy.steps), blocks.rows(strategy.blocked(state.position, g))
             slopes = slopes + blocked / np.where(steps, steps, np.inf)
-        return np.concatenate([values, [folded(slope) for slope in slopes]], axis=1)
+        return np.concatenate([values, [sketch(slope) for slope in slopes]], axis=1)
 
     def _meets_tolerance(self, state: State, done: int, strategy: Strategy) -> bool:
         slopes = self.readings(state, strategy)[:, 1:]

@@ -12,8 +12,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+from zoma_node.method.arrays import Array
 from zoma_node.method.constraints import Projection
-from zoma_node.method.draws import Array
 
 Flow = Callable[..., Array]
 """flow(v, phase) exchanges v with the neighbours. The last phase of a round carries the model.

@@ -1,18 +1,28 @@
-"""Arrays in torch, on the CPU or on an accelerator. Imported only by runs that use torch."""
+"""Arrays in torch, on the CPU or on an accelerator. Imported only by runs that use torch.
+
+`Arrays` says what each method does.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
-from zoma_node.method.arrays import Arrays, HostArray
-from zoma_node.method.draws import Array, Stream
+from zoma_node.method.arrays import Array, Arrays, HostArray, Library, Native
+
+_ACCELERATOR_PIECE = 1 << 24  # entries; smaller pieces would leave an accelerator idle between calls
+
+
+def as_tensor(array: Array) -> Tensor:
+    """Tells the type checker that an array of a run in torch is a tensor."""
+    return cast(Tensor, array)
 
 
 class TorchArrays(Arrays):
-    xp = torch
+    xp = cast(Library, torch)
 
     def __init__(self, dtype: str, device: str) -> None:
         super().__init__(dtype)
@@ -20,82 +30,72 @@ class TorchArrays(Arrays):
         self.device = torch.device(device)
         self.is_host = self.device.type == "cpu"
         if not self.is_host:
-            self.piece = 1 << 24
+            self.piece = _ACCELERATOR_PIECE
+        self._tables_on_device: dict[tuple[int, ...], Tensor] = {}  # by their shapes, which all differ
 
-    def put(self, values: ArrayLike) -> Array:
-        if isinstance(values, torch.Tensor):
+    def put(self, values: ArrayLike | Array) -> Tensor:
+        if isinstance(values, Tensor):
             return values.detach().to(self.device, self.dtype)
         return self.put_exact(np.asarray(values, self.host_dtype))
 
-    def put_exact(self, values: HostArray) -> Array:
+    def put_exact(self, values: HostArray) -> Tensor:
         return torch.from_numpy(np.require(values, requirements=["C", "W"])).to(self.device)
 
     def get(self, array: Array) -> HostArray:
-        return np.asarray(array.cpu().numpy())
+        return np.asarray(as_tensor(array).cpu().numpy())
 
-    def numbers(self, returned: Any) -> Array:
-        if isinstance(returned, torch.Tensor):
+    def numbers(self, returned: Native) -> Tensor:
+        if isinstance(returned, Tensor):
             return returned.detach() if returned.is_floating_point() else self.cast(returned)
-        values = super().numbers(returned)
-        return self.put(values) if self.device.type == "mps" else self.put_exact(values)
+        values = np.asarray(super().numbers(returned))
+        has_float64 = self.device.type != "mps"
+        return self.put_exact(values) if has_float64 else self.put(values)
 
-    def cast(self, array: Array) -> Array:
-        return array.to(self.dtype)
+    def cast(self, array: Array) -> Tensor:
+        return as_tensor(array).to(self.dtype)
 
-    def zeros(self, *shape: int) -> Array:
+    def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
-    def empty(self, size: int) -> Array:
+    def empty(self, size: int) -> Tensor:
         return torch.empty(size, dtype=self.dtype, device=self.device)
 
-    def stack(self, rows: Sequence[Array]) -> Array:
-        return torch.stack(list(rows))
-
-    def row(self, rows: Array, index: int) -> Array:
-        """A copy, aligned as a node's own vector is. How torch's products round depends on that."""
-        return rows[index].clone()
-
-    def arange(self, stop: int) -> Array:
+    def arange(self, stop: int) -> Tensor:
         return torch.arange(stop, device=self.device)
 
-    def row_norms(self, rows: Array) -> Array:
-        return torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+    def stack(self, rows: Sequence[Array]) -> Tensor:
+        return torch.stack([as_tensor(row) for row in rows])
 
-    def row_sum(self, rows: Array) -> Array:
+    def row(self, rows: Array, index: int) -> Tensor:
+        # How torch's products round depends on a vector's alignment. A copy has that of a node's vector.
+        return as_tensor(rows)[index].clone()
+
+    def row_norms(self, rows: Tensor) -> Tensor:
+        norms: Tensor = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+        return norms
+
+    def row_sum(self, rows: Tensor) -> Tensor:
         return torch.from_numpy(super().row_sum(rows.numpy())) if self.is_host else rows.sum(0)
 
-    def sort_falling(self, rows: Array) -> Array:
+    def sort_falling(self, rows: Tensor) -> Tensor:
         return torch.sort(rows, descending=True).values
 
-    def running_sums(self, rows: Array) -> Array:
-        """CUDA's cumsum adds in an order that varies from run to run."""
+    def running_sums(self, rows: Tensor) -> Tensor:
         if self.is_host:
             return rows.cumsum(-1)
-        for shift in (1 << power for power in range((rows.shape[-1] - 1).bit_length())):
+        # CUDA's cumsum adds in an order that varies from run to run. Hillis and Steele's scan does not.
+        shift = 1
+        while shift < rows.shape[-1]:
             rows = torch.cat([rows[..., :shift], rows[..., shift:] + rows[..., :-shift]], -1)
+            shift *= 2
         return rows
 
-    def stream(self) -> Stream:
-        return _TorchStream(self)
-
-
-class _TorchStream(Stream):
-    """NumPy's draws, so that every device follows the NumPy run. Only their bits cross to an accelerator."""
-
-    def __init__(self, arrays: TorchArrays) -> None:
-        super().__init__(arrays.host_dtype)
-        self._arrays, self._tables = arrays, dict[int, torch.Tensor]()
-
-    def indices(self, size: int, count: int) -> Array:
-        return self._arrays.put_exact(super().indices(size, count))
-
-    def subset(self, size: int, count: int) -> Array:
-        return self._arrays.put_exact(super().subset(size, count))
-
-    def _look_up(self, table: Array, codes: Array) -> Array:
-        if self._arrays.is_host:
-            return torch.from_numpy(super()._look_up(table, codes))
-        if table.ndim not in self._tables:
-            self._tables[table.ndim] = self._arrays.put(table)
+    def look_up(self, table: HostArray, codes: HostArray) -> Tensor:
+        """Only the codes cross to an accelerator, where the table stays."""
+        if self.is_host:
+            return torch.from_numpy(super().look_up(table, codes))
+        if table.shape not in self._tables_on_device:
+            self._tables_on_device[table.shape] = self.put(table)
         # Older torch has no unsigned 16 bits. A negative index counts from the table's end, as it should.
-        return self._tables[table.ndim][self._arrays.put_exact(codes.view(f"i{codes.itemsize}")).long()]
+        indices = self.put_exact(codes.view(f"i{codes.itemsize}")).long()
+        return self._tables_on_device[table.shape][indices]

@@ -6,9 +6,8 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from zoma_node.method.arrays import Arrays, HostArray
+from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.constraints import Constraint
-from zoma_node.method.draws import Array
 from zoma_node.method.oracle import Oracle
 
 
@@ -19,7 +18,7 @@ class Problem(Oracle):
     """The kind of arrays that the methods take."""
     constraint_x: Constraint | None = None
     constraint_y: Constraint | None = None
-    _start_is_spent = False
+    start_is_spent = False
 
     def __init__(self, context: "Context | None" = None) -> None:
         """A subclass can be named as the factory. With no `__init__` of its own, it keeps its `context`."""
@@ -29,7 +28,7 @@ class Problem(Oracle):
         """x and y at round 0, each a vector or one number for all entries."""
         return 0.0, 0.0
 
-    def _start_into(self, x: Array) -> tuple[ArrayLike | None, ArrayLike]:
+    def start_into(self, x: Array) -> tuple[ArrayLike | None, ArrayLike]:
         """`start`, once placed. An override may write into `x` and give None, to let go of its own copy."""
         return self.start()
 
@@ -43,7 +42,7 @@ class Problem(Oracle):
         """Figures to report at the mean model. The run reports their mean over the nodes."""
         return {}
 
-    def _measured(self, x: Array, y: Array) -> Mapping[str, float]:
+    def live_metrics(self, x: Array, y: Array) -> Mapping[str, float]:
         """`metrics` at a model that is in use, and must stay as it is."""
         return self.metrics(x * 1, y * 1)
 

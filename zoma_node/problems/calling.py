@@ -11,7 +11,7 @@ from types import FrameType
 
 from zoma_node import clock, signals
 from zoma_node.errors import ObjectiveError
-from zoma_node.method.oracle import Caller, Returned
+from zoma_node.method.oracle_log import Caller, Returned
 from zoma_node.problems.user_code import users_frames
 
 _NUDGE = signal.SIGURG  # ignored by default and seldom used, while SIGALRM may be the objective's own

@@ -18,10 +18,11 @@ from zoma_node.data.images import Images, read_images
 from zoma_node.data.info import DataInfo
 from zoma_node.data.sharding import shard_each_class
 from zoma_node.errors import InputError
-from zoma_node.method.arrays import Arrays, HostArray
+from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.constraints import Simplex
-from zoma_node.method.draws import Array, Stream, shared_stream
+from zoma_node.method.draws import Stream, shared_stream
 from zoma_node.method.oracle import Differences
+from zoma_node.method.oracle_log import ValuePair
 from zoma_node.problems.base import Problem
 from zoma_node.problems.batches import Columns
 from zoma_node.problems.builder import Builder, Metrics
@@ -83,8 +84,9 @@ class FairClassifier(ModuleProblem):
         self._class_sizes = arrays.put_exact(self._class_sizes)
 
     def sample(self, rng: Stream, count: int) -> Array:
-        classes = rng.indices(CLASSES, count)
-        return self._class_starts[classes] + rng.indices(1 << 62, count) % self._class_sizes[classes]
+        classes = self.arrays.put_exact(rng.indices(CLASSES, count))
+        draws = self.arrays.put_exact(rng.indices(1 << 62, count))
+        return self._class_starts[classes] + draws % self._class_sizes[classes]
 
     def directional_differences(self, z: Array, samples: Array, offsets: Array) -> list[Array]:
         """A probe of y needs no pass through the network: it only reweighs the cross-entropy."""
@@ -95,7 +97,7 @@ class FairClassifier(ModuleProblem):
         there = _cross_entropy(_moved_logits(images, weights, moves), labels)
         penalty = self._rho * ((y + 0.5 * in_y) * in_y).sum(1)
         ridge = self._rho / 2 * (y * y).sum()
-        self._last_pair = y[labels] * there - ridge, y[labels] * here - ridge
+        self.oracle_log.last_pair = ValuePair(y[labels] * there - ridge, y[labels] * here - ridge)
         return [y[labels] * (there - here), in_y.gather(1, labels[:, None])[:, 0] * here - penalty]
 
     def _probe_weight(

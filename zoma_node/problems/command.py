@@ -17,7 +17,7 @@ from pathlib import Path
 
 from zoma_node import clock, log
 from zoma_node.errors import InputError, ObjectiveError
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array
 from zoma_node.problems.base import Context, Problem
 from zoma_node.problems.settings import CommandSettings
 

@@ -16,10 +16,10 @@ _MPS_BUDGET = 256 << 20
 _DEVICE_FOLDER = Path("/dev")
 
 
-def find_device(wanted: str, dtype: str, seat: int | None = None) -> str:
+def find_device(wanted: str, dtype: str, local_rank: int | None = None) -> str:
     """The device that `wanted` means on this machine. Looking takes none of a GPU's memory.
 
-    Nodes take the GPUs in turn, by their `seat`. With none, torch's current GPU is meant.
+    Nodes take the GPUs in turn, by their `local_rank`. With none, torch's current GPU is meant.
     """
     gpus, obstacle = _usable_gpus() if wanted != "cpu" else (0, None)
     if wanted == "auto":
@@ -39,7 +39,7 @@ def find_device(wanted: str, dtype: str, seat: int | None = None) -> str:
         raise InputError("device: mps is not here: it needs a Mac with a GPU. Use `device: auto` or `cpu`.")
     if wanted == "mps" and dtype != "float32":
         raise InputError("device: mps has no float64. Set `dtype: float32`.")
-    return f"cuda:{seat % gpus}" if wanted == "cuda" and seat is not None else wanted
+    return f"cuda:{local_rank % gpus}" if wanted == "cuda" and local_rank is not None else wanted
 
 
 def _usable_gpus() -> tuple[int, str | None]:
@@ -64,10 +64,10 @@ def _usable_gpus() -> tuple[int, str | None]:
     return 0, f"torch {torch.__version__} {build}"
 
 
-def prefer(wanted: str, seat: int | None) -> None:
+def prefer(wanted: str, local_rank: int | None) -> None:
     """Make the node's GPU the one that a plain "cuda" means in the user's code. `take` reports any fault."""
     with contextlib.suppress(InputError, RuntimeError):
-        if (found := find_device(wanted, "float32", seat)).startswith("cuda:"):
+        if (found := find_device(wanted, "float32", local_rank)).startswith("cuda:"):
             torch.cuda.set_device(found)
 
 

@@ -7,10 +7,9 @@ from typing import Any
 
 from zoma_node import log
 from zoma_node.errors import ObjectiveError
-from zoma_node.method.arrays import Arrays
+from zoma_node.method.arrays import Array, Arrays
 from zoma_node.method.directions import Probe
-from zoma_node.method.draws import Array
-from zoma_node.method.finiteness import not_finite
+from zoma_node.method.oracle_log import not_finite
 from zoma_node.problems.base import Context, Problem
 
 
@@ -65,13 +64,13 @@ class FunctionProblem(Problem):
             for point in zip(x, y, samples.tolist() if self._rows is None else given, strict=True):
                 values.append(self._one_value(*point))
         except BaseException:
-            self._last_samples = samples[len(values) : len(values) + 1]
-            self._values_asked -= len(x) - len(values) - 1
+            self.oracle_log.last_samples = samples[len(values) : len(values) + 1]
+            self.oracle_log.values_asked -= len(x) - len(values) - 1
             raise
         return values
 
     def _one_value(self, x: Array, y: Array, sample: Any) -> float:
-        returned = self._caller.call(1, self._loss, x, y, sample, self._node)
+        returned = self.oracle_log.caller.call(1, self._loss, x, y, sample, self._node)
         try:
             if isinstance(returned, str | bytes):
                 raise TypeError

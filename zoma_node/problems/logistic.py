@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from zoma_node.data.scaling import Moments, Scaling
 from zoma_node.data.table import Sparse, Table
 from zoma_node.errors import InputError, RunError
-from zoma_node.method.arrays import Arrays, HostArray
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.oracle import Differences
 from zoma_node.problems.base import Problem
 

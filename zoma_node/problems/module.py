@@ -16,10 +16,10 @@ from torch.func import vmap
 from zoma_node import log
 from zoma_node.errors import InputError, ObjectiveError, OutOfMemory, RunError, ZomaError, shortage
 from zoma_node.method import pieces
-from zoma_node.method.arrays import Arrays
+from zoma_node.method.arrays import Array, Arrays
 from zoma_node.method.directions import Probe
-from zoma_node.method.draws import Array
 from zoma_node.method.oracle import Differences
+from zoma_node.method.oracle_log import ValuePair
 from zoma_node.problems import batch_norm as norms
 from zoma_node.problems import torch_data
 from zoma_node.problems.base import Problem
@@ -95,20 +95,20 @@ class ModuleProblem(Problem):
         self._most_at_once = sys.maxsize  # probes that have not yet proved too many for the device
 
     def start(self) -> tuple[ArrayLike, ArrayLike]:
-        if self._start_is_spent:
+        if self.start_is_spent:
             raise RunError("this problem has handed its weights to a node. Make a new one for its start.")
         return torch.cat(
             [w.flatten().to("cpu", self._where["dtype"]) for w in self._start.values()]
         ).numpy(), 0.0
 
-    def _start_into(self, x: Array) -> tuple[ArrayLike | None, ArrayLike]:
-        if not self._is_large or self._overrides("start") or self._start_is_spent:
+    def start_into(self, x: Array) -> tuple[ArrayLike | None, ArrayLike]:
+        if not self._is_large or self._overrides("start") or self.start_is_spent:
             return self.start()
         gc.collect()  # a module with cycles outlives the factory that made it
         for name, weight in self._weights(x).items():
             weight.copy_(self._start.pop(name))
             release_memory()
-        self._start_is_spent = True
+        self.start_is_spent = True
         return None, 0.0
 
     def place(self, arrays: Arrays) -> None:
@@ -155,9 +155,9 @@ class ModuleProblem(Problem):
         with torch.no_grad():
             return self._metrics(self.module_at(x, y), torch.as_tensor(y).to(**self._as_given))
 
-    def _measured(self, x: Array, y: Array) -> Mapping[str, float]:
+    def live_metrics(self, x: Array, y: Array) -> Mapping[str, float]:
         if not (self._metrics and self._is_large) or self._overrides("metrics", "module_at"):
-            return super()._measured(x, y)
+            return super().live_metrics(x, y)
         figures, written = self._metrics_in_place(x, y)
         if written:
             raise ObjectiveError(
@@ -214,7 +214,7 @@ class ModuleProblem(Problem):
         return self._weights(x) | statistics
 
     def rows_at_once(self) -> int:
-        if self._start_is_spent:
+        if self.start_is_spent:
             return 1
         weight_bytes = (self.dim_x + self.dim_y) * self.arrays.host_dtype.itemsize
         return max(1, self.memory_budget // (2 * weight_bytes + self._observed(self._start).activation_bytes))
@@ -232,7 +232,7 @@ class ModuleProblem(Problem):
         if (probe.moves[0] and not lazy) or self._overrides("values", "evaluate"):
             return super().probed(probe, sample)
         x, y = probe.z[: self.dim_x], probe.part(slice(self.dim_x, len(probe.z)))
-        self._last_samples = sample
+        self.oracle_log.last_samples = sample
         self._observed(weights := self._weights(x))
         if probe.moves[0]:
             places = zip(self._shapes.items(), itertools.accumulate(self._sizes, initial=0), strict=False)
@@ -241,11 +241,11 @@ class ModuleProblem(Problem):
             value = self._isolated_value(weights, y, int(sample[0]))
         except Exception as error:
             if not probe.moves[0] or isinstance(error, ZomaError):
-                self._values_asked += 1
+                self.oracle_log.values_asked += 1
                 raise
             refusal = str(error)
         else:
-            self._values_asked += 1
+            self.oracle_log.values_asked += 1
             return self.checked(self.arrays.numbers(value[None]), x)
         values = super().probed(probe, sample)  # a plain mistake in the loss is raised again here
         self._lazy = False
@@ -257,7 +257,7 @@ class ModuleProblem(Problem):
     def coordinate_differences(self, z: Array, samples: Array, deltas: Array) -> Differences:
         """One weight tensor is probed at a time, so the layers before it are evaluated only once."""
         total, weights, y = torch.zeros_like(z), self._weights(z[: self.dim_x]), z[self.dim_x :]
-        steps, done, self._last_samples = self._weights(deltas[: self.dim_x]), 0, samples
+        steps, done, self.oracle_log.last_samples = self._weights(deltas[: self.dim_x]), 0, samples
         for name in weights:
             for chunk in self._probe_weight(name, weights, y, samples, steps[name]):
                 total[done : done + len(chunk.values)] = chunk.values
@@ -283,7 +283,9 @@ class ModuleProblem(Problem):
             total = flat.new_zeros(len(moved))
             for at in range(len(samples)):
                 values = self._map(probes, [name], y, samples[at : at + 1], len(rows))
-                ahead, behind = self._last_pair = values[None, : len(moved)], values[None, len(moved) :]
+                ahead, behind = self.oracle_log.last_pair = ValuePair(
+                    values[None, : len(moved)], values[None, len(moved) :]
+                )
                 total += ahead[0] - behind[0]
             yield Differences(total, values[0].clone())
             copies[rows, columns] = flat[columns]
@@ -323,7 +325,7 @@ class ModuleProblem(Problem):
                 with warnings.catch_warnings():  # torch's note that it loops over an operation itself
                     warnings.filterwarnings("ignore", "There is a performance drop")
                     vectorized = vmap(self._scored.at, (axes, y_axis, sample_axis))
-                    values: Tensor = self._caller.call(count, vectorized, weights, y, rows)
+                    values: Tensor = self.oracle_log.caller.call(count, vectorized, weights, y, rows)
                 return values
             except RuntimeError as error:
                 if _is_out_of_memory(error):
@@ -356,7 +358,7 @@ class ModuleProblem(Problem):
             weights = weights | {name: state[name].clone() for name in written}
         with torch.random.fork_rng([y.device] if y.is_cuda else []):
             (torch.default_generator if y.is_cpu else torch).manual_seed(sample)
-            return self._caller.call(1, self._scored.at, weights, y.clone(), self._data.one(sample))
+            return self.oracle_log.caller.call(1, self._scored.at, weights, y.clone(), self._data.one(sample))
 
     def _observed(self, weights: Weights) -> Habits:
         """Only a large module needs the weights, since it has none of its own."""

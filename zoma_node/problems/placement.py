@@ -13,7 +13,7 @@ from zoma_node.problems.user_code import blamed
 
 class Device(NamedTuple):
     name: str  # as the user wrote it
-    seat: int | None = None  # the node's turn at its host's GPUs
+    local_rank: int | None = None  # the node's turn at its host's GPUs
     is_spared: bool = False  # it is only looked for, and torch computes on the CPU in its place
 
 
@@ -31,9 +31,9 @@ def preferring(device: Device) -> contextlib.AbstractContextManager[None]:
     def prefer(_: object) -> None:
         from zoma_node.problems import devices
 
-        devices.prefer(device.name, device.seat)
+        devices.prefer(device.name, device.local_rank)
 
-    is_unseated = device.name == "auto" and device.seat is None
+    is_unseated = device.name == "auto" and device.local_rank is None
     has_no_choice = device.is_spared or device.name == "cpu" or is_unseated
     return contextlib.nullcontext() if has_no_choice else once_imported(prefer)
 
@@ -54,7 +54,7 @@ def place(problem: Problem, dtype: str, device: Device = CPU, backend: str = "au
         from zoma_node.method.torch_arrays import TorchArrays
         from zoma_node.problems import devices
 
-        found = devices.find_device(device.name, dtype, device.seat)
+        found = devices.find_device(device.name, dtype, device.local_rank)
         devices.take(found := "cpu" if device.is_spared else found)
         problem.arrays = TorchArrays(dtype, found)
     else:

@@ -17,9 +17,8 @@ from zoma_node.data.info import DataInfo
 from zoma_node.data.layout import Layout, check_alike
 from zoma_node.errors import InputError, ObjectiveError
 from zoma_node.files.arrays import read_arrays
-from zoma_node.method.arrays import HostArray
-from zoma_node.method.draws import Array, Stream
-from zoma_node.method.pieces import LARGE
+from zoma_node.method.arrays import Array, HostArray
+from zoma_node.method.pieces import LARGE, is_large
 from zoma_node.problems.base import Context, Problem
 from zoma_node.problems.builder import Builder, Metrics, doubts, file_name, shards
 from zoma_node.problems.function import FunctionProblem
@@ -80,7 +79,7 @@ class UserBuilder(Builder[UserSettings]):
         if isinstance(settings, PythonSettings) and settings.factory:
             for node in nodes:
                 problem = self.build(node, seed, info)
-                large = problem.has_metrics and problem.dim_x + problem.dim_y >= LARGE
+                large = problem.has_metrics and is_large(problem.dim_x + problem.dim_y)
                 if problem.has_metrics and not large:
                     problems.append(problem)
                     continue
@@ -128,7 +127,7 @@ class UserBuilder(Builder[UserSettings]):
 
 def measured(problem: Problem, x: Array, y: Array) -> dict[str, float]:
     with blamed("the metrics function"):
-        return _figures(problem._measured(x, y)) if problem.has_metrics else {}
+        return _figures(problem.live_metrics(x, y)) if problem.has_metrics else {}
 
 
 def mean_figures(each: Sequence[Mapping[str, float]]) -> dict[str, float]:
@@ -166,22 +165,7 @@ def _from_factory(factory: Callable[..., Any], reference: str, context: Context)
         raise InputError(f"{reference}: {kind.__name__} has no values(self, x, y, samples). Define it.")
     if problem.library not in ("numpy", "torch", "any"):
         raise InputError(f"{reference}: the library is {problem.library!r}. Use 'numpy', 'torch' or 'any'.")
-    if kind.sample is not Problem.sample:
-        problem.sample = functools.partial(_own_samples, problem)  # type: ignore[method-assign]
     return problem
-
-
-def _own_samples(problem: Problem, rng: Stream, count: int) -> Array:
-    """What the user's `sample` draws, as an array on the problem's device."""
-    samples = type(problem).sample(problem, rng, count)
-    if isinstance(samples, list):
-        samples = np.asarray(samples)
-    if tuple(getattr(samples, "shape", ()))[:1] != (count,):
-        found = f"the shape {tuple(samples.shape)}" if hasattr(samples, "shape") else type(samples).__name__
-        raise ObjectiveError(f"sample returned {found} for a count of {count}. Return a row for each sample.")
-    if not isinstance(samples, np.ndarray):
-        return samples
-    return problem.arrays.put(samples) if samples.dtype.kind == "f" else problem.arrays.put_exact(samples)
 
 
 def _figures(returned: Any) -> dict[str, float]:

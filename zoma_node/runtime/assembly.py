@@ -13,18 +13,19 @@ from zoma_node.config.experiment import Experiment, default_checkpoint_every
 from zoma_node.config.settings import SMOOTHING, Settings, Tunable
 from zoma_node.data.info import DataInfo
 from zoma_node.errors import InputError
+from zoma_node.method.arrays import Array
 from zoma_node.method.codec import BITS, Quantizer
 from zoma_node.method.constraints import Constraint, Projection, entries, joint_projection
 from zoma_node.method.crew import Crew
 from zoma_node.method.divergence import DivergenceGuard
-from zoma_node.method.draws import Array, Draws, key
+from zoma_node.method.draws import Draws, key
 from zoma_node.method.gear import Blocks
 from zoma_node.method.grace import Grace
 from zoma_node.method.large import in_segments
 from zoma_node.method.local import LOCAL
 from zoma_node.method.mixer import CompressingMixer, Mixer
 from zoma_node.method.numbered import Numbered
-from zoma_node.method.oracle import Caller
+from zoma_node.method.oracle_log import Caller, OracleLog
 from zoma_node.method.pieces import LARGE, pieces
 from zoma_node.method.pooling import Pool
 from zoma_node.method.presets import RANDOM, Parameters, preset
@@ -50,7 +51,7 @@ from zoma_node.tuning.tuner import Tuner
 
 
 def device_of(experiment: Experiment, node: int) -> Device:
-    return Device(experiment.device_of(node), experiment.topology.seat_of(node))
+    return Device(experiment.device_of(node), experiment.topology.local_rank(node))
 
 
 def make_problem(
@@ -87,7 +88,7 @@ def _configure(problem: Problem, experiment: Experiment, device: Device) -> None
         problem.memory_budget = settings.memory_budget_mb << 20
     if isinstance(settings, UserSettings):  # a command keeps to its timeout by itself
         timeout = settings.timeout if isinstance(settings, PythonSettings) else None
-        problem._call_through(SecondTry(TimeLimit(timeout) if timeout else Caller()))
+        problem.oracle_log = OracleLog(SecondTry(TimeLimit(timeout) if timeout else Caller()))
     place(problem, experiment.settings.dtype, device, experiment.settings.backend)
 
 
@@ -189,7 +190,7 @@ def make_method(
         kind: type[Grace] = TunedNumbered if is_scalars else TunedGrace
     else:
         kind = Numbered if is_scalars or (blocks.is_large and parameters.directions in RANDOM) else Grace
-    grace = kind(problem, parameters, smoothing, Draws(seed, node, problem.arrays.stream))
+    grace = kind(problem, parameters, smoothing, Draws(seed, node))
     skips = experiment.problem.on_failure == "skip" if isinstance(experiment.problem, UserSettings) else None
     policy = FailurePolicy(grace, skips, may_stray=undoes)
     estimator = Watched(grace, policy, tuned=settings.auto, metered=bool(settings.max_calls))
@@ -239,14 +240,14 @@ def start_point(experiment: Experiment, problem: Problem) -> Array:
     z = arrays.empty(problem.dim_x + problem.dim_y)
     blocks = z[: problem.dim_x], z[problem.dim_x :]
     with blamed("the problem's start"):
-        start = problem._start_into(blocks[0])
+        start = problem.start_into(blocks[0])
     if not isinstance(start, tuple) or len(start) != 2:
         raise InputError("the problem's start must return a pair (x, y). With no y, return (x, 0).")
     given: Sequence[Any] = numbers_of(settings.start_x), numbers_of(settings.start_y)
     if stored := experiment.settings.start_from:
         given = read_start(stored, problem.dim_x, problem.dim_y)
     for block, own, other, name in zip(blocks, start, given, ("start_x", "start_y"), strict=True):
-        if (chosen := own if other is None else other) is None and problem._start_is_spent:
+        if (chosen := own if other is None else other) is None and problem.start_is_spent:
             continue
         try:
             vector = entries(math.nan if chosen is None else chosen, len(block), name)

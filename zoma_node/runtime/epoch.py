@@ -5,7 +5,7 @@ It reaches the neighbours only through its wires, any call of which may abandon 
 
 from typing import Protocol
 
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array
 from zoma_node.method.mixer import Frame
 from zoma_node.method.round import Method
 from zoma_node.method.state import State

@@ -1,17 +1,20 @@
 """What a node does when its objective fails: it stops and names the sample, or leaves the sample out."""
 
 import reprlib
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from zoma_node import log
 from zoma_node.errors import ObjectiveError, ZomaError
-from zoma_node.method.draws import Array
-from zoma_node.method.finiteness import Unchecked, all_finite, zero_unless
+from zoma_node.method.arrays import Array
+from zoma_node.method.directions import Combination
 from zoma_node.method.grace import Batch, Grace
+from zoma_node.method.oracle_log import all_finite
 from zoma_node.problems.user_code import failure
 
+Unchecked = list
 # A failed sample is a strike, and a good one takes back half. So strikes add up only if over a third fail.
 _MOST_STRIKES, _FORGIVEN, _STRIKE_FOR_STRAYING = 16.0, 0.5, 0.25
 _WALL = (
@@ -52,16 +55,16 @@ class FailurePolicy:
     def update(
         self, state: Any, failures: Failures, z: Array, round_: int, refresh: bool
     ) -> tuple[Any, Failures]:
-        asked = self._oracle._values_asked
+        asked = self._oracle.oracle_log.values_asked
         try:
             if self._skips:
                 return self._one_by_one(state, failures, z, self._grace.batch(round_, refresh))
             advanced = self._grace.update(state, z, round_, refresh)
-            self._verify(self._oracle._take_unchecked(), z)
+            self._verify(self._oracle.oracle_log.take_unchecked(), z)
             return advanced, failures._replace(strikes=0.0) if failures.strikes else failures
         except (Exception, SystemExit) as caught:
-            self._oracle._take_unchecked()
-            error, samples = _explained(caught), self._oracle._last_samples
+            self._oracle.oracle_log.take_unchecked()
+            error, samples = _explained(caught), self._oracle.oracle_log.last_samples
         if self._skips or samples is None or not isinstance(error, ObjectiveError):
             raise error
         samples = samples[:1] if len(self._distinct(samples)) == 1 else samples
@@ -73,7 +76,7 @@ class FailurePolicy:
             if not self._warned and self._is_beside(z, state.z_estimated):
                 self._warned = True
                 log.warning(_WALL)
-            calls = state.calls + self._oracle._values_asked - asked
+            calls = state.calls + self._oracle.oracle_log.values_asked - asked
             strikes = failures.strikes + _STRIKE_FOR_STRAYING
             return state._replace(calls=calls), failures._replace(strikes=strikes, lost=failures.lost + 1)
         remedy = " If it fails only now and then, set `problem.on_failure: skip`." * (self._skips is not None)
@@ -83,21 +86,23 @@ class FailurePolicy:
         oracle, skipped_before = self._oracle, failures.skipped
         total, calls, doubtful = 0, 0, list[_Doubtful]()
         for at in range(len(batch.samples)):
-            asked, sample = oracle._values_asked, batch.samples[at : at + 1]
+            asked, sample = oracle.oracle_log.values_asked, batch.samples[at : at + 1]
             try:
                 estimate = self._grace.estimate(state, z, batch._replace(samples=sample))
             except (Exception, SystemExit) as caught:
-                oracle._take_unchecked()
+                oracle.oracle_log.take_unchecked()
                 failures = self._skipping(failures, sample, _explained(caught))
-                calls += oracle._values_asked - asked or batch.calls_each
+                calls += oracle.oracle_log.values_asked - asked or batch.calls_each
                 continue
-            if unchecked := oracle._take_unchecked():
+            if unchecked := oracle.oracle_log.take_unchecked():
                 is_finite = all_finite(unchecked, oracle.arrays)
-                doubtful.append(_Doubtful(sample, unchecked, is_finite, oracle._last_pair))
+                doubtful.append(_Doubtful(sample, unchecked, is_finite, oracle.oracle_log.last_pair))
                 estimate = zero_unless(is_finite, estimate, oracle.arrays)
             else:
                 failures = failures.forgiven()
-            total = total + estimate
+            total = (
+                estimate if isinstance(total, int) and isinstance(estimate, Combination) else total + estimate
+            )
             calls += batch.calls_each
         if not oracle.arrays.is_host:
             failures = self._judged(doubtful, failures, z)
@@ -117,7 +122,7 @@ class FailurePolicy:
                 failures, good_pair = failures.forgiven(), each.last_pair
             except ObjectiveError as error:
                 failures = self._skipping(failures, each.sample, error)
-        self._oracle._last_pair = good_pair
+        self._oracle.oracle_log.last_pair = good_pair
         return failures
 
     def _skipping(self, failures: Failures, sample: Array, error: ZomaError) -> Failures:
@@ -136,7 +141,7 @@ class FailurePolicy:
 
     def _verify(self, unchecked: Unchecked, z: Array) -> None:
         if unchecked:
-            self._oracle._verify(unchecked, z[: self._oracle.dim_x])
+            self._oracle.oracle_log.verify(unchecked, z[: self._oracle.dim_x], self._oracle.arrays)
 
     def _works(self, z: Array, samples: Array) -> bool:
         """Whether these samples have values at a point where others had."""
@@ -145,7 +150,7 @@ class FailurePolicy:
         points = oracle.arrays.xp.tile(z, (len(samples), 1))
         try:
             oracle.evaluate(points[:, : oracle.dim_x], points[:, oracle.dim_x :], samples)
-            self._verify(oracle._take_unchecked(), z)
+            self._verify(oracle.oracle_log.take_unchecked(), z)
         except (Exception, SystemExit):
             return False
         return True
@@ -163,6 +168,13 @@ class FailurePolicy:
         kind = ", counting this node's rows from 0" if self._oracle.size else ""
         which = f"sample {listed[0]}" if len(listed) == 1 else f"one of the samples {', '.join(listed[:8])}"
         return f"That was on {which}{', ...' * (len(listed) > 8)}{kind}."
+
+
+def zero_unless(is_finite, estimate, arrays):
+    if not isinstance(estimate, Combination):
+        return arrays.xp.where(is_finite, estimate, 0.0)
+    numbers = estimate.numbers
+    return estimate if np.isfinite(numbers).all() else replace(estimate, numbers=np.zeros_like(numbers))
 
 
 def _explained(error: BaseException) -> ZomaError:

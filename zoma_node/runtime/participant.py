@@ -14,12 +14,11 @@ from zoma_node.config.stages import written
 from zoma_node.data.info import DataInfo
 from zoma_node.data.layout import check_alike
 from zoma_node.errors import InputError
-from zoma_node.method.arrays import HostArray
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.pieces import LARGE
 from zoma_node.method.pooling import NodePool
-from zoma_node.method.readings import folded
 from zoma_node.method.round import Method
+from zoma_node.method.sketch import sketch
 from zoma_node.method.state import State
 from zoma_node.method.strategies import STRATEGIES
 from zoma_node.net.messages import Answers, Remembered
@@ -97,7 +96,7 @@ class Participant:
         run, self._stages = self._status.run, past.stages
         run.estimator, self._history = asdict(parameters), history_of(past.stages)
         clock = PassClock(problem, parameters, log.info if self.index else log.warning)
-        problem.progress = lambda fraction: self._progress(clock.note(fraction))  # type: ignore[method-assign]
+        problem.oracle_log.report_progress_to(lambda fraction: self._progress(clock.note(fraction)))
         schedule = assembly.make_schedule(self._experiment, problem, parameters)
         experiment, seed = assembly.staged(self._experiment, stage, schedule, self._made_for.seed)
         self.schedule = schedule._replace(lag=assembly.make_schedule(experiment, problem, parameters).lag)
@@ -141,7 +140,7 @@ class Participant:
 
     def start(self) -> Array:
         experiment, problem = self._experiment, self._problem
-        if not problem._start_is_spent:
+        if not problem.start_is_spent:
             return assembly.start_point(experiment, problem)
         assert self._made_for
         seed, info = self._made_for.seed, self._made_for.info
@@ -188,7 +187,7 @@ class Participant:
         reading = method.steering.readings(state, method.strategy)[0] if done else None
         record = self._record_of(done, state, **figures)
         self._folder.record(
-            record, folded(z) if len(z) >= LARGE else z, reading, durable=done == record.expected
+            record, sketch(z) if len(z) >= LARGE else z, reading, durable=done == record.expected
         )
 
     def record_start(self, state: State) -> None:

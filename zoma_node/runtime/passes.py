@@ -5,7 +5,8 @@ import math
 import time
 from collections.abc import Callable
 
-from zoma_node.method.draws import Array, Draws
+from zoma_node.method.arrays import Array
+from zoma_node.method.draws import Draws
 from zoma_node.method.grace import Grace
 from zoma_node.method.presets import RANDOM, Parameters
 from zoma_node.problems.base import Problem
@@ -54,8 +55,8 @@ def time_pass(
             raise _Timed
 
     if clock.calls >= _MANY_CALLS and parameters.start == "coordinate":
-        problem.progress = progress  # type: ignore[method-assign]
-        grace = Grace(problem, parameters, smoothing, Draws(0, 0, problem.arrays.stream))
+        problem.oracle_log.report_progress_to(progress)
+        grace = Grace(problem, parameters, smoothing, Draws(0, 0))
         with contextlib.suppress(_Timed, Exception):  # the run will meet any fault, and say what it is
             grace.update(grace.init(z), z, 0, False)
     return warnings

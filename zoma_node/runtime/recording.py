@@ -9,7 +9,7 @@ import math
 from zoma_node import log
 from zoma_node.config.experiment import Experiment, models_in_budget
 from zoma_node.errors import ObjectiveError, ZomaError
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array
 from zoma_node.method.pieces import LARGE
 from zoma_node.method.round import Method
 from zoma_node.method.state import ENDINGS, State

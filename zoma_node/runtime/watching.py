@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zoma_node import log
-from zoma_node.method.arrays import Arrays, HostArray
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.grace import Grace
 from zoma_node.runtime.failures import FailurePolicy, Failures
 
@@ -76,9 +75,9 @@ class Watched:
 
     def update(self, state: Watch, z: Array, round_: int, refresh: bool) -> Watch:
         oracle, (grace, failures, levels, seen, flatness) = self.oracle, state
-        oracle._last_pair = oracle._last_samples = None
+        oracle.oracle_log.last_pair = oracle.oracle_log.last_samples = None
         before, (grace, failures) = grace.calls, self._policy.update(grace, failures, z, round_, refresh)
-        if (pair := oracle._last_pair) is not None:
+        if (pair := oracle.oracle_log.last_pair) is not None:
             levels = levels * 1
             levels[seen % _REMEMBERED] = (pair[0] + pair[1]).sum() / (2 * math.prod(pair[0].shape))
             seen += 1

@@ -66,7 +66,7 @@ class Topology:
     def nodes_on_host_of(self, node: int) -> int:
         return len(self._housemates[node])
 
-    def seat_of(self, node: int) -> int:
+    def local_rank(self, node: int) -> int:
         """Its place among its host's nodes. One that seems alone may be in a container, so it counts all."""
         return mates.index(node) if len(mates := self._housemates[node]) > 1 else node
 

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from zoma_node.method.arrays import HostArray
-from zoma_node.method.draws import Array
-from zoma_node.method.readings import length
+from zoma_node.method.arrays import Array, HostArray
+from zoma_node.method.sketch import length
 from zoma_node.tuning.estimator import TunedGrace
 from zoma_node.tuning.review import Review
 

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from zoma_node.method.draws import Array, shared_stream
-from zoma_node.method.readings import length
+from zoma_node.method.arrays import Array
+from zoma_node.method.draws import shared_stream
+from zoma_node.method.sketch import length
 from zoma_node.method.state import State
 from zoma_node.method.strategies import StrategyState
 from zoma_node.tuning.estimator import TunedGrace

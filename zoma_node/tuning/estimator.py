@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array
 from zoma_node.method.grace import Batch, Grace
 from zoma_node.method.numbered import Numbered
 from zoma_node.tuning.state import STARTING, Tuning

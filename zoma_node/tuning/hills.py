@@ -6,8 +6,8 @@ J is not concave in y, so a game that is concave is never disturbed.
 
 import numpy as np
 
-from zoma_node.method.arrays import HostArray
-from zoma_node.method.draws import Array, shared_stream
+from zoma_node.method.arrays import Array, HostArray
+from zoma_node.method.draws import shared_stream
 from zoma_node.tuning.review import Review
 
 REMEMBERED, _DRAWN = 4, 2

@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from zoma_node import log
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.crew import Crew
-from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks, Gear
 from zoma_node.method.presets import Parameters
-from zoma_node.method.readings import folded, length
+from zoma_node.method.sketch import length, sketch
 from zoma_node.method.state import Course, State
 from zoma_node.method.strategies import Strategy
 from zoma_node.tuning import looks
@@ -92,7 +91,7 @@ class LeanTuner:
             return state
         blocks, z, nodes = self.blocks, state.position.z, crew.pool.nodes
         eps, old = float(np.finfo(blocks.arrays.host_dtype).eps), np.array(state.course[:2])
-        lengths = [[length(folded(part)) for part in blocks.split(row)] for row in blocks.rows(z)]
+        lengths = [[length(sketch(part)) for part in blocks.split(row)] for row in blocks.rows(z)]
         sizes = crew.pool.total(np.broadcast_to(lengths, (len(crew.estimators), 2)), maxima=2) / self._roots
         reaches = np.where(own.reaches, own.reaches, np.where(sizes, sizes, 1.0) / 100)
         reaches = reaches.clip(1000 * eps * sizes, _WIDEST * np.maximum(sizes, 1.0))

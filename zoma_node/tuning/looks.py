@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.directions import Probe
-from zoma_node.method.draws import Array
 from zoma_node.method.grace import Grace
 
 
@@ -56,7 +55,7 @@ def look(grace: Grace, z: Array, earlier_y: Array, plan: Plan) -> HostArray:
         return math.nan if found is None else found
 
     for at in range(plan.looks):
-        codes, sample, across = compass.drawn(rng, rows), samples[at : at + 1], 0.0
+        codes, sample, across = compass.draw(rng, rows), samples[at : at + 1], 0.0
         here, (in_x, in_y) = value(sample, 0, 0), reaches.tolist()
         ahead, behind = (np.array([value(sample, side * in_x, 0), here]) for side in (1, -1))
         if oracle.dim_y:

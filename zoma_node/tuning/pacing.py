@@ -15,10 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from zoma_node.method.arrays import HostArray
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.gear import Blocks
-from zoma_node.method.readings import folded, length
+from zoma_node.method.sketch import length, sketch
 from zoma_node.method.state import State
 from zoma_node.tuning import curvature, hills
 from zoma_node.tuning.estimator import TunedGrace
@@ -222,7 +221,7 @@ def _may_jump(now: Review) -> bool:
 def _fold(blocks: Blocks, vector: HostArray) -> HostArray:
     """A row for each block."""
     size = min(_FOLDED, max(blocks.dim_x, blocks.dim_y))
-    parts = (folded(part, size) for part in blocks.split(vector))
+    parts = (sketch(part, size) for part in blocks.split(vector))
     return np.array([np.pad(part, (0, size - len(part))) for part in parts])
 
 

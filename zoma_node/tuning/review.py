@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.crew import Crew
-from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks
 from zoma_node.method.state import State
 from zoma_node.method.strategies import Strategy, StrategyState

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from zoma_node import log
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.constraints import Ball, Box, Constraint, Simplex
-from zoma_node.method.draws import Array, shared_stream
-from zoma_node.method.readings import length
+from zoma_node.method.draws import shared_stream
+from zoma_node.method.sketch import length
 from zoma_node.method.state import State
 from zoma_node.tuning.estimator import TunedGrace
 from zoma_node.tuning.review import Pooled, Review, entry_size
@@ -70,7 +70,7 @@ def review(now: Review) -> State:
 def _look(now: Review, estimator: TunedGrace, z: Array, g: Array) -> dict[str, Any]:
     """Values for several samples just beside z, since at 0 they often agree. Then with each block moved."""
     blocks, tuning, keys = now.blocks, now.tuning, range(now.done * _SAMPLES, (now.done + 1) * _SAMPLES)
-    signs = blocks.arrays.put(shared_stream(now.done, "tuning").signs(1, len(z), 1.0)[0])
+    signs = blocks.arrays.put(shared_stream(now.done, "tuning").signs(1, len(z))[0])
     entries = np.array(tuning.probes) / np.sqrt([blocks.dim_x, max(1, blocks.dim_y)])
     beside = z + signs * blocks.spread(entries / 3)
     values = {key: value for key in keys if not math.isnan(value := estimator.value(beside, key))}

@@ -6,8 +6,7 @@ Nodes on unlike machines must take the same decisions. So the rules use only +, 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from zoma_node.method.arrays import HostArray
-from zoma_node.method.draws import Array
+from zoma_node.method.arrays import Array, HostArray
 
 Pair = Sequence[float]  # for x and for y
 STARTING, DESCENDING, PACING = range(3)

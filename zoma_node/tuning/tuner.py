@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zoma_node.method.arrays import Array
 from zoma_node.method.crew import Crew
-from zoma_node.method.draws import Array
 from zoma_node.method.gear import Blocks, Gear
 from zoma_node.method.state import Course, State
 from zoma_node.method.strategies import Strategy

@@ -23,8 +23,8 @@ def _try(experiment: Experiment, name: str, torch: bool) -> None:
         require_torch("this node")
         from zoma_node.problems.devices import find_device, take
 
-        seat = experiment.topology.seat_of(index)
-        take(find_device(experiment.device_of(index), experiment.settings.dtype, seat))
+        local_rank = experiment.topology.local_rank(index)
+        take(find_device(experiment.device_of(index), experiment.settings.dtype, local_rank))
     if isinstance(problem, PythonSettings):
         load_function(problem.entry, problem.include)
     if isinstance(problem, CommandSettings):
