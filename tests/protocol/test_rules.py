@@ -200,7 +200,9 @@ def test_nobody_leaves_before_all_have_stored_their_result():
 def test_news_of_who_is_awaited_goes_far_and_costs_no_more_than_heartbeats():
     cluster, senders = running(line(12, rounds=30), "running"), []
     cluster.hosts[0].crash()
-    cluster.run_until(lambda: all(host.protocol.awaited == (0,) for host in cluster.hosts[1:]), seconds=8)
+    cluster.run_until(
+        lambda: all(host.protocol.liveness.awaited == (0,) for host in cluster.hosts[1:]), seconds=8
+    )
     cluster.cut = lambda sender, receiver, frame: senders.append(sender)
     first, began = cluster.hosts[1].protocol, cluster.now
     for tick in range(100):  # as on a crowded host, another node is the slowest at every moment
@@ -208,5 +210,5 @@ def test_news_of_who_is_awaited_goes_far_and_costs_no_more_than_heartbeats():
         news = last.model_copy(update={"serial": last.serial + 1, "awaits": (10 + tick % 2,)})
         assert first.receive_status(news, cluster.now)
         cluster.step()
-    assert cluster.hosts[5].protocol.awaited in ((10,), (11,))
+    assert cluster.hosts[5].protocol.liveness.awaited in ((10,), (11,))
     assert max(map(senders.count, senders)) <= 2 * (1 + (cluster.now - began) / DEADLINES.heartbeat)

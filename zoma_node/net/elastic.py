@@ -1,52 +1,56 @@
 """The protocol under `min_nodes`, where each epoch runs on the nodes and links that are there.
 
+An epoch is one attempt to run the rounds. A new one makes all nodes go back to a common checkpoint. Nodes
+agree through polls, whose answers travel in the statuses that neighbours send each other. See `protocol.py`.
+
 The rules that take the place of a fixed graph:
 
-1.  Links. In each epoch a node says once of each link whether it will use it: yes when the neighbour
-    answers in that epoch, and no when it has not answered for `timeouts.peer`. A link is live if both
-    ends say yes.
-2.  Breaks. If a neighbour that was told yes falls silent or restarts, a new epoch begins.
-3.  The group. The opening poll runs over live links and pools the others, so all nodes that it reaches
-    come to the same group. Nothing from a dead link disturbs them, save the news that the run has finished.
+1.  Links. In each epoch a node votes on each of its links: yes when the neighbour answers in that epoch,
+    and no when it has not answered for `timeouts.peer`. A link is live if both ends vote yes, and the
+    neighbours on live links are the node's partners.
+2.  Breaks. If a neighbour falls silent or restarts after a yes, a new epoch begins.
+3.  The group. The opening poll runs over the live links and pools the dead ones, so all nodes that it
+    reaches come to the same group. Nothing from a dead link disturbs them, save the news that the run has
+    finished.
 4.  Quorum. A group goes on only with `min_nodes`, which is over half. A node that has lost its folder may
     have been in another group without knowing it, so such nodes and the absent ones together must be at
     most half. Any two groups thus share a node that remembers the earlier. Any other group waits, and stops.
-5.  Returns. A neighbour that answers on a dead link is let in with a new epoch, once the present one has
-    made a checkpoint that all hold. One that keeps coming and going must wait, twice as long each time,
-    and then for the next checkpoint.
+5.  Returns. A neighbour that answers on a dead link is readmitted with a new epoch, once the present one has
+    made a checkpoint that all hold. One that keeps coming and going must wait, twice as long each time
+    (see `Backoff`), and then for the next checkpoint.
 6.  Trouble. A node whose objective or host fails stops alone, and so does one that cannot join a run under
     way. After a halt, the nodes that were not asked to stop wait until rule 2 begins a new epoch.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+import math
+from dataclasses import replace
 
 from zoma_node.net.barriers import Barriers
+from zoma_node.net.link_state import Backoff, LinkState
+from zoma_node.net.liveness import Deadlines
 from zoma_node.net.membership import Membership
-from zoma_node.net.messages import Answers, Fingerprint, Status
-from zoma_node.net.poll import Poll
+from zoma_node.net.messages import Answers, ElasticFields, Failure, Fingerprint, Status
 from zoma_node.net.presence import edge, group_around, hops_from
-from zoma_node.net.protocol import CLOSING, OPENING, RESUMING, Deadlines, Protocol
+from zoma_node.net.protocol import CLOSING, OPENING, RESUMING, Protocol
+from zoma_node.net.quorum import missing_quorum
 from zoma_node.topology import Topology
 
-_FREE_STRIKES, _MOST_DOUBLINGS = 2, 6
-_FORGIVING = 10  # penalties without a further strike
 _LEFT_OUT = "the run has finished without this node. Its result is on the nodes that were there at the end."
 
 
-@dataclass(slots=True)
-class _Bond:
-    answered_at: float  # when the neighbour last showed that it hears us
-    linked: bool | None = None  # what we have said in this epoch
-    since: float = 0.0  # when we first said so
-    said: bool | None = None  # the latest that we said in any epoch
-    strikes: int = 0
-    struck_at: float = float("-inf")
-    is_benched: bool = False
-
-
 class Elastic(Protocol):
+    """It overrides six public methods of `Protocol`, and the six hooks at the end of that class.
+
+    It uses no private field of `Protocol`. Of the private methods, it calls these:
+
+    - `_announce` has the next tick send a status to every neighbour.
+    - `_apply_status` takes in a partner's polls and barriers, and resends what that has lost.
+    - `_echoes_this_process` tells whether the sender of a status has heard us since we started.
+    - `_end` ends the run, with a failure or as finished.
+    - `_new_polls` makes an epoch's polls among the present `partners`.
+    - `_with_hint_if_added` extends the error of a new node that nobody has answered.
+    """
+
     def __init__(
         self,
         me: int,
@@ -57,222 +61,313 @@ class Elastic(Protocol):
         membership: Membership,
         now: float,
     ) -> None:
-        self._topology, self._least, self._began_at = topology, least, now
-        self._bonds = {peer: _Bond(now) for peer, _ in topology.neighbours(me)}
-        self._short_since: float | None = None
-        self._is_open, self._secured, self._just_secured = False, 0, False
-        self._offered: Answers | None = None
-        unbound = replace(membership, bound={})  # any node may come back with a new folder
-        super().__init__(
-            me, topology.names, list(self._bonds), len(topology) - 1, settings, deadlines, unbound, now
-        )
+        """`least` is the experiment's `min_nodes`."""
+        peers = [peer for peer, _ in topology.neighbours(me)]
+        longest_path = len(topology) - 1  # No group's diameter can be greater, whichever links are dead.
+        unbound = replace(membership, bound={})  # Any node may come back with a new folder.
+        super().__init__(me, topology.names, peers, longest_path, settings, deadlines, unbound, now)
+        self._topology = topology
+        self._min_nodes = least
+        self._started_at = now
+        self._links = {peer: LinkState(Backoff(deadlines.peer), now) for peer in peers}
+
+        # How far the present epoch has come
+        self._opening_answers: Answers | None = None  # They are held back until the polls open.
+        self._are_polls_open = False
+        self._has_quorum: bool | None = None  # It is None until the group is known.
+
+        self._no_quorum_reason: str | None = None
+        self._no_quorum_since: float | None = None  # over all epochs in a row that have had none
+        self._secured_epoch = 0  # the newest that has made a checkpoint that all its nodes hold
+        self._has_fresh_checkpoint = False  # whether all have got one since we last looked for returns
+        self._enter_epoch(self.epoch)  # Unlike on a fixed graph, an epoch begins without partners.
+
+    # Public methods that differ
 
     def offer(self, poll: int, answers: Answers, now: float) -> None:
+        """Put this node's answers into a poll. Those to the opening poll wait until each link is decided."""
+        if poll == OPENING:
+            self.liveness.worked_at = now
+            self._opening_answers = answers
+            self._update_links(now)
+            return
         if poll == CLOSING:
             self.membership = replace(self.membership, result=answers.history)
-        if poll != OPENING:
-            return super().offer(poll, answers, now)
-        self._worked_at, self._offered = now, answers
-        return self._review(now)
-
-    def secure(self, epoch: int) -> None:
-        self._secured, self._just_secured = epoch, True
+        super().offer(poll, answers, now)
 
     def agreed(self, poll: int) -> Answers | None:
-        return super().agreed(poll) if self._is_enough else None
+        """Return the group's merged answers, once it has them and a quorum."""
+        return super().agreed(poll) if self._has_quorum else None
+
+    def secure(self, epoch: int) -> None:
+        """Note that every node of `epoch` holds one more checkpoint of it."""
+        self._secured_epoch = epoch
+        self._has_fresh_checkpoint = True
 
     def may_stop(self, now: float) -> bool:
+        """After a halt, only a node that was itself asked to stop does so (rule 6)."""
         return self.is_asked_to_stop and super().may_stop(now)
 
     def may_leave(self, now: float) -> bool:
-        return super().may_leave(now) or bool(self.failure and self.failure.alone and self._has_said_so())
+        """A node that fails alone may also leave as soon as it has told its neighbours."""
+        if super().may_leave(now):
+            return True
+        if self.failure is None or not self.failure.alone:
+            return False
+        return not any(neighbour.is_owed_status for neighbour in self.neighbours.values())
 
     def waiting_for(self) -> list[int]:
-        if self._is_open:
-            return super().waiting_for() if self._is_enough is not False else self._dead
-        return [peer for peer in self._bonds if self._is_live(peer) is None]
+        """Return the neighbours from which this node needs something before it can go on."""
+        if not self._are_polls_open:
+            return self._undecided_peers()
+        if self._has_quorum is False:
+            return self._excluded_peers()
+        return super().waiting_for()
 
-    def _enter(self, epoch: int) -> None:
-        for peer, bond in self._bonds.items():
-            if self._is_open and peer in self.partners:
-                bond.answered_at = max(bond.answered_at, self.neighbours[peer].heard_at)
-            bond.linked = None
-        self.partners, self._is_open = {}, False
-        self._offered = None
-        self._is_enough: bool | None = None
-        super()._enter(epoch)
+    # The hooks
 
-    def _fails_alone(self, is_local: bool) -> bool:
-        """Rule 6."""
-        is_under_way = any(peer.status and peer.status.running for peer in self.neighbours.values())
-        return is_local or (is_under_way and not self._running)
+    def _enter_epoch(self, epoch: int) -> None:
+        """Begin an epoch in which no link has a vote yet, and so there are no partners."""
+        if self._are_polls_open:
+            for peer, partner in self.partners.items():
+                # Rounds go on only while a partner hears us, so any sign of life from it was an answer.
+                link = self._links[peer]
+                link.answered_at = max(link.answered_at, partner.heard_at)
+        for link in self._links.values():
+            link.vote = None
+        self.partners = {}
+        self._opening_answers = None
+        self._are_polls_open = False
+        self._has_quorum = None
+        super()._enter_epoch(epoch)
 
-    def _more_status(self, peer: int) -> dict[str, Any]:
-        others = (other for other in self._bonds if other != peer)
-        return {
-            "linked": self._bonds[peer].linked,
-            "ready": all(
-                self._bonds[other].linked is False or self.neighbours[other].status for other in others
-            ),
-            "running": self._running,
-            "result": self.membership.result if self.membership.finished else None,
-        }
-
-    def _heed(self, status: Status, known: Status | None, now: float) -> None:
-        peer, bond = status.node, self._bonds[status.node]
-        is_new = known is not None and status.process != known.process
-        if self._is_greeted(status) and (not known or is_new or status.echo != known.echo):
-            bond.answered_at = now
+    def _react_to_status(
+        self, status: Status, previous: Status | None, previously_heard_at: float, now: float
+    ) -> None:
+        """Act on a neighbour's new status, which replaces `previous`."""
+        peer = status.node
+        link = self._links[peer]
+        has_restarted = previous is not None and status.process != previous.process
+        # If the echo stays the same, the link may work in one direction only.
+        has_new_echo = previous is None or has_restarted or status.echo != previous.echo
+        if has_new_echo and self._echoes_this_process(status):
+            link.answered_at = now
         if self.ended:
             return
-        if status.finished and status.result == self.membership.result:
-            self._end(now, None)
-        elif status.finished:
-            self.fail(_LEFT_OUT, now, is_local=True)
-        elif status.failure and not status.failure.alone and False not in (bond.linked, status.linked):
-            self._end(now, status.failure)
+        if status.finished:
+            self._react_to_finish(status, now)
         elif status.failure:
-            bond.answered_at = float("-inf")
-            if bond.linked and self._is_enough is not False:  # or we are about to stop as it has
-                self.partners.pop(peer, None)
-                self._enter(self.epoch + 1)
-        elif is_new and bond.linked:
-            heard_at = self._heard_before
-            if self._secured != self.epoch or now - heard_at > heard_at - bond.since:
-                bond.is_benched = self._strike(bond, now) > _FREE_STRIKES
-            bond.said = None
-            self._enter(max(self.epoch + 1, status.epoch))
-        elif status.epoch > self.epoch and bond.linked is not False and not bond.is_benched:
-            self._enter(status.epoch)
-        self._review(now)
+            self._react_to_failure(status, status.failure, now)
+        elif has_restarted and link.vote:
+            self._react_to_restart(status, previously_heard_at, now)
+        elif status.epoch > self.epoch and link.vote is not False and not link.is_suppressed:
+            self._enter_epoch(status.epoch)
+        self._update_links(now)
         if peer in self.partners and status.epoch == self.epoch and not self.ended:
-            self._follow(status, now)
+            self._apply_status(status, now)
 
-    def _check_silence(self, now: float) -> None:
-        self._review(now)
-        if self._is_enough is not None and self.polls[CLOSING].level < 0:
-            self._let_in(now)
-        if self._is_enough is False and self._short_since is not None:
-            waited = now - self._short_since > self.deadlines.peer
-            if waited and (self._running or now - self._began_at > self.deadlines.start):
-                self.fail(self._with_hint_if_added(self._shortfall), now, is_local=True)
-
-    def _review(self, now: float) -> None:
-        """Rules 1 and 2. Once every link is settled, the polls open."""
-        if self.ended:
-            return None
-        for peer, bond in self._bonds.items():
-            neighbour, theirs = self.neighbours[peer], self._word_of(peer)
-            last = neighbour.heard_at if peer in self.partners else bond.answered_at
-            patience = (
-                self.deadlines.peer if neighbour.status else min(self.deadlines.peer, self.deadlines.start)
-            )
-            if (is_silent := now - last > patience) and bond.linked:
-                self._enter(self.epoch + 1)
-                return self._review(now)
-            if is_silent or bond.is_benched or (theirs and theirs.linked is False):
-                self._say(peer, False, now)
-            elif theirs and bond.linked is None:
-                self._say(peer, True, now)
-        if not self._is_open and self._offered and None not in map(self._is_live, self._bonds):
-            self._open(self._offered, now)
-        return None
-
-    def _open(self, offered: Answers, now: float) -> None:
-        self.partners = {peer: own for peer, own in self.neighbours.items() if self._is_live(peer)}
-        self.polls = [Poll[Answers](self.partners, self._diameter) for _ in self.polls]
-        self._is_open, cut = True, tuple(sorted(edge(self.me, peer) for peer in self._dead))
-        super().offer(OPENING, offered.model_copy(update={"cut": cut}), now)
-        for neighbour in self.partners.values():
-            assert neighbour.status
-            self._follow(neighbour.status, now)
-
-    def _settle(self, now: float) -> None:
-        if self._is_enough is None and (opening := self.polls[OPENING]).level >= 0:
-            # A level tells how far we have heard, which may already be as far as the group goes.
-            cut = set(opening.answers.cut)
-            if opening.level >= max(hops_from(self.me, self._topology, cut).values()):
-                opening.level = self._diameter
-                self._count(opening.answers, now)
+    def _act_on_polls(self, now: float) -> None:
+        """Form the group, note that rounds begin, or finish the run, as far as the polls allow."""
+        opening = self.polls[OPENING]
+        if self._has_quorum is None and opening.has_offer:
+            # A poll's level tells from how many hops away we have heard. That may already be the whole group.
+            hops = hops_from(self.me, self._topology, set(opening.answers.cut))
+            if opening.level >= max(hops.values()):
+                opening.complete_early()
+                self._form_group(opening.answers, now)
                 self._announce()
-        if self.polls[RESUMING].complete and self.polls[CLOSING].level < 0:
-            self._running = True
-            if self.membership.result is not None:
+        if self.polls[RESUMING].complete and not self.polls[CLOSING].has_offer:
+            self.has_begun_rounds = True
+            if self.membership.result is not None:  # These rounds replace the result of an earlier epoch.
                 self.membership = replace(self.membership, result=None)
         if self.polls[CLOSING].complete:
             self._end(now, None)
 
-    def _count(self, answers: Answers, now: float) -> None:
-        """Rule 4."""
-        group = group_around(self.me, self._topology, set(answers.cut))
-        nodes, veterans = len(self.names), answers.veterans
+    def _check_neighbours(self, now: float) -> None:
+        """Drop silent neighbours, readmit those that are back, and give up if no quorum comes."""
+        self._update_links(now)
+        if self._has_quorum is not None and not self.polls[CLOSING].has_offer:
+            self._readmit_returned(now)
+        if self._has_quorum is False:
+            self._check_wait_for_quorum(now)
+
+    def _fails_alone(self, is_local: bool) -> bool:
+        """Whether the others may go on after a failure of this node (rule 6)."""
+        is_run_under_way = any(
+            neighbour.status and neighbour.status.running for neighbour in self.neighbours.values()
+        )
+        return is_local or (is_run_under_way and not self.has_begun_rounds)
+
+    def _extra_status_fields(self, peer: int) -> ElasticFields:
+        is_ready = all(
+            link.vote is False or self.neighbours[other].status is not None
+            for other, link in self._links.items()
+            if other != peer
+        )
+        return ElasticFields(
+            linked=self._links[peer].vote,
+            ready=is_ready,
+            running=self.has_begun_rounds,
+            result=self.membership.result if self.membership.finished else None,
+        )
+
+    # A neighbour has finished, failed or restarted
+
+    def _react_to_finish(self, status: Status, now: float) -> None:
+        """Finish too if we have stored the same result. Otherwise the run has ended without us."""
+        if status.result == self.membership.result:
+            self._end(now, None)
+        else:
+            self.fail(_LEFT_OUT, now, is_local=True)
+
+    def _react_to_failure(self, status: Status, failure: Failure, now: float) -> None:
+        """Share a failure of the whole group. After any other, go on without the neighbour."""
+        link = self._links[status.node]
+        is_link_dead = link.vote is False or status.linked is False
+        if not failure.alone and not is_link_dead:
+            self._end(now, failure)
+            return
+        link.answered_at = -math.inf  # so that it counts as silent at once
+        # Without a quorum we are about to stop as it has, and need no new epoch.
+        if link.vote and self._has_quorum is not False:
+            self.partners.pop(status.node, None)  # or `_enter_epoch` would take its last words for an answer
+            self._enter_epoch(self.epoch + 1)
+
+    def _react_to_restart(self, status: Status, previously_heard_at: float, now: float) -> None:
+        """Begin a new epoch (rule 2), and count the restart against the neighbour if it was costly."""
+        link = self._links[status.node]
+        uptime = previously_heard_at - link.voted_at
+        downtime = now - previously_heard_at
+        has_saved_nothing = self._secured_epoch != self.epoch
+        link.note_restart(is_flap=has_saved_nothing or downtime > uptime, now=now)
+        self._enter_epoch(max(self.epoch + 1, status.epoch))
+
+    # Links (rules 1 and 2)
+
+    def _update_links(self, now: float) -> None:
+        """Vote on the links, begin a new epoch if one has broken, and open the polls once all are decided."""
+        if self.ended:
+            return
+        for peer, link in self._links.items():
+            is_silent = self._is_silent(peer, now)
+            if is_silent and link.vote:
+                self._enter_epoch(self.epoch + 1)
+                self._update_links(now)  # The new epoch has cleared the votes.
+                return
+            status = self._current_status(peer)
+            if is_silent or link.is_suppressed or (status and status.linked is False):
+                self._vote(link, False, now)
+            elif status and link.vote is None:
+                self._vote(link, True, now)
+        if not self._are_polls_open and self._opening_answers is not None and not self._undecided_peers():
+            self._open_polls(self._opening_answers, now)
+
+    def _vote(self, link: LinkState, vote: bool, now: float) -> None:
+        if link.vote != vote:
+            link.cast_vote(vote, now)
+            self._announce()
+
+    def _is_silent(self, peer: int, now: float) -> bool:
+        """A partner need only give a sign of life. Any other neighbour must show that it hears us."""
+        neighbour = self.neighbours[peer]
+        last_sign_at = neighbour.heard_at if peer in self.partners else self._links[peer].answered_at
+        deadline = self.deadlines.peer if neighbour.status else min(self.deadlines.peer, self.deadlines.start)
+        return now - last_sign_at > deadline
+
+    def _current_status(self, peer: int) -> Status | None:
+        """Return the peer's status if that is of this epoch, meant for this process, and has no failure."""
+        status = self.neighbours[peer].status
+        if status and status.epoch == self.epoch and not status.failure and self._echoes_this_process(status):
+            return status
+        return None
+
+    def _is_live(self, peer: int) -> bool | None:
+        """Whether both ends have voted for the link. It is None while a vote that matters is missing."""
+        vote = self._links[peer].vote
+        if not vote:
+            return vote
+        status = self._current_status(peer)
+        return status.linked if status else None
+
+    def _undecided_peers(self) -> list[int]:
+        return [peer for peer in self._links if self._is_live(peer) is None]
+
+    def _excluded_peers(self) -> list[int]:
+        """Return the neighbours whose link this node has voted against."""
+        return [peer for peer, link in self._links.items() if link.vote is False]
+
+    # The group and its quorum (rules 3 and 4)
+
+    def _open_polls(self, opening_answers: Answers, now: float) -> None:
+        """Fix this epoch's partners, and answer the opening poll, with our dead links added."""
+        self.partners = {
+            peer: neighbour for peer, neighbour in self.neighbours.items() if self._is_live(peer)
+        }
+        self.polls = self._new_polls()
+        self._are_polls_open = True
+        dead_links = tuple(sorted(edge(self.me, peer) for peer in self._excluded_peers()))
+        super().offer(OPENING, opening_answers.model_copy(update={"cut": dead_links}), now)
+        # Partners whose polls opened earlier have sent their answers already.
+        for partner in self.partners.values():
+            assert partner.status
+            self._apply_status(partner.status, now)
+
+    def _form_group(self, opening_answers: Answers, now: float) -> None:
+        """Fit the later polls and the barriers to the group, and decide whether it has a quorum."""
+        group = group_around(self.me, self._topology, set(opening_answers.cut))
         diameter = group.among(self._topology).diameter
         for poll in self.polls[RESUMING:]:
             poll.diameter = diameter
         self.barriers = Barriers(self.partners, diameter)
-        here, way_on = nodes - len(group.absent), f"bring back more of {self._named(group.absent)}."
-        self._shortfall = ""
-        if here < self._least:
-            self._shortfall = (
-                f"only {here} of the {nodes} nodes are connected here, and min_nodes is {self._least}. "
-                f"If the others are enough, they go on without these. Otherwise {way_on}"
-            )
-        elif group.absent and 0 < 2 * len(veterans) < nodes:
-            self._shortfall = (
-                f"{here} of the {nodes} nodes are connected here, but only {len(veterans)} have a folder "
-                f"that knows the run, so the others may have gone on without them. To go on, {way_on}"
-            )
-        self._is_enough = not self._shortfall
-        self._short_since = None if self._is_enough else self._short_since or now
+        veterans = len(opening_answers.veterans)
+        self._no_quorum_reason = missing_quorum(self.names, group.absent, veterans, self._min_nodes)
+        self._has_quorum = self._no_quorum_reason is None
+        if self._has_quorum:
+            self._no_quorum_since = None
+        elif self._no_quorum_since is None:
+            self._no_quorum_since = now
 
-    def _let_in(self, now: float) -> None:
-        """Rule 5. A group that is too small has no progress to protect."""
-        undoes_little, self._just_secured = self._just_secured, False
-        for peer in self._dead:
-            bond, status = self._bonds[peer], self.neighbours[peer].status
-            is_back = bond.answered_at > max(bond.since, now - self.deadlines.peer / 2)
-            if not status or status.failure or not is_back:
+    def _check_wait_for_quorum(self, now: float) -> None:
+        """Stop after `timeouts.peer` without a quorum. Before any rounds, also allow `timeouts.start`."""
+        assert self._no_quorum_reason is not None and self._no_quorum_since is not None
+        has_waited = now - self._no_quorum_since > self.deadlines.peer
+        is_start_over = self.has_begun_rounds or now - self._started_at > self.deadlines.start
+        if has_waited and is_start_over:
+            self.fail(self._with_hint_if_added(self._no_quorum_reason), now, is_local=True)
+
+    # Returns (rule 5)
+
+    def _readmit_returned(self, now: float) -> None:
+        """Begin a new epoch for the first excluded neighbour that is back and need not wait."""
+        has_fresh_checkpoint = self._has_fresh_checkpoint
+        self._has_fresh_checkpoint = False
+        for peer in self._excluded_peers():
+            link = self._links[peer]
+            status = self.neighbours[peer].status
+            if status is None or status.failure or not self._is_back(link, now):
                 continue
-            has_waited = bond.strikes < _FREE_STRIKES or (
-                undoes_little and now - bond.since > self._penalty(bond)
-            )
-            if not self._is_enough or (self._secured == self.epoch and status.ready and has_waited):
-                self._strike(bond, now)
-                for each in self._bonds.values() if not self._is_enough else [bond]:
-                    each.is_benched, each.said = False, None
-                self._enter(max(self.epoch, status.epoch) + 1)
-                return self._review(now)
-        return None
+            if not self._has_quorum:
+                # A group without a quorum has no progress to protect, and needs every link.
+                readmitted = list(self._links.values())
+            elif status.ready and self._may_interrupt_for(link, has_fresh_checkpoint, now):
+                readmitted = [link]
+            else:
+                continue
+            link.backoff.count_flap(now)
+            for readmitted_link in readmitted:
+                readmitted_link.readmit()
+            self._enter_epoch(max(self.epoch, status.epoch) + 1)
+            self._update_links(now)
+            return
 
-    def _say(self, peer: int, linked: bool, now: float) -> None:
-        if (bond := self._bonds[peer]).linked != linked:
-            bond.since = bond.since if bond.said == linked else now
-            bond.linked = bond.said = linked
-            self._announce()
+    def _is_back(self, link: LinkState, now: float) -> bool:
+        """Whether the neighbour has answered since we voted against its link, and not long ago."""
+        return link.answered_at > max(link.voted_at, now - self.deadlines.peer / 2)
 
-    def _strike(self, bond: _Bond, now: float) -> int:
-        is_forgiven = now - bond.struck_at > _FORGIVING * self._penalty(bond)
-        bond.strikes, bond.struck_at = 1 if is_forgiven else bond.strikes + 1, now
-        return bond.strikes
-
-    def _penalty(self, bond: _Bond) -> float:
-        return self.deadlines.peer * (1 << min(max(0, bond.strikes - _FREE_STRIKES), _MOST_DOUBLINGS))
-
-    def _word_of(self, peer: int) -> Status | None:
-        """Its status, if that is of this epoch and meant for this process."""
-        status = self.neighbours[peer].status
-        is_current = status and status.epoch == self.epoch and not status.failure and self._is_greeted(status)
-        return status if is_current else None
-
-    def _is_live(self, peer: int) -> bool | None:
-        return self._bonds[peer].linked and (theirs.linked if (theirs := self._word_of(peer)) else None)
-
-    @property
-    def _dead(self) -> list[int]:
-        return [peer for peer, bond in self._bonds.items() if bond.linked is False]
-
-    def _has_said_so(self) -> bool:
-        return not any(own.owed_status for own in self.neighbours.values())
-
-    def _named(self, nodes: Sequence[int]) -> str:
-        return "the nodes " + ", ".join(self.names[node] for node in nodes[:10]) + ", ..." * (len(nodes) > 10)
+    def _may_interrupt_for(self, link: LinkState, has_fresh_checkpoint: bool, now: float) -> bool:
+        """Whether the group can afford a new epoch, which undoes the rounds since its last checkpoint."""
+        if self._secured_epoch != self.epoch:
+            return False
+        if link.backoff.has_free_flap:
+            return True
+        return has_fresh_checkpoint and now - link.voted_at > link.backoff.wait_seconds

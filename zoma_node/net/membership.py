@@ -11,34 +11,49 @@ OTHER_NODES = (
 )
 IF_ADDED = f"Was a node added to a run that had begun? {OTHER_NODES}"
 
+# These keep an error message short enough to read.
+_MOST_DIFFERENCES = 5
+_LONGEST_VALUE = 200
+
 
 @dataclass(frozen=True)
 class Membership:
     folder_id: int
-    """Drawn once for a node's folder. It tells this run's node from another run's node of the same name."""
+    """A random number, drawn once for the node's folder. It tells the node from another run's namesake."""
     epoch: int = 0
+    """The highest epoch that the node has been in. Each restart of any node begins a higher one."""
     bound: Mapping[int, int] = field(default_factory=dict)
-    """The neighbours' ids, fixed when rounds first begin."""
+    """Each neighbour's folder id, by its index. They are fixed when rounds first begin."""
     finished: bool = False
+    """Whether all nodes are known to have stored their result."""
     resuming: bool = False
     """Whether the node was told to continue a run, if there is one. This alone is not stored."""
     result: int | None = None
-    """Under `min_nodes`, the history whose last round the node has stored."""
+    """Under `min_nodes`, the digest of the history whose last round the node has stored."""
 
     def is_stranger(self, envelope: Envelope) -> bool:
-        expected = self.bound.get(envelope.node, envelope.folder_id)
-        return envelope.folder_id != expected or envelope.knows not in (None, self.folder_id)
+        """Whether we are bound to another folder than the sender's, or it to another than ours."""
+        expected_id = self.bound.get(envelope.node, envelope.folder_id)
+        return envelope.folder_id != expected_id or envelope.knows not in (None, self.folder_id)
 
 
-def differences(ours: Fingerprint, theirs: Fingerprint, here: str, there: str) -> str:
-    """For example `step_x is 0.01 here and 0.02 there`."""
+def differences(first: Fingerprint, second: Fingerprint, here: str, there: str) -> str:
+    """Describe how two sets of settings differ, as in `step_x is 0.01 here and 0.02 there`.
+
+    `here` and `there` say where each was found. The text is empty if they are the same.
+    """
+    keys = [key for key in first | second if first.get(key) != second.get(key)]
     return "; ".join(
-        f"{key} is {ours.get(key, 'not set')[:200]} {here} and {theirs.get(key, 'not set')[:200]} {there}"
-        for key in [key for key in ours | theirs if ours.get(key) != theirs.get(key)][:5]
+        f"{key} is {_shown(first, key)} {here} and {_shown(second, key)} {there}"
+        for key in keys[:_MOST_DIFFERENCES]
     )
 
 
-def remedy_for(ours: Fingerprint, theirs: Fingerprint, usual: str) -> str:
-    """For their `differences`. It is the `usual` one unless the two list other nodes."""
-    listed = {fingerprint.get("topology.nodes") for fingerprint in (ours, theirs)} - {None}
-    return f"{usual} {OTHER_NODES}" if len(listed) > 1 else usual
+def remedy_for(first: Fingerprint, second: Fingerprint, usual: str) -> str:
+    """Return the `usual` advice for settings that differ, and more if the two list different nodes."""
+    node_lists = {first.get("topology.nodes"), second.get("topology.nodes")} - {None}
+    return f"{usual} {OTHER_NODES}" if len(node_lists) > 1 else usual
+
+
+def _shown(settings: Fingerprint, key: str) -> str:
+    return settings.get(key, "not set")[:_LONGEST_VALUE]

@@ -1,9 +1,13 @@
 """The round and recovery protocol, as a state machine with no sockets, no disk and no clock.
 
+Neighbours send each other two kinds of frame. Packets carry the rounds' messages, and a status carries all
+else that its sender has to say. Each status has a serial number, and echoes the newest one that its sender
+has heard from the receiver. A driver passes frames and the time in, calls `tick`, and sends the `outbox`.
+
 The rules:
 
-1.  Handshake. A status is accepted only from this run's neighbour (see `Membership`) with our version
-    and settings. A difference stops a node that has not begun its rounds; a running node ignores it.
+1.  Handshake. A status is accepted only from this run's neighbour with our version and settings (see
+    `Handshake`). A difference stops a node that has not begun its rounds; a running node ignores it.
 2.  Epochs. A process starts in an epoch above any that its node has been in, and a node that hears of a
     higher epoch joins it and abandons its rounds. `membership` must be stored before `outbox` is sent,
     so no two processes of one node ever speak in the same epoch.
@@ -13,15 +17,15 @@ The rules:
     message ahead, so a node holds two messages at most: its own for resending, or a neighbour's.
 5.  Loss. Links keep order, so a status that counts more packets than arrived proves a loss, and the
     answer asks for them again. No timer resends, so a slow link is never sent anything twice.
-    Shares (see `Shares`) are numbered apart, and their loss is proved likewise.
-6.  Agreement. A packet whose round or draw differs from ours stops the run.
-7.  Liveness. An idle link carries a status every heartbeat. While rounds are slow and all is well, the
-    sender makes longer pauses, which it announces. Silence beyond the deadline stops the run.
+    Shares, the packets with which nodes pool numbers, are numbered apart and treated likewise.
+6.  Agreement. A packet whose round or draw (the round's common coin) differs from ours stops the run.
+7.  Liveness. An idle link carries a status every heartbeat (see `Liveness`). While rounds are slow and all
+    is well, the sender makes longer pauses, which it announces. Silence beyond the deadline stops the run.
 8.  Endings. `failure` and `finished` spread to every node, and each stays until its neighbours know.
 9.  Halts. A node that is asked to stop has all save at a barrier (see `Barriers`), and leaves once a poll
     says that they have. The others wait briefly, in case it is only being restarted, and then stop too.
 
-Under `min_nodes`, `Elastic` changes rules 2, 3, 7, 8 and 9.
+Under `min_nodes`, the subclass `Elastic` changes rules 2, 3, 7, 8 and 9.
 
 The time that is passed in must leave out this node's own pauses, as `clock.now` does.
 
@@ -30,67 +34,49 @@ Frames may be delayed, lost, repeated or reordered: that costs time only.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
-from zoma_node.net import messages, recovery
+from zoma_node.net import messages
 from zoma_node.net.barriers import Barriers
-from zoma_node.net.membership import IF_ADDED, Membership, differences, remedy_for
-from zoma_node.net.messages import HEADER_BYTES, PREFIX_BYTES, Answers, Envelope, Fingerprint, Frame, Status
+from zoma_node.net.handshake import Handshake
+from zoma_node.net.liveness import Deadlines as Deadlines
+from zoma_node.net.liveness import Liveness
+from zoma_node.net.membership import IF_ADDED, Membership
+from zoma_node.net.messages import (
+    HEADER_BYTES,
+    PREFIX_BYTES,
+    Answers,
+    ElasticFields,
+    Envelope,
+    Failure,
+    Fingerprint,
+    Frame,
+    Status,
+    pack_header,
+    packet_prefix,
+)
+from zoma_node.net.neighbour import Neighbour
+from zoma_node.net.packets import PieceSizes, ResendBuffer, piece_sizes
 from zoma_node.net.poll import Poll
 from zoma_node.net.shares import Shares
 
-POLLS = OPENING, RESUMING, CLOSING, HALTING = range(4)
+# The polls of an epoch. Their numbers go on the wire.
+OPENING = 0  # settles the seed, and what the nodes' data have in common
+RESUMING = 1  # settles the checkpoint from which the rounds go on
+CLOSING = 2  # tells that all nodes have stored their result
+HALTING = 3  # tells that all nodes have saved the round at which they stop
+POLLS = (OPENING, RESUMING, CLOSING, HALTING)
+
 HALT_SECONDS = 20.0  # the most that a stop may take. By default, Slurm and Kubernetes kill after 30
 _RESTART_SECONDS = 10.0  # for which the others wait for a node that was stopped
+_PARTING_SECONDS = 2.0  # for which a node waits for a last status that it can do without
 # A halt may not have the time to complete a round whose estimate takes longer, so each such round is saved.
 _SLOW_ESTIMATE_SECONDS = 5.0
-_PARTING_SECONDS, _BRIEF_SECONDS = 2.0, 1.0
-_ABSENT = "check that it runs, and its address, firewall and keys"
-_UNREACHABLE = "its host does not answer. Check the host, and the network to it"
-_CLOSED = "its connection was closed, so its process has probably exited. See its log"
-_BLOCKED = (
-    "it is alive but blocked, as by compiled code that keeps Python's lock, a debugger or a full link. "
-    "Raise timeouts.peer above its longest pause"
-)
-
-
-@dataclass(frozen=True)
-class Deadlines:
-    start: float
-    peer: float
-    round: float
-
-    @property
-    def heartbeat(self) -> float:
-        return min(0.5, self.longest_pause)
-
-    @property
-    def longest_pause(self) -> float:
-        return self.peer / 10
-
-
-@dataclass(slots=True)
-class Neighbour:
-    heard_at: float
-    spoke_at: float = float("-inf")
-    status: Status | None = None  # the newest that was accepted
-    refusal: str | None = None
-    symptom: str = _UNREACHABLE  # what its connection says of its silence
-    owed_status: bool = True
-    pause: float = 0.0  # that we last announced to it, or 0 once we have news for the next heartbeat
-    received: int = 0
-    inbox: list[Frame] = field(default_factory=list)
-    resent_at_serial: int = 0
-    shares: Shares = field(init=False)
-
-    @property
-    def due_at(self) -> float:
-        """Until then it need not speak, beyond the usual heartbeats."""
-        return self.heard_at + (self.status.pause if self.status else 0.0)
 
 
 class Protocol:
+    """One node's side of the protocol. Nodes are known by their index in `names`, and this one is `me`."""
+
     def __init__(
         self,
         me: int,
@@ -102,394 +88,409 @@ class Protocol:
         membership: Membership,
         now: float,
     ) -> None:
-        self.me, self.names, self.deadlines = me, names, deadlines
-        self.neighbours = {peer: Neighbour(heard_at=now) for peer in neighbours}
-        self.partners = self.neighbours
-        """Those that take part in this epoch."""
-        self.membership = membership
+        self.me = me
+        self.names = names
+        self.deadlines = deadlines
         self.outbox: list[tuple[int, Frame]] = []
-        self.failure: messages.Failure | None = None
+        """The frames to be sent, each after its receiver."""
         self.is_asked_to_stop = False
         """Any thread may set this."""
-        self._diameter, self._settings = diameter, settings
-        self._pieces: list[int] = []
-        self._piece_bytes = self._most_pieces = 0
-        self.sent = 0
-        """Packets in this epoch. A neighbour has answered once as many are `received`."""
-        self._earlier: list[bytes] = []
-        self._latest: list[bytes] = []
-        self._running = False
-        self._is_new = membership.epoch == 0
-        self.awaited: tuple[int, ...] = ()
-        """The nodes that hold this one up, however far away, once that is not brief."""
-        self._heard_before = now  # from the sender of the status in hand
-        self._worked_at = self._ticked_at = now
-        self._woke_at, self._slowness = float("-inf"), 0.0
-        self._ended_at: float | None = None
-        self._enter(membership.epoch + 1)
-        self._first_serial = self._serial = self.epoch << 32  # so serials keep rising across restarts
-        self._ending_serial = self._serial
+        self.has_begun_rounds = False
+        """Whether this process has, in any epoch."""
+        self.failure: Failure | None = None
 
-    # What the node does
+        self.epoch = membership.epoch + 1
+        self.membership = replace(membership, epoch=self.epoch)
+        self.live_epoch = None if membership.finished else self.epoch
+        """The epoch, or None once the run has ended. One comparison tells a node to abandon its rounds."""
+        self.neighbours = {peer: Neighbour(Shares(self.epoch), heard_at=now) for peer in neighbours}
+        self.partners = self.neighbours
+        """The neighbours that take part in this epoch. Only under `min_nodes` can they be fewer than all."""
+        self.sent = 0
+        """Packets in this epoch. A neighbour has answered our last message once as many are `received`."""
+
+        self._diameter = diameter
+        self.polls = self._new_polls()
+        self.barriers = Barriers(self.partners, diameter)
+        self.liveness = Liveness(me, names, self.neighbours, deadlines, now)
+        self._handshake = Handshake(me, names, settings)
+        self._piece_sizes = PieceSizes()
+        self._resend_buffer = ResendBuffer()
+
+        self._is_first_process = membership.epoch == 0
+        self._first_serial = self.epoch << messages.SERIAL_BITS  # so that serials rise across restarts
+        self._serial = self._first_serial  # of our newest status
+        self._ended_at: float | None = None
+        self._serial_at_end = self._serial  # Any later status of ours tells of the ending.
+        self._stops_at = math.inf  # when a halted node stops waiting
+
+    # Messages. `send`, `receive_packet` and `take` run in every round, so they do their work in place.
 
     def expect(self, message_bytes: Sequence[int], piece_bytes: int) -> None:
         """Fix the sizes of a round's messages, in their order. Packets of any other size are refused."""
-        self._pieces = [
-            min(piece_bytes, own - at) for own in message_bytes for at in range(0, own, piece_bytes)
-        ]
-        self._piece_bytes, self._most_pieces = piece_bytes, -(-max(message_bytes, default=0) // piece_bytes)
-
-    def offer(self, poll: int, answers: Answers, now: float) -> None:
-        self._worked_at = now
-        self.polls[poll].offer(answers)
-        self._announce()
-        self._settle(now)
+        self._piece_sizes = piece_sizes(message_bytes, piece_bytes)
 
     def send(self, round_: int, draw: bool, payload: Frame, now: float) -> None:
-        self._worked_at, size, packets = now, self._piece_bytes, []
-        for at in range(0, len(payload), size):
-            packet = messages.pack_header(self.epoch, self.sent, round_, draw) + payload[at : at + size]
+        """Cut a message into numbered packets, and put them in the outbox for every partner."""
+        self.liveness.worked_at = now
+        piece_bytes = self._piece_sizes.largest
+        packets = []
+        for start in range(0, len(payload), piece_bytes):
+            packet = pack_header(self.epoch, self.sent, round_, draw) + payload[start : start + piece_bytes]
             packets.append(packet)
             self.sent += 1
             for peer, neighbour in self.partners.items():
                 self.outbox.append((peer, packet))
                 neighbour.spoke_at = now
-        self._earlier, self._latest = self._latest, packets
+        kept = self._resend_buffer
+        kept.previous = kept.latest
+        kept.latest = packets
+
+    def receive_packet(self, peer: int, packet: Frame, now: float) -> None:
+        """Accept the peer's next packet or its next share, and drop anything else (rule 4)."""
+        neighbour = self.neighbours[peer]
+        number = neighbour.received
+        sizes = self._piece_sizes
+        if (
+            number < self.sent + sizes.most_per_message
+            and len(packet) == HEADER_BYTES + sizes.in_round[number % len(sizes.in_round)]
+            and packet[:PREFIX_BYTES] == packet_prefix(self.epoch, number)
+        ):
+            neighbour.inbox.append(packet)
+            neighbour.received = number + 1
+            neighbour.heard_at = now
+        elif neighbour.shares.accept(packet):
+            neighbour.heard_at = now
 
     def take(self, peer: int, now: float) -> list[Frame]:
-        """The pieces of the peer's answer to our last message, which must be here. Check `live_epoch` too."""
-        inbox, latest, pieces, self._worked_at = self.neighbours[peer].inbox, self._latest, [], now
-        if latest and not latest[0].startswith(inbox[0][:HEADER_BYTES]):
-            theirs, ours = messages.round_and_draw(inbox[0]), messages.round_and_draw(latest[0])
-            self.fail(
-                f"node {self.names[peer]} sent round {theirs[0]} with draw {theirs[1]}, but this is round "
-                f"{ours[0]} with draw {ours[1]}. Run the same ZOMA and experiment on every node.",
-                now,
-            )
-        for _ in latest:
+        """Return the pieces of the peer's answer to our last message, which must have arrived.
+
+        A disagreement (rule 6) ends the run, so the caller must check `live_epoch` before it uses them.
+        """
+        self.liveness.worked_at = now
+        inbox = self.neighbours[peer].inbox
+        sent_packets = self._resend_buffer.latest
+        if sent_packets and not sent_packets[0].startswith(inbox[0][:HEADER_BYTES]):
+            self._fail_on_disagreement(peer, inbox[0], sent_packets[0], now)
+        pieces = []
+        for _ in sent_packets:
             pieces.append(inbox.pop(0)[HEADER_BYTES:])
         return pieces
 
     def share(self, peer: int, payload: bytes, now: float) -> None:
+        """Put a share for one neighbour in the outbox."""
         neighbour = self.neighbours[peer]
-        self._slowness = max(now - self._worked_at, 0.9 * self._slowness)
-        self._worked_at = neighbour.spoke_at = now
+        self.liveness.note_share(now)
+        neighbour.spoke_at = now
         self.outbox.append((peer, neighbour.shares.pack(payload, self._serial)))
 
     def take_share(self, peer: int) -> Frame | None:
+        """Return the peer's next share, or None if it has yet to arrive."""
         return self.neighbours[peer].shares.take()
 
+    def _fail_on_disagreement(self, peer: int, peer_packet: Frame, sent_packet: Frame, now: float) -> None:
+        peer_round, peer_draw = messages.round_and_draw(peer_packet)
+        round_, draw = messages.round_and_draw(sent_packet)
+        self.fail(
+            f"node {self.names[peer]} sent round {peer_round} with draw {peer_draw}, but this is round "
+            f"{round_} with draw {draw}. Run the same ZOMA and experiment on every node.",
+            now,
+        )
+
+    # Polls, barriers and halts
+
+    def offer(self, poll: int, answers: Answers, now: float) -> None:
+        """Put this node's answers into one of the `POLLS`."""
+        self.liveness.worked_at = now
+        self.polls[poll].offer(answers)
+        self._announce()
+        self._act_on_polls(now)
+
+    def agreed(self, poll: int) -> Answers | None:
+        """Return the merged answers of all nodes, or None while the poll is not complete."""
+        return self.polls[poll].answers if self.polls[poll].complete else None
+
     def may_pass(self, done: int, now: float) -> bool:
-        """Whether it is known by now if this round has a barrier."""
+        """Whether it is known by now if round `done` has a barrier."""
         if self.is_asked_to_stop:  # a quick run would be many rounds further by the next tick
             self._propose_barrier(now)
         return self.barriers.may_pass(done, now)
 
+    def secure(self, epoch: int) -> None:
+        """Note that every node of `epoch` holds one more checkpoint of it. Only `Elastic` needs to know."""
+
+    @property
+    def can_halt(self) -> bool:
+        """Whether rounds are under way, and no partner is known to be gone. Any thread may ask."""
+        if not self.polls[RESUMING].complete or self.ended:
+            return False
+        partners = list(self.partners.values())  # a copy, since another thread may change them
+        return not any(self.liveness.has_exited(partner) for partner in partners)
+
     def halt(self, now: float) -> None:
-        """The node has saved the barrier at which all stop."""
+        """Tell the others that this node has saved the barrier at which all stop."""
         self._stops_at = now + HALT_SECONDS + _RESTART_SECONDS
         self.offer(HALTING, Answers(), now)
 
-    def secure(self, epoch: int) -> None:
-        """Told that every node of that epoch holds one more checkpoint of it."""
+    def may_stop(self, now: float) -> bool:
+        """Whether a node that has called `halt` is done waiting (rule 9)."""
+        return now > self._stops_at or (self.is_asked_to_stop and self.polls[HALTING].complete)
 
-    def fail(self, reason: str, now: float, *, bad_input: bool = False, is_local: bool = False) -> None:
-        """A failure `is_local` if the other nodes need not share it."""
-        if len(reason) > (most := messages.LONGEST_FAILURE):
-            reason = f"{reason[: most // 4]}\n...\n{reason[-most // 2 :]}"
-        reason = reason.encode(errors="backslashreplace").decode()[:most]
-        alone = self._fails_alone(is_local)
-        self._end(now, messages.Failure(node=self.me, reason=reason, bad_input=bad_input, alone=alone))
+    def _new_polls(self) -> list[Poll[Answers]]:
+        return [Poll[Answers](self.partners, self._diameter) for _ in POLLS]
 
-    # What happens to the node
+    def _propose_barrier(self, now: float) -> None:
+        """Open a poll for a barrier, if there is a reason for one."""
+        is_slow = now - self.liveness.worked_at > _SLOW_ESTIMATE_SECONDS and not self.waiting_for()
+        stopped = self.me if self.is_asked_to_stop else None
+        if self.barriers.propose(stopped, is_slow, now):
+            self._announce()
 
-    def receive_packet(self, peer: int, packet: Frame, now: float) -> None:
-        neighbour, pieces = self.neighbours[peer], self._pieces
-        number = neighbour.received
-        if (
-            number < self.sent + self._most_pieces
-            and len(packet) == HEADER_BYTES + pieces[number % len(pieces)]
-            and packet[:PREFIX_BYTES] == messages.packet_prefix(self.epoch, number)
-        ):
-            neighbour.inbox.append(packet)
-            neighbour.received, neighbour.heard_at = number + 1, now
-        elif neighbour.shares.accept(packet):
-            neighbour.heard_at = now
+    # Statuses
 
     def receive_status(self, status: Envelope, now: float) -> bool:
-        """Returns whether it was new, and from the true neighbour."""
+        """Act on a status. Returns whether it was new, and from the true neighbour."""
         neighbour = self.neighbours[status.node]
-        if not self._admits(status, now) or not isinstance(status, Status):
+        previous = neighbour.status
+        verdict = self._handshake.judge(status, previous, self.membership)
+        if verdict.refusal:
+            neighbour.refusal = verdict.refusal
+        if verdict.reason_to_stop and not self.has_begun_rounds:
+            self.fail(verdict.reason_to_stop, now, bad_input=True)
+        if not verdict.is_accepted or not isinstance(status, Status):
             return False
-        known = neighbour.status
-        if known and known.folder_id == status.folder_id and status.serial <= known.serial:
+        if previous and previous.folder_id == status.folder_id and status.serial <= previous.serial:
             return False
-        self._heard_before = neighbour.heard_at
-        neighbour.status, neighbour.heard_at, neighbour.refusal = status, now, None
-        if status.settings is not None or (status.finished and not (known and known.finished)):
-            neighbour.owed_status = True
-        self._heed(status, known, now)
+        previously_heard_at = neighbour.heard_at
+        neighbour.status = status
+        neighbour.heard_at = now
+        neighbour.refusal = None
+        # A neighbour that sends its settings, or has just finished, waits to see that we have heard.
+        has_just_finished = status.finished and not (previous and previous.finished)
+        if status.settings is not None or has_just_finished:
+            neighbour.is_owed_status = True
+        self._react_to_status(status, previous, previously_heard_at, now)
         return True
 
-    def notice_traffic(self, peer: int, now: float) -> None:
-        """Bytes are arriving from the peer though no whole frame yet, or it is taking many of ours."""
-        self.neighbours[peer].heard_at = now
-
-    def notice_connection(self, peer: int, closed: bool, acknowledged_at: float) -> None:
-        """`acknowledged_at` is when the peer's host last took bytes of ours, which it does unasked."""
+    def status_for(self, peer: int) -> bytes:
+        """Return a new status for the peer, as a frame."""
         neighbour = self.neighbours[peer]
-        blocked = acknowledged_at - neighbour.heard_at > 2.5 * self.deadlines.heartbeat
-        neighbour.symptom = _CLOSED if closed else _BLOCKED if blocked else _UNREACHABLE
+        heard = neighbour.status
+        has_lost_packets = heard is not None and heard.epoch == self.epoch and heard.sent > neighbour.received
+        is_handshake_done = heard is not None and self._echoes_this_process(heard) and not neighbour.refusal
+        polls = tuple(
+            (index, poll.level, poll.answers)
+            for index, poll in enumerate(self.polls)
+            if poll.has_news_for(peer)
+        )
+        self._serial += 1
+        status = Status(
+            version=messages.VERSION,
+            node=self.me,
+            folder_id=self.membership.folder_id,
+            knows=self.membership.bound.get(peer),
+            serial=self._serial,
+            echo=heard.serial if heard else 0,
+            epoch=self.epoch,
+            settings=None if is_handshake_done else self._handshake.settings,
+            polls=polls,
+            barriers=self.barriers.news_for(peer),
+            pause=neighbour.announced_pause,
+            sent=self.sent,
+            resend_from=neighbour.received if has_lost_packets else None,
+            shares=neighbour.shares.received,
+            finished=self.membership.finished,
+            failure=self.failure,
+            awaits=self.liveness.awaited,
+            **self._extra_status_fields(peer),
+        )
+        return messages.pack_status(status)
+
+    def _echoes_this_process(self, status: Status) -> bool:
+        """Whether its sender has heard this very process, and not only an earlier one of this node."""
+        return self._first_serial < status.echo <= self._serial
+
+    def _announce(self) -> None:
+        """Have the next tick send a status to every neighbour."""
+        for neighbour in self.neighbours.values():
+            neighbour.is_owed_status = True
+
+    def _apply_status(self, status: Status, now: float) -> None:
+        """Take in the polls and barriers of a partner that is in our epoch, and repair losses."""
+        for index, level, answers in status.polls:
+            if index < len(self.polls) and self.polls[index].hear(status.node, level, answers):
+                self._announce()
+        self._act_on_polls(now)
+        for number, level, barrier in status.barriers:
+            if self.barriers.hear(status.node, number, level, barrier):
+                self._announce()
+        self._repair_losses(status)
+
+    def _repair_losses(self, status: Status) -> None:
+        """Ask for the packets that we lack, and resend the packets and the share that the peer lacks."""
+        peer = status.node
+        neighbour = self.neighbours[peer]
+        if status.sent > neighbour.received:
+            neighbour.is_owed_status = True  # `status_for` will put the request in
+        # A request made before our last resend reached the peer is already answered.
+        if status.resend_from is not None and status.echo > neighbour.resent_at_serial:
+            for packet in self._resend_buffer.packets_from(status.resend_from, self.sent):
+                self.outbox.append((peer, packet))
+            neighbour.resent_at_serial = self._serial
+        lost_share = neighbour.shares.resend_if_lost(status, self._serial)
+        if lost_share is not None:
+            self.outbox.append((peer, lost_share))
+
+    # Time
 
     def tick(self, now: float) -> None:
         """Check the deadlines, and put the statuses that are due in the outbox."""
-        if now - self._ticked_at > self.deadlines.peer:
-            self._woke_at = now
-        self._ticked_at = now
+        self.liveness.note_tick(now)
         if not self.ended:
-            self._check_silence(now)
-        if not self.ended and not self._has_halted:
+            self._check_neighbours(now)
+        if not self.ended and not self.polls[HALTING].has_offer:
             self._check_progress(now)
             self._propose_barrier(now)
         for peer, neighbour in self.neighbours.items():
-            pause = self._pause_for(neighbour, now)
-            interval = max(self.deadlines.heartbeat, min(pause, neighbour.pause))
-            if neighbour.owed_status or now - neighbour.spoke_at >= interval:
-                neighbour.pause = pause
+            pause = 0.0 if self.ended else self.liveness.pause_for(neighbour, now)
+            if neighbour.is_owed_status or self.liveness.is_heartbeat_due(neighbour, pause, now):
+                neighbour.announced_pause = pause
                 self.outbox.append((peer, self.status_for(peer)))
-                neighbour.owed_status, neighbour.spoke_at = False, now
+                neighbour.is_owed_status = False
+                neighbour.spoke_at = now
 
-    # What can be asked
+    def notice_traffic(self, peer: int, now: float) -> None:
+        """Count it as a sign of life that part of a frame has come from the peer, or it takes our bytes."""
+        self.neighbours[peer].heard_at = now
+
+    def waiting_for(self) -> list[int]:
+        """Return the neighbours from which this node needs something before it can go on."""
+        for poll in self.polls:
+            if poll.has_offer and not poll.complete:
+                return poll.lagging()
+        late_peers = [
+            peer
+            for peer, partner in self.partners.items()
+            if partner.received < self.sent or partner.shares.is_awaited
+        ]
+        return late_peers or self.barriers.awaited()
+
+    def _check_progress(self, now: float) -> None:
+        late_peers = self.waiting_for()
+        self.liveness.update_awaited(late_peers, now)
+        stall = self.liveness.find_stall(late_peers, now)
+        if stall:
+            self.fail(stall.reason, now, is_local=stall.is_local)
+
+    # Endings
 
     @property
     def ended(self) -> bool:
         return self.failure is not None or self.membership.finished
 
-    @property
-    def can_halt(self) -> bool:
-        """Whether rounds are under way, and no neighbour is known to be gone. Any thread may ask."""
-        is_gone = (
-            partner.symptom == _CLOSED and self._ticked_at > partner.heard_at + _PARTING_SECONDS
-            for partner in list(self.partners.values())
+    def fail(self, reason: str, now: float, *, bad_input: bool = False, is_local: bool = False) -> None:
+        """End the run, unless it has ended. A failure `is_local` if the other nodes need not share it."""
+        failure = Failure(
+            node=self.me,
+            reason=messages.sendable_reason(reason),
+            bad_input=bad_input,
+            alone=self._fails_alone(is_local),
         )
-        return self.polls[RESUMING].complete and not self.ended and not any(is_gone)
-
-    def may_stop(self, now: float) -> bool:
-        """After a `halt`."""
-        return now > self._stops_at or (self.is_asked_to_stop and self.polls[HALTING].complete)
-
-    def agreed(self, poll: int) -> Answers | None:
-        return self.polls[poll].answers if self.polls[poll].complete else None
+        self._end(now, failure)
 
     def may_leave(self, now: float) -> bool:
+        """Whether the run has ended, and the partners know it or have had their time to learn (rule 8)."""
         if not self.ended:
             return False
-        statuses = [neighbour.status for neighbour in self.partners.values()]
-        waited = now - (self._worked_at if self._ended_at is None else self._ended_at)
+        statuses = [partner.status for partner in self.partners.values()]
+        # A process that was started after the run had finished has not seen it end.
+        ended_at = self.liveness.worked_at if self._ended_at is None else self._ended_at
+        waited = now - ended_at
         if self.failure:
             return waited >= _PARTING_SECONDS or all(status and status.failure for status in statuses)
-        if all(status and status.finished and status.echo > self._ending_serial for status in statuses):
-            return True
-        all_know = all(status and status.finished for status in statuses)
-        return waited >= (_PARTING_SECONDS if all_know else self.deadlines.peer)
+        if not all(status and status.finished for status in statuses):
+            return waited >= self.deadlines.peer
+        all_have_heard_us = all(status and status.echo > self._serial_at_end for status in statuses)
+        return all_have_heard_us or waited >= _PARTING_SECONDS
 
-    def waiting_for(self) -> list[int]:
-        if poll := next((poll for poll in self.polls if poll.has_offer and not poll.complete), None):
-            return poll.lagging()
-        late = [peer for peer, its in self.partners.items() if its.received < self.sent or its.shares.awaited]
-        return late or self.barriers.awaited()
-
-    def status_for(self, peer: int) -> bytes:
-        neighbour, theirs = self.neighbours[peer], self.neighbours[peer].status
-        lost = theirs and theirs.epoch == self.epoch and theirs.sent > neighbour.received
-        greeted = theirs and self._is_greeted(theirs) and not neighbour.refusal
-        self._serial += 1
-        return messages.pack_status(
-            Status(
-                version=messages.VERSION,
-                node=self.me,
-                folder_id=self.membership.folder_id,
-                knows=self.membership.bound.get(peer),
-                serial=self._serial,
-                echo=theirs.serial if theirs else 0,
-                epoch=self.epoch,
-                settings=None if greeted else self._settings,
-                polls=tuple((at, p.level, p.answers) for at, p in enumerate(self.polls) if p.interests(peer)),
-                barriers=self.barriers.news_for(peer),
-                pause=neighbour.pause,
-                sent=self.sent,
-                resend_from=neighbour.received if lost else None,
-                shares=neighbour.shares.received,
-                finished=self.membership.finished,
-                failure=self.failure,
-                awaits=self.awaited,
-                **self._more_status(peer),
-            )
-        )
-
-    # The rules
-
-    @property
-    def _has_halted(self) -> bool:
-        return self.polls[HALTING].has_offer
+    def _end(self, now: float, failure: Failure | None) -> None:
+        """End the run with a failure, or as finished if there is none. Only the first ending counts."""
+        if self.ended:
+            return
+        self.failure = failure
+        self._ended_at = now
+        self._serial_at_end = self._serial
+        self.membership = replace(self.membership, finished=failure is None)
+        self.live_epoch = None
+        self._announce()
 
     def _with_hint_if_added(self, reason: str) -> str:
-        """If no neighbour has answered a new node, their topology may not list it."""
+        """Add a hint if this node is new and no neighbour has answered: their topology may not list it."""
         was_answered = any(neighbour.status for neighbour in self.neighbours.values())
-        return f"{reason} {IF_ADDED}" if self._is_new and not was_answered else reason
+        return f"{reason} {IF_ADDED}" if self._is_first_process and not was_answered else reason
 
-    def _propose_barrier(self, now: float) -> None:
-        is_slow = now - self._worked_at > _SLOW_ESTIMATE_SECONDS and not self.waiting_for()
-        if self.barriers.propose(self.me if self.is_asked_to_stop else None, is_slow, now):
-            self._announce()
+    # Hooks. These are the only private methods that `Elastic` overrides, and `__init__` calls none of them.
 
-    def _more_status(self, peer: int) -> dict[str, Any]:
-        return {}
-
-    def _fails_alone(self, is_local: bool) -> bool:
-        return False
-
-    def _is_greeted(self, status: Status) -> bool:
-        """Whether its sender has heard this very process."""
-        return self._first_serial < status.echo <= self._serial
-
-    def _heed(self, status: Status, known: Status | None, now: float) -> None:
-        if known and known.folder_id != status.folder_id:
-            self._enter(self.epoch + 1)  # it lost its folder, and with it the memory of its epochs
-        if status.failure or status.finished:
-            self._end(now, status.failure)
-        elif status.epoch > self.epoch and not self.ended:
-            self._enter(status.epoch)
-        if status.epoch == self.epoch and not self.ended:
-            self._follow(status, now)
-
-    def _pause_for(self, neighbour: Neighbour, now: float) -> float:
-        """About as long as a round takes, so that heartbeats cost no more than its few numbers do."""
-        heartbeat, slowness = self.deadlines.heartbeat, max(self._slowness, now - self._worked_at)
-        is_well = neighbour.status and neighbour.symptom != _CLOSED and now < neighbour.due_at + 3 * heartbeat
-        if self.ended or not is_well or slowness < 2 * heartbeat:
-            return 0.0
-        return min(slowness, self.deadlines.longest_pause)
-
-    def _admits(self, status: Envelope, now: float) -> bool:
-        neighbour, name = self.neighbours[status.node], self.names[status.node]
-        settings = status.settings if isinstance(status, Status) else None
-        known = neighbour.status
-        if self.membership.is_stranger(status) or (
-            settings is not None and settings.get("run_id") != self._settings.get("run_id")
-        ):
-            neighbour.refusal = (
-                f"a node named {name} answers, but its run identity differs: it belongs to another run, "
-                "or one of the two has lost its folder"
-            )
-            if settings == self._settings and not self._running and (lost := self._lost_folder(status)):
-                self.fail(recovery.lost_folder(lost), now, bad_input=True)
-            return False
-        if not isinstance(status, Status):
-            problem = f"the protocol version is {messages.VERSION} here and {status.version} on node {name}"
-        elif settings is None:
-            return bool(known and known.process == status.process)
-        elif not (problem := differences(self._settings, settings, "here", f"on node {name}")):
-            return True
-        neighbour.refusal = problem
-        if not self._running and known is None:
-            remedy = remedy_for(
-                self._settings, settings or {}, "Give every node the same ZOMA and experiment."
-            )
-            self.fail(f"{problem}. {remedy}", now, bad_input=True)
-        return False
-
-    def _lost_folder(self, stranger: Envelope) -> str | None:
-        """Of two nodes of one experiment, the one that knows no other, though it was meant to continue."""
-        if self.membership.bound and stranger.knows is None:
-            return self.names[stranger.node]
-        return self.names[self.me] if self.membership.resuming and not self.membership.bound else None
-
-    def _enter(self, epoch: int) -> None:
+    def _enter_epoch(self, epoch: int) -> None:
+        """Abandon the present epoch with its polls, barriers and packets, and begin `epoch` (rule 2)."""
         self.epoch = epoch
-        self.live_epoch = None if self.ended else epoch  # one comparison tells a node to abandon its rounds
+        self.live_epoch = None if self.ended else epoch
         self.membership = replace(self.membership, epoch=epoch)
-        self.polls = [Poll[Answers](self.partners, self._diameter) for _ in POLLS]
+        self.polls = self._new_polls()
         self.barriers = Barriers(self.partners, self._diameter)
         self._stops_at = math.inf
         self.sent = 0
-        self._earlier, self._latest = [], []
+        self._resend_buffer = ResendBuffer()
         for neighbour in self.neighbours.values():
-            neighbour.received, neighbour.owed_status, neighbour.shares = 0, True, Shares(epoch)
+            neighbour.received = 0
             neighbour.inbox.clear()
+            neighbour.shares = Shares(epoch)
+        self._announce()
 
-    def _follow(self, status: Status, now: float) -> None:
-        peer, neighbour = status.node, self.neighbours[status.node]
-        for index, level, answers in status.polls:
-            if index < len(self.polls) and self.polls[index].hear(peer, level, answers):
-                self._announce()
-        self._settle(now)
-        for number, level, barrier in status.barriers:
-            if self.barriers.hear(peer, number, level, barrier):
-                self._announce()
-        if status.sent > neighbour.received:
-            neighbour.owed_status = True
-        # A request made before our last resend reached the peer is already answered.
-        if status.resend_from is not None and status.echo > neighbour.resent_at_serial:
-            kept = enumerate(self._earlier + self._latest, self.sent - len(self._earlier + self._latest))
-            self.outbox += [(peer, packet) for number, packet in kept if number >= status.resend_from]
-            neighbour.resent_at_serial = self._serial
-        self.outbox += [(peer, share) for share in neighbour.shares.lost(status, self._serial)]
+    def _react_to_status(
+        self, status: Status, previous: Status | None, previously_heard_at: float, now: float
+    ) -> None:
+        """Follow a neighbour's ending or higher epoch, and apply its status if that is of our epoch.
 
-    def _settle(self, now: float) -> None:
-        if self.polls[RESUMING].complete and not self._running:
-            self._running = True
-            folder_ids = {peer: n.status.folder_id for peer, n in self.neighbours.items() if n.status}
+        This is called for each new status. `previous` is the one that it replaces, and
+        `previously_heard_at` is the time of the neighbour's last sign of life before it.
+        """
+        if previous and previous.folder_id != status.folder_id:
+            self._enter_epoch(self.epoch + 1)  # it lost its folder, and with it the memory of its epochs
+        if status.failure or status.finished:
+            self._end(now, status.failure)
+        elif status.epoch > self.epoch and not self.ended:
+            self._enter_epoch(status.epoch)
+        if status.epoch == self.epoch and not self.ended:
+            self._apply_status(status, now)
+
+    def _act_on_polls(self, now: float) -> None:
+        """Draw the consequences of the polls that are complete. This is called whenever one may be."""
+        if self.polls[RESUMING].complete and not self.has_begun_rounds:
+            self.has_begun_rounds = True
+            folder_ids = {
+                peer: neighbour.status.folder_id
+                for peer, neighbour in self.neighbours.items()
+                if neighbour.status
+            }
             self.membership = replace(self.membership, bound=folder_ids)
         if self.polls[HALTING].complete:
             self._stops_at = min(self._stops_at, now + _RESTART_SECONDS)
         if self.polls[CLOSING].complete:
             self._end(now, None)
 
-    def _announce(self) -> None:
-        for neighbour in self.neighbours.values():
-            neighbour.owed_status = True
-
-    def _end(self, now: float, failure: messages.Failure | None) -> None:
-        if not self.ended:
-            self.failure, self._ended_at, self._ending_serial = failure, now, self._serial
-            self.membership = replace(self.membership, finished=failure is None)
-            self.live_epoch = None
-            self._announce()
-
-    def _check_silence(self, now: float) -> None:
-        if self._has_halted:  # neighbours are then expected to leave
+    def _check_neighbours(self, now: float) -> None:
+        """Fail if a neighbour has been silent for too long. Each tick calls this until the run ends."""
+        if self.polls[HALTING].has_offer:  # neighbours are then expected to leave
             return
-        for peer, neighbour in self.neighbours.items():
-            key, what = (
-                ("peer", "has been silent for") if neighbour.status else ("start", "did not join within")
-            )
-            if now - neighbour.heard_at > (deadline := getattr(self.deadlines, key)):
-                hint = neighbour.refusal or (neighbour.symptom if neighbour.status else _ABSENT)
-                if neighbour.status and neighbour.heard_at < self._woke_at + self.deadlines.peer / 2:
-                    hint = (
-                        f"it has given up on node {self.names[self.me]}, which was silent first: {_BLOCKED}"
-                    )
-                reason = f"node {self.names[peer]} {what} {deadline:g} s (timeouts.{key}): {hint}."
-                self.fail(self._with_hint_if_added(reason), now)
+        reason = self.liveness.find_silence(now)
+        if reason:
+            self.fail(self._with_hint_if_added(reason), now)
 
-    def _check_progress(self, now: float) -> None:
-        found = set[int]()
-        for peer in self.waiting_for() if now - self._worked_at > _BRIEF_SECONDS else ():
-            neighbour = self.neighbours[peer]
-            is_alive = neighbour.status and now < neighbour.due_at + 3 * self.deadlines.heartbeat
-            theirs = neighbour.status.awaits if neighbour.status and is_alive else ()
-            found.update([node for node in theirs if node != self.me and node < len(self.names)] or [peer])
-        if (awaited := tuple(sorted(found)[: messages.MOST_AWAITED])) != self.awaited:
-            self.awaited = awaited
-            if awaited and now - self._worked_at > self._slowness * 2:  # slow rounds are no news
-                # With the next heartbeat. At once, each change would cross the whole network, and on a
-                # crowded host that traffic would itself hold up the nodes.
-                for neighbour in self.neighbours.values():
-                    neighbour.pause = 0.0
-        # The node that is stuck gives up first, so that its account is the one that spreads.
-        waiting = [self.names[node] for node in self.awaited or self.waiting_for()]
-        if now - self._worked_at > self.deadlines.round + (self.deadlines.start if waiting else 0):
-            who = f"node {', '.join(waiting)}" if waiting else "its objective"
-            reason = f"waited over {self.deadlines.round:g} s for {who}. Raise timeouts.round."
-            self.fail(reason, now, is_local=not waiting)
+    def _fails_alone(self, is_local: bool) -> bool:
+        """Whether the others may go on after a failure of this node. On a fixed graph they never can."""
+        return False
+
+    def _extra_status_fields(self, peer: int) -> ElasticFields:
+        """Return what a status for the peer holds beyond the fields that `status_for` fills in."""
+        return {}
