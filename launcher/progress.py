@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from launcher.results.models import ALWAYS_RECORDED, Summary
+from zoma_node.runtime.figures import TUNED
 from zoma_node.store.space import size_text
 from zoma_node.wording import first_few
 
@@ -143,7 +144,7 @@ def number(value: float | None) -> str:
 
 
 def _remarks(summary: Summary) -> dict[str, str]:
-    beyond, chosen = summary.beyond, summary.tuned or {}
+    beyond, chosen = summary.beyond, TUNED.value_in(summary.figures) or {}
     remarks = {
         "samples skipped": f"{summary.skipped:,}" * bool(summary.skipped),
         "presence": _presence(summary.presence),

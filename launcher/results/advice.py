@@ -9,6 +9,7 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.config.level import Level
 from zoma_node.config.settings import SMOOTHING
 from zoma_node.method.divergence import DIVERGED
+from zoma_node.runtime.figures import IS_FLAT, TUNED
 from zoma_node.tuning.lean import LEAN
 
 _MOST_SKIPPED = 0.1
@@ -71,7 +72,7 @@ def appraise(
     elif judged := judge(judged_rows, game=game, warm=is_warm, probe=min(probe, SMOOTHING), blurred=blurred):
         verdict, trouble = judged
         held = problem.constraint_x or problem.constraint_y or (settings.auto and not game)
-        if trouble == "flat" and held and not rows[-1].flat:
+        if trouble == "flat" and held and not IS_FLAT.value_in(rows[-1].figures):
             verdict, trouble = "converged", None  # by a constraint, or because all points around are higher
         if trouble == "ended flat" and probe > SMOOTHING:  # as far as the values can lead
             verdict, trouble = "converged", None
@@ -115,7 +116,7 @@ def _evenly_spaced(rows: list[Row]) -> list[Row]:
 
 def _samples_drawn(summary: Summary, experiment: Experiment) -> float:
     """On average."""
-    used = (summary.estimator or {}) | (summary.tuned or {})
+    used = (summary.estimator or {}) | (TUNED.value_in(summary.figures) or {})
     p, batch, large = (float(used.get(key, 0)) for key in ("p", "batch", "large_batch"))
     return len(experiment.topology) * summary.rounds * ((1 - p) * batch + p * large)
 

@@ -1,88 +1,50 @@
-"""The metrics at the mean model, round by round, from the nodes' snapshots.
+"""A run's history: a row for each recorded round, with the metrics at the mean of the nodes' models.
 
-Where the nodes measure the problem's metrics themselves, their records have those.
-Snapshots travel as files, so monitoring counts neither as the algorithm's bytes nor as its oracle calls.
+At such a round each node writes a record, which is a line of counters, and a snapshot of its model. Of a
+large model the snapshot is only a sketch: a short random projection that about keeps distances.
+The launcher computes the problem's metrics from the snapshots, unless the nodes have put them in their
+records. All this travels as files, so it counts neither as the algorithm's bytes nor as its oracle calls.
 """
 
 import contextlib
 import math
-import sys
 import time
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from launcher.results.attendance import Attended, attended
+from launcher.results.attendance import Attended, RecordsByNode, attended
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
-from launcher.results.models import Figures, Row, Summary
+from launcher.results.measuring import ProblemMetrics
+from launcher.results.models import MetricValues, Row, Summary
+from launcher.results.rows import consensus_error, drift_of, note_balance, row_of, with_readings
 from launcher.results.snapshots import Snapshots
 from zoma_node.config.experiment import Experiment
-from zoma_node.errors import InputError, ZomaError, shortages_explained
+from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
-from zoma_node.method.readings import figures
-from zoma_node.method.sketch import length
 from zoma_node.net.presence import Stage
 from zoma_node.problems.builder import AnyBuilder, Metrics
-from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.user_builder import mean_figures
+from zoma_node.runtime.figures import validated
 from zoma_node.runtime.recording import finite, nodes_measure
-from zoma_node.store.models import Progress, Record, Setup
+from zoma_node.store.folder import NodeFolder
+from zoma_node.store.models import Record, Setup
 
-_SKIPPED = "some records were left without the problem's metrics, which are slow. A resume computes them."
-
-
-def measure(own: Metrics | None, models: HostArray, dim_x: int) -> Figures:
-    """The problem's metrics, and `consensus_error`: the nodes' root-mean-square distance from their mean."""
-    mean = mean_model(models)
-    squares = sum(float(np.square(model - mean, dtype=float).sum()) for model in models)
-    spread = math.sqrt(squares / len(models)) if (models != models[0]).any() else 0.0
-    return finite((own(mean[:dim_x], mean[dim_x:]) if own else {}) | {"consensus_error": spread})
+_QUIET_SECONDS = 1.0  # metrics that are done sooner need no progress message
+_FINGERPRINT_ENTRIES = 1000  # of each node's model: enough to tell two models apart, and quick to hash
 
 
-def with_readings(metrics: Figures, readings: HostArray, own: Collection[str] = ()) -> Figures:
-    """`readings` has a row for each node. The problem's `own` metrics keep their names."""
-    with np.errstate(all="ignore"):
-        read = finite(figures(readings))
-    joined = metrics | {name: value for name, value in read.items() if name not in (*metrics, *own)}
-    return dict(sorted(joined.items(), key=lambda item: item[0] == "consensus_error"))
+class _Computed(NamedTuple):
+    """The problem's metrics as the launcher has computed them, and a hash of the models that it used."""
+
+    fingerprint: int
+    values: MetricValues
 
 
-def note_balance(row: Row, readings: HostArray | None) -> None:
-    """A mean gradient of zero marks a solution if the nodes' own are not zero, and else perhaps a plateau."""
-    if readings is not None and row.metrics.get("grad_estimate") == 0 and readings[:, 1:].any():
-        row.balanced = True
+class _Reported(NamedTuple):
+    """The problem's metrics as the nodes have measured them."""
 
-
-def drift_of(models: HostArray, start: HostArray | None) -> float:
-    """`start` is the mean model of round 0."""
-    with np.errstate(all="ignore"):
-        drift = 0.0 if start is None else length(mean_model(models) - start)
-    return drift if math.isfinite(drift) else 0.0
-
-
-def row_of(
-    parts: Sequence[Progress],
-    spent: Counter[str],
-    metrics: Figures,
-    seconds: float,
-    drift: float,
-    **news: Any,
-) -> Row:
-    """From the progress of each node that is present, or from a simulation's."""
-    news = {"ending": parts[0].ending, "tuned": parts[0].tuned, "skipped": spent["skipped"]} | news
-    news["flat"] = all(own.flat for own in parts)
-    return Row(
-        round=parts[0].round,
-        oracle_calls=spent["oracle_calls"],
-        payload=spent["payload"],
-        wire=spent["wire"],
-        seconds=seconds,
-        metrics=metrics,
-        drift=drift,
-        **{key: value for key, value in news.items() if value},
-    )
+    values: MetricValues
+    is_complete: bool  # nothing is left for the launcher to compute
 
 
 class History:
@@ -95,19 +57,21 @@ class History:
         compartment: contextlib.AbstractContextManager[None],
         builder: AnyBuilder | None = None,
     ) -> None:
-        self.directory, self.experiment, self._compartment = directory, experiment, compartment
-        self._builder, self.snapshots = builder, Snapshots(directory, experiment)
-        self._metrics: dict[tuple[int, ...], Metrics] = {}  # by the nodes whose problems it takes
-        self._measured: dict[int, tuple[int, Figures]] = {}
-        self._measuring_takes, self._has_failed = 0.0, False
-        self._start: HostArray | None = None
-        self._own_names: set[str] = set()
-        self._stored: dict[int, Row] = {}
+        """`compartment` and `builder` serve to compute the problem's metrics."""
+        self.directory = directory
+        self.experiment = experiment
+        self.snapshots = Snapshots(directory, experiment)
+        self._problem_metrics = ProblemMetrics(experiment, compartment, builder)
+        self._problem_metric_names: set[str] = set()
+        self._computed: dict[int, _Computed] = {}  # by round
+        self._start: HostArray | None = None  # the mean snapshot of round 0
+        self._stored_rows: dict[int, Row] = {}  # from history.json, by round
         with contextlib.suppress(InputError):
-            self._stored = {row.round: row for row in directory.history()}
+            self._stored_rows = {row.round: row for row in directory.history()}
         self.cut = directory.launch().cut
-        self.warning: str | None = None
+        """The round at which the results end, if the nodes may have gone further."""
         self.stages: Sequence[Stage] = (Stage(),)
+        """Which nodes took part from which round on, as of the latest call of `records`."""
         self.missing: list[int] = []
         """The nodes whose folders are not to be had, under `min_nodes`."""
         self.unrecorded: dict[int, frozenset[int]] = {}
@@ -117,168 +81,242 @@ class History:
     def setup(self) -> Setup:
         return self.snapshots.setup
 
-    def stored_rows(self) -> list[Row]:
-        return list(self._stored.values())
+    @property
+    def warning(self) -> str | None:
+        """Says why some rows lack the problem's metrics, if any do."""
+        return self._problem_metrics.warning
 
-    def latest(self) -> Figures | None:
-        """The metrics of the newest round that every node has recorded."""
-        snapshots, nodes, setup = self.snapshots, list(range(len(self.experiment.topology))), self.setup
-        if self.experiment.settings.min_nodes or nodes_measure(self.experiment, setup.dim_x + setup.dim_y):
-            newest = ((at, own.records) for at, own in reversed(self.records(0, math.inf).items()))
-        else:  # reading every record would take from the nodes' time
-            newest = ((at, {}) for at in reversed(snapshots.folders[-1].snapshot_rounds()))
-        for round_, records in newest:
-            if (recorded := snapshots.recorded(round_, present := list(records) or nodes)) is not None:
-                return self._figures(round_, present, list(records.values()), recorded, math.inf, False)
+    def stored_rows(self) -> list[Row]:
+        """Returns the rows that history.json had when this object was made."""
+        return list(self._stored_rows.values())
+
+    def records(self, first: int, last: float) -> dict[int, Attended]:
+        """Returns the rounds from `first` to `last` that every node has recorded, in order."""
+        if self.experiment.settings.min_nodes:
+            self.stages = self.directory.stages(self.experiment.topology.names)
+        records = [_undamaged_records(folder) for folder in self.snapshots.folders]
+        rounds = attended(records, self.stages, self.missing)
+        if self._start is None and 0 in rounds:
+            starts = self.snapshots.recorded(0, rounds[0].records)
+            self._start = None if starts is None else mean_model(starts)
+        return {round_: attendance for round_, attendance in rounds.items() if first <= round_ <= last}
+
+    def latest(self) -> MetricValues | None:
+        """Returns the metrics of the newest round that every node has recorded."""
+        everyone = list(range(len(self.experiment.topology)))
+        for round_, records in self._newest_first():
+            nodes = list(records) or everyone
+            snapshots = self.snapshots.recorded(round_, nodes)
+            if snapshots is not None:
+                return self._metrics(round_, nodes, list(records.values()), snapshots)
         return None
 
     def rows(self, seconds: float = math.inf, tell: Callable[[int, str], object] | None = None) -> list[Row]:
-        """The newest are measured first, for about `seconds`. Rows that only history.json still has stay.
+        """Returns the whole history, including rows that only history.json still has.
 
-        Figures of some nodes alone are not the run's, so only the last row may lack a node that took part.
+        The problem's metrics are computed from the newest round backwards, for about `seconds`. Meanwhile
+        `tell` is given the newest round and a note on the progress.
         """
         last = self.cut.round if self.cut else math.inf
-        found, rows, began = self.records(0, last), dict[int, Row](), time.monotonic()
-        for done, (round_, own) in enumerate(reversed(found.items())):
-            if (spent := time.monotonic() - began) > 1 and tell:
-                tell(max(found), f"computing metrics, {done} of {len(found)} (Ctrl-C skips the rest)")
-            if rows and own.unrecorded:
-                if round_ not in self._stored:
-                    self.unrecorded[round_] = own.unrecorded
-            elif (recorded := self.snapshots.recorded(round_, own.records)) is not None:
-                rows[round_] = self._row(round_, own, recorded, seconds - spent, is_last=not rows)
+        rounds = self.records(0, last)
+        rows: dict[int, Row] = {}
+        began = time.monotonic()
+        for done, (round_, attendance) in enumerate(reversed(rounds.items())):
+            elapsed = time.monotonic() - began
+            if tell and elapsed > _QUIET_SECONDS:
+                tell(max(rounds), f"computing metrics, {done} of {len(rounds)} (Ctrl-C skips the rest)")
+            is_last = not rows
+            # Metrics of some nodes alone are not the run's, so only the last row may lack a node.
+            if attendance.unrecorded and not is_last:
+                if round_ not in self._stored_rows:
+                    self.unrecorded[round_] = attendance.unrecorded
+                continue
+            snapshots = self.snapshots.recorded(round_, attendance.records)
+            if snapshots is not None:
+                rows[round_] = self._row(round_, attendance, snapshots, seconds - elapsed, is_last)
         newest = max(rows, default=last)
-        return [row for round_, row in sorted((self._stored | rows).items()) if round_ <= newest]
+        return [row for round_, row in sorted((self._stored_rows | rows).items()) if round_ <= newest]
 
     def in_order(self, first: int, last: float, *, live: bool) -> Iterator[tuple[Row, HostArray]]:
-        """With the nodes' models. While they are `live`, a record that is not whole yet holds up the rest."""
-        snapshots = self.snapshots
-        for round_, own in (found := self.records(first, last)).items():
-            recorded = snapshots.recorded(round_, own.records)  # None also until a node has said their size
-            # A node that has left may never complete its record.
-            may_come = live and round_ >= self.stages[-1].round
-            if may_come and (recorded is None or snapshots.readings(round_, own.records) is None):
-                return
-            models = snapshots.models(round_, own.records) if snapshots.are_sketches else recorded
-            if own.unrecorded:
-                continue
-            if recorded is not None and models is not None:
-                yield self._row(round_, own, recorded, math.inf, is_last=False), models
-            elif may_come and round_ == max(found):  # else a large model has made way for later ones
-                return
+        """Yields the rows from round `first` to `last`, each with the nodes' whole models.
 
-    def records(self, first: int, last: float) -> dict[int, Attended]:
-        """Of the rounds in that range which every node has recorded, in order."""
-        if self.experiment.settings.min_nodes:
-            self.stages = self.directory.stages(self.experiment.topology.names)
-        found = attended([folder.records() for folder in self.snapshots.folders], self.stages, self.missing)
-        if self._start is None and 0 in found:
-            starts = self.snapshots.recorded(0, found[0].records)
-            self._start = None if starts is None else mean_model(starts)
-        return {round_: own for round_, own in found.items() if first <= round_ <= last}
+        While the nodes are `live`, it stops at a round whose files they may still be writing.
+        """
+        rounds = self.records(first, last)
+        for round_, attendance in rounds.items():
+            nodes = attendance.records.keys()
+            snapshots = self.snapshots.recorded(round_, nodes)
+            # A node that has left may never complete its files, so earlier stages are not waited for.
+            may_grow = live and round_ >= self.stages[-1].round
+            if may_grow and (snapshots is None or self.snapshots.readings(round_, nodes) is None):
+                return
+            models = self._whole_models(round_, list(nodes), snapshots)
+            if attendance.unrecorded:
+                continue
+            if snapshots is not None and models is not None:
+                yield self._row(round_, attendance, snapshots), models
+            elif may_grow and round_ == max(rounds):  # at an older round, a large model is gone for good
+                return
 
     def find_missing(self) -> None:
-        """Once the run has ended, a node that was present and has no status has lost its folder."""
-        if self.experiment.settings.min_nodes:
-            names = self.experiment.topology.names
-            ever = set[int]().union(*(stage.members(len(names)) for stage in self.directory.stages(names)))
-            self.missing = [node for node in sorted(ever) if not self.snapshots.folders[node].status().starts]
+        """Sets `missing`. Once the run has ended, a node that took part and has no status lost its folder."""
+        if not self.experiment.settings.min_nodes:
+            return
+        names = self.experiment.topology.names
+        took_part = {node for stage in self.directory.stages(names) for node in stage.members(len(names))}
+        folders = self.snapshots.folders
+        self.missing = [node for node in sorted(took_part) if not folders[node].status().starts]
 
     def model(self, rows: list[Row]) -> tuple[int, Model] | None:
-        """With its round: that of the last of these rows, or for a large model an earlier checkpoint's."""
-        found, snapshots, everyone = (
-            self.records(0, math.inf),
-            self.snapshots,
-            range(len(self.experiment.topology)),
-        )
+        """Returns a round and its model: that of the last row, or for a large model perhaps an older one."""
+        rounds = self.records(0, math.inf)
+        node_count = len(self.experiment.topology)
         last = rows[-1].round if rows else -1
-        for round_ in sorted(
-            {last, *(snapshots.whole_rounds() if snapshots.are_sketches else ())}, reverse=True
-        ):
-            nodes = list(found[round_].records if round_ in found else self.stages[-1].members(len(everyone)))
-            if 0 <= round_ <= last and (models := snapshots.models(round_, nodes)) is not None:
-                extras = snapshots.folders[nodes[0]].extras()
-                return round_, model_of(models, self.setup.dim_x, nodes, len(everyone)) | extras
+        candidates = {last}
+        if self.snapshots.are_sketches:
+            candidates |= self.snapshots.whole_rounds()
+        for round_ in sorted(candidates, reverse=True):
+            if not 0 <= round_ <= last:
+                continue
+            nodes = list(rounds[round_].records) if round_ in rounds else self.stages[-1].members(node_count)
+            models = self.snapshots.models(round_, nodes)
+            if models is not None:
+                extras = self.snapshots.folders[nodes[0]].extras()
+                return round_, model_of(models, self.setup.dim_x, nodes, node_count) | extras
         return None
 
     def results(self, summary: Summary, rows: list[Row]) -> Results:
-        return Results(summary, rows, found[1] if (found := self.model(rows)) else None)
+        _, model = self.model(rows) or (None, None)
+        return Results(summary, rows, model)
 
-    def _row(self, round_: int, own: Attended, recorded: HostArray, seconds: float, is_last: bool) -> Row:
-        nodes, records = list(own.records), list(own.records.values())
-        metrics = self._figures(round_, nodes, records, recorded, seconds, is_last)
-        slowest, drift = max(each.cost.seconds.rounds for each in records), drift_of(recorded, self._start)
-        absent = len(self.experiment.topology) - len(nodes)
-        row = row_of(records, own.spent, metrics, slowest, drift, ending=own.ending, absent=absent)
-        if metrics.get("grad_estimate") == 0:
+    def _newest_first(self) -> Iterator[tuple[int, RecordsByNode]]:
+        """Yields the rounds that may be recorded, with their records only if the metrics depend on those."""
+        dimension = self.setup.dim_x + self.setup.dim_y
+        if self.experiment.settings.min_nodes or nodes_measure(self.experiment, dimension):
+            for round_, attendance in reversed(self.records(0, math.inf).items()):
+                yield round_, attendance.records
+        else:  # reading every record would take processor time from the nodes
+            for round_ in reversed(self.snapshots.folders[-1].snapshot_rounds()):
+                yield round_, {}
+
+    def _whole_models(self, round_: int, nodes: list[int], snapshots: HostArray | None) -> HostArray | None:
+        return self.snapshots.models(round_, nodes) if self.snapshots.are_sketches else snapshots
+
+    def _row(
+        self,
+        round_: int,
+        attendance: Attended,
+        snapshots: HostArray,
+        seconds_left: float = math.inf,
+        is_last: bool = False,
+    ) -> Row:
+        nodes = list(attendance.records)
+        records = list(attendance.records.values())
+        metrics = self._metrics(round_, nodes, records, snapshots, seconds_left, is_last)
+        row = row_of(
+            records,
+            attendance.totals,
+            metrics,
+            seconds=max(record.cost.seconds.rounds for record in records),
+            drift=drift_of(snapshots, self._start),
+            ending=attendance.ending,
+            absent=len(self.experiment.topology) - len(nodes),
+        )
+        if metrics.get("grad_estimate") == 0:  # only then is it worth reading the files again
             note_balance(row, self.snapshots.readings(round_, nodes))
         return row
 
-    def _figures(
+    def _metrics(
         self,
         round_: int,
         nodes: list[int],
         records: list[Record],
-        recorded: HostArray,
-        seconds: float,
+        snapshots: HostArray,
+        seconds_left: float = math.inf,
+        is_last: bool = False,
+    ) -> MetricValues:
+        """Returns the problem's metrics, followed by those that every run has."""
+        of_problem = self._metrics_of_problem(round_, nodes, records, snapshots, seconds_left, is_last)
+        metrics = of_problem | measure(None, snapshots, 0)
+        readings = self.snapshots.readings(round_, nodes)
+        return metrics if readings is None else with_readings(metrics, readings, self._problem_metric_names)
+
+    def _metrics_of_problem(
+        self,
+        round_: int,
+        nodes: list[int],
+        records: list[Record],
+        snapshots: HostArray,
+        seconds_left: float,
         is_last: bool,
-    ) -> Figures:
-        """Without the problem's own, if these are known to take more than `seconds`."""
-        told, is_whole = _told(records, bool(getattr(self.experiment.problem, "metrics", None)))
-        # The nodes' models differ a little, and the result is their mean.
-        anew = is_last and bool(told) and self.experiment.settings.strategy != "scalars"
-        problems = tuple(nodes) * (anew or not records or any(own.metrics is None for own in records))
+    ) -> MetricValues:
+        """Returns what the nodes have reported, and the rest as the launcher computes it.
+
+        If it cannot do so in `seconds_left`, the values in history.json stand in.
+        """
+        reported = _reported(records, has_overall=bool(getattr(self.experiment.problem, "metrics", None)))
+        # Each node measured at its own model, but the result is their mean. Under `scalars` all are equal.
+        redo_at_mean = is_last and bool(reported.values) and self.experiment.settings.strategy != "scalars"
         # After a recovery, an oracle that is not repeatable gives the same round another model.
-        fingerprint = hash((recorded[:, :1000].tobytes(), anew))
-        if self._measured.get(round_, (0,))[0] != fingerprint and (anew or not is_whole):
-            models = self.snapshots.models(round_, nodes) if self.snapshots.are_sketches else recorded
-            if models is not None and (found := self._measure(models, problems, seconds)) is not None:
-                self._measured[round_] = fingerprint, found
-        if (measured := self._measured.get(round_, (0, {})))[0] == fingerprint:
-            own = told | measured[1]
-        else:
-            own = (self._stored[round_].metrics if round_ in self._stored and not is_whole else {}) | told
-        self._own_names.update(told, measured[1])
-        metrics, readings = own | measure(None, recorded, 0), self.snapshots.readings(round_, nodes)
-        return metrics if readings is None else with_readings(metrics, readings, self._own_names)
+        fingerprint = hash((snapshots[:, :_FINGERPRINT_ENTRIES].tobytes(), redo_at_mean))
+        if (redo_at_mean or not reported.is_complete) and not self._is_computed(round_, fingerprint):
+            nodes_to_measure = tuple(nodes) if redo_at_mean or not _all_have_measured(records) else ()
+            models = self._whole_models(round_, nodes, snapshots)
+            if models is not None:
+                values = self._problem_metrics.compute(
+                    models, nodes_to_measure, self.setup, self.stages[0], seconds_left
+                )
+                if values is not None:
+                    self._computed[round_] = _Computed(fingerprint, values)
+                    self._problem_metric_names.update(values)
+        self._problem_metric_names.update(reported.values)
+        if self._is_computed(round_, fingerprint):
+            return reported.values | self._computed[round_].values
+        if round_ in self._stored_rows and not reported.is_complete:
+            return self._stored_rows[round_].metrics | reported.values
+        return reported.values
 
-    def _measure(self, models: HostArray, problems: tuple[int, ...], seconds: float) -> Figures | None:
-        if self._measuring_takes > seconds:
-            self.warning = self.warning or _SKIPPED
-        elif not self._has_failed:
-            began, mean = time.monotonic(), mean_model(models)
-            self._measuring_takes = self._measuring_takes or sys.float_info.max  # in case this is cut short
-            try:
-                with self._compartment, shortages_explained():
-                    found = self._own_metrics(problems)(*np.split(mean, [self.setup.dim_x]))
-                self._measuring_takes = time.monotonic() - began
-                return finite(found)
-            except ZomaError as error:
-                self._has_failed, self.warning = True, f"the problem's metrics could not be computed: {error}"
-        return None
-
-    def _own_metrics(self, problems: tuple[int, ...]) -> Metrics:
-        if problems not in self._metrics:
-            names, seed, info = self.experiment.topology.names, self.setup.seed or 0, self.setup.info
-            builder = self._builder or builder_for(self.experiment.problem, names)
-            self._metrics = {
-                nodes: made for nodes, made in self._metrics.items() if not nodes
-            }  # they hold data
-            if problems:
-                first = tuple(self.stages[0].members(len(names)))
-                self._metrics[problems] = builder.metrics_among(seed, info, problems, first)
-            else:
-                self._metrics[problems] = builder.remaining_metrics(seed, info, ())
-            builder.forget_data()
-        return self._metrics[problems]
+    def _is_computed(self, round_: int, fingerprint: int) -> bool:
+        return round_ in self._computed and self._computed[round_].fingerprint == fingerprint
 
 
-def _told(records: list[Record], has_overall: bool) -> tuple[Figures, bool]:
-    """What the nodes have measured, and whether that is all."""
-    if not records or any(own.metrics is None for own in records):
-        return {}, False
-    each = [
-        {name: math.nan if v is None else v for name, v in (own.metrics or {}).items()} for own in records
+def measure(problem_metrics: Metrics | None, models: HostArray, dim_x: int) -> MetricValues:
+    """Returns the problem's metrics at the mean of the models, and their `consensus_error`."""
+    values: dict[str, float] = {}
+    spread = consensus_error(models)
+    if problem_metrics:
+        mean = mean_model(models)
+        values = problem_metrics(mean[:dim_x], mean[dim_x:])
+    return finite(values | {"consensus_error": spread})
+
+
+def _undamaged_records(folder: NodeFolder) -> list[Record]:
+    """The folder has checked all of each record except its figures, whose types it does not know."""
+    records = []
+    for record in folder.records():
+        try:
+            record.figures = validated(record.figures)
+        except ValueError:
+            continue
+        records.append(record)
+    return records
+
+
+def _all_have_measured(records: list[Record]) -> bool:
+    return bool(records) and all(record.metrics is not None for record in records)
+
+
+def _reported(records: list[Record], has_overall: bool) -> _Reported:
+    """Returns the mean of the nodes' metrics, with those of the whole run, which only one node measures.
+
+    `has_overall` says whether the experiment defines any of the latter.
+    """
+    if not _all_have_measured(records):
+        return _Reported({}, is_complete=False)
+    by_node = [
+        {name: math.nan if value is None else value for name, value in (record.metrics or {}).items()}
+        for record in records
     ]
-    overall = next((own.overall for own in records if own.overall is not None), None)
-    return finite(mean_figures(each)) | (overall or {}), overall is not None or not has_overall
+    overall = next((record.overall for record in records if record.overall is not None), None)
+    values = finite(mean_figures(by_node)) | (overall or {})
+    return _Reported(values, is_complete=overall is not None or not has_overall)

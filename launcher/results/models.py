@@ -1,24 +1,27 @@
 """What a run directory's JSON files hold. docs/results.md explains the keys."""
 
 import math
-from typing import Any, Literal
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, FiniteFloat
+from pydantic import AfterValidator, Field, FiniteFloat
 
 from zoma_node.data.info import Labels
 from zoma_node.files.stored import Part, Stored
-from zoma_node.store.models import Cost, Traffic
+from zoma_node.runtime.figures import SKIPPED, TUNED, figure_names, validated
+from zoma_node.store.models import Cost, FigureValues, Traffic, WithFigures
 
-PARTS = ("payload", "protocol", "encryption", "headers", "retransmitted")
-ACTIVITIES = ("computing", "communicating", "waiting")
-COUNTERS = ("round", "oracle_calls", "payload", "wire", "seconds")
-ALWAYS_RECORDED = ("objective", "grad_estimate", "consensus_error")
+PARTS = ("payload", "protocol", "encryption", "headers", "retransmitted")  # of the bytes on the wire
+ACTIVITIES = ("computing", "communicating", "waiting")  # of a node's time in rounds
+COUNTERS = ("round", "oracle_calls", "payload", "wire", "seconds")  # of a row
+ALWAYS_RECORDED = ("objective", "grad_estimate", "consensus_error")  # the metrics of every run
 
 Verdict = Literal["converged", "improving", "stalled", "diverging"]
-Figures = dict[str, float | None]  # JSON has null for what is not finite
+MetricValues = dict[str, float | None]  # JSON has null for what is not finite
+_NetworkFigures = Annotated[FigureValues, AfterValidator(validated)]
 
 
-class Row(Part):
+class Row(WithFigures):
     """A recorded round: what all nodes had spent by then, and the metrics at their mean model."""
 
     round: int
@@ -26,22 +29,22 @@ class Row(Part):
     payload: int
     wire: int
     seconds: FiniteFloat
-    metrics: Figures
+    metrics: MetricValues
     drift: FiniteFloat = 0.0  # how far the mean model is from its start
     balanced: bool = False  # the nodes have gradients, which cancel exactly
-    ending: str | None = None  # these four as in the nodes' records, and left out unless they say something
-    skipped: int = 0
-    flat: bool = False
-    tuned: dict[str, FiniteFloat] | None = None
-    absent: int = 0  # nodes that it does not cover
+    ending: str | None = None  # the setting that ended the run here, unless that is `rounds`
+    figures: _NetworkFigures = {}  # as zoma_node/runtime/figures.py declares them
+    absent: int = 0  # how many nodes it does not cover
 
     def flattened(self) -> dict[str, float]:
-        """All its numbers by name, with NaN for what is not finite."""
-        found = {name: getattr(self, name) for name in COUNTERS}
-        taken = {*found, "x", "y"}
+        """Returns its counters, its metrics and what `auto` chose, with NaN for what is not finite."""
+        numbers = {name: getattr(self, name) for name in COUNTERS}
+        reserved = {*COUNTERS, "x", "y"}  # a callback gets the model under the last two
         for name, value in self.metrics.items():
-            found[f"metrics.{name}" if name in taken else name] = math.nan if value is None else value
-        return found | {f"tuned.{key}": value for key, value in (self.tuned or {}).items()}
+            key = f"metrics.{name}" if name in reserved else name
+            numbers[key] = math.nan if value is None else value
+        choices = TUNED.value_in(self.figures) or {}
+        return numbers | {f"tuned.{setting}": value for setting, value in choices.items()}
 
 
 class Rows(Stored):
@@ -60,7 +63,7 @@ class LinkCost(Bytes):
     connections: int = 1
 
 
-class NodeCost(Cost):
+class NodeCost(Cost, extra="allow"):
     starts: int
     arrays: str | None = None
     samples: int | None = None
@@ -77,8 +80,11 @@ class Work(Part):
     payload: int = 0
 
 
-class Summary(Stored, extra="allow"):
-    """`summary.json`. A simulation has no nodes, links or restarts."""
+class Summary(WithFigures, Stored, extra="allow"):
+    """`summary.json`. A simulation has no nodes, links or restarts.
+
+    It keeps keys that are not declared here, so a new key needs a field only if code reads it back.
+    """
 
     status: str
     verdict: Verdict | None = None
@@ -89,7 +95,7 @@ class Summary(Stored, extra="allow"):
     oracle_calls: int
     seconds: RunSeconds
     bytes: Bytes
-    metrics: Figures
+    metrics: MetricValues
     seed: int | str
     estimator: dict[str, int | float | str] | None = None
     labels: Labels | None = None
@@ -99,14 +105,22 @@ class Summary(Stored, extra="allow"):
     restarts: int = 0
     repeated: Work = Work()
     beyond: Work = Work()
-    skipped: int = 0
-    tuned: dict[str, FiniteFloat] | None = None
+    figures: _NetworkFigures = {}  # as zoma_node/runtime/figures.py declares them
     presence: list[dict[str, Any]] = []  # as the experiment's key, if anything was ever missing
     emulated: dict[str, Any] = {}
     not_enforced: list[str] = []
     warnings: list[str] = []
     nodes: dict[str, NodeCost] = {}
     links: list[LinkCost] = []
+
+    @classmethod
+    def figure_keys(cls, stored_keys: Iterable[str]) -> list[str]:
+        """Returns only the keys of declared figures, since other keys without a field are kept apart."""
+        return [key for key in stored_keys if key in figure_names()]
+
+    @property
+    def skipped(self) -> int:
+        return SKIPPED.value_in(self.figures)
 
 
 class Cut(Part):

@@ -1,8 +1,12 @@
-"""A run's summary, gathered from the nodes' folders."""
+"""A run's summary, made from its history and from the status that each node has left in its folder.
+
+A key that the launcher derives needs a line in this file alone, since `Summary` and `NodeCost` keep keys that
+they do not declare. Set it in `outline` if simulations have it too, and else in `gather` or `_node_cost`.
+What only the nodes know is declared in zoma_node/runtime/figures.py.
+"""
 
 import contextlib
 from collections.abc import Collection, Iterable
-from typing import Any
 
 from launcher.results.advice import appraise
 from launcher.results.attendance import absence_warnings, gap_warnings
@@ -14,18 +18,23 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.config.stages import most_stages, written
 from zoma_node.errors import InputError, ZomaError
 from zoma_node.net.presence import Stage
+from zoma_node.runtime.figures import for_summary
 from zoma_node.store.models import Cost, LinkEnd, Status
 
 Ending = ZomaError | KeyboardInterrupt | None
+"""How a run has ended: with an error, by an interruption, or as completed."""
+
 _OLDER_MODEL = "model.npz is that of the last checkpoint"
 _TOO_MANY_STAGES = "the run has more stages than `presence` may list, so `zoma simulate` cannot repeat it."
 
 
-def outline(experiment: Experiment, rows: list[Row], seconds: float, ending: Ending, **more: Any) -> Summary:
-    """What the summaries of networked and simulated runs share."""
+def outline(
+    experiment: Experiment, rows: list[Row], seconds: float, ending: Ending, **more: object
+) -> Summary:
+    """Returns a summary with the keys that networked and simulated runs share. `more` adds or replaces."""
     last = rows[-1] if rows else Row(round=0, oracle_calls=0, payload=0, wire=0, seconds=0, metrics={})
-    known = {
-        "status": "failed" if isinstance(ending, ZomaError) else "interrupted" if ending else "completed",
+    content: dict[str, object] = {
+        "status": _status_after(ending),
         "name": experiment.name,
         "version": __version__,
         "rounds": last.round,
@@ -34,102 +43,202 @@ def outline(experiment: Experiment, rows: list[Row], seconds: float, ending: End
         "bytes": Bytes(payload=last.payload, wire=0),
         "metrics": last.metrics,
         "seed": experiment.settings.seed,
+        "figures": for_summary(last.figures),
     }
-    optional = {
-        "error": isinstance(ending, ZomaError) and ending.cause,
-        "ended_by": not ending and (last.ending or "rounds"),
-        "skipped": last.skipped,
-        "tuned": last.tuned,
-        "presence": experiment.stages != (Stage(),) and written(experiment.stages, experiment.topology.names),
-    }
-    return Summary.model_validate(known | {key: value for key, value in optional.items() if value} | more)
+    if isinstance(ending, ZomaError) and ending.cause:
+        content["error"] = ending.cause
+    if not ending:
+        content["ended_by"] = last.ending or "rounds"
+    if experiment.stages != (Stage(),):
+        content["presence"] = written(experiment.stages, experiment.topology.names)
+    return Summary.model_validate(content | more)
 
 
 def is_complete(history: History, rows: list[Row]) -> bool:
+    """Whether the rows reach the end of the run: its last round, a limit, or a target that was met."""
+    if not rows:
+        return False
+    last = rows[-1]
     if history.cut:
-        return bool(history.cut.by and rows and rows[-1].round == history.cut.round)
-    return bool(rows and (rows[-1].ending or rows[-1].round == history.experiment.settings.rounds))
+        return bool(history.cut.by) and last.round == history.cut.round
+    return bool(last.ending) or last.round == history.experiment.settings.rounds
 
 
 def gather(
     history: History, rows: list[Row], seconds: float = 0, ending: Ending = None, *, running: bool = False
 ) -> Summary:
-    """The summary, as the folders stand. Unless the launcher saw an `ending`, the nodes' own word counts."""
-    directory, experiment, setup = (
-        history.directory,
-        history.experiment.with_stages(history.stages),
-        history.setup,
-    )
-    statuses = {
-        name: own for name in experiment.topology.names if (own := directory.node(name).status()).starts
-    }
-    costs, launch, links = [own.cost for own in statuses.values()], directory.launch(), _links(statuses)
+    """Returns the summary of a networked run, as its nodes' folders stand.
+
+    `seconds` and `ending` are what the launcher has seen, if there was one. Otherwise the folders tell.
+    """
+    directory = history.directory
+    experiment = history.experiment.with_stages(history.stages)
+    setup = history.setup
+    statuses = _started_nodes(directory, experiment.topology.names)
+    launch = directory.launch()
     if running:
-        ending = KeyboardInterrupt()
+        ending = KeyboardInterrupt()  # a run under way is summarised as if it were interrupted here
     elif not ending and not is_complete(history, rows):
-        faults = sorted((own.failure for own in statuses.values() if own.failure), key=lambda own: own.alone)
-        ending = faults[0].error() if faults else KeyboardInterrupt()
-    of_nodes = [warning for own in statuses.values() for warning in own.warnings]
-    of_nodes += absence_warnings(history.stages, experiment.topology.names, history.missing)
-    of_nodes += _departures(statuses, [experiment.topology.names[node] for node in history.stages[-1].absent])
-    of_nodes += gap_warnings(history.unrecorded, experiment.topology.names)
+        ending = _why_unfinished(statuses.values())
     summary = outline(
         experiment,
         rows,
-        max([seconds, *(cost.seconds.total for cost in costs)]),
+        max([seconds, *(status.cost.seconds.total for status in statuses.values())]),
         ending,
         name=launch.name or experiment.name,
         seed=experiment.settings.seed if setup.seed is None else setup.seed,
         estimator=setup.estimator,
         labels=setup.labels,
         backend=launch.backend or "by hand",
-        restarts=sum(own.starts - 1 for own in statuses.values()),
+        restarts=sum(status.starts - 1 for status in statuses.values()),
         emulated=experiment.topology.emulation(),
         not_enforced=unenforced(experiment, ()) if launch.not_enforced is None else launch.not_enforced,
-        warnings=list(dict.fromkeys(filter(None, [*experiment.warnings, *of_nodes, history.warning]))),
-        nodes={name: _node(own) for name, own in statuses.items()},
-        links=links,
+        warnings=_warnings(history, experiment, statuses),
+        nodes={name: _node_cost(status) for name, status in statuses.items()},
+        links=_link_costs(statuses),
     )
     appraise(summary, experiment, rows, history.cut, (setup.dim_x, setup.dim_y))
     if set(history.missing).difference(history.stages[-1].absent):
         summary.verdict = None  # the gradients of some nodes alone need not vanish
-    for part in (*PARTS[1:], "wire"):
-        setattr(summary.bytes, part, sum(getattr(link, part) for link in links))
-    summary.bytes.estimated = any(link.estimated for link in links)
-    summary.repeated = _excess(summary, costs, sum(link.payload for link in links))
-    if history.cut and (at_cut := history.records(summary.rounds, summary.rounds).get(summary.rounds)):
-        then, now = [own.cost for own in at_cut.records.values()], summary.repeated
-        sent = sum(end.sent.payload for cost in then for end in cost.links.values())
-        summary.repeated = _excess(summary, then, sent)
-        summary.beyond = Work(**{key: max(0, dict(now)[key] - value) for key, value in summary.repeated})
+    _add_bytes_of_links(summary)
+    _add_unused_work(summary, history, [status.cost for status in statuses.values()])
     if running:
         summary.status = "running"
     elif ending:
-        shared = directory.shared_marks(experiment.topology.names)
-        summary.resumes_from = shared[-1].round if shared else 0
+        shared_checkpoints = directory.shared_marks(experiment.topology.names)
+        summary.resumes_from = shared_checkpoints[-1].round if shared_checkpoints else 0
     return summary
 
 
 def conclude(history: History, rows: list[Row], seconds: float = 0, ending: Ending = None) -> Summary:
-    """Write the summary, the history and the model."""
-    summary, (round_, model) = gather(history, rows, seconds, ending), history.model(rows) or (None, None)
-    if round_ is not None and round_ != summary.rounds:
-        summary.warnings = [*summary.warnings, f"{_OLDER_MODEL}, at round {round_:,}."]
-    summary.warnings = [*summary.warnings, *_keep_later_result(history.directory, summary.rounds)]
+    """Writes the summary, the history and the model of a run whose nodes have ended."""
+    directory, experiment = history.directory, history.experiment
+    summary = gather(history, rows, seconds, ending)
+    model_round, model = history.model(rows) or (None, None)
+    if model_round is not None and model_round != summary.rounds:
+        summary.warnings.append(f"{_OLDER_MODEL}, at round {model_round:,}.")
+    summary.warnings += _keep_later_result(directory, summary.rounds)
     stages = history.stages
-    if len(stages) > most_stages(history.experiment.topology):
-        stages, summary.warnings = [Stage()], [*summary.warnings, _TOO_MANY_STAGES]
-    history.snapshots.thin(round_)
-    history.directory.write_results(summary, rows, model)
-    # With these two, `zoma simulate` of the saved experiment repeats the run.
-    if history.experiment.settings.seed != summary.seed or summary.presence:
-        repeated = history.experiment.changed(seed=summary.seed).with_stages(stages)
-        repeated.save(history.directory.experiment_file)
+    if len(stages) > most_stages(experiment.topology):
+        stages = [Stage()]
+        summary.warnings.append(_TOO_MANY_STAGES)
+    history.snapshots.thin(model_round)
+    directory.write_results(summary, rows, model)
+    # With the seed that was drawn and the stages that came about, `zoma simulate` repeats the run.
+    if experiment.settings.seed != summary.seed or summary.presence:
+        experiment.changed(seed=summary.seed).with_stages(stages).save(directory.experiment_file)
     return summary
 
 
+def unenforced(experiment: Experiment, enforced: Iterable[str]) -> list[str]:
+    """Returns the topology's limits that only a container engine can enforce, less those `enforced`."""
+    nodes = experiment.topology.nodes
+    wanted = [limit for limit in ("cpus", "memory") if any(getattr(node, limit) for node in nodes)]
+    return [limit for limit in wanted if limit not in enforced]
+
+
+def link_cost(sender: str, receiver: str, end: LinkEnd) -> LinkCost:
+    """Returns what went one way over a link, from the counts at the sender's end."""
+    return LinkCost.model_validate(dict(end) | dict(end.sent) | {"from": sender, "to": receiver})
+
+
+def _status_after(ending: Ending) -> str:
+    if isinstance(ending, ZomaError):
+        return "failed"
+    return "interrupted" if ending else "completed"
+
+
+def _started_nodes(directory: RunDirectory, names: Iterable[str]) -> dict[str, Status]:
+    statuses = {name: directory.node(name).status() for name in names}
+    return {name: status for name, status in statuses.items() if status.starts}
+
+
+def _why_unfinished(statuses: Iterable[Status]) -> Ending:
+    """Returns a node's error, preferring one that ended the whole run. With none, the run was interrupted."""
+    faults = [status.failure for status in statuses if status.failure]
+    return min(faults, key=lambda fault: fault.alone).error() if faults else KeyboardInterrupt()
+
+
+def _warnings(history: History, experiment: Experiment, statuses: dict[str, Status]) -> list[str]:
+    """Returns the warnings of the experiment, the nodes and the history, each only once."""
+    names = experiment.topology.names
+    warnings = [
+        *experiment.warnings,
+        *(warning for status in statuses.values() for warning in status.warnings),
+        *absence_warnings(history.stages, names, history.missing),
+        *_departure_warnings(statuses, [names[node] for node in history.stages[-1].absent]),
+        *gap_warnings(history.unrecorded, names),
+        history.warning,
+    ]
+    return list(dict.fromkeys(warning for warning in warnings if warning))
+
+
+def _departure_warnings(statuses: dict[str, Status], absent: Collection[str]) -> list[str]:
+    """Says why nodes have left a run that went on without them."""
+    faults = (status.failure for name, status in statuses.items() if name in absent)
+    return [
+        f"node {fault.node} has left the run: {fault.reason}" for fault in faults if fault and fault.alone
+    ]
+
+
+def _node_cost(status: Status) -> NodeCost:
+    cost = status.cost.model_dump(exclude={"links"})
+    return NodeCost(**cost, starts=status.starts, arrays=status.run.arrays, samples=status.run.samples)
+
+
+def _link_costs(statuses: dict[str, Status]) -> list[LinkCost]:
+    """Returns an entry for each link and direction."""
+    ends = {(name, peer): end for name, status in statuses.items() for peer, end in status.cost.links.items()}
+    for (sender, receiver), end in ends.items():
+        # A killed node took its last moment's counts with it, but its neighbour saw that traffic.
+        far_end = ends.get((receiver, sender))
+        if far_end and statuses[sender].starts > 1:
+            end.sent = max(end.sent, far_end.received, key=lambda traffic: traffic.wire)
+    return [link_cost(sender, receiver, end) for (sender, receiver), end in ends.items()]
+
+
+def _add_bytes_of_links(summary: Summary) -> None:
+    """Sums all but the payload, which stays that of the last row, and so leaves out repeated rounds."""
+    for part in (*PARTS, "wire"):
+        if part != "payload":
+            setattr(summary.bytes, part, sum(getattr(link, part) for link in summary.links))
+    summary.bytes.estimated = any(link.estimated for link in summary.links)
+
+
+def _add_unused_work(summary: Summary, history: History, final_costs: list[Cost]) -> None:
+    """Sets the work that the result does not rest on.
+
+    That is `repeated` if a recovery did it twice, and `beyond` if it came after the results' last round.
+    """
+    unused = _excess(summary, final_costs, sum(link.payload for link in summary.links))
+    last_round = history.records(summary.rounds, summary.rounds).get(summary.rounds) if history.cut else None
+    if not last_round:
+        summary.repeated = unused
+        return
+    costs_then = [record.cost for record in last_round.records.values()]
+    payload_then = sum(end.sent.payload for cost in costs_then for end in cost.links.values())
+    summary.repeated = _excess(summary, costs_then, payload_then)
+    summary.beyond = Work(
+        rounds=max(0, unused.rounds - summary.repeated.rounds),
+        oracle_calls=max(0, unused.oracle_calls - summary.repeated.oracle_calls),
+        payload=max(0, unused.payload - summary.repeated.payload),
+    )
+
+
+def _excess(summary: Summary, costs: list[Cost], payload: int) -> Work:
+    """Returns by how much the nodes' costs and the payload that they sent exceed the summary's."""
+    return Work(
+        rounds=max([0, *(cost.rounds_run - summary.rounds for cost in costs)]),
+        oracle_calls=max(0, sum(cost.oracle_calls for cost in costs) - summary.oracle_calls),
+        payload=max(0, payload - summary.bytes.payload),
+    )
+
+
 def _keep_later_result(directory: RunDirectory, rounds: int) -> list[str]:
-    """A resume goes on from a checkpoint, and may end before it is back at the stored result's round."""
+    """Sets the stored model aside if it is of a later round than the new one, and returns a warning.
+
+    This happens because a resume goes on from a checkpoint, and may end before it has caught up.
+    """
     stored = None
     with contextlib.suppress(InputError):
         stored = directory.summary()
@@ -140,47 +249,3 @@ def _keep_later_result(directory: RunDirectory, rounds: int) -> list[str]:
         return [warning]
     kept = directory.set_model_aside(stored.rounds)
     return [f"{warning} That model is kept as {kept.name}. To get further, resume with higher limits."]
-
-
-def _departures(statuses: dict[str, Status], absent: Collection[str]) -> list[str]:
-    """Why nodes have left a run that went on without them."""
-    faults = (status.failure for name, status in statuses.items() if name in absent)
-    return [
-        f"node {fault.node} has left the run: {fault.reason}" for fault in faults if fault and fault.alone
-    ]
-
-
-def unenforced(experiment: Experiment, enforced: Iterable[str]) -> list[str]:
-    """The limits in the topology that only an engine can enforce, and that this one does not."""
-    wanted = [
-        limit for limit in ("cpus", "memory") if any(getattr(n, limit) for n in experiment.topology.nodes)
-    ]
-    return [limit for limit in wanted if limit not in enforced]
-
-
-def link_cost(sender: str, receiver: str, end: LinkEnd) -> LinkCost:
-    return LinkCost.model_validate(dict(end) | dict(end.sent) | {"from": sender, "to": receiver})
-
-
-def _excess(summary: Summary, costs: list[Cost], payload: int) -> Work:
-    """What the nodes have done that the results do not rest on."""
-    return Work(
-        rounds=max([0, *(cost.rounds_run - summary.rounds for cost in costs)]),
-        oracle_calls=max(0, sum(cost.oracle_calls for cost in costs) - summary.oracle_calls),
-        payload=max(0, payload - summary.bytes.payload),
-    )
-
-
-def _links(statuses: dict[str, Status]) -> list[LinkCost]:
-    """One entry for each link and direction."""
-    ends = {(name, peer): end for name, own in statuses.items() for peer, end in own.cost.links.items()}
-    for (sender, receiver), end in ends.items():
-        # A killed node took its last moment's counts with it, but its neighbour saw that traffic.
-        if statuses[sender].starts > 1 and (other := ends.get((receiver, sender))):
-            end.sent = max(end.sent, other.received, key=lambda side: side.wire)
-    return [link_cost(*link, end) for link, end in ends.items()]
-
-
-def _node(status: Status) -> NodeCost:
-    cost = status.cost.model_dump(exclude={"links"})
-    return NodeCost(**cost, starts=status.starts, arrays=status.run.arrays, samples=status.run.samples)

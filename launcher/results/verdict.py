@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from launcher.results.models import Row, Verdict
+from zoma_node.runtime.figures import IS_FLAT
 
 Trouble = Literal["worse", "flat", "ended flat", "slow", "circling"]
 
@@ -68,7 +69,9 @@ def judge(
     if not (slopes := exact or estimates):
         return None
     unchanged = bool(values) and math.isclose(min(values), max(values), rel_tol=1e-4)
-    if rows[-1].flat or (unchanged and estimates and not any(estimates[1:]) and not rows[-1].balanced):
+    if IS_FLAT.value_in(rows[-1].figures) or (
+        unchanged and estimates and not any(estimates[1:]) and not rows[-1].balanced
+    ):
         moved = (any(estimates) or rows[-1].drift > 0) and not unchanged
         solved = moved and not game and values and abs(values[-1]) < abs(values[0]) / 100
         return Judgement("converged") if solved else Judgement("stalled", "ended flat" if moved else "flat")

@@ -3,7 +3,6 @@
 import contextlib
 import secrets
 import time
-from collections import Counter
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -12,10 +11,11 @@ import numpy as np
 
 from launcher.progress import Display
 from launcher.results.advice import appraise
-from launcher.results.attendance import absence_warnings, spent_in
+from launcher.results.attendance import absence_warnings
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
-from launcher.results.history import drift_of, measure, note_balance, row_of, with_readings
+from launcher.results.history import measure
 from launcher.results.models import Row, Summary
+from launcher.results.rows import Totals, drift_of, note_balance, row_of, with_readings
 from launcher.results.summarizing import Ending, outline
 from launcher.running.fleet import Fleet
 from launcher.running.following import Callback, Enough, Follower, check_target
@@ -83,7 +83,7 @@ class _Simulation:
         self._models: HostArray | None = None
         self._rounds_began: float | None = None
         self._is_out_of_time = False
-        self._before, self._spent = Counter[str](), Counter[str]()  # by earlier stages, and by all so far
+        self._before, self._spent = Totals(), Totals()  # by earlier stages, and by all so far
         cleanup.enter_context(logging_to(Warnings(self._warnings, shown.warn)))
         fleet = self._fleet = Fleet(
             experiment, cleanup, lambda note: shown.update(self._done, self._expected, {}, note)
@@ -177,9 +177,12 @@ class _Simulation:
         metrics = finite(fleet.metrics(self._nodes)(*mean)) | measure(None, recorded, 0)
         if not done:
             self._origin = mean_model(recorded)
-        self._spent, self._expected = self._before + spent_in([progress]), progress.expected or None
+        self._spent, self._expected = self._before.plus([progress]), progress.expected or None
         drift, absent = drift_of(recorded, self._origin), len(self._experiment.topology) - len(self._nodes)
-        self._rows.append(row_of([progress], self._spent, metrics, self._seconds, drift, absent=absent))
+        row = row_of(
+            [progress], self._spent, metrics, self._seconds, drift, ending=progress.ending, absent=absent
+        )
+        self._rows.append(row)
         if done:
             self._tell(state)
         self._since = time.monotonic()

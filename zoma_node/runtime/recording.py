@@ -19,7 +19,8 @@ from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_builder import measured
 from zoma_node.runtime.bookkeeping import Schedule
-from zoma_node.runtime.watching import FLAT, Watch, Watched
+from zoma_node.runtime.figures import read_figures
+from zoma_node.runtime.watching import Watch, Watched
 from zoma_node.store.models import Progress, Setup
 from zoma_node.store.space import Need
 
@@ -33,7 +34,7 @@ def progress_of(
 
     The run has at most so many `rounds`, and those that are `done` took so many `seconds`.
     """
-    course, each, steering, strategy = state.course, state.estimate.each, method.steering, method.strategy
+    course, steering, strategy = state.course, method.steering, method.strategy
     exchanges = (done - since) // strategy.local_steps * strategy.phases
     return Progress(
         round=done,
@@ -41,9 +42,7 @@ def progress_of(
         payload=exchanges * links * method.mixer.message_bytes + course.pooled_bytes,
         expected=_expected_end(steering, state, done, rounds, since, seconds),
         ending=ENDINGS[course.ending],
-        skipped=sum(own.failures.skipped for own in each),
-        flat=all(own.flatness == FLAT for own in each),
-        tuned=steering.tuner and steering.tuner.choices(course),
+        figures=read_figures(method, state),
     )
 
 

@@ -1,0 +1,128 @@
+"""The figures that nodes report about a run, such as how many samples they have skipped.
+
+To add one, put a `Figure` into `FIGURES`. Each record of a node then has its value under its name. The value
+for the whole network is in each row of history.json, and that of the last row is in summary.json.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar, cast
+
+from pydantic import FiniteFloat, TypeAdapter
+
+from zoma_node.method.round import Method
+from zoma_node.method.state import State
+from zoma_node.runtime.watching import FLAT
+from zoma_node.store.models import FigureValues
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Figure(Generic[Value]):
+    name: str
+    """Its key in the files."""
+    kind: TypeAdapter[Value]
+    """Its type. A stored value of another type counts as damage."""
+    default: Value
+    """What a file means if it lacks the key. The history and the summary leave this value out."""
+    read: Callable[[Method, State], Sequence[Value]]
+    """Returns the values of the nodes that the state holds: one node, or all of them in a simulation."""
+    combine: Callable[[Sequence[Value]], Value]
+    """Makes one value of the values of several nodes."""
+    is_cumulative: bool = False
+    """Nodes count anew in each stage, that is, whenever a node has left or joined.
+
+    A cumulative figure covers the whole run: `combine` is also given the result of the earlier stages, or at
+    first `default`. Any other figure covers only the nodes that are present, as they are at that round.
+    """
+    in_summary: bool = True
+
+    def value_in(self, values: FigureValues) -> Value:
+        return cast(Value, values.get(self.name, self.default))
+
+
+def _choices_of_auto(method: Method, state: State) -> list[dict[str, float] | None]:
+    """All nodes choose alike, so one value stands for all."""
+    tuner = method.steering.tuner
+    return [tuner.choices(state.course) if tuner else None]
+
+
+# The samples that failed, and were left out under `on_failure: skip`.
+SKIPPED = Figure[int](
+    name="skipped",
+    kind=TypeAdapter(int),
+    default=0,
+    read=lambda method, state: [watch.failures.skipped for watch in state.estimate.each],
+    combine=sum,
+    is_cumulative=True,
+)
+# Whether the objective's values have all been counts or rounded, and the latest probes changed none.
+IS_FLAT = Figure[bool](
+    name="flat",
+    kind=TypeAdapter(bool),
+    default=False,
+    read=lambda method, state: [watch.flatness == FLAT for watch in state.estimate.each],
+    combine=all,
+    in_summary=False,
+)
+# The settings that `step_x: auto` has chosen, by name.
+TUNED = Figure[dict[str, float] | None](
+    name="tuned",
+    kind=TypeAdapter(dict[str, FiniteFloat] | None),
+    default=None,
+    read=_choices_of_auto,
+    combine=lambda choices: choices[0],
+)
+FIGURES: tuple[Figure[Any], ...] = (SKIPPED, IS_FLAT, TUNED)
+
+
+def read_figures(method: Method, state: State) -> FigureValues:
+    """Returns every figure, combined over the nodes that the state holds."""
+    return {
+        figure.name: figure.kind.validate_python(figure.combine(figure.read(method, state)))
+        for figure in FIGURES
+    }
+
+
+def figure_names() -> list[str]:
+    return [figure.name for figure in FIGURES]
+
+
+def validated(stored: FigureValues) -> FigureValues:
+    """Returns the entries that are declared figures. Raises ValueError if one has the wrong type."""
+    return {
+        figure.name: figure.kind.validate_python(stored[figure.name])
+        for figure in FIGURES
+        if figure.name in stored
+    }
+
+
+def accumulated(earlier_stages: FigureValues, nodes: Sequence[FigureValues]) -> FigureValues:
+    """Returns the cumulative figures of the earlier stages and of these nodes together."""
+    return {
+        figure.name: figure.combine([figure.value_in(values) for values in (earlier_stages, *nodes)])
+        for figure in FIGURES
+        if figure.is_cumulative
+    }
+
+
+def of_network(present_nodes: Sequence[FigureValues], cumulative: FigureValues) -> FigureValues:
+    """Returns the figures for a row of the history. `cumulative` is what `accumulated` has returned."""
+    network: FigureValues = {}
+    for figure in FIGURES:
+        if figure.is_cumulative:
+            value = figure.value_in(cumulative)
+        else:
+            value = figure.combine([figure.value_in(values) for values in present_nodes])
+        if value != figure.default:
+            network[figure.name] = value
+    return network
+
+
+def for_summary(last_row: FigureValues) -> FigureValues:
+    return {
+        figure.name: last_row[figure.name]
+        for figure in FIGURES
+        if figure.in_summary and figure.name in last_row
+    }
