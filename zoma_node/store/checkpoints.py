@@ -15,13 +15,17 @@ from zoma_node.net.recovery import Mark
 
 FORMAT = 1
 _FILE_NAME = re.compile(r"round-(\d+)-epoch-(\d+)\.npz")
+_HEADING = ("entries", "format", "mark")  # the arrays that describe the file itself
 
 
 class Checkpoints:
+    """A node's checkpoints. Each is named by a `Mark`: its round, and the epoch in which it was saved."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
     def listed(self) -> list[Mark]:
+        """Returns the marks of all files, oldest first, without opening any."""
         matches = (_FILE_NAME.fullmatch(path.name) for path in self._folder.glob("round-*"))
         return sorted(Mark(int(match[1]), int(match[2])) for match in matches if match)
 
@@ -29,20 +33,25 @@ class Checkpoints:
         return list(self.readable(()))
 
     def readable(self, names: Iterable[str]) -> dict[Mark, dict[str, HostArray]]:
-        """Those that are intact, with their arrays of these names."""
-        return {mark: own for mark in self.listed() if (own := self._read(mark, names)) is not None}
+        """Returns the checkpoints that are intact, each with its arrays of these names."""
+        contents = {mark: self._read(mark, names) for mark in self.listed()}
+        return {mark: arrays for mark, arrays in contents.items() if arrays is not None}
 
     def save(self, mark: Mark, arrays: Mapping[str, Any]) -> None:
+        heading = {"entries": len(arrays) + len(_HEADING), "format": FORMAT, "mark": mark}
         with replacing(self._path(mark), durable=True) as file:
-            write_arrays(file, {"entries": len(arrays) + 3, "format": FORMAT, "mark": mark, **arrays})
+            write_arrays(file, {**heading, **arrays})
 
     def load(self, mark: Mark) -> dict[str, HostArray]:
-        if (arrays := self._read(mark)) is None:
+        arrays = self._read(mark)
+        if arrays is None:
             raise RunError(f"{self._path(mark)} was damaged during recovery. Resume to use the one before.")
         return arrays
 
     def model(self, mark: Mark) -> HostArray | None:
-        return (self._read(mark, ["z"]) or {}).get("z")
+        """Returns x and y as one vector, or None if the checkpoint is damaged."""
+        arrays = self._read(mark, ["z"])
+        return arrays.get("z") if arrays else None
 
     def drop(self, marks: Iterable[Mark]) -> None:
         for mark in marks:
@@ -53,7 +62,7 @@ class Checkpoints:
         return self._folder / f"round-{mark.round:09d}-epoch-{mark.epoch}.npz"
 
     def _read(self, mark: Mark, names: Iterable[str] | None = None) -> dict[str, HostArray] | None:
-        """All is checked, but only the arrays of `names` are loaded."""
+        """Returns the arrays of these names, or all. If any part of the file is damaged, it returns None."""
         path = self._path(mark)
         try:
             with path.open("rb") as stream:
@@ -61,16 +70,17 @@ class Checkpoints:
                 # ZOMA compresses no checkpoint. Looking at every header also refuses a pickle.
                 if file.expands_beyond_limit(file.names) or not file.has_right_checksums():
                     raise ValueError("content")
-                wanted = {"entries", "format", "mark", *(file.names if names is None else names)}
+                wanted = {*_HEADING, *(file.names if names is None else names)}
                 arrays = {name: file.array(name) for name in file.names if name in wanted}
-            count = len(file.names)
             version = int(arrays["format"])
-            whole = arrays.get("entries", count) == count  # a ZIP's directory has no checksum
-            if version <= FORMAT and not (whole and tuple(arrays["mark"]) == mark):
+            # A ZIP's directory has no checksum, so only their number shows that no array is lost.
+            has_all_arrays = arrays.get("entries", len(file.names)) == len(file.names)
+            if version <= FORMAT and not (has_all_arrays and tuple(arrays["mark"]) == mark):
                 raise ValueError("content")
         except Exception as error:  # zipfile and NumPy raise a dozen kinds of error on damaged bytes
-            if short := shortage(error):
-                raise short from None
+            lack_of_resources = shortage(error)  # such as memory, which says nothing about the file
+            if lack_of_resources:
+                raise lack_of_resources from None
             log.warning("%s is damaged or unreadable, and will not be used", path)
             return None
         check_format(path, version, FORMAT)

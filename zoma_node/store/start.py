@@ -1,7 +1,7 @@
 """The stored model that `start_from` names.
 
-A good one may pack very tightly, as zeros do. So it is held in memory only once its shapes are known to be
-the problem's, and is otherwise read a piece at a time.
+A small compressed file can hold a huge array, and need not be faulty for that: zeros compress very well. So
+the model is loaded whole only once its shapes are known to be the problem's, and otherwise a piece at a time.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ from zoma_node.errors import InputError
 from zoma_node.files.arrays import ArrayFile, open_arrays
 from zoma_node.method.arrays import HostArray
 
-_ANOTHER = "Name a run directory, or a file written by numpy.savez(file, x=..., y=...)."
+_WHAT_TO_NAME = "Name a run directory, or a file written by numpy.savez(file, x=..., y=...)."
 
 
 def model_file(path: str) -> Path:
@@ -26,23 +26,23 @@ def model_file(path: str) -> Path:
 
 
 def read_start(path: str, dim_x: int, dim_y: int) -> tuple[HostArray, HostArray]:
+    """Returns x and y, which must be finite and have these sizes."""
     with _opened(path) as file:
         _check_sizes(path, file, dim_x, dim_y)
-        vectors = {name: file.array(name).ravel() for name in _blocks(file)}
+        vectors = {name: file.array(name).ravel() for name in _vector_names(file)}
         for name, vector in vectors.items():
             _check_finite(path, name, vector, 0)
     return vectors["x"], vectors.get("y", np.zeros(0))
 
 
 def start_bytes(path: str) -> bytes:
-    """An NPZ file of x and y alone, since a run's file also has every node's model."""
+    """Returns an NPZ file of x and y alone, to send to other hosts. A run's file has every node's too."""
     packed = io.BytesIO()
     with _opened(path) as file:
-        is_compressed = sum(file.header(name).nbytes for name in _blocks(file)) > file.stored_bytes
-        with zipfile.ZipFile(
-            packed, "w", zipfile.ZIP_DEFLATED if is_compressed else zipfile.ZIP_STORED
-        ) as archive:
-            for name in _blocks(file):
+        is_compressed = sum(file.header(name).nbytes for name in _vector_names(file)) > file.stored_bytes
+        compression = zipfile.ZIP_DEFLATED if is_compressed else zipfile.ZIP_STORED
+        with zipfile.ZipFile(packed, "w", compression) as archive:
+            for name in _vector_names(file):
                 header = file.header(name)
                 fields = {"descr": header.dtype.str, "fortran_order": False, "shape": (header.size,)}
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -52,10 +52,10 @@ def start_bytes(path: str) -> bytes:
 
 
 def start_digest(path: str) -> str:
-    """Of the numbers, so that it is the same for the file and for `start_bytes` of it."""
+    """Returns a digest of the numbers alone, which is the same for the file and for its `start_bytes`."""
     with _opened(path) as file:
         digest = hashlib.sha256(f"{file.header('x').size} ".encode())
-        for name in _blocks(file):
+        for name in _vector_names(file):
             for piece in _finite_pieces(path, file, name):
                 digest.update(piece.astype("<f8").data)
     return digest.hexdigest()[:16]
@@ -63,8 +63,8 @@ def start_digest(path: str) -> str:
 
 @contextlib.contextmanager
 def _opened(path: str) -> Iterator[ArrayFile]:
-    """It has an x, and that and any y are vectors of real numbers."""
-    damaged = _error(path, f"is damaged, or no NPZ file of numbers. {_ANOTHER}")
+    """Yields the model's file, once it is known to have an x, and x and any y to be real vectors."""
+    damaged = _error(path, f"is damaged, or no NPZ file of numbers. {_WHAT_TO_NAME}")
     try:
         if Path(path).is_dir() and not model_file(path).exists():
             raise InputError(
@@ -78,18 +78,18 @@ def _opened(path: str) -> Iterator[ArrayFile]:
         raise InputError(f"start_from: {error}") from None
 
 
-def _blocks(file: ArrayFile) -> list[str]:
+def _vector_names(file: ArrayFile) -> list[str]:
     return [name for name in ("x", "y") if name in file.names]
 
 
 def _check_headers(path: str, file: ArrayFile) -> None:
     if "x" not in file.names:
-        raise _error(path, f"has no array named x. {_ANOTHER}")
-    for name in _blocks(file):
+        raise _error(path, f"has no array named x. {_WHAT_TO_NAME}")
+    for name in _vector_names(file):
         header = file.header(name)
         if len(header.shape) > 1 or header.dtype.kind not in "fiu":
-            found = f"{header.dtype.name} of shape {header.shape}"
-            raise _error(path, f"{name} should be a vector of real numbers, not {found}. {_ANOTHER}")
+            actual = f"{header.dtype.name} of shape {header.shape}"
+            raise _error(path, f"{name} should be a vector of real numbers, not {actual}. {_WHAT_TO_NAME}")
         if header.size > limits.DIMENSION:
             raise _error(
                 path, f"{name} has {header.size:,} entries, above the limit of {limits.DIMENSION:,}."
@@ -116,11 +116,13 @@ def _finite_pieces(path: str, file: ArrayFile, name: str) -> Iterator[HostArray]
         yield piece
 
 
-def _check_finite(path: str, name: str, entries: HostArray, first: int) -> None:
-    if not (is_finite := np.isfinite(entries)).all():
-        at = int(is_finite.argmin())
-        found = f"{name}[{first + at}] is {entries[at]}"
-        raise _error(path, f"{found}. Start from a finite model, not from a run that diverged.")
+def _check_finite(path: str, name: str, entries: HostArray, offset: int) -> None:
+    """The entries are those of the vector `name` from index `offset` on."""
+    is_finite = np.isfinite(entries)
+    if not is_finite.all():
+        index = int(is_finite.argmin())
+        culprit = f"{name}[{offset + index}] is {entries[index]}"
+        raise _error(path, f"{culprit}. Start from a finite model, not from a run that diverged.")
 
 
 def _error(path: str, text: str) -> InputError:
