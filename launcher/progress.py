@@ -7,14 +7,16 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from launcher.results.models import ALWAYS_RECORDED, Summary
+from launcher.results.models import ALWAYS_RECORDED, Bytes, Summary
 from zoma_node.runtime.figures import TUNED
 from zoma_node.store.space import size_text
 from zoma_node.wording import first_few
 
-_OWN_IN_HEADLINE = 2
-_PLAIN_SECONDS = 2.0
+_PROBLEM_METRICS_IN_HEADLINE = 2  # with two that every run has, they fill a line
+_PLAIN_SECONDS = 2.0  # the least time between two plain lines
+_PAUSE_DIVISOR = 20  # the pause is at least the time so far over this, so that a long run's log stays short
 _STEADY_WITHIN = 0.05  # of the total that is shown: a new estimate that is closer does not replace it
+_MOST_STAGES = 5  # of a longer list, only the first two and the last two are shown
 _VERDICTS = {
     "converged": "The run has settled, to within its noise. More rounds would change little.",
     "improving": "The run was still making progress, so more rounds should help.",
@@ -24,37 +26,36 @@ _VERDICTS = {
 
 
 class Display:
-    """Shows nothing. The subclasses do."""
+    """Shows nothing. The subclasses say where the text goes."""
 
     def say(self, text: str) -> None: ...
 
     def warn(self, text: str) -> None: ...
 
     def advise(self, text: str) -> None:
-        """How to go on with the run."""
+        """Says how to go on with the run."""
         self.say(text)
 
     def update(
         self, round_: int, rounds: int | None, metrics: Mapping[str, float | None], note: str = ""
     ) -> None:
-        """`rounds` is the likely total, once that is known."""
+        """Shows how far the run has come. `rounds` is the likely total, once that is known."""
 
     def conclude(self, summary: Summary, path: Path) -> None:
-        sent = summary.bytes
-        traffic = f"{size_text(sent.payload)} of payload"
-        if sent.wire:
-            traffic += f", {'about ' * sent.estimated}{size_text(sent.wire)} on the wire"
-        figures = {name: number(value) for name, value in summary.metrics.items()}
-        figures |= {
+        """Shows the summary of a run whose results are at that path."""
+        table = {name: number(value) for name, value in summary.metrics.items()}
+        table |= {
             "seed": str(summary.seed),
             "oracle calls": f"{summary.oracle_calls:,}",
-            "sent": traffic,
+            "sent": _traffic(summary.bytes),
         }
-        figures |= _remarks(summary)
-        width = max(map(len, figures))
-        why = f", ended by {summary.ended_by}" * (summary.ended_by not in (None, "rounds"))
-        self.say(f"{summary.status}: {summary.rounds:,} rounds in {summary.seconds.total:.1f} s{why}")
-        self.say("\n".join(f"  {name:<{width}}  {value}" for name, value in figures.items()))
+        table |= _remarks(summary)
+        width = max(map(len, table))
+        heading = f"{summary.status}: {summary.rounds:,} rounds in {summary.seconds.total:.1f} s"
+        if summary.ended_by not in (None, "rounds"):
+            heading += f", ended by {summary.ended_by}"
+        self.say(heading)
+        self.say("\n".join(f"  {name:<{width}}  {value}" for name, value in table.items()))
         self.say(f"results in {path}")
         if summary.verdict:
             self.say(f"verdict: {summary.verdict}. {_VERDICTS[summary.verdict]}")
@@ -63,8 +64,9 @@ class Display:
 class PlainDisplay(Display):
     def __init__(self) -> None:
         self._warned: set[str] = set()
-        self._began = self._shown_at = time.monotonic()
-        self._line = ""
+        self._began = time.monotonic()
+        self._last_line_at = self._began
+        self._last_line = ""
         self._total: int | None = None
 
     def say(self, text: str) -> None:
@@ -80,24 +82,32 @@ class PlainDisplay(Display):
     def update(
         self, round_: int, rounds: int | None, metrics: Mapping[str, float | None], note: str = ""
     ) -> None:
-        now, total = time.monotonic(), self._steady_total(round_, rounds)
+        now = time.monotonic()
+        total = self._steady_total(round_, rounds)
         line = f"round {round_}/{total or '?'}  {_headline(metrics, note)}".rstrip()
-        pause = max(_PLAIN_SECONDS, (now - self._began) / 20)
-        if line != self._line and (now - self._shown_at > pause or not self._line):
-            self._shown_at, self._line = now, line
+        pause = max(_PLAIN_SECONDS, (now - self._began) / _PAUSE_DIVISOR)
+        is_due = not self._last_line or now - self._last_line_at > pause
+        if is_due and line != self._last_line:
+            self._last_line = line
+            self._last_line_at = now
             self.say(line)
 
     def _steady_total(self, round_: int, rounds: int | None) -> int | None:
+        """Returns the total to show. The estimate `rounds` wavers, so its small changes are not shown."""
         shown = self._total
-        is_near = shown and rounds and abs(rounds - shown) <= _STEADY_WITHIN * shown
-        if not (shown and is_near and round_ < shown) or round_ == rounds:
-            self._total = rounds or shown
+        if shown and rounds and round_ < shown and round_ != rounds:
+            is_small_change = abs(rounds - shown) <= _STEADY_WITHIN * shown
+            if is_small_change:
+                return shown
+        self._total = rounds or shown
         return self._total
 
 
 class _LiveDisplay(PlainDisplay):
+    """Shows the progress as a bar that is redrawn in place."""
+
     def __init__(self) -> None:
-        from rich import progress, table
+        from rich import progress, table  # slow to import, and needed only on a terminal
 
         super().__init__()
         self._bar = progress.Progress(
@@ -129,6 +139,7 @@ class _LiveDisplay(PlainDisplay):
 
 @contextlib.contextmanager
 def display() -> Iterator[Display]:
+    """Yields the display that suits standard output."""
     if not (sys.stdout and sys.stdout.isatty()):
         yield PlainDisplay()
         return
@@ -143,29 +154,49 @@ def number(value: float | None) -> str:
     return "not finite" if value is None else f"{value:.4g}"
 
 
+def _traffic(sent: Bytes) -> str:
+    payload = f"{size_text(sent.payload)} of payload"
+    if not sent.wire:
+        return payload
+    about = "about " if sent.estimated else ""
+    return f"{payload}, {about}{size_text(sent.wire)} on the wire"
+
+
 def _remarks(summary: Summary) -> dict[str, str]:
-    beyond, chosen = summary.beyond, TUNED.value_in(summary.figures) or {}
-    remarks = {
-        "samples skipped": f"{summary.skipped:,}" * bool(summary.skipped),
-        "presence": _presence(summary.presence),
-        "auto chose": ", ".join(f"{key} {value:.3g}" for key, value in chosen.items()),
-        "spent beyond": f"{beyond.rounds:,} rounds and {beyond.oracle_calls:,} oracle calls, "
-        "before the nodes were stopped" * bool(beyond.oracle_calls),
-    }
-    return {name: text for name, text in remarks.items() if text}
+    """Returns the lines of the closing table that only some runs have, by their labels."""
+    remarks = {}
+    if summary.skipped:
+        remarks["samples skipped"] = f"{summary.skipped:,}"
+    if summary.presence:
+        remarks["presence"] = _presence(summary.presence)
+    choices = TUNED.value_in(summary.figures)
+    if choices:
+        remarks["auto chose"] = ", ".join(f"{setting} {value:.3g}" for setting, value in choices.items())
+    beyond = summary.beyond
+    if beyond.oracle_calls:
+        work = f"{beyond.rounds:,} rounds and {beyond.oracle_calls:,} oracle calls"
+        remarks["spent beyond"] = f"{work}, before the nodes were stopped"
+    return remarks
 
 
 def _presence(stages: list[dict[str, Any]]) -> str:
-    said = []
+    """Says who took part when, as in `all from round 0; without 3 from round 12`."""
+    phrases = []
     for stage in stages:
         lacking = [*stage["absent"], *(f"the link {' to '.join(ends)}" for ends in stage.get("cut", ()))]
-        said.append(
-            f"{'without ' + first_few(lacking, 4) if lacking else 'all'} from round {stage['round']:,}"
-        )
-    return "; ".join(said if len(said) <= 5 else [*said[:2], f"{len(said) - 4} more changes", *said[-2:]])
+        who = f"without {first_few(lacking, 4)}" if lacking else "all"
+        phrases.append(f"{who} from round {stage['round']:,}")
+    if len(phrases) > _MOST_STAGES:
+        left_out = phrases[2:-2]
+        phrases[2:-2] = [f"{len(left_out)} more changes"]
+    return "; ".join(phrases)
 
 
 def _headline(metrics: Mapping[str, float | None], note: str) -> str:
-    own = [name for name in metrics if name not in ALWAYS_RECORDED][:_OWN_IN_HEADLINE]
-    names = [*own, *(name for name in ALWAYS_RECORDED[: 2 if own else 3] if name in metrics)]
-    return "  ".join(filter(None, [note, *(f"{name} {number(metrics[name])}" for name in names)]))
+    """Returns the note and a few metrics. The problem's come first, and push out `consensus_error`."""
+    of_problem = [name for name in metrics if name not in ALWAYS_RECORDED][:_PROBLEM_METRICS_IN_HEADLINE]
+    of_every_run = [name for name in ALWAYS_RECORDED if name in metrics]
+    if of_problem:
+        of_every_run = [name for name in of_every_run if name != "consensus_error"]
+    values = [f"{name} {number(metrics[name])}" for name in (*of_problem, *of_every_run)]
+    return "  ".join([note, *values] if note else values)

@@ -7,7 +7,8 @@ from zoma_node.config.settings import Settings
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """Returns a phrase such as `1 node` or `1,200 nodes`."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def out_of(done: int, total: int | None) -> str:
@@ -15,16 +16,24 @@ def out_of(done: int, total: int | None) -> str:
 
 
 def extent(settings: Settings) -> str:
-    """Such as `1,000 rounds or 40,000 oracle calls, or until grad_estimate <= 0.001`."""
-    bounds = {"round": settings.most_rounds, "oracle call": settings.max_calls}
-    goals = [settings.tolerance and f"grad_estimate <= {settings.tolerance:g}", settings.target]
-    until = " or ".join(goal for goal in goals if goal)
-    counts = [counted(number, noun) for noun, number in bounds.items() if number]
-    most = " or ".join([*counts, f"{settings.max_seconds:,g} s"] if settings.max_seconds else counts)
-    return f"{most}, or until {until}" if until else most
+    """Says how long a run goes on, as in `1,000 rounds or 60 s, or until grad_estimate <= 0.001`."""
+    limits = []
+    if settings.most_rounds:
+        limits.append(counted(settings.most_rounds, "round"))
+    if settings.max_calls:
+        limits.append(counted(settings.max_calls, "oracle call"))
+    if settings.max_seconds:
+        limits.append(f"{settings.max_seconds:,g} s")
+    goals = []
+    if settings.tolerance:
+        goals.append(f"grad_estimate <= {settings.tolerance:g}")
+    if settings.target:
+        goals.append(settings.target)
+    at_most = " or ".join(limits)
+    return f"{at_most}, or until {' or '.join(goals)}" if goals else at_most
 
 
 def tally(words: Sequence[str | None]) -> str:
-    """The word that all are, or else how many are which."""
-    counts = Counter(filter(None, words)).most_common()
+    """Returns the word if all are the same, and else counts such as `2 converged, 1 stalled`."""
+    counts = Counter(word for word in words if word).most_common()
     return ", ".join(word if count == len(words) else f"{count} {word}" for word, count in counts)

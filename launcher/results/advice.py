@@ -4,7 +4,7 @@ import itertools
 import math
 
 from launcher.results.models import Cut, Row, Summary
-from launcher.results.verdict import Trouble, judge
+from launcher.results.verdict import Judgement, Trouble, judge
 from zoma_node.config.experiment import Experiment
 from zoma_node.config.level import Level
 from zoma_node.config.settings import SMOOTHING
@@ -44,19 +44,26 @@ def appraise(
     summary: Summary, experiment: Experiment, rows: list[Row], cut: Cut | None, dims: tuple[int, int]
 ) -> None:
     """Gives the summary its verdict and what ended it, and adds to its warnings."""
-    settings, problem, warnings = experiment.settings, experiment.problem, list[str]()
-    game, blurred = dims[1] > 0, settings.estimator.start == "directions" and sum(dims) >= LEAN
-    probe = math.inf if (given := settings.estimator.smoothings[0]) == "auto" else given
+    settings = experiment.settings
+    warnings: list[str] = []
+    dim_x, dim_y = dims
+    game = dim_y > 0
+    blurred = settings.estimator.start == "directions" and dim_x + dim_y >= LEAN
+    smoothing_x = settings.estimator.smoothings[0]
+    probe = math.inf if smoothing_x == "auto" else smoothing_x
     if cut and cut.by and summary.ended_by:
         summary.ended_by = cut.by
     overflowed = (
         rows and "grad_estimate" in rows[0].metrics and "objective returned inf" in str(summary.error)
     )
     # The objective changes with the nodes, so the last stage is judged alone, if it is long enough.
-    since = max((own.round for own in experiment.stages if own.round < summary.rounds), default=0)
-    latest = [row.model_copy(update={"round": row.round - since}) for row in rows if row.round > since]
+    since = max((stage.round for stage in experiment.stages if stage.round < summary.rounds), default=0)
+    last_stage = [row.model_copy(update={"round": row.round - since}) for row in rows if row.round > since]
     is_warm = bool(settings.start_from or (rows and rows[0].round))  # the first records may have been lost
-    judged_rows, is_warm = (latest, True) if since and len(latest) >= _FEWEST_ROWS else (rows, is_warm)
+    judged_rows = rows
+    if since and len(last_stage) >= _FEWEST_ROWS:
+        judged_rows = last_stage
+        is_warm = True
     if settings.max_seconds:
         judged_rows = _evenly_spaced(judged_rows)
     if overflowed or DIVERGED in str(summary.error):
@@ -69,19 +76,14 @@ def appraise(
             f"the run ended at round {summary.rounds:,}, before its first exchange, so each node has worked "
             "on its own objective alone. Lower local_steps, or let the run go on for longer."
         )
-    elif judged := judge(judged_rows, game=game, warm=is_warm, probe=min(probe, SMOOTHING), blurred=blurred):
-        verdict, trouble = judged
-        held = problem.constraint_x or problem.constraint_y or (settings.auto and not game)
-        if trouble == "flat" and held and not IS_FLAT.value_in(rows[-1].figures):
-            verdict, trouble = "converged", None  # by a constraint, or because all points around are higher
-        if trouble == "ended flat" and probe > SMOOTHING:  # as far as the values can lead
-            verdict, trouble = "converged", None
-        if summary.ended_by == "target" and verdict in ("stalled", "diverging"):
-            verdict, trouble = "improving" if summary.rounds else "converged", None
-        summary.verdict = verdict
-        if trouble:
-            cause, *remedies = _CAUSES[trouble]
-            warnings.append(f"{cause}. {remedies[settings.auto]}")
+    else:
+        judgement = judge(judged_rows, game=game, warm=is_warm, probe=min(probe, SMOOTHING), blurred=blurred)
+        if judgement:
+            verdict, trouble = _in_context(judgement, summary, experiment, rows, game=game, probe=probe)
+            summary.verdict = verdict
+            if trouble:
+                cause, remedy_for_given_steps, remedy_under_auto = _CAUSES[trouble]
+                warnings.append(f"{cause}. {remedy_under_auto if settings.auto else remedy_for_given_steps}")
     if summary.skipped > _MOST_SKIPPED * _samples_drawn(summary, experiment):
         warnings.append(
             f"over {_MOST_SKIPPED:.0%} of the samples failed and were left out, so the result is biased "
@@ -90,6 +92,27 @@ def appraise(
     if summary.status == "completed":
         warnings += [*_unreached(summary, experiment, rows), *_no_better_than_guessing(summary, experiment)]
     summary.warnings = [*summary.warnings, *warnings]
+
+
+def _in_context(
+    judgement: Judgement,
+    summary: Summary,
+    experiment: Experiment,
+    rows: list[Row],
+    *,
+    game: bool,
+    probe: float,
+) -> Judgement:
+    """Corrects the judgement of the rows by what the settings and the run's ending tell."""
+    problem = experiment.problem
+    is_held = problem.constraint_x or problem.constraint_y or (experiment.settings.auto and not game)
+    if judgement.trouble == "flat" and is_held and not IS_FLAT.value_in(rows[-1].figures):
+        return Judgement("converged")  # by a constraint, or because all points around are higher
+    if judgement.trouble == "ended flat" and probe > SMOOTHING:  # as far as the values can lead
+        return Judgement("converged")
+    if summary.ended_by == "target" and judgement.verdict in ("stalled", "diverging"):
+        return Judgement("improving" if summary.rounds else "converged")
+    return judgement
 
 
 def lacks_values(experiment: Experiment, row: Row) -> bool:
@@ -115,14 +138,15 @@ def _evenly_spaced(rows: list[Row]) -> list[Row]:
 
 
 def _samples_drawn(summary: Summary, experiment: Experiment) -> float:
-    """On average."""
+    """Returns how many samples all nodes draw in so many rounds, on average."""
     used = (summary.estimator or {}) | (TUNED.value_in(summary.figures) or {})
-    p, batch, large = (float(used.get(key, 0)) for key in ("p", "batch", "large_batch"))
-    return len(experiment.topology) * summary.rounds * ((1 - p) * batch + p * large)
+    p, batch, large_batch = (float(used.get(key, 0)) for key in ("p", "batch", "large_batch"))
+    return len(experiment.topology) * summary.rounds * ((1 - p) * batch + p * large_batch)
 
 
 def _unreached(summary: Summary, experiment: Experiment, rows: list[Row]) -> list[str]:
-    settings, missed = experiment.settings, []
+    settings = experiment.settings
+    missed = []
     if summary.ended_by not in ("rounds", "max_calls", "max_seconds"):
         return []
     if settings.tolerance and (summary.metrics.get("grad_estimate") or 0) > settings.tolerance:
@@ -142,10 +166,11 @@ def _no_better_than_guessing(summary: Summary, experiment: Experiment) -> list[s
     accuracy, baseline = (summary.metrics.get(name) for name in ("test_accuracy", "majority_baseline"))
     if accuracy is None or baseline is None or accuracy > baseline:
         return []
-    remedies = ["set `problem.standardize: true`"] * (
-        getattr(experiment.problem, "standardize", 1) in (0, None)
-    )
-    remedies += ["set `step_x: auto`"] * (not experiment.settings.auto)
+    remedies = []
+    if not getattr(experiment.problem, "standardize", True):
+        remedies.append("set `problem.standardize: true`")
+    if not experiment.settings.auto:
+        remedies.append("set `step_x: auto`")
     remedy = ", ".join([*remedies, "run for longer, or check the labels."])
     cause = "test_accuracy does not beat always answering with the commonest class (majority_baseline)"
     return [f"{cause}. {remedy[0].upper()}{remedy[1:]}"]

@@ -7,7 +7,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +21,11 @@ from zoma_node.method.arrays import HostArray
 from zoma_node.net.presence import Stage
 from zoma_node.net.recovery import Mark
 from zoma_node.store.folder import NodeFolder
+from zoma_node.store.models import Setup
 
 _DEFAULT_PARENT = Path("runs")
-_BLOCKS = {"x", "y", "node_x", "node_y"}
-Model = dict[str, HostArray]  # as in model.npz
+_MODEL_KEYS = {"x", "y", "node_x", "node_y"}  # every model has these arrays
+Model = dict[str, HostArray]  # the arrays of model.npz
 
 
 class Results(NamedTuple):
@@ -35,41 +36,48 @@ class Results(NamedTuple):
 
 class RunDirectory:
     def __init__(self, path: Path) -> None:
-        self.given = path
-        self.path = path = path.absolute()  # the user's code may change the working folder
-        self.experiment_file = path / "experiment.yaml"
-        self.summary_file = path / "summary.json"
-        self.history_file = path / "history.json"
-        self.model_file = path / "model.npz"
-        self.launch_file = path / "launch.json"
-        self.interim_file = path / "interim.npz"
+        self.given = path  # as the user wrote it, for messages
+        self.path = path.absolute()  # the user's code may change the working folder
+        self.experiment_file = self.path / "experiment.yaml"
+        self.summary_file = self.path / "summary.json"
+        self.history_file = self.path / "history.json"
+        self.model_file = self.path / "model.npz"
+        self.launch_file = self.path / "launch.json"
+        self.interim_file = self.path / "interim.npz"
 
     @classmethod
     def unused(cls, out: Path | None, name: str) -> "RunDirectory":
-        """`out` if it holds no run, or by default the first free of runs/NAME, runs/NAME-2, ..."""
+        """Returns `out`, which must hold no run, or else the first free of runs/NAME, runs/NAME-2, ..."""
         directory = cls(out or next(path for path in _numbered(name) if not path.exists()))
         directory.refuse_results()
         return directory
 
     @classmethod
     def existing(cls, path: Path) -> "RunDirectory":
-        if not (directory := cls(path)).experiment_file.is_file():
+        directory = cls(path)
+        if not directory.experiment_file.is_file():
             raise InputError(f"{path}: there is no run here. Name the directory that `zoma run` wrote.")
         return directory
 
     @staticmethod
     def latest(name: str) -> Path:
-        return [_DEFAULT_PARENT / name, *itertools.takewhile(Path.exists, _numbered(name))][-1]
+        """Returns the last of runs/NAME, runs/NAME-2, ... that exists, or the first if none does."""
+        existing = list(itertools.takewhile(Path.exists, _numbered(name)))
+        return existing[-1] if existing else _DEFAULT_PARENT / name
 
     def holds_a_run(self) -> bool:
         return any(path.exists() for path in (self.path / "nodes", self.summary_file, self.model_file))
 
     def has_begun(self) -> bool:
-        """A run that has no results yet differs from a user's own folder by a heading alone."""
+        """Whether a run was started here.
+
+        Until it has results, only the heading that ZOMA gives experiment.yaml tells it from a user's folder.
+        """
         file = self.experiment_file
         return file.is_file() and (self.holds_a_run() or is_saved_by_zoma(file))
 
     def refuse_results(self) -> None:
+        """Raises InputError if a new run would overwrite anything here."""
         if self.holds_a_run():
             raise InputError(
                 f"{self.path} holds a run already. Continue it with --resume, or choose another --out."
@@ -78,13 +86,15 @@ class RunDirectory:
             raise InputError(f"{self.experiment_file} would be overwritten. Choose another --out.")
 
     def claimed(self) -> contextlib.AbstractContextManager[None]:
+        """Creates the directory, and locks it against other launchers while the block lasts."""
         busy = f"{self.path}: another zoma is at work here. Wait for it, or stop it."
         return locked(self.path, [self.path], busy)
 
     def is_claimed(self) -> bool:
         """Whether a launcher or a simulation is at work here."""
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-            stack.callback(os.close, descriptor := os.open(self.path, os.O_RDONLY))
+            descriptor = os.open(self.path, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -95,50 +105,64 @@ class RunDirectory:
         return NodeFolder(self.path, name)
 
     def stages(self, names: Sequence[str]) -> tuple[Stage, ...]:
-        """As the node knows them that began rounds last."""
-        return max((self.node(name).status().run for name in names), key=lambda own: own.epoch).stages
+        """Returns which nodes took part from which round on."""
+        return self._newest_setup(names).stages
 
     def shared_marks(self, names: Sequence[str]) -> list[Mark]:
-        """Those that all nodes hold. Under `min_nodes`, all that are present and have any."""
-        setups, folders = [self.node(name).status().run for name in names], [*map(self.node, names)]
-        held = [set(own.checkpoints.listed()) for own in folders]
-        if (latest := max(setups, key=lambda own: own.epoch)).epoch:
-            held = [held[node] for node in latest.stages[-1].members(len(names)) if held[node]] or [set()]
+        """Returns the marks of the checkpoints that all these nodes hold, oldest first.
+
+        Under `min_nodes`, only those nodes count that are present and have any checkpoint.
+        """
+        setup = self._newest_setup(names)
+        held = [set(self.node(name).checkpoints.listed()) for name in names]
+        if setup.epoch:  # only nodes under `min_nodes` note one
+            held = [held[node] for node in setup.stages[-1].members(len(names)) if held[node]]
+            if not held:
+                return []
         return sorted(set.intersection(*held))
 
     def prune(self, names: Sequence[str], spares: int = 1) -> None:
-        """Drop the checkpoints before the newest that all these folders hold, and its `spares`."""
-        if spare := self.shared_marks(names)[-1 - spares :]:
-            for store in (self.node(name).checkpoints for name in names):
-                store.drop(mark for mark in store.listed() if mark.round < spare[0].round)
+        """Drops old checkpoints. Of those that all these nodes hold, the newest and `spares` more stay."""
+        kept = self.shared_marks(names)[-1 - spares :]
+        if not kept:
+            return
+        for name in names:
+            checkpoints = self.node(name).checkpoints
+            checkpoints.drop(mark for mark in checkpoints.listed() if mark.round < kept[0].round)
 
     def summary(self) -> Summary | None:
         return Summary.read(self.summary_file)
 
     def history(self) -> list[Row]:
-        return stored.rows if (stored := Rows.read(self.history_file)) else []
+        stored = Rows.read(self.history_file)
+        return stored.rows if stored else []
 
     def results(self) -> tuple[Summary, list[Row]] | None:
-        summary, rows = self.summary(), self.history()
+        """Returns the summary and the history, or None if the run has written no summary."""
+        summary = self.summary()
+        rows = self.history()
         if summary and summary.rounds and not rows:
             raise InputError(f"{self.history_file}: is missing or damaged. Restore it from a copy.")
         return (summary, rows) if summary else None
 
     def model(self) -> Model | None:
-        return _read_arrays(self.model_file, _BLOCKS)
+        return _read_arrays(self.model_file, _MODEL_KEYS)
 
     def interim(self) -> Results | None:
-        if not (arrays := _read_arrays(self.interim_file, {"summary", "history", *_BLOCKS})):
+        """Returns the results so far of a simulation that has not ended."""
+        arrays = _read_arrays(self.interim_file, {"summary", "history", *_MODEL_KEYS})
+        if not arrays:
             return None
-        summary, history = (arrays.pop(name).tobytes() for name in ("summary", "history"))
-        rows = Rows.parse(history, self.interim_file).rows
-        return Results(Summary.parse(summary, self.interim_file), rows, arrays)
+        rows = Rows.parse(arrays.pop("history").tobytes(), self.interim_file).rows
+        summary = Summary.parse(arrays.pop("summary").tobytes(), self.interim_file)
+        return Results(summary, rows, model=arrays)
 
     def write_interim(self, results: Results) -> None:
-        """A simulation's results so far. They are one file, so that a reader never sees a mixture."""
-        texts = {"summary": results.summary, "history": Rows(rows=results.rows)}
+        """Writes a simulation's results so far. They are one file, so that a reader never sees a mixture."""
+        documents = {"summary": results.summary, "history": Rows(rows=results.rows)}
         arrays = {
-            name: np.frombuffer(json.dumps(own.content()).encode(), "u1") for name, own in texts.items()
+            name: np.frombuffer(json.dumps(document.content()).encode(), np.uint8)
+            for name, document in documents.items()
         }
         with replacing(self.interim_file) as file:
             np.savez(file, **arrays, **results.model or {})  # type: ignore[arg-type]
@@ -146,17 +170,19 @@ class RunDirectory:
     def launch(self) -> Launch:
         return Launch.read(self.launch_file) or Launch()
 
-    def note_launch(self, **changes: Any) -> None:
+    def note_launch(self, **changes: object) -> None:
+        """Changes these fields of launch.json."""
         self.launch().model_copy(update=changes).write(self.launch_file)
 
     def set_model_aside(self, round_: int) -> Path:
+        """Renames model.npz after its round, and returns the new path."""
         kept = self.model_file.with_name(f"model-round-{round_}.npz")
         with writing(kept):
             self.model_file.replace(kept)
         return kept
 
     def write_results(self, summary: Summary, rows: list[Row], model: Model | None) -> None:
-        """The summary comes last, so it vouches for the rest."""
+        """The summary is written last, so a reader that finds it can rely on the other files."""
         if model is not None:
             with replacing(self.model_file, durable=True) as file:
                 np.savez(file, **model)  # type: ignore[arg-type]
@@ -164,24 +190,42 @@ class RunDirectory:
         summary.write(self.summary_file)
         self.interim_file.unlink(missing_ok=True)
 
+    def _newest_setup(self, names: Sequence[str]) -> Setup:
+        """Returns that of the node which began its rounds last, since it knows of the latest changes."""
+        return max((self.node(name).status().run for name in names), key=lambda setup: setup.epoch)
+
 
 def model_of(models: HostArray, dim_x: int, present: Sequence[int] = (), nodes: int = 0) -> Model:
-    """`models` has a row for each node, or only for those `present` of so many `nodes`."""
-    mean, more = mean_model(models), {}
-    if len(models) < nodes:
-        theirs, models = models, np.full((nodes, len(mean)), np.nan, models.dtype)
-        models[list(present)], more["present"] = theirs, np.isin(range(nodes), present)
-    blocks = {"x": mean[:dim_x], "y": mean[dim_x:], "node_x": models[:, :dim_x], "node_y": models[:, dim_x:]}
-    return blocks | more
+    """Returns the arrays of model.npz.
+
+    `models` has a row for each node, or only for those `present` of so many `nodes`. The others get NaN.
+    """
+    mean = mean_model(models)
+    some_are_absent = len(models) < nodes
+    by_node = models
+    if some_are_absent:
+        by_node = np.full((nodes, len(mean)), np.nan, models.dtype)
+        by_node[list(present)] = models
+    arrays = {
+        "x": mean[:dim_x],
+        "y": mean[dim_x:],
+        "node_x": by_node[:, :dim_x],
+        "node_y": by_node[:, dim_x:],
+    }
+    if some_are_absent:
+        arrays["present"] = np.isin(range(nodes), present)
+    return arrays
 
 
 def mean_model(models: HostArray) -> HostArray:
-    if not models.strides[0]:  # one model stands for all
+    """Returns the mean of the rows in their own type, though it is summed in float64."""
+    if not models.strides[0]:  # one model is broadcast to all rows
         return np.array(models[0])
     return np.asarray(models.mean(axis=0, dtype=np.float64), models.dtype)
 
 
 def _read_arrays(path: Path, needed: set[str]) -> Model | None:
+    """Returns None if there is no such file. One that lacks a `needed` array is damaged."""
     try:
         arrays = read_arrays(path, damaged(path))
     except InputError:
@@ -194,4 +238,6 @@ def _read_arrays(path: Path, needed: set[str]) -> Model | None:
 
 
 def _numbered(name: str) -> Iterator[Path]:
-    return (_DEFAULT_PARENT / (name if number == 1 else f"{name}-{number}") for number in itertools.count(1))
+    yield _DEFAULT_PARENT / name
+    for number in itertools.count(2):
+        yield _DEFAULT_PARENT / f"{name}-{number}"
