@@ -1,4 +1,8 @@
-"""`zoma run`, from the checks before it to the results after it."""
+"""`zoma run`, from the checks before it to the results after it.
+
+A backend starts the nodes, and a `Supervisor` watches them. If there is a `target` or a callback, a
+`Follower` sees each record, and may end the run. However it ends, the results come from the nodes' folders.
+"""
 
 import contextlib
 import math
@@ -17,7 +21,7 @@ from launcher.compartment import compartments
 from launcher.progress import Display
 from launcher.results.directory import Results, RunDirectory
 from launcher.results.history import History
-from launcher.results.models import Row, Summary
+from launcher.results.models import Summary
 from launcher.results.summarizing import Ending, conclude, gather, is_complete, unenforced
 from launcher.running.following import Callback, Enough, Follower
 from launcher.running.preflight import preflight, preflight_elsewhere
@@ -33,7 +37,7 @@ from zoma_node.net.presence import Stage
 from zoma_node.problems.builder import labels_line
 from zoma_node.store.space import check_space
 
-_HASTY_SECONDS = 3.0  # for the metrics of a run that has failed or was stopped
+_HASTY_SECONDS = 3.0  # for the metrics of a run that has failed or was stopped, since the user is waiting
 
 
 def launch(
@@ -44,115 +48,157 @@ def launch(
     shown: Display,
     callback: Callback | None = None,
 ) -> Summary:
-    """Returns the summary of a completed run. Any other raises, once its results so far are written."""
+    """Returns the summary of a completed run. Any other raises, once its results so far are written.
+
+    `on` names the backend. By default it is that of the directory's last launch, or else `local`.
+    """
     began = time.monotonic()
-    last = directory.launch().backend or ""
-    on = on or (last if last in backends.NAMES else "local")
-    kind = backends.find(on)
+    last_backend = directory.launch().backend or ""
+    on = on or (last_backend if last_backend in backends.NAMES else "local")
+    backend_class = backends.find(on)
     with contextlib.ExitStack() as stack:
+        # The user's code runs in a compartment, which gives it its own copy of the user's modules.
         (compartment,) = stack.enter_context(compartments(experiment.problem, 1))
         with compartment:
-            checked = preflight(experiment, [0]) if kind.runs_here else preflight_elsewhere(experiment)
+            checked = (
+                preflight(experiment, [0]) if backend_class.runs_here else preflight_elsewhere(experiment)
+            )
+        not_enforced = unenforced(experiment, backend_class.enforces)
         for warning in (*experiment.warnings, *checked.warnings):
             shown.warn(warning)
-        if experiment.stages != (Stage(),) and not resume:
-            shown.warn("`presence` is for `zoma simulate`. In this run, every node that can takes part.")
-        experiment = experiment.with_stages([Stage()])
-        if ignored := unenforced(experiment, kind.enforces):
-            shown.warn(
-                f"--on {on} does not enforce the topology's {' and '.join(ignored)} limits. Use --on docker."
-            )
+        _warn_of_ignored_keys(experiment, on, not_enforced, resume, shown)
         for warning in check_space(directory.path, checked.need):
             shown.warn(warning)
+        experiment = experiment.with_stages([Stage()])  # every node that can takes part
+
         stack.enter_context(directory.claimed())
         stack.enter_context(clock.noticing_pauses())
         if resume:
             experiment = continued(experiment, directory, checked.builder, shown)
-            began -= stored.seconds.total if (stored := directory.summary()) else 0
+            began -= _seconds_so_far(directory)
         else:
             directory.refuse_results()
             experiment = experiment.changed(run_id=secrets.token_hex(8))
-        private = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="zoma-")))
-        # A large model's records keep it only if the launcher needs it there.
-        measures = not kind.runs_here and getattr(experiment.problem, "metrics", None)
-        is_followed = bool(callback or experiment.settings.target or measures)
-        of_nodes = experiment.changed(target=None, keep_models=is_followed or experiment.settings.keep_models)
-        job = Job(of_nodes, directory, private, resume, checked.uses_torch, shown)
+
+        private_folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="zoma-")))
+        for_nodes = _for_nodes(experiment, backend_class, callback)
+        job = Job(for_nodes, directory, private_folder, resume, checked.uses_torch, shown)
         if experiment.settings.security == "curve":
             make_keys(job.keys, experiment.topology.names)
         history = History(directory, experiment, compartment, checked.builder)
-        earlier, history.cut = history.stored_rows(), None
-        following = _Following(history, Follower(experiment, callback, shown, earlier), earlier)
-        with contextlib.closing(kind(job)) as backend:
+        history.cut = None  # a resume goes beyond the round at which the last launch was cut
+        follower = Follower(experiment, callback, shown, history.stored_rows())
+        feed = _Feed(history, follower)
+
+        with contextlib.closing(backend_class(job)) as backend:
             backend.prepare()
             experiment.save(directory.experiment_file)
             directory.note_launch(
-                name=experiment.name, backend=on, not_enforced=ignored, deployment=None, cut=None
+                name=experiment.name, backend=on, not_enforced=not_enforced, deployment=None, cut=None
             )
             if checked.labels:
                 shown.say(f"labels: {labels_line(checked.labels)}")
             nodes = counted(len(experiment.topology), "node")
             shown.say(f"starting {nodes} ({on}) for {extent(experiment.settings)}")
-            ending = _supervised(job, backend, history, following)
+            ending = _run_nodes(job, backend, history, feed)
         with signals.undisturbed():
-            summary, ending = _concluded(history, shown, ending, began)
-    return _told(summary, ending, directory, shown)
+            summary, ending = _write_results(history, shown, ending, began)
+    _show_outcome(summary, ending, directory, shown)
+    return summary
 
 
-class _Following:
-    """Hands the nodes' records to the follower."""
+def _warn_of_ignored_keys(
+    experiment: Experiment, on: str, not_enforced: list[str], resume: bool, shown: Display
+) -> None:
+    if experiment.stages != (Stage(),) and not resume:
+        shown.warn("`presence` is for `zoma simulate`. In this run, every node that can takes part.")
+    if not_enforced:
+        limits = " and ".join(not_enforced)
+        shown.warn(f"--on {on} does not enforce the topology's {limits} limits. Use --on docker.")
 
-    def __init__(self, history: History, follower: Follower, earlier: list[Row]) -> None:
-        self._history, self.follower, self._rows = history, follower, earlier[:-1]
+
+def _seconds_so_far(directory: RunDirectory) -> float:
+    summary = directory.summary()
+    return summary.seconds.total if summary else 0
+
+
+def _for_nodes(experiment: Experiment, backend_class: type[Backend], callback: Callback | None) -> Experiment:
+    """Returns the experiment as the nodes get it.
+
+    The target is the launcher's business. Nodes keep a large model at each record only if the launcher needs
+    it there.
+    """
+    settings = experiment.settings
+    launcher_measures = not backend_class.runs_here and getattr(experiment.problem, "metrics", None)
+    needs_models = bool(callback or settings.target or launcher_measures)
+    return experiment.changed(target=None, keep_models=needs_models or settings.keep_models)
+
+
+class _Feed:
+    """Hands the nodes' records to the follower, in order."""
+
+    def __init__(self, history: History, follower: Follower) -> None:
+        self._history = history
+        self.follower = follower
+        self._rows = history.stored_rows()[:-1]  # the follower sees the last one again
         self.has_raised = False
+        """Whether the feed has ended the run: at a target, by the callback, or with an error."""
 
     def catch_up(self, last: float = math.inf, *, live: bool = False) -> None:
+        """Hands over the new records up to round `last`. `live` says that the nodes are still writing."""
         history, follower = self._history, self.follower
         if follower.is_idle or self.has_raised:
             return
-        self.has_raised = True
+        self.has_raised = True  # it stays so only if the loop raises
         for row, models in history.in_order(follower.next_round, last, live=live):
-            if not (row.round or history.warning):
+            # After a warning, the target's metric may be lacking only because the metrics have failed.
+            if row.round == 0 and not history.warning:
                 follower.check(row)
             self._rows.append(row)
-            with offered(history.directory, self._so_far):
+            with offered(history.directory, self._results_so_far):
                 follower.see(row, models, history.setup.dim_x)
         self.has_raised = False
 
-    def _so_far(self) -> Results:
-        history, rows = self._history, list(self._rows)
-        return history.results(gather(history, rows, running=True), rows)
+    def _results_so_far(self) -> Results:
+        rows = list(self._rows)
+        return self._history.results(gather(self._history, rows, running=True), rows)
 
 
-def _supervised(job: Job, backend: Backend, history: History, following: _Following) -> Ending:
-    follower, saved = following.follower, job.directory.shared_marks(job.experiment.topology.names)
-    # A resumed run keeps these records, and may have its end among them.
-    kept = max([follower.next_round, *(mark.round for mark in saved)]) if job.resume else -1
-    if not (ending := _attempt(partial(following.catch_up, kept))):
-        follow = None if follower.is_idle else partial(following.catch_up, live=True)
+def _run_nodes(job: Job, backend: Backend, history: History, feed: _Feed) -> Ending:
+    """Runs the nodes until they end or are stopped, and returns what went wrong, if anything."""
+    follower = feed.follower
+    checkpoints = job.directory.shared_marks(job.experiment.topology.names)
+    # A resumed run keeps the records up to here. If it has its end among them, no node need start.
+    last_kept = max([follower.next_round, *(mark.round for mark in checkpoints)]) if job.resume else -1
+    ending = _ending_of(partial(feed.catch_up, last_kept))
+    if not ending:
+        follow = None if follower.is_idle else partial(feed.catch_up, live=True)
         hurry = signals.Hurry()
-        ending = _attempt(partial(Supervisor(job, backend, hurry).run, history, follow))
+        ending = _ending_of(partial(Supervisor(job, backend, hurry).run, history, follow))
         if isinstance(ending, OutOfReach):
             return ending
         with hurry.listening():
             if isinstance(ending, KeyboardInterrupt):
                 _halt(backend, hurry, job.shown)
             backend.stop()
-        if not isinstance(ending, KeyboardInterrupt):  # what befell the nodes beyond the end does not count
-            ending = _attempt(following.catch_up) or ending
-    if following.has_raised or isinstance(ending, KeyboardInterrupt):
+        if not isinstance(ending, KeyboardInterrupt):
+            # If the last records meet the target, what befell the nodes after that does not count.
+            ending = _ending_of(feed.catch_up) or ending
+    if feed.has_raised or isinstance(ending, KeyboardInterrupt):
         history.cut = follower.cut
         job.directory.note_launch(cut=follower.cut)
     return None if isinstance(ending, Enough) else ending
 
 
 def _halt(backend: Backend, hurry: signals.Hurry, shown: Display) -> None:
+    """Has the nodes save a common round and end. It waits for that until a second Ctrl-C or a time-out."""
     shown.advise("stopping at the next round that all nodes can save. Ctrl-C again stops at once.")
     with contextlib.suppress(ZomaError):  # `stop` meets the same fault, and reports it
         within(HALT_SECONDS, lambda: hurry.is_asked or backend.halt())
 
 
-def _attempt(work: Callable[[], None]) -> Ending | Enough:
+def _ending_of(work: Callable[[], None]) -> Ending | Enough:
+    """Does the work, and returns what it has raised to end the run, if anything."""
     try:
         with shortages_explained():
             work()
@@ -161,41 +207,50 @@ def _attempt(work: Callable[[], None]) -> Ending | Enough:
     return None
 
 
-def _concluded(history: History, shown: Display, ending: Ending, began: float) -> tuple[Summary, Ending]:
-    stopped = None
+def _write_results(history: History, shown: Display, ending: Ending, began: float) -> tuple[Summary, Ending]:
+    """Returns the summary and the ending. A run that had none may get one here."""
+
+    def show_progress(round_: int, note: str) -> None:
+        shown.update(round_, round_, {}, note)
+
+    interruption = None
     history.find_missing()
     try:
         with signals.handled(signals.STOPS, signals.interrupt):
-            rows = history.rows(
-                _HASTY_SECONDS if ending else math.inf, lambda at, note: shown.update(at, at, {}, note)
-            )
-    except KeyboardInterrupt as error:
-        rows, stopped = history.rows(0), error
+            rows = history.rows(_HASTY_SECONDS if ending else math.inf, show_progress)
+    except KeyboardInterrupt as error:  # it only skips the remaining metrics
+        interruption = error
+        rows = history.rows(0)
     if not ending and not is_complete(history, rows):
         reached = rows[-1].round if rows else 0
         ending = RunError(f"the nodes have ended, but their records go only as far as round {reached:,}.")
-    recorded = Interrupted() if isinstance(ending, OutOfReach) else ending  # those nodes may well finish
+    # Nodes that are out of reach may well finish, so their run has not failed.
+    recorded_ending = Interrupted() if isinstance(ending, OutOfReach) else ending
     try:
-        return conclude(history, rows, time.monotonic() - began, recorded), ending or stopped
+        summary = conclude(history, rows, time.monotonic() - began, recorded_ending)
     except RunError as error:
         raise ending or error from None
+    return summary, ending or interruption
 
 
-def _told(summary: Summary, ending: BaseException | None, directory: RunDirectory, shown: Display) -> Summary:
+def _show_outcome(summary: Summary, ending: Ending, directory: RunDirectory, shown: Display) -> None:
+    """Shows the warnings and the summary. If there is an `ending`, raises it, with advice on how to go on."""
     for warning in summary.warnings:
         shown.warn(warning)
     if summary.rounds or not ending or summary.verdict == "diverging":
         shown.conclude(summary, directory.given)
     if not ending:
-        return summary
+        return
+    quoted = shlex.quote(str(directory.given))
     if isinstance(ending, OutOfReach):
-        later = f"zoma collect {shlex.quote(str(directory.given))}"
-        raise RunError(ending, f"The nodes were left running. To fetch their results: {later}") from None
-    command = f"zoma run {shlex.quote(str(directory.given))} --resume"
-    way_on = f"To compute the remaining metrics: {command}"
-    if summary.status != "completed":
-        way_on = f"To continue from round {summary.resumes_from:,}: {command}"
+        advice = f"The nodes were left running. To fetch their results: zoma collect {quoted}"
+        raise RunError(ending, advice) from None
+    command = f"zoma run {quoted} --resume"
+    if summary.status == "completed":
+        advice = f"To compute the remaining metrics: {command}"
+    else:
+        advice = f"To continue from round {summary.resumes_from:,}: {command}"
     if isinstance(ending, ZomaError):
-        raise type(ending)(ending, f"Logs are in {directory.given / 'nodes'}. {way_on}") from None
-    shown.advise(way_on)
+        raise type(ending)(ending, f"Logs are in {directory.given / 'nodes'}. {advice}") from None
+    shown.advise(advice)
     raise Interrupted

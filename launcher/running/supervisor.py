@@ -1,4 +1,8 @@
-"""Watching the nodes until they are done, and restarting those that die. No model traffic passes here."""
+"""Watching the nodes until they are done, and restarting those that die. No model traffic passes here.
+
+The backend reports the nodes' exits. All else is read from the status that each node writes to its folder.
+Under `min_nodes`, the run may go on and finish while some nodes are absent.
+"""
 
 import math
 from collections import Counter
@@ -9,6 +13,7 @@ from signal import SIGKILL
 from launcher.backends.base import Backend, Exit, Job, OutOfReach
 from launcher.backends.keeper import after_exit
 from launcher.results.history import History
+from launcher.results.models import MetricValues
 from zoma_node import clock, signals
 from zoma_node.config.settings import Settings
 from zoma_node.errors import InputError, RunError, ZomaError
@@ -16,75 +21,80 @@ from zoma_node.runtime.status import status_seconds
 from zoma_node.store.models import Status
 from zoma_node.wording import first_few
 
-_PARTING_SECONDS = 5.0
-_FOLLOWING_SECONDS = 0.05
+_PARTING_SECONDS = 5.0  # for nodes that have completed the run to say goodbye and exit
+_FOLLOWING_SECONDS = 0.05  # between looks at the records: short, so that few rounds are run beyond a target
+# Computing the metrics for the display must leave the cores to the nodes. So a pause follows that is this
+# many times as long, up to a limit that keeps the display alive.
+_PAUSE_FACTOR = 10
+_LONGEST_PAUSE_SECONDS = 15
+_KILLED = 128 + SIGKILL  # as a shell reports it
 
 
 class Supervisor:
     def __init__(self, job: Job, backend: Backend, hurry: signals.Hurry) -> None:
-        self._job, self._backend, self._hurry = job, backend, hurry
+        """`hurry` takes note of a Ctrl-C that comes while the supervisor is already ending."""
+        self._job = job
+        self._backend = backend
+        self._hurry = hurry
         self._settings = job.experiment.settings
         self._folders = {name: job.directory.node(name) for name in job.experiment.topology.names}
-        self._stale = self._statuses()
+        self._statuses_before = self._stored_statuses()  # those that an earlier launch has left
         self._restarts: Counter[str] = Counter()
-        self._metrics: dict[str, float | None] = {}
-        self._dismissed = self._under_way = self._has_finished = False
-        self._gone: list[str] = []
+        self._given_up: list[str] = []  # the nodes that have failed for good
+        self._latest_metrics: MetricValues = {}
+        self._rounds_have_begun = False
+        self._some_node_finished = False
+        self._stop_watching = False
 
     def run(self, history: History, follow: Callable[[], None] | None = None) -> None:
-        """The user's metrics may be slow, and Ctrl-C must reach them. So another thread does the watching.
+        """Starts the nodes, and returns once they are done. Raises if the run has failed.
 
-        `follow` is called often, once the nodes have dropped the records that they will make anew.
+        This thread computes the user's metrics, which may be slow, and which Ctrl-C must reach. So another
+        does the watching. `follow` is called often, once the nodes have dropped any records that they will
+        make anew.
         """
         self._backend.start()
-        pause = least = _FOLLOWING_SECONDS if follow else status_seconds(self._job.experiment)
+        shortest_pause = _FOLLOWING_SECONDS if follow else status_seconds(self._job.experiment)
+        pause = shortest_pause
         watcher = futures.ThreadPoolExecutor(1)
         try:
             watching = watcher.submit(self._watch)
             while not futures.wait([watching], pause).done:
-                if follow and (self._under_way or not self._job.resume):
+                if follow and (self._rounds_have_begun or not self._job.resume):
                     follow()
                 began = clock.now()
-                self._metrics = history.latest() or self._metrics
-                pause = min(15, max(least, 10 * (clock.now() - began)))  # leave the cores to the nodes
+                self._latest_metrics = history.latest() or self._latest_metrics
+                took = clock.now() - began
+                pause = min(_LONGEST_PAUSE_SECONDS, max(shortest_pause, _PAUSE_FACTOR * took))
         finally:
-            self._dismissed = True
+            self._stop_watching = True
             with self._hurry.listening():
                 watcher.shutdown()
         watching.result()
 
     def _watch(self) -> None:
-        running, all_completed_at, deadline = set(self._folders), None, math.inf
-        while running and not self._dismissed:
-            for name, exit_ in self._backend.wait(status_seconds(self._job.experiment)).items():
-                if name not in running:
-                    continue
-                if exit_.status == 0:
-                    self._check_done(name)
-                    self._has_finished = True
-                if exit_.status == 0 or self._is_gone(name, exit_):
-                    running.discard(name)
-            if self._has_finished and self._settings.min_nodes:  # a lost node's end may never be heard of
-                grace = 2 * (self._settings.timeouts.peer + _PARTING_SECONDS)
-                deadline = min(deadline, clock.now() + grace)
+        running = set(self._folders)
+        all_completed_at = None
+        deadline = math.inf
+        while running and not self._stop_watching:
+            self._handle_exits(running)
             if not running:
                 return
-            statuses = {
-                name: own if own != self._stale[name] else Status() for name, own in self._statuses().items()
-            }
-            absent = self._absent(statuses)
-            statuses = {name: own for name, own in statuses.items() if name not in absent}
-            self._under_way |= {own.state for own in statuses.values()} <= {"running", "completed"}
-            self._show(statuses, absent)
-            waited_for = running.difference(absent) if self._has_finished else running
+            if self._some_node_finished and self._settings.min_nodes:
+                # A node that is out of reach may never be heard to end.
+                grace = 2 * (self._settings.timeouts.peer + _PARTING_SECONDS)
+                deadline = min(deadline, clock.now() + grace)
+            statuses = self._fresh_statuses()
+            absent = _absent_nodes(statuses)
+            present = {name: status for name, status in statuses.items() if name not in absent}
+            self._rounds_have_begun |= _all_in_rounds(present.values())
+            self._show(present, absent)
+            waited_for = running.difference(absent) if self._some_node_finished else running
             if not waited_for:
                 return
-            # A node that missed its neighbour's goodbye would wait out its deadline for nothing.
-            # One that has ended is in the user's own clean-up, which gets longer.
-            if all(name in statuses and statuses[name].state == "completed" for name in waited_for):
+            if all(name in present and present[name].state == "completed" for name in waited_for):
                 all_completed_at = all_completed_at or clock.now()
-                ended = all(statuses[name].ended for name in waited_for)
-                patience = max(_PARTING_SECONDS, self._settings.timeouts.peer * ended)
+                patience = self._seconds_to_exit(present[name] for name in waited_for)
                 if clock.now() - all_completed_at > patience:
                     return
             elif clock.now() > deadline:
@@ -93,80 +103,123 @@ class Supervisor:
                     f"the run has finished, but the last records of node {unheard} have not come."
                 )
 
-    def _check_done(self, name: str) -> None:
+    def _seconds_to_exit(self, statuses: Iterable[Status]) -> float:
+        """Returns how long to wait for the exits of nodes that have all completed the run.
+
+        A node that missed its neighbour's goodbye would wait out its time-out for nothing. But one that has
+        `ended` is in the user's own clean-up, which gets longer.
+        """
+        if all(status.ended for status in statuses):
+            return max(_PARTING_SECONDS, self._settings.timeouts.peer)
+        return _PARTING_SECONDS
+
+    def _handle_exits(self, running: set[str]) -> None:
+        """Waits a moment for nodes to exit. It restarts them, takes them out of `running`, or raises."""
+        for name, exit_ in self._backend.wait(status_seconds(self._job.experiment)).items():
+            if name not in running:
+                continue
+            if exit_.status == 0:
+                self._check_finished(name)
+                self._some_node_finished = True
+                running.discard(name)
+                continue
+            try:
+                self._restart_or_raise(name, exit_)
+            except ZomaError as error:
+                self._given_up.append(name)
+                if not self._can_go_on_without(name, exit_):
+                    raise
+                self._job.shown.say(f"going on without node {name}: {error.cause}")
+                running.discard(name)
+
+    def _check_finished(self, name: str) -> None:
+        """Raises unless the node has saved the last round. The user's code, too, can exit with status 0."""
         folder = self._folders[name]
-        saved = {mark.round for mark in folder.checkpoints.listed()}
-        if self._settings.rounds not in saved and not any(
-            r.ending and r.round in saved for r in folder.records()
-        ):
+        saved_rounds = {mark.round for mark in folder.checkpoints.listed()}
+        if self._settings.rounds in saved_rounds:
+            return
+        if not any(record.ending and record.round in saved_rounds for record in folder.records()):
             raise RunError(f"node {name} exited with status 0 before its last round: {signals.EXITED}")
 
-    def _statuses(self) -> dict[str, Status]:
-        return {name: folder.status() for name, folder in self._folders.items()}
-
-    def _absent(self, statuses: dict[str, Status]) -> list[str]:
-        names, latest = list(statuses), max((own.run for own in statuses.values()), key=lambda own: own.epoch)
-        return [names[node] for node in latest.stages[-1].absent]
-
-    def _is_gone(self, name: str, exit_: Exit) -> bool:
-        """Under `min_nodes`, the run goes on without a node that has ended alone, while enough are left."""
-        try:
-            self._restart_or_fail(name, exit_)
-        except ZomaError as error:
-            fault, least = self._folders[name].status().failure, self._settings.min_nodes
-            self._gone.append(name)
-            is_shared = exit_.status in (1, 2) and fault and not fault.alone
-            if (
-                not least
-                or is_shared
-                or (len(self._folders) - len(self._gone) < least and not self._has_finished)
-            ):
-                raise
-            self._job.shown.say(f"going on without node {name}: {error.cause}")
-            return True
-        return False
-
-    def _restart_or_fail(self, name: str, exit_: Exit) -> None:
-        status, most = self._folders[name].status(), self._settings.restarts
-        then = "ended" if exit_.final else after_exit(exit_.status, self._restarts[name], most)
-        if then == "restarted":
+    def _restart_or_raise(self, name: str, exit_: Exit) -> None:
+        status = self._folders[name].status()
+        allowed = self._settings.restarts
+        decision = "ended" if exit_.final else after_exit(exit_.status, self._restarts[name], allowed)
+        if decision == "restarted":
             self._restarts[name] += 1
-            self._job.shown.say(f"node {name} {exit_.reason}; restart {self._restarts[name]} of {most}")
+            self._job.shown.say(f"node {name} {exit_.reason}; restart {self._restarts[name]} of {allowed}")
             self._backend.restart(name)
-        elif then == "exhausted":
-            hint = " The kernel kills so when memory runs out." * (exit_.status == 128 + SIGKILL)
+        elif decision == "exhausted":
+            hint = " The kernel kills so when memory runs out." if exit_.status == _KILLED else ""
             raise RunError(
                 f"node {name} {exit_.reason} at round {status.round}, "
-                f"and has used its {most} restarts. See its log, or raise `restarts`.{hint}"
+                f"and has used its {allowed} restarts. See its log, or raise `restarts`.{hint}"
             )
-        elif status.failure and status != self._stale[name]:
+        elif status.failure and status != self._statuses_before[name]:
             raise status.failure.error()
         else:
-            kind = InputError if exit_.status == InputError.exit_status else RunError
-            said = f" Its last output:\n{exit_.output.strip()}" if exit_.output.strip() else ""
-            raise kind(f"node {name} {exit_.reason}.{said}")
+            error_class = InputError if exit_.status == InputError.exit_status else RunError
+            output = f" Its last output:\n{exit_.output.strip()}" if exit_.output.strip() else ""
+            raise error_class(f"node {name} {exit_.reason}.{output}")
 
-    def _show(self, statuses: dict[str, Status], absent: list[str]) -> None:
-        for warning in {warning for own in statuses.values() for warning in own.warnings}:
+    def _can_go_on_without(self, name: str, exit_: Exit) -> bool:
+        """Under `min_nodes`, the run goes on without a node that has failed alone, while enough are left."""
+        min_nodes = self._settings.min_nodes
+        if not min_nodes:
+            return False
+        fault = self._folders[name].status().failure
+        ended_itself = exit_.status in (RunError.exit_status, InputError.exit_status)
+        if ended_itself and fault and not fault.alone:
+            return False
+        return self._some_node_finished or len(self._folders) - len(self._given_up) >= min_nodes
+
+    def _stored_statuses(self) -> dict[str, Status]:
+        return {name: folder.status() for name, folder in self._folders.items()}
+
+    def _fresh_statuses(self) -> dict[str, Status]:
+        """Returns the statuses, with an empty one for each node that has not written since this launch."""
+        return {
+            name: status if status != self._statuses_before[name] else Status()
+            for name, status in self._stored_statuses().items()
+        }
+
+    def _show(self, present: dict[str, Status], absent: list[str]) -> None:
+        for warning in {warning for status in present.values() for warning in status.warnings}:
             self._job.shown.warn(warning)
-        round_ = min((own if own.starts else self._stale[name]).round for name, own in statuses.items())
-        rounds = likely_rounds(self._settings, statuses.values())
-        note = "  ".join(filter(None, [_note(statuses), f"without {first_few(absent, 3)}" * bool(absent)]))
-        self._job.shown.update(round_, rounds, self._metrics, note)
+        slowest_round = min(
+            status.round if status.starts else self._statuses_before[name].round
+            for name, status in present.items()
+        )
+        rounds = likely_rounds(self._settings, present.values())
+        notes = [_hold_up(present), f"without {first_few(absent, 3)}" if absent else ""]
+        note = "  ".join(note for note in notes if note)
+        self._job.shown.update(slowest_round, rounds, self._latest_metrics, note)
 
 
 def likely_rounds(settings: Settings, statuses: Iterable[Status]) -> int | None:
-    return (
-        max((own.expected and max(own.expected, own.round) for own in statuses), default=0)
-        or settings.most_rounds
-    )
+    """Returns the round at which the nodes expect to end, or else the most that the settings allow."""
+    expected = [max(status.expected, status.round) for status in statuses if status.expected]
+    return max(expected, default=0) or settings.most_rounds
 
 
-def _note(statuses: dict[str, Status]) -> str:
-    """What holds the run up, if anything does."""
-    awaited = {name for own in statuses.values() for name in own.waiting_for}
-    if slow := [name for name, own in statuses.items() if own.detail]:
-        return f"node {slow[0]}: {statuses[slow[0]].detail}"
-    if late := [name for name, own in statuses.items() if name in awaited and not own.waiting_for]:
+def _absent_nodes(statuses: dict[str, Status]) -> list[str]:
+    """Returns those that the run goes on without, according to the node that began its rounds last."""
+    names = list(statuses)
+    newest = max((status.run for status in statuses.values()), key=lambda setup: setup.epoch)
+    return [names[node] for node in newest.stages[-1].absent]
+
+
+def _all_in_rounds(statuses: Iterable[Status]) -> bool:
+    return all(status.state in ("running", "completed") for status in statuses)
+
+
+def _hold_up(statuses: dict[str, Status]) -> str:
+    """Says what holds the run up, if anything does."""
+    for name, status in statuses.items():
+        if status.detail:
+            return f"node {name}: {status.detail}"
+    awaited = {name for status in statuses.values() for name in status.waiting_for}
+    late = [name for name, status in statuses.items() if name in awaited and not status.waiting_for]
+    if late:
         return f"waiting for node {first_few(late, 3)}"
-    return "" if {own.state for own in statuses.values()} <= {"running", "completed"} else "joining"
+    return "" if _all_in_rounds(statuses.values()) else "joining"
