@@ -12,6 +12,8 @@ from launcher.running.standing import as_it_stands
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
 
+_SHOWN_METRICS = 4  # in a result's repr
+
 
 class Result:
     """The run directory at `path`, as it is now."""
@@ -35,7 +37,9 @@ class Result:
             raise InputError(f"{self.path}: has no results. Name a run directory.")
         summary, rows, model = as_it_stands(directory)
         self.verdict = summary.verdict
-        self.summary, self.status, self.history = summary.content(), summary.status, _columns(rows)
+        self.summary = summary.content()
+        self.status = summary.status
+        self.history = _columns(rows)
         self.metrics = {name: np.nan if value is None else value for name, value in summary.metrics.items()}
         self._model = model or directory.model()
 
@@ -64,7 +68,7 @@ class Result:
 
     @property
     def feature_mean(self) -> HostArray | None:
-        """Under `problem.standardize`, the model is for rows less this, and divided by `feature_scale`."""
+        """Under `problem.standardize`, the model applies to `(row - feature_mean) / feature_scale`."""
         return (self._model or {}).get("feature_mean")
 
     @property
@@ -72,8 +76,10 @@ class Result:
         return (self._model or {}).get("feature_scale")
 
     def __repr__(self) -> str:
-        figures = "".join(f", {name} {value:.4g}" for name, value in list(self.metrics.items())[:4])
-        figures += f", {self.verdict}" * bool(self.verdict)
+        shown = list(self.metrics.items())[:_SHOWN_METRICS]
+        figures = "".join(f", {name} {value:.4g}" for name, value in shown)
+        if self.verdict:
+            figures += f", {self.verdict}"
         return f"<zoma.Result {self.path}: {self.status}, {self.summary['rounds']:,} rounds{figures}>"
 
     def _array(self, name: str) -> HostArray:

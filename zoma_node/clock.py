@@ -35,6 +35,7 @@ class _Tick(NamedTuple):
         return cls(time.monotonic(), resource.getrusage(_THIS_THREAD).ru_nvcsw, time.process_time())
 
     def pause_since(self, earlier: "_Tick") -> float:
+        """The seconds between the two ticks in which the process neither computed nor waited to."""
         gap = self.seconds - earlier.seconds
         if gap < _SHORTEST_PAUSE:
             return 0.0
@@ -51,7 +52,9 @@ _is_ticking = threading.Lock()
 def now() -> float:
     """Seconds from an arbitrary start. They never go back."""
     horizon, pauses = _horizon_and_pauses
-    return min(time.monotonic(), horizon) - pauses
+    seconds = time.monotonic()
+    # Every round calls this several times, and a call of `min` would cost more than all the rest.
+    return (seconds if seconds < horizon else horizon) - pauses
 
 
 @contextlib.contextmanager
@@ -77,14 +80,17 @@ def _tick_until(is_over: threading.Event) -> None:
     earlier = _Tick.take()
     while not is_over.wait(_TICK_SECONDS):
         tick = _Tick.take()
-        pauses = _horizon_and_pauses[1] + tick.pause_since(earlier)
+        _, pauses = _horizon_and_pauses
+        pauses += tick.pause_since(earlier)
         _horizon_and_pauses = (tick.seconds + _LEAD_SECONDS, pauses)
         earlier = tick
 
 
 def _run_freely() -> None:
+    """Let the clock run with no thread. The pauses so far still count, so that it does not jump."""
     global _horizon_and_pauses, _is_ticking
-    _horizon_and_pauses = (math.inf, _horizon_and_pauses[1])
+    _, pauses = _horizon_and_pauses
+    _horizon_and_pauses = (math.inf, pauses)
     _is_ticking = threading.Lock()
 
 

@@ -5,11 +5,22 @@ import difflib
 import errno
 from collections.abc import Iterable, Iterator
 
+from zoma_node.wording import abridged
+
 _NO_MEMORY = (
-    *("can't allocate memory", "failed to map segment", "std::bad_alloc"),
-    *("array is too big", "Maximum allowed dimension exceeded"),  # for a 32-bit host's addresses
-    *(f"{device} out of memory" for device in ("CUDA", "CUDA error:", "HIP", "MPS backend")),
+    "can't allocate memory",
+    "failed to map segment",
+    "std::bad_alloc",
+    "array is too big",  # this and the next are for a 32-bit host's addresses
+    "Maximum allowed dimension exceeded",
+    "CUDA out of memory",
+    "CUDA error: out of memory",
+    "HIP out of memory",
+    "MPS backend out of memory",
 )
+_SHOWN_ERROR_LENGTH = 200
+_LISTED_CHOICES = 20
+_VERY_SIMILAR = 0.75  # by difflib's measure, whose default of 0.6 lets unrelated words pass
 
 
 class ZomaError(Exception):
@@ -65,12 +76,13 @@ class Interrupted(KeyboardInterrupt):
 
 def shortage(error: BaseException) -> HostError | None:
     """The error in the user's words, if it says that the machine has run out of something."""
-    number, text = getattr(error, "errno", None), str(error)
+    number = getattr(error, "errno", None)
+    text = str(error)
     if number in (errno.EMFILE, errno.ENFILE):
         return HostError("too many files are open. Raise the limit with `ulimit -n`.")
     # torch and the dynamic loader have only words for it.
     if isinstance(error, MemoryError) or number == errno.ENOMEM or any(sign in text for sign in _NO_MEMORY):
-        said = f" ({text.splitlines()[0][:200]})" if text else ""
+        said = f" ({text.splitlines()[0][:_SHOWN_ERROR_LENGTH]})" if text else ""
         return OutOfMemory(
             f"out of memory{said}. Free some, raise `ulimit -v`, "
             "or lower the problem's size, the batch sizes or problem.memory_budget_mb."
@@ -91,20 +103,23 @@ def shortages_explained() -> Iterator[None]:
     except ZomaError:
         raise
     except Exception as error:
-        if short := shortage(error):
-            raise short from None
+        explained = shortage(error)
+        if explained:
+            raise explained from None
         raise
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The remedy for a misspelt word: its likely spelling, or else what is allowed."""
-    known, word = list(choices), word.lower()
+    known = list(choices)
+    word = word.lower()
     for close in difflib.get_close_matches(word, known):
         # Unrelated words share letters too, as `target` and `start_y` do.
-        slip = word[:1] == close[:1] and abs(len(word) - len(close)) < 2
-        if slip or word in close or close in word or difflib.get_close_matches(word, [close], cutoff=0.75):
+        is_slip = word[:1] == close[:1] and abs(len(word) - len(close)) < 2
+        is_part = word in close or close in word
+        if is_slip or is_part or difflib.get_close_matches(word, [close], cutoff=_VERY_SIMILAR):
             return f"Did you mean '{close}'?"
-    return f"Use one of: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+    return f"Use one of: {abridged(known, _LISTED_CHOICES)}."
 
 
 def name_clash(path: object) -> InputError:

@@ -21,7 +21,7 @@ EXITED = (
 )
 stop_asked = threading.Event()
 """Set in a node that has had one of the `STOPS`, and is completing its rounds."""
-_ours: dict[int, set[Handler]] = {}
+_installed: dict[int, set[Handler]] = {}  # by signal, all handlers that `handle` has set
 
 
 def interrupt(number: int, frame: FrameType | None) -> None:
@@ -31,13 +31,13 @@ def interrupt(number: int, frame: FrameType | None) -> None:
 def handle(number: int, handler: Handler) -> Any:
     """As `signal.signal`, but a forked child gets Python's default, on which pools rely to end workers."""
     _watch_forks()
-    _ours.setdefault(number, set()).add(handler)
+    _installed.setdefault(number, set()).add(handler)
     return signal.signal(number, handler)
 
 
 @contextlib.contextmanager
 def handled(numbers: Iterable[int], handler: Handler) -> Iterator[None]:
-    """Only the main thread gets signals, so in any other this does nothing."""
+    """Use `handler` in the block. Only the main thread gets signals, so in any other this does nothing."""
     in_main = threading.current_thread() is threading.main_thread()
     before = {number: handle(number, handler) for number in numbers if in_main}
     try:
@@ -48,34 +48,38 @@ def handled(numbers: Iterable[int], handler: Handler) -> Iterator[None]:
 
 
 def undisturbed() -> contextlib.AbstractContextManager[None]:
-    """For the way out, where a second Ctrl-C must not leave nodes running or results half written."""
+    """Ignore the `STOPS` in the block, so that Ctrl-C leaves no nodes running or results half written."""
     return handled(STOPS, lambda *_: None)
 
 
 class Hurry:
-    """For a way out that takes its time, unless the user presses Ctrl-C again."""
+    """Notes whether the user presses Ctrl-C again during an orderly stop, which may then be cut short."""
 
     def __init__(self) -> None:
         self.is_asked = False
 
     def listening(self) -> contextlib.AbstractContextManager[None]:
-        """As `undisturbed`. A further SIGTERM is no reason to hurry, since many programs send two."""
+        """In the block, SIGINT only sets `is_asked`. SIGTERM is ignored, since many programs send two."""
         return handled(STOPS, self._note)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        self.is_asked |= number == signal.SIGINT
+        if number == signal.SIGINT:
+            self.is_asked = True
 
 
 @contextlib.contextmanager
 def exit_caught(report: Callable[[], object]) -> Iterator[None]:
     """If compiled code calls C's `exit` in the block, `report` runs, and the status is that of a failure."""
-    libc, pid = ctypes.CDLL(None), os.getpid()
+    libc = ctypes.CDLL(None)
     if not hasattr(libc, "gnu_get_libc_version"):  # others cannot withdraw a handler, or exit from one
         yield
         return
 
+    pid = os.getpid()  # a forked child inherits the handler, and must not report
+    is_in_block = True
+
     def at_exit(_: object) -> None:
-        if os.getpid() == pid:
+        if is_in_block and os.getpid() == pid:
             try:
                 report()
             finally:
@@ -86,7 +90,7 @@ def exit_caught(report: Callable[[], object]) -> Iterator[None]:
     try:
         yield
     finally:
-        pid = -1
+        is_in_block = False
         libc["__cxa_finalize"](handler)  # calls the handler, and forgets it
 
 
@@ -96,17 +100,16 @@ def _watch_forks() -> None:
     masks = threading.local()
 
     def block() -> None:
-        masks.before = signal.pthread_sigmask(signal.SIG_BLOCK, _ours)
+        masks.before = signal.pthread_sigmask(signal.SIG_BLOCK, _installed)
 
     def unblock() -> None:
         signal.pthread_sigmask(signal.SIG_SETMASK, masks.before)
 
     def reset() -> None:
-        for number, handlers in _ours.items():
+        for number, handlers in _installed.items():
             if any(signal.getsignal(number) is handler for handler in handlers):
-                signal.signal(
-                    number, signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
-                )
+                default = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
+                signal.signal(number, default)
         unblock()
 
     os.register_at_fork(before=block, after_in_parent=unblock, after_in_child=reset)

@@ -8,8 +8,12 @@ import sys
 
 from zoma_node.errors import RunError
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_BASIC_FILES = 32
+# The parameters of `mallopt`, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_MMAP_BYTES = 32 << 20  # smaller blocks come from the heap. It is the most that glibc allows
+_TRIM_BYTES = 2 * _MMAP_BYTES  # the free heap that is kept, in the ratio that glibc itself uses
+_BASIC_FILES = 32  # that any process may have open
 MAY_FORK = sys.platform != "darwin"
 """Metal and Apple's other frameworks, which torch loads, crash in a child that has not started afresh."""
 
@@ -27,13 +31,18 @@ def pin_numpy() -> None:
 def thread_share(nodes_on_host: int, cpus: float | None = None) -> dict[str, str]:
     """The environment for torch and other OpenMP users. What the user has set stays."""
     share = max(1, int(min(usable_cores() / nodes_on_host, cpus or usable_cores())))
-    shared = {"OMP_NUM_THREADS": str(share), "OPENBLAS_NUM_THREADS": "1"}
-    return {} if "OMP_NUM_THREADS" in os.environ else {k: os.environ.get(k, v) for k, v in shared.items()}
+    if "OMP_NUM_THREADS" in os.environ:
+        return {}
+    return {
+        "OMP_NUM_THREADS": str(share),
+        "OPENBLAS_NUM_THREADS": os.environ.get("OPENBLAS_NUM_THREADS", "1"),
+    }
 
 
 def allow_files(count: int) -> None:
     """Make room for `count` open files beyond the usual ones. ZeroMQ aborts when it runs out of them."""
-    needed, (soft, hard) = _BASIC_FILES + count, resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = _BASIC_FILES + count
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)  # a negative limit is none
     if 0 <= hard < needed:
         raise RunError(f"this needs {needed} open files, and the limit is {hard}. Raise it with `ulimit -n`.")
     if 0 <= soft < needed:
@@ -42,7 +51,10 @@ def allow_files(count: int) -> None:
 
 def release_memory() -> None:
     """Hand freed memory back to the system. glibc keeps it, so a copy made meanwhile would count twice."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    if sys.platform != "linux":
+        return
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim:
         trim(0)
 
 
@@ -51,9 +63,10 @@ def tune_process(nodes_on_host: int = 1) -> None:
     if sys.platform != "linux":
         return
     # By default glibc hands the buffers of large messages back, and faults them in again every round.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    if mallopt:
+        mallopt(_M_MMAP_THRESHOLD, _MMAP_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _TRIM_BYTES)
     # A waking thread then no longer interrupts its waker, so ZeroMQ's thread handles all of a round's frames
     # in one turn. Nor does it interrupt other programs, so this pays only where nodes outnumber the cores.
     with contextlib.suppress(OSError):

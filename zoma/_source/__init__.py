@@ -17,6 +17,8 @@ from zoma._source.functions import write_function
 from zoma._source.script import Script
 from zoma._source.syntax import Unwritable
 
+_SHOWN_STEPS = 8  # of the trail to a value that cannot be written
+
 
 def write_out(function: object, name: str, arrays_file: str) -> Script:
     """A script that defines `function` as `name`. `Unwritable` says which value stood in the way."""
@@ -25,11 +27,14 @@ def write_out(function: object, name: str, arrays_file: str) -> Script:
         script.export(function, name)
     except (Unwritable, RecursionError) as error:
         cause = error if isinstance(error, Unwritable) else "is nested too deeply"
-        *users, culprit = (f"`{step}`" for step in script.trail[:8])
+        *users, culprit = (f"`{step}`" for step in script.trail[:_SHOWN_STEPS])
         through = f", used by {' → '.join(users)}," if users else ""
         raise Unwritable(f"{culprit}{through} {cause}") from None
     return script
 
 
 def _define(script: Script, value: Any, name: str) -> None:
-    (write_class if isinstance(value, type) else write_function)(script, value, name)
+    if isinstance(value, type):
+        write_class(script, value, name)
+    else:
+        write_function(script, value, name)

@@ -24,23 +24,26 @@ _DATACLASS_OPTIONS = ("init", "repr", "eq", "order", "unsafe_hash", "frozen")
 
 
 def write_class(script: Script, kind: Any, name: str) -> None:
+    """Add the statements that rebuild the class `kind` as `name`."""
     if type(kind) not in (type, abc.ABCMeta):
         raise Unwritable(f"needs {kind.__name__}, a class made by {type(kind).__name__}")
-    write, members = script.expression, dict(vars(kind))
+    write = script.expression
+    members = dict(vars(kind))
     is_dataclass = "__dataclass_fields__" in members
     if issubclass(kind, tuple) and "_field_defaults" in members:
-        empty = f"{write(namedtuple)}({kind.__name__!r}, {members['_fields']}, defaults="
-        script.assign(name, f"{empty}{write(tuple(members['_field_defaults'].values()))})")
+        maker = write(namedtuple)
+        defaults = write(tuple(members["_field_defaults"].values()))
+        script.assign(name, f"{maker}({kind.__name__!r}, {members['_fields']}, defaults={defaults})")
+        # `namedtuple` makes these members again.
         for key in (*members["_fields"], *vars(namedtuple("Empty", ()))):
             members.pop(key, None)
     else:
         slots = {"__slots__": members["__slots__"]} if "__slots__" in members and not is_dataclass else {}
-        script.assign(
-            name, f"{write(type(kind))}({kind.__name__!r}, {write(kind.__bases__)}, {write(slots)})"
-        )
+        metaclass = write(type(kind))
+        script.assign(name, f"{metaclass}({kind.__name__!r}, {write(kind.__bases__)}, {write(slots)})")
     script.remember(kind, name)  # its methods may refer to it
     for key, member in members.items():
-        if _is_the_user_s(key, member):
+        if _is_written_by_user(key, member):
             with script.reached(key):
                 script.add(f"{name}.{key} = {_member(script, member)}")
             if isinstance(member, functools.cached_property):
@@ -49,14 +52,16 @@ def write_class(script: Script, kind: Any, name: str) -> None:
         _declare_fields(script, kind, name)
 
 
-def _is_the_user_s(key: str, member: Any) -> bool:
-    """Python and `dataclass` make the other members again."""
-    file = getattr(getattr(inspect.unwrap(member), "__code__", None), "co_filename", "")
+def _is_written_by_user(key: str, member: Any) -> bool:
+    """Only such members are written out. Python and `dataclass` make the others again."""
+    code = getattr(inspect.unwrap(member), "__code__", None)
+    file = getattr(code, "co_filename", "")
     generated = file in ("<string>", dataclasses.__file__) or inspect.ismemberdescriptor(member)
     return not generated and key not in _MADE_BY_PYTHON
 
 
 def _member(script: Script, member: Any) -> str:
+    """Source that gives the member. A descriptor is made again from the functions that it wraps."""
     match member:
         case property():
             parts = [member.fget, member.fset, member.fdel]
@@ -70,13 +75,17 @@ def _member(script: Script, member: Any) -> str:
 
 
 def _declare_fields(script: Script, kind: Any, name: str) -> None:
+    """Add the statements that make the class `name` a dataclass with the fields of `kind`."""
     if any("InitVar" in str(field.type) for field in kind.__dataclass_fields__.values()):
         raise Unwritable(f"needs {kind.__name__}, a dataclass with an InitVar")
-    write, fields = script.expression, dataclasses.fields(kind)
+    write = script.expression
+    fields = dataclasses.fields(kind)
     script.add(f"{name}.__annotations__ = {dict.fromkeys((field.name for field in fields), 'object')}")
     for field in fields:
         given = {key: getattr(field, key) for key in _FIELD_OPTIONS}
-        options = (f"{key}={write(one)}" for key, one in given.items() if one is not dataclasses.MISSING)
+        options = (
+            f"{key}={write(value)}" for key, value in given.items() if value is not dataclasses.MISSING
+        )
         script.add(f"{name}.{field.name} = {write(dataclasses.field)}({', '.join(options)})")
     options = (f"{key}={getattr(kind.__dataclass_params__, key)}" for key in _DATACLASS_OPTIONS)
     slots = "__slots__" in vars(kind)

@@ -18,12 +18,13 @@ from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
-from zoma._source.importable import is_importable, own_source, submodules
+from zoma._source.importable import is_importable, local_source, submodules
 from zoma._source.script import Script
 from zoma._source.syntax import Definition, Unwritable, codes, definition, names_in, parsed
 
 
 def write_function(script: Script, value: Any, name: str) -> None:
+    """Add the statements that rebuild the function `value` as `name`."""
     function, wrappers = _unwrapped(value)
     node = definition(function)
     _decorate(script, node, function, wrappers)
@@ -54,10 +55,12 @@ def _unwrapped(value: Any) -> tuple[FunctionType, int]:
 
     A wrapper that the user wrote is a function like any other.
     """
-    module, depth = getattr(value, "__globals__", {}).get("__name__"), 0
-    if not isinstance(value, FunctionType) or (is_importable(module) and not own_source(str(module))):
+    module = getattr(value, "__globals__", {}).get("__name__")
+    depth = 0
+    if not isinstance(value, FunctionType) or (is_importable(module) and not local_source(str(module))):
         while hasattr(value, "__wrapped__"):
-            value, depth = value.__wrapped__, depth + 1
+            value = value.__wrapped__
+            depth += 1
     if not isinstance(value, FunctionType) or inspect.iscoroutinefunction(value):
         raise Unwritable("is not an ordinary Python function")
     return value, depth
@@ -69,7 +72,8 @@ def _decorate(script: Script, node: Definition, function: FunctionType, wrappers
     if wrappers > len(decorators):
         raise Unwritable("is wrapped by a library other than through its own decorators")
     del decorators[: len(decorators) - wrappers]
-    for used in (part.id for one in decorators for part in ast.walk(one) if isinstance(part, ast.Name)):
+    parts = (part for decorator in decorators for part in ast.walk(decorator))
+    for used in (part.id for part in parts if isinstance(part, ast.Name)):
         if used in function.__globals__:
             script.bind(used, function.__globals__[used])
         elif not hasattr(builtins, used):
@@ -77,10 +81,13 @@ def _decorate(script: Script, node: Definition, function: FunctionType, wrappers
 
 
 def _fill_defaults(script: Script, node: Definition, function: FunctionType) -> None:
-    write, by_keyword = script.expression, function.__kwdefaults__ or {}
+    """Replace the expressions of the defaults by the values that they gave."""
+    write = script.expression
+    by_keyword = function.__kwdefaults__ or {}
     node.args.defaults = [parsed(write(default)) for default in function.__defaults__ or ()]
     node.args.kw_defaults = [
-        parsed(write(by_keyword[one.arg])) if one.arg in by_keyword else None for one in node.args.kwonlyargs
+        parsed(write(by_keyword[argument.arg])) if argument.arg in by_keyword else None
+        for argument in node.args.kwonlyargs
     ]
 
 
@@ -111,25 +118,30 @@ def _closure(script: Script, node: Definition, function: FunctionType, value: ob
 
 def _globals(script: Script, function: FunctionType) -> dict[str, str]:
     """Binds the globals of a script. Those of a module that nodes can import are returned, to be enclosed."""
-    code, home = function.__code__, function.__globals__
+    code = function.__code__
+    namespace = function.__globals__
     for name in names_in(code, "IMPORT_NAME"):
         script.imported(name)
-    used, may_be_missing = [], {*vars(builtins), *names_in(code, "STORE_GLOBAL", "LOAD_NAME")}
+    used = []
+    may_be_missing = {*vars(builtins), *names_in(code, "STORE_GLOBAL", "LOAD_NAME")}
     for name in names_in(code, "LOAD_GLOBAL", "LOAD_NAME"):
-        if name in home:
-            used += [name] * (name != "__name__")
+        if name in namespace:
+            if name != "__name__":  # the written file has its own
+                used.append(name)
         elif name in ("globals", "eval", "exec"):
             raise Unwritable(f"calls {name}(), so the names that it needs cannot be known")
         elif name not in may_be_missing:
             raise Unwritable(f"uses `{name}`, which is not defined yet")
 
-    if is_importable(module := home.get("__name__")):
+    module = namespace.get("__name__")
+    if is_importable(module):
         if names_in(code, "STORE_GLOBAL"):
             raise Unwritable(f"assigns to globals of the module {module}")
         return {name: f"{script.imported(str(module))}.{name}" for name in used}
     attributes = {name for part in codes(code) for name in part.co_names}
     for name in used:
-        if isinstance(value := home[name], ModuleType):  # at once: a `__setstate__` may be about to need it
+        value = namespace[name]
+        if isinstance(value, ModuleType):  # at once: a `__setstate__` may be about to need it
             script.bind(name, value)
             for inner in submodules(value, attributes):
                 script.add(script.imported(inner))

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from zoma._source.importable import address, check_current, check_unchanged, is_importable, own_source
+from zoma._source.importable import address, check_current, check_unchanged, is_importable, local_source
 from zoma._source.syntax import Unwritable
 from zoma_node.method.arrays import HostArray
 
@@ -45,9 +45,13 @@ def _zoma_fill(target, state, items=(), pairs=()):
         target.append(item)
     for key, value in pairs:
         target[key] = value"""
+_PICKLE_PROTOCOL = 4  # as `copy.deepcopy` asks for
+_REDUCED_PARTS = 6  # the most that `__reduce_ex__` returns
 
 
 class Script:
+    """Collects the statements of the file. Each value is written once, before the first that needs it."""
+
     def __init__(self, define: Callable[["Script", Any, str], None], arrays_file: str) -> None:
         """`define` writes a function or a class under the name that it is given."""
         self.arrays: dict[str, HostArray] = {}
@@ -55,11 +59,14 @@ class Script:
         """The user's own modules that the file imports."""
         self.trail: list[str] = []
         """The names that led to the value being written. After an error, those that led to it."""
-        self._define, self._numbers, self._fills = define, itertools.count(1), False
+        self._define = define
+        self._numbers = itertools.count(1)  # for fresh names
+        self._needs_filling = False  # whether a statement calls `_zoma_fill`
         self._loading = _LOADING.format(arrays_file)
         self._statements: list[str] = []
-        self._bound: dict[str, object] = {}
-        self._written: dict[int, tuple[object, str | None]] = {}  # holds each value, so that its id lasts
+        self._bound: dict[str, object] = {}  # the file's globals
+        # By id: the value, held so that its id lasts, and its name, which is None while it is being written.
+        self._written: dict[int, tuple[object, str | None]] = {}
         self._later: deque[tuple[list[str], Callable[[], object]]] = deque()
 
     def export(self, value: object, name: str) -> None:
@@ -71,9 +78,14 @@ class Script:
             work()
 
     def text(self) -> str:
-        uses_torch = any("_zoma_import('torch" in statement for statement in self._statements)
-        helpers = [_PREAMBLE, _TORCH * uses_torch, self._loading * bool(self.arrays), _FILLING * self._fills]
-        parts = (f"\n{part}\n" if "\n" in part else part for part in [*helpers, *self._statements] if part)
+        helpers = [_PREAMBLE]
+        if any("_zoma_import('torch" in statement for statement in self._statements):
+            helpers.append(_TORCH)
+        if self.arrays:
+            helpers.append(self._loading)
+        if self._needs_filling:
+            helpers.append(_FILLING)
+        parts = (f"\n{part}\n" if "\n" in part else part for part in [*helpers, *self._statements])
         return "\n".join(parts).strip() + "\n"
 
     def add(self, statement: str) -> None:
@@ -84,14 +96,16 @@ class Script:
         return name
 
     def later(self, work: Callable[[], object]) -> None:
-        """For what is needed only when a function is called, and so may refer back to that function."""
+        """Put off writing what a function needs only when it is called, which may refer back to it."""
         self._later.append((list(self.trail), work))
 
     def fresh(self, word: str) -> str:
+        """A new variable's name, with `word` in it if possible."""
         return f"_zoma_{word if word.isidentifier() else 'value'}_{next(self._numbers)}"
 
     @contextlib.contextmanager
     def reached(self, name: str) -> Iterator[None]:
+        """Add `name` to the trail during the block. After an error it stays, for the message."""
         self.trail.append(name)
         yield
         self.trail.pop()
@@ -106,61 +120,80 @@ class Script:
                 raise Unwritable("has another value in another function's globals")
 
     def imported(self, name: str) -> str:
-        if path := own_source(name):
+        """Source that gives the module `name`. If it is the user's, it is noted in `include`."""
+        path = local_source(name)
+        if path:
             self.include.add(path)
-            if module := sys.modules.get(name):
+            module = sys.modules.get(name)
+            if module:
                 check_unchanged(module)
         return f"_zoma_import({name!r})"
 
     def expression(self, value: Any) -> str:
         """Source that gives `value`. What is not a literal is built once, into a variable."""
-        if (literal := self._literal(value)) is not None:
+        literal = self._literal(value)
+        if literal is not None:
             return literal
         if id(value) in self._written:
-            if (known := self._written[id(value)][1]) is None:
+            _, known_name = self._written[id(value)]
+            if known_name is None:
                 raise Unwritable("contains itself")
-            return known
+            return known_name
         self._written[id(value)] = value, None
         if isinstance(value, FunctionType | type) or "__wrapped__" in getattr(value, "__dict__", ()):
-            self._define(self, value, name := self.fresh(getattr(value, "__name__", "")))
+            name = self.fresh(getattr(value, "__name__", ""))
+            self._define(self, value, name)
             return name
         name = self.fresh(type(value).__name__)
-        if (built := self._collection(value)) is not None:
-            return self.remember(value, self.assign(name, built))
+        collection = self._collection(value)
+        if collection is not None:
+            return self.remember(value, self.assign(name, collection))
         return self._rebuilt(value, name)
 
     def remember(self, value: object, name: str) -> str:
+        """Note that `name` gives `value` from here on."""
         self._written[id(value)] = value, name
         return name
 
     def _literal(self, value: Any) -> str | None:
+        """Source for a value that needs no variable, being immutable or importable. None for any other."""
         kind = type(value)
-        if value is None or value is ... or kind in (bool, int, str, bytes):
-            return "..." if value is ... else repr(value)
+        if value is ...:
+            return "..."
+        if value is None or kind in (bool, int, str, bytes):
+            return repr(value)
         if kind is float:
             return repr(value) if math.isfinite(value) else f"{self.imported('builtins')}.float('{value}')"
         if kind is tuple:
-            return f"({''.join(f'{self.expression(item)}, ' for item in value).rstrip()})"
+            items = " ".join(f"{self.expression(item)}," for item in value)
+            return f"({items})"
         if isinstance(value, np.generic) and value.dtype.kind in "biuf" and value.itemsize <= 8:
             return f"{self.imported('numpy')}.dtype('{value.dtype}').type({self.expression(value.item())})"
         if isinstance(value, ModuleType):
             if not is_importable(value.__name__):
                 raise Unwritable(f"is the module {value.__name__}, which nodes cannot import")
             return self.imported(value.__name__)
-        if place := address(value):
+        place = address(value)
+        if place:
             check_current(value)
-            return f"{self.imported(place[0])}.{place[1]}"
+            module, dotted_name = place
+            return f"{self.imported(module)}.{dotted_name}"
         return None
 
     def _collection(self, value: Any) -> str | None:
-        kind, write, torch = type(value), self.expression, sys.modules.get("torch")
+        """Source for a list, a dict, an array or a tensor. None for any other value."""
+        kind = type(value)
+        write = self.expression
         if kind is list:
             return f"[{', '.join(map(write, value))}]"
         if kind is dict:
-            return f"{{{', '.join(f'{write(key)}: {write(item)}' for key, item in value.items())}}}"
+            entries = ", ".join(f"{write(key)}: {write(item)}" for key, item in value.items())
+            return "{" + entries + "}"
         if kind is np.ndarray and not value.dtype.hasobject:
-            self.arrays[key := f"a{len(self.arrays)}"] = value.copy(order="A")
-            return f"_zoma_arrays[{key!r}]"
+            array_name = f"a{len(self.arrays)}"
+            self.arrays[array_name] = value.copy(order="A")
+            return f"_zoma_arrays[{array_name!r}]"
+        torch = sys.modules.get("torch")
         if torch and kind is torch.Tensor:
             try:
                 numbers = value.numpy(force=True)
@@ -172,10 +205,11 @@ class Script:
         return None
 
     def _rebuilt(self, value: Any, name: str) -> str:
+        """Write any other object by pickle's protocol: a call that makes it, and then its state and items."""
         kind = type(value)
         try:
             reduce: Any = copyreg.dispatch_table.get(kind)
-            parts = reduce(value) if reduce else value.__reduce_ex__(4)
+            parts = reduce(value) if reduce else value.__reduce_ex__(_PICKLE_PROTOCOL)
         except Exception:  # each class refuses in its own way
             raise Unwritable(f"is or holds a {kind.__name__}, which cannot be copied") from None
         if isinstance(parts, str):  # a constant of its module, such as torch.float32
@@ -183,13 +217,15 @@ class Script:
             if not is_importable(module) or getattr(sys.modules[module], parts, None) is not value:
                 raise Unwritable(f"is or holds a {kind.__name__}, which nodes cannot import")
             return self.remember(value, f"{self.imported(module)}.{parts}")
-        make, arguments, state, items, pairs, setter = (*parts, None, None, None, None)[:6]
+        make, arguments, state, items, pairs, setter = (*parts, None, None, None, None)[:_REDUCED_PARTS]
         self.assign(name, f"{self.expression(make)}({', '.join(map(self.expression, arguments or ()))})")
         self.remember(value, name)
         if setter:
             self.add(f"{self.expression(setter)}({name}, {self.expression(state)})")
-        filling = (None if setter else state, tuple(items or ()), tuple(pairs or ()))
-        if filling[0] is not None or any(filling[1:]):
-            self._fills = True
-            self.add(f"_zoma_fill({name}, {', '.join(map(self.expression, filling))})")
+            state = None
+        items = tuple(items or ())
+        pairs = tuple(pairs or ())
+        if state is not None or items or pairs:
+            self._needs_filling = True
+            self.add(f"_zoma_fill({name}, {', '.join(map(self.expression, (state, items, pairs)))})")
         return name

@@ -11,7 +11,7 @@ from types import CodeType, FunctionType
 
 Definition = ast.FunctionDef | ast.Lambda
 _LAZY_ANNOTATIONS = __future__.annotations.compiler_flag
-_MARKED_LINE = 1 << 24
+_MARKED_LINE = 1 << 24  # a line number beyond the end of any file
 
 
 class Unwritable(Exception):
@@ -19,8 +19,10 @@ class Unwritable(Exception):
 
 
 def definition(function: FunctionType) -> Definition:
+    """The function's syntax tree. Raises `Unwritable` unless its source compiles to the code that runs."""
     code = function.__code__
-    if not (text := "".join(linecache.getlines(code.co_filename, function.__globals__))):
+    text = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    if not text:
         raise Unwritable(f"was defined in {code.co_filename}, of which Python keeps no source")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the user saw them when the code was first compiled
@@ -45,6 +47,7 @@ def codes(code: CodeType) -> Iterator[CodeType]:
 
 
 def names_in(code: CodeType, *operations: str) -> list[str]:
+    """The names on which these bytecode operations act, in `code` and in the functions inside it."""
     steps = (step for part in codes(code) for step in dis.get_instructions(part))
     return list(dict.fromkeys(step.argval for step in steps if step.opname in operations))
 
@@ -54,6 +57,7 @@ def parsed(expression: str) -> ast.expr:
 
 
 def _candidates(statement: ast.stmt, code: CodeType) -> Iterator[Definition]:
+    """The definitions in `statement` that have the name and the first line of `code`."""
     for node in ast.walk(statement):
         if isinstance(node, Definition) and getattr(node, "name", "<lambda>") == code.co_name:
             first = min(part.lineno for part in (node, *getattr(node, "decorator_list", ())))
@@ -62,23 +66,35 @@ def _candidates(statement: ast.stmt, code: CodeType) -> Iterator[Definition]:
 
 
 def _compiles_to(code: CodeType, node: Definition, body: list[ast.stmt]) -> bool:
-    flags, lines = ast.PyCF_ALLOW_TOP_LEVEL_AWAIT | code.co_flags & _LAZY_ANNOTATIONS, vars(node).copy()
+    """Whether `node`, compiled as a part of `body`, gives `code`."""
+    flags = ast.PyCF_ALLOW_TOP_LEVEL_AWAIT | (code.co_flags & _LAZY_ANNOTATIONS)
+    original_fields = vars(node).copy()
     line = code.co_firstlineno
-    if isinstance(node, ast.Lambda):  # one line may hold several
-        line = node.lineno = node.end_lineno = _MARKED_LINE
+    if isinstance(node, ast.Lambda):
+        # One line may hold several lambdas, so this one is compiled on a line of its own.
+        line = _MARKED_LINE
+        node.lineno = line
+        node.end_lineno = line
         node.col_offset = 0
     try:
         module = compile(ast.Module(body, []), code.co_filename, "exec", flags, dont_inherit=True)
     except SyntaxError:
         return False
     finally:
-        vars(node).update(lines)
+        vars(node).update(original_fields)
     return any(other.co_firstlineno == line and _essence(other) == _essence(code) for other in codes(module))
 
 
 def _essence(code: CodeType) -> tuple[object, ...]:
-    constants = [
-        _essence(c) if isinstance(c, CodeType) else sorted(map(repr, c)) if type(c) is frozenset else repr(c)
-        for c in code.co_consts
-    ]
+    """What the code does, without its places in the file, in a form that can be compared."""
+    constants = [_comparable(constant) for constant in code.co_consts]
     return code.co_name, code.co_code, code.co_names, code.co_varnames, code.co_freevars, constants
+
+
+def _comparable(constant: object) -> object:
+    """Constants are compared as text, since 1 equals 1.0 and NaN equals nothing."""
+    if isinstance(constant, CodeType):
+        return _essence(constant)
+    if type(constant) is frozenset:
+        return sorted(map(repr, constant))
+    return repr(constant)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+# A metric, a comparison, a number, and perhaps a per cent sign.
 _WRITTEN = re.compile(r"(.+?)\s*(<=|>=|<|>|=)\s*([^<>=%]+?)\s*(%?)", re.DOTALL)
 AnyLevel = TypeVar("AnyLevel", bound="Level")
 
@@ -19,19 +20,21 @@ class Level:
     @classmethod
     def parse(cls: type[AnyLevel], text: str) -> AnyLevel:
         match = _WRITTEN.fullmatch(text.strip())
+        if not match:
+            raise _not_a_level(text)
+        metric, comparison, number, per_cent = match.groups()
         try:
-            level = float(match[3] + "e-2" * len(match[4])) if match else math.nan
+            # Dividing by 100 would round a second time.
+            level = float(f"{number}e-2" if per_cent else number)
         except ValueError:
             level = math.nan
-        if not match or not math.isfinite(level):
-            raise ValueError(
-                f"{text!r} is not a metric and a number. "
-                "Write it like grad_norm=1e-3, or in quotes like 'test_accuracy>=0.8'."
-            )
-        return cls(match[1], level, rises(match[1]) if match[2] == "=" else ">" in match[2])
+        if not math.isfinite(level):
+            raise _not_a_level(text)
+        rising = rises(metric) if comparison == "=" else ">" in comparison
+        return cls(metric, level, rising)
 
     def directed(self: AnyLevel, start: float | None) -> AnyLevel:
-        """Where the direction is open, it leads from the metric's `start` to the level."""
+        """This level with a direction. If it has none yet, that is from the metric's `start` towards it."""
         if self.rising is not None:
             return self
         return replace(self, rising=start is not None and self.level > start)
@@ -43,8 +46,17 @@ class Level:
         return value >= self.level if self.rising else value <= self.level
 
     def __str__(self) -> str:
-        sign = "=" if self.rising is None else "≥" if self.rising else "≤"
+        if self.rising is None:
+            return f"{self.metric} = {self.level:.12g}"
+        sign = "≥" if self.rising else "≤"
         return f"{self.metric} {sign} {self.level:.12g}"
+
+
+def _not_a_level(text: str) -> ValueError:
+    return ValueError(
+        f"{text!r} is not a metric and a number. "
+        "Write it like grad_norm=1e-3, or in quotes like 'test_accuracy>=0.8'."
+    )
 
 
 def rises(metric: str) -> bool | None:
@@ -57,6 +69,9 @@ def rises(metric: str) -> bool | None:
 def level_text(value: Any) -> str:
     """The checked text of a level, which may be given as a mapping from its metric."""
     if isinstance(value, dict) and len(value) == 1:
-        value = "{} = {}".format(*next(iter(value.items())))
-    Level.parse(text := str(value))
+        [(metric, level)] = value.items()
+        text = f"{metric} = {level}"
+    else:
+        text = str(value)
+    Level.parse(text)
     return text

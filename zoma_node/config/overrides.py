@@ -21,6 +21,7 @@ _PATH_KEYS = {
 
 
 def parse_override(text: str) -> tuple[str, Any]:
+    """The key and the value of `KEY=VALUE`. The value is read as YAML, unless it is a bare path."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write it as KEY=VALUE, such as estimator.beta=0.2.")
@@ -33,7 +34,7 @@ def parse_override(text: str) -> tuple[str, Any]:
 def apply_override(
     content: dict[str, Any], source: Source, dotted: str, value: Any, place: str = "--set"
 ) -> None:
-    """`place` is where an error in the value will say that it was given."""
+    """Set the `dotted` key in `content`. An error in the value will say that it was given at `place`."""
     words = dotted.split(".")
     keys = tuple(map(plain_key, words))
     is_path = isinstance(value, str) and (keys[-1] in _PATH_KEYS or value.lower().endswith(".npy"))
@@ -62,20 +63,24 @@ def _as_mapping(value: Any, keys: tuple[str, ...], source: Source) -> dict[str, 
     """The mapping that a short form stands for, so that an override can reach inside it."""
     if not isinstance(value, str):
         return value if isinstance(value, dict) else {}
-    if keys == ("target",):
+    if keys == ("topology",):
+        return _topology_mapping(source.path(value))
+    if keys == ("estimator",):
+        return {"method": value}
+    if keys == ("target",) or keys[-1] == "weights":
         return {}
-    if keys != ("topology",):
-        return (
-            {"method": value} if keys == ("estimator",) else {} if keys[-1] == "weights" else {"kind": value}
-        )
-    path = source.path(value)
+    return {"kind": value}
+
+
+def _topology_mapping(path: Path) -> dict[str, Any]:
+    """The content of a topology file or a graph file, in a form that can stand inside the experiment."""
     if is_graph_file(path):
         return {"graph": {"file": str(path)}}
     topology, _ = read_document(path)
-    for graph in (
-        part for key, part in topology.items() if plain_key(key) == "graph" and isinstance(part, dict)
-    ):
-        graph.update(
-            {key: str(path.parent / str(file)) for key, file in graph.items() if plain_key(key) == "file"}
-        )
+    for key, graph in topology.items():
+        if plain_key(key) == "graph" and isinstance(graph, dict):
+            # The graph's file is relative to the topology's file, not to the experiment.
+            for option, value in graph.items():
+                if plain_key(option) == "file":
+                    graph[option] = str(path.parent / str(value))
     return topology

@@ -22,14 +22,18 @@ NPZ_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _FEATURES = ("x", "features")
 _LABELS = ("y", "labels")
 _REMEDY = "Save it with numpy.savez(path, x=features, y=labels)."
-_PIECE_VALUES = 1 << 16
+_PIECE_VALUES = 1 << 16  # read at once, so that a large array is never held whole
+_LISTED_ARRAYS = 10  # in a message
+_SHOWN_NAME_LENGTH = 40
 
 
 def read_npy(path: Path, stream: IO[bytes]) -> Iterator[Sheet]:
-    return map(Sheet, _matrices(str(path), _pieces(path, stream, _header(path, stream))))
+    pieces = _pieces(path, stream, _header(path, stream))
+    return map(Sheet, _matrices(str(path), pieces))
 
 
 def read_npz(path: Path, stream: IO[bytes]) -> Iterator[Sheet | Table]:
+    """Yield sheets if the file has one array, and tables if it has features and labels."""
     if not stream.seekable():
         stream = io.BytesIO(read_up_to(stream, limits.DATA_BYTES))
     try:
@@ -38,18 +42,20 @@ def read_npz(path: Path, stream: IO[bytes]) -> Iterator[Sheet | Table]:
             check_size(path, sum(member.file_size for member in members), path.stat().st_size)
             places = [f"{path}, array {_name(member)!r}" for member in members]
             streams = [stack.enter_context(_open(path, archive, member)) for member in members]
-            headers = [_header(path, each) for each in streams]
-            rows, step = headers[0].shape[0], _rows_at_once(headers[0])
+            headers = [_header(path, member_stream) for member_stream in streams]
             features = _matrices(places[0], _pieces(path, streams[0], headers[0]))
             if len(members) == 1:
                 yield from map(Sheet, features)
                 return
-            if (size := math.prod(headers[1].shape)) != rows or headers[1].shape[0] not in (1, rows):
+            feature_header, label_header = headers
+            rows = feature_header.shape[0]
+            if label_header.size != rows or label_header.shape[0] not in (1, rows):
                 raise InputError(
-                    f"{places[1]}: has {size:,} labels for {rows:,} rows. Give one for each row."
+                    f"{places[1]}: has {label_header.size:,} labels for {rows:,} rows. Give one for each row."
                 )
-            vector = headers[1]._replace(shape=(rows,))
-            labels = _labels(places[1], _pieces(path, streams[1], vector, step), vector.dtype)
+            as_vector = label_header._replace(shape=(rows,))
+            label_pieces = _pieces(path, streams[1], as_vector, _rows_at_once(feature_header))
+            labels = _labels(places[1], label_pieces, label_header.dtype)
             yield from (Table(*pair, path) for pair in zip(features, labels, strict=True))
     except (InputError, MemoryError):
         raise
@@ -68,12 +74,13 @@ def _members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
         raise InputError(f"{path}: a ZIP file or workbook with no arrays. Unpack it, or save it as CSV.")
     if len(members) == 1:
         return members
-    features, labels = ([m for m in members if _name(m).lower() in names] for names in (_FEATURES, _LABELS))
+    features = [member for member in members if _name(member).lower() in _FEATURES]
+    labels = [member for member in members if _name(member).lower() in _LABELS]
     if len(features) != 1 or len(labels) != 1:
-        found = ", ".join(repr(_name(member)[:40]) for member in members[:10])
+        names = ", ".join(repr(_name(member)[:_SHOWN_NAME_LENGTH]) for member in members[:_LISTED_ARRAYS])
         raise InputError(
             f"{path}: needs one array named x or features and one named y or labels, "
-            f"but has {found}. {_REMEDY}"
+            f"but has {names}. {_REMEDY}"
         )
     return features + labels
 
@@ -90,41 +97,45 @@ def _rows_at_once(header: Header) -> int:
 
 def _pieces(path: Path, stream: IO[bytes], header: Header, step: int = 0) -> Iterator[Array]:
     """The array as matrices of `step` rows: a vector is one column, and further axes are flattened."""
-    shape, by_column, dtype = header
-    rows, step, size = shape[0], step or _rows_at_once(header), math.prod(shape) * dtype.itemsize
+    rows = header.shape[0]
+    row_bytes = header.nbytes // rows
+    step = step or _rows_at_once(header)
 
-    def read(count: int, last: bool) -> Array:
-        content = read_up_to(stream, (wanted := size // rows * count) + last)
+    def read(count: int, is_last: bool) -> Array:
+        wanted = row_bytes * count
+        # At the end, asking for one byte more shows whether anything follows the array.
+        content = read_up_to(stream, wanted + 1 if is_last else wanted)
         if len(content) != wanted:
-            raise damaged(path, f"its header claims {size:,} bytes, which is not what follows")
-        return np.frombuffer(content, dtype)
+            raise damaged(path, f"its header claims {header.nbytes:,} bytes, which is not what follows")
+        return np.frombuffer(content, header.dtype)
 
     # In column-major order no row is complete before the last column.
-    whole = read(rows, True).reshape(shape, order="F") if by_column else None
+    whole = read(rows, is_last=True).reshape(header.shape, order="F") if header.by_column else None
     for start in range(0, rows, step):
         count = min(step, rows - start)
-        piece = read(count, start + count == rows) if whole is None else whole[start : start + count]
+        piece = read(count, is_last=start + count == rows) if whole is None else whole[start : start + count]
         yield piece.reshape(count, -1)
 
 
 def _header(path: Path, stream: IO[bytes]) -> Header:
     try:
-        shape, fortran, dtype = read_header(stream)
+        shape, by_column, dtype = read_header(stream)
     except ValueError:
         raise damaged(path, "an array's header cannot be read") from None
     if dtype.kind not in "biufSU":
-        found = "pickled Python objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
-        raise InputError(f"{path}: holds {found}. Convert the array with astype(float) and save it again.")
+        content = "pickled Python objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
+        raise InputError(f"{path}: holds {content}. Convert the array with astype(float) and save it again.")
     size = math.prod(shape) * dtype.itemsize
     if size == 0:
         raise InputError(f"{path}: holds an empty array. Is it the right file?")
     if size > limits.DATA_BYTES or min(shape, default=1) < 0:
         raise damaged(path, f"its header claims the shape {shape}; the limit is {limits.DATA_BYTES:,} bytes")
-    return Header(shape or (1,), fortran, dtype)
+    return Header(shape or (1,), by_column, dtype)
 
 
 def _matrices(place: str, pieces: Iterable[Array]) -> Iterator[Array]:
-    before = 0
+    """The pieces as float64. Text and numbers that are not finite are refused."""
+    rows_before = 0
     for piece in pieces:
         if piece.dtype.kind in "SU":
             raise InputError(f"{place}: holds text. Convert the array with astype(float) and save it again.")
@@ -134,18 +145,24 @@ def _matrices(place: str, pieces: Iterable[Array]) -> Iterator[Array]:
         if not finite.all():
             row, column = divmod(int(finite.argmin()), matrix.shape[1])
             raise InputError(
-                f"{place}, row {before + row + 1}, column {column + 1}: {matrix[row, column]} is not a "
+                f"{place}, row {rows_before + row + 1}, column {column + 1}: {matrix[row, column]} is not a "
                 "finite number. Correct it, or remove the row."
             )
-        before += len(matrix)
+        rows_before += len(matrix)
         yield matrix
 
 
 def _labels(place: str, pieces: Iterable[Array], dtype: np.dtype[np.generic]) -> Iterator[Array]:
+    """The pieces as vectors of float64 or of text."""
     if dtype.kind not in "SU":
         yield from map(np.ravel, _matrices(place, pieces))
         return
-    codec = "utf-8" if dtype.kind == "S" else f"utf-32-{'be' if dtype.str[0] == '>' else 'le'}"
+    if dtype.kind == "S":
+        codec = "utf-8"
+    elif dtype.str.startswith(">"):
+        codec = "utf-32-be"
+    else:
+        codec = "utf-32-le"
     try:
         for piece in pieces:
             words = piece.ravel().view(f"V{dtype.itemsize}").tolist()

@@ -15,6 +15,7 @@ class Row(NamedTuple):
 
 
 def number(cell: str) -> float | None:
+    """The cell's number, or None. `float` would accept `1_000`, which in data is more likely a name."""
     try:
         return None if "_" in cell else float(plain(cell))
     except ValueError:
@@ -22,6 +23,7 @@ def number(cell: str) -> float | None:
 
 
 def plain(cell: str) -> str:
+    """The cell with the decimal mark and the minus sign that `float` reads."""
     return cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
 
 

@@ -22,11 +22,11 @@ from zoma_node.data.streams import Block
 from zoma_node.data.table import Array
 from zoma_node.errors import InputError
 
-_SAMPLE_LINES = 30
-_BATCH_CELLS = 1 << 15
-_LONGEST_WORD = 200
+_SAMPLE_LINES = 30  # from which the delimiter and the header are guessed
+_BATCH_CELLS = 1 << 15  # parsed at once
+_LONGEST_WORD = 200  # a longer cell is no label, and more likely comes from a quote that is not closed
 _DELIMITERS = ";\t|, "
-_DECLARATION = re.compile(r'"?sep=(.)"?[,; \t]*', re.IGNORECASE)
+_DECLARATION = re.compile(r'"?sep=(.)"?[,; \t]*', re.IGNORECASE)  # Excel's first line, such as `sep=;`
 _QUOTED = re.compile(r'"[^"]*"')
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _MISSING = "is a missing value. Fill it in, or remove the row."
@@ -35,8 +35,10 @@ _MISSING = "is a missing value. Fill it in, or remove the row."
 def read_delimited(path: Path, blocks: Iterable[Block], has_header: bool | None) -> Iterator[Sheet]:
     lines: Iterator[str] = (line for _, text in blocks for line in text[:-1].split("\n"))
     sample = list(itertools.islice(lines, _SAMPLE_LINES))
-    if sample and (declared := _DECLARATION.fullmatch(sample[0])) and declared[1] != '"':
-        delimiter, sample[0] = declared[1], ""
+    declared = _DECLARATION.fullmatch(sample[0]) if sample else None
+    if declared and declared[1] != '"':
+        delimiter = declared[1]
+        sample[0] = ""  # a blank line keeps the numbers of the others
     else:
         delimiter = _delimiter(sample)
     lines, ahead = itertools.tee(itertools.chain(sample, lines))
@@ -45,16 +47,20 @@ def read_delimited(path: Path, blocks: Iterable[Block], has_header: bool | None)
     del ahead  # or every line would be kept for it
     if not top.rows:
         return
-    parser, count = _Parser(path, top, delimiter), 0
+    parser = _Parser(path, top, delimiter)
+    batch_lines = max(1, _BATCH_CELLS // parser.width)
+    count = 0
     numbered = itertools.islice(enumerate(lines, 1), top.rows[0].line - 1, None)
-    while batch := list(itertools.islice(numbered, max(1, _BATCH_CELLS // parser.width))):
+    while batch := list(itertools.islice(numbered, batch_lines)):
         texts = [text for _, text in batch]
         try:
             sheet = parser.at_once(texts)
         except ValueError:
             # A quoted cell may go on beyond the batch.
             further = itertools.chain(texts, (text for _, text in numbered))
-            sheet = parser.row_by_row(_rows(path, further, delimiter, batch[0][0], batch[-1][0]))
+            first_line, _ = batch[0]
+            last_line, _ = batch[-1]
+            sheet = parser.row_by_row(_rows(path, further, delimiter, first_line, last_line))
         count += len(sheet)
         yield sheet
     if delimiter != ";":
@@ -67,7 +73,7 @@ def read_delimited(path: Path, blocks: Iterable[Block], has_header: bool | None)
 
 
 def _delimiter(sample: list[str]) -> str:
-    """The first that most lines have. Commas come late, as they may be decimal marks."""
+    """The first of `_DELIMITERS` that most lines have. Commas come late, as they may be decimal marks."""
     lines = [_QUOTED.sub("x", line).strip() for line in sample]
     lines = [line for line in lines if line and not line.startswith("#")]
     counts = {mark: sum(mark in line for line in lines) for mark in _DELIMITERS}
@@ -75,7 +81,10 @@ def _delimiter(sample: list[str]) -> str:
 
 
 def _rows(path: Path, lines: Iterable[str], delimiter: str, first: int, last: int) -> Iterator[Row]:
-    """The rows that begin on these lines and are not blank, without padding or empty cells at their ends."""
+    """The rows that begin on the lines `first` to `last` and are not blank. `lines` begins at `first`.
+
+    Cells lose their padding, and rows lose the empty cells at their ends.
+    """
     if delimiter == " ":
         lines = (line.strip() for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
@@ -87,7 +96,8 @@ def _rows(path: Path, lines: Iterable[str], delimiter: str, first: int, last: in
                 cells.pop()
             if cells:
                 yield Row(line, cells)
-            if (line := first + reader.line_num) > last:
+            line = first + reader.line_num
+            if line > last:
                 return
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: not valid CSV ({error}). Check the quotes.") from None
@@ -99,13 +109,15 @@ def _cell_spans(text: Array, delimiter: str, shape: tuple[int, int]) -> tuple[Ar
     starts = np.append(0, ends.ravel()[:-1] + 1).reshape(shape)
     quotes = text == ord('"')
     quoted = quotes[starts] & quotes[ends - 1] & (ends - starts > 1)
-    tidy = (text[ends[:, -1]] == ord("\n")).all() and 2 * quoted.sum() == np.count_nonzero(quotes)
-    if not tidy or delimiter not in _DELIMITERS:
+    lines_are_rows = (text[ends[:, -1]] == ord("\n")).all()
+    quotes_enclose_cells = 2 * quoted.sum() == np.count_nonzero(quotes)
+    if not (lines_are_rows and quotes_enclose_cells and delimiter in _DELIMITERS):
         raise ValueError
     return starts + quoted, ends - quoted
 
 
 def _word_fault(word: str) -> str | None:
+    """Why the word cannot be a label, or None if it can."""
     if is_missing(word) or word.casefold() == "nan":
         return f"{_MISSING} Unless this column of text holds the labels, encode or remove it."
     if "\N{REPLACEMENT CHARACTER}" in word:
@@ -119,61 +131,77 @@ class _Parser:
     """Turns rows into sheets. The first rows settle how many columns there are, and which hold words."""
 
     def __init__(self, path: Path, top: Top, delimiter: str) -> None:
-        self._path, self._top, self._delimiter = path, top, delimiter
+        self._path = path
+        self._top = top
+        self._delimiter = delimiter
         self.width = len(top.header or top.rows[0].cells)
-        self._worded: list[int] = []
-        self._text: dict[int, tuple[int, str]] = {}
+        self._word_columns: list[int] = []
+        self._text: dict[int, tuple[int, str]] = {}  # as in `Sheet`
         self._marks: dict[str, int] = {}  # the first line with each decimal mark
-        self._doubtful: tuple[Row, int] | None = None
+        self._first_comma: tuple[Row, int] | None = None  # the row and the column of a number with a comma
         self._commas_are_decimal = False
         self._check_width(top.rows[0])
         rows = [row for row in top.rows if len(row.cells) == self.width]
         for column in range(self.width):
             row = next((row for row in rows if not is_missing(row.cells[column])), rows[0])
             if is_word(row.cells[column]):
-                self._worded.append(column)
+                self._word_columns.append(column)
                 self._note_text(row, column)
-        text = {at: cell for at, cell in self._text.items() if at >= row_name_columns(top.header)}
-        if len(text) > 1:  # one may hold the labels
-            named = [at for at, name in enumerate(top.header) if name.casefold() in LABEL_NAMES][:1]
-            raise not_a_number(path, top.header, {at: text[at] for at in text if at not in named})
+        self._refuse_text_features()
+
+    def _refuse_text_features(self) -> None:
+        """Beside the row names, only one column may hold text, since that one may be the labels."""
+        header = self._top.header
+        text = {column: cell for column, cell in self._text.items() if column >= row_name_columns(header)}
+        if len(text) > 1:
+            label_columns = [column for column, name in enumerate(header) if name.casefold() in LABEL_NAMES]
+            if label_columns:
+                text.pop(label_columns[0], None)
+            raise not_a_number(self._path, header, text)
 
     def at_once(self, lines: list[str]) -> Sheet:
-        """Raises ValueError if anything in the lines is new or unusual."""
+        """Parse the lines with whole-array operations. Raises ValueError if anything is new or unusual."""
         block = "\n".join([*lines, ""]).encode()
         text = np.frombuffer(block, np.uint8)
         starts, ends = _cell_spans(text, self._delimiter, (len(lines), self.width))
+        # In a number, an underscore is an error, and the first decimal point must be noted with its line.
         for sign in {"_", "."} - self._marks.keys():
             cells = ends.ravel().searchsorted(np.flatnonzero(text == ord(sign)))
-            if not np.isin(cells % self.width, self._worded).all():
+            if not np.isin(cells % self.width, self._word_columns).all():
                 raise ValueError
-        numbers, words = np.empty(ends.shape), {}
-        for column in self._worded:
+        numbers = np.empty(ends.shape)
+        words = {}
+        for column in self._word_columns:
             spans = zip(starts[:, column].tolist(), ends[:, column].tolist(), strict=True)
             words[column] = [sys.intern(block[start:end].decode().strip()) for start, end in spans]
             truths = {word: TRUTHS.get(word.casefold()) for word in set(words[column])}
             if any(map(_word_fault, truths)) or (None in truths.values() and column not in self._text):
                 raise ValueError
             numbers[:, column] = [truths[word] or 0 for word in words[column]]
-        rest = np.delete(np.arange(self.width), self._worded) if words else slice(None)
-        values = decimals_at(block, starts[:, rest].ravel(), ends[:, rest].ravel())
-        numbers[:, rest] = values.reshape(len(lines), -1)
+        numeric = np.delete(np.arange(self.width), self._word_columns) if words else slice(None)
+        values = decimals_at(block, starts[:, numeric].ravel(), ends[:, numeric].ravel())
+        numbers[:, numeric] = values.reshape(len(lines), -1)
         return Sheet(numbers, self._top.header, words, self._text, self._top.doubt)
 
     def row_by_row(self, rows: Iterable[Row]) -> Sheet:
-        words: dict[int, list[str]] = {column: [] for column in self._worded}
+        words: dict[int, list[str]] = {column: [] for column in self._word_columns}
         numbers = np.array([self._numbers(row, words) for row in rows]).reshape(-1, self.width)
         return Sheet(numbers, self._top.header, words, self._text, self._top.doubt)
 
     def refuse_thousands(self) -> None:
-        if self._doubtful and not self._commas_are_decimal:
-            raise self._error(*self._doubtful, "could be thousands or decimals. Write it without the comma.")
+        """Raise an error if every number with a comma looks like `1,234`, which has two readings."""
+        if self._first_comma and not self._commas_are_decimal:
+            row, column = self._first_comma
+            raise self._error(row, column, "could be thousands or decimals. Write it without the comma.")
 
     def _numbers(self, row: Row, words: dict[int, list[str]]) -> list[float]:
+        """The row's numbers. Its words are added to `words`, and count as 1 if `true`, or else as 0."""
         self._check_width(row)
         cells = row.cells
         for column, seen in words.items():
-            if fault := _word_fault(word := cells[column]):
+            word = cells[column]
+            fault = _word_fault(word)
+            if fault:
                 raise self._error(row, column, fault)
             self._note_text(row, column)
             seen.append(sys.intern(word))
@@ -183,13 +211,15 @@ class _Parser:
             numbers = list(map(float, map(plain, cells) if "," in joined else cells))
         except ValueError:
             numbers = [math.nan]
+        # Only a row that may have a fault is read cell by cell, which finds its place.
         if "_" in joined or not math.isfinite(sum(numbers)):
             numbers = [self._finite(row, column) for column in range(self.width)]
         self._note_marks(row, joined)
         return numbers
 
     def _check_width(self, row: Row) -> None:
-        if (count := len(row.cells)) != self.width:
+        count = len(row.cells)
+        if count != self.width:
             top = self._top
             first = f"the header on line {top.line}" if top.header else f"line {top.rows[0].line}"
             raise InputError(
@@ -210,18 +240,19 @@ class _Parser:
         return value
 
     def _note_marks(self, row: Row, joined: str) -> None:
+        """Note the row's decimal marks, and refuse a file that uses both."""
         for mark in ".,":
             if mark in joined:
                 self._marks.setdefault(mark, row.line)
         if len(self._marks) == 2:
             earlier, later = self._marks
-            column = next(at for at, cell in enumerate(row.cells) if later in cell)
+            column = next(index for index, cell in enumerate(row.cells) if later in cell)
             fault = f"has '{later}', but a number on line {self._marks[earlier]} has '{earlier}'"
             raise self._error(row, column, f"{fault}. Use one decimal mark, and no mark for thousands.")
         if "," in joined and not self._commas_are_decimal:
-            columns = [at for at, cell in enumerate(row.cells) if "," in cell]
-            self._commas_are_decimal = not all(_THOUSANDS.fullmatch(row.cells[at]) for at in columns)
-            self._doubtful = self._doubtful or (row, columns[0])
+            columns = [index for index, cell in enumerate(row.cells) if "," in cell]
+            self._commas_are_decimal = not all(_THOUSANDS.fullmatch(row.cells[index]) for index in columns)
+            self._first_comma = self._first_comma or (row, columns[0])
 
     def _error(self, row: Row, column: int, fault: str) -> InputError:
         cell = reprlib.repr(row.cells[column]) if row.cells[column] else "the empty cell"

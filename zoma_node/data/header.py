@@ -6,14 +6,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from zoma_node.data.cells import Row, is_word, number
+from zoma_node.wording import abridged
 
 LABEL_NAMES = ("label", "labels", "target", "class")
 # pandas and R give the rows' own numbers or names an empty heading. pandas reads that back as this.
 _UNNAMED = re.compile(r"unnamed: 0(\.[0-9]+)?", re.IGNORECASE)
 _WHOLE = re.compile(r"[0-9]{1,18}")
+_SHOWN_CELLS = 4  # of a row, in a message
+_SHOWN_CELL_LENGTH = 20
 
 
 class Top(NamedTuple):
+    """What the first lines of a file tell."""
+
     rows: list[Row]  # the first rows of data
     header: Sequence[str] = ()
     line: int = 0  # of the header
@@ -28,19 +33,27 @@ def row_name_columns(header: Sequence[str]) -> int:
 
 
 def read_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
-    """Passes over comments and titles. `quoted` says that the lines begin with a quote."""
+    """Find the header among a file's first rows, passing over comments and titles.
+
+    `has_header` is what the user has said, if anything. `quoted` says that some lines begin with a quote.
+    """
     comments = list(itertools.takewhile(lambda row: _is_comment(row.cells), rows))
     rows = rows[len(comments) :]
     if not rows or has_header is False:
         return Top(rows)
     if has_header is None and _announces(rows):
         return Top(rows[1:], line=rows[0].line, announced=int(rows[0].cells[0]))
-    titles = sum(1 for _ in itertools.takewhile(lambda row: len(row.cells) == 1, rows)) % len(rows)
-    first, below = rows[titles], rows[titles + 1 :]
-    if has_header is None and (others := _beside_a_label_name(first.cells, below)):
-        if first.cells[-1] in others:
+    # A row of one cell is a title, unless all rows are like that.
+    titles = sum(1 for _ in itertools.takewhile(lambda row: len(row.cells) == 1, rows))
+    if titles == len(rows):
+        titles = 0
+    first = rows[titles]
+    below = rows[titles + 1 :]
+    if has_header is None:
+        classes = _words_under_a_label_name(first.cells, below)
+        if first.cells[-1] in classes:  # it recurs, so it is a class
             return Top(rows)
-        if len(others) == 1:
+        if len(classes) == 1:  # it may be the second class
             headed = _is_numbered(first.cells[:-1])
             top = _headed(first, below, quoted) if headed else Top(rows)
             return top._replace(doubt=_doubt(first, headed))
@@ -48,29 +61,31 @@ def read_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
         if _is_header(*(row.cells for row in rows[start : start + 2])):
             return _headed(rows[start], rows[start + 1 :], quoted)
     # numpy.savetxt writes its header as a comment.
-    for line, cells in comments[-1:]:
-        header = [cell for cell in (cell.lstrip("# ") for cell in cells) if cell]
+    if comments:
+        uncommented = (cell.lstrip("# ") for cell in comments[-1].cells)
+        header = [cell for cell in uncommented if cell]
         if len(header) == len(rows[0].cells):
-            return Top(rows, header, line)
+            return Top(rows, header, comments[-1].line)
     if has_header:
         return _headed(first, below, quoted)
     # pandas' index beside some of its numbered columns, or else a row that lacks its first value.
-    if not first.cells[0] and (steps := _steps(first.cells[1:])) is not None and min(steps, default=1) > 0:
-        return _headed(first, below, quoted)._replace(doubt=_doubt(first, True))
-    return Top(rows, doubt=_doubt(first, False) if _is_numbered(first.cells) else "")
+    if not first.cells[0] and _is_increasing(first.cells[1:]):
+        return _headed(first, below, quoted)._replace(doubt=_doubt(first, headed=True))
+    return Top(rows, doubt=_doubt(first, headed=False) if _is_numbered(first.cells) else "")
 
 
 def _headed(header: Row, rows: list[Row], quoted: bool) -> Top:
-    """R's write.table gives the column of row names no heading at all."""
+    """The top with this header. Row names, which R's write.table gives no heading, get an empty one."""
     names = [row.cells[0] for row in rows if len(row.cells) == len(header.cells) + 1]
-    counted = names == ["1"] or _steps(names) == {1}
-    likely = counted or all(is_word(name) or (quoted and name.isdigit()) for name in names)
-    unheaded = likely and len(set(names)) == len(rows) > 0
-    return Top(rows, [""] * unheaded + header.cells, header.line)
+    are_counted = names == ["1"] or _steps(names) == {1}
+    look_like_names = are_counted or all(is_word(name) or (quoted and name.isdigit()) for name in names)
+    if rows and look_like_names and len(set(names)) == len(rows):
+        return Top(rows, ["", *header.cells], header.line)
+    return Top(rows, list(header.cells), header.line)
 
 
 def _doubt(row: Row, headed: bool) -> str:
-    shown = ", ".join(cell[:20] for cell in row.cells[:4]) + ", ..." * (len(row.cells) > 4)
+    shown = abridged([cell[:_SHOWN_CELL_LENGTH] for cell in row.cells], _SHOWN_CELLS)
     taken, other = ("a header", "data") if headed else ("data", "a header")
     return (
         f"line {row.line} ({shown}) is read as {taken}, but could be {other}. "
@@ -79,19 +94,22 @@ def _doubt(row: Row, headed: bool) -> str:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    """Not `#N/A` or `#DIV/0!`, which a spreadsheet leaves in a row of data."""
+    """A comment begins with `#`. So do `#N/A` and `#DIV/0!`, which a spreadsheet leaves in a row of data."""
     return cells[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", cells[0])
 
 
 def _announces(rows: list[Row]) -> bool:
     """scikit-learn's files begin with the counts of rows and of features, and the names of the classes."""
-    if len(rows) < 2 or len(cells := rows[0].cells) < 4 or not _WHOLE.fullmatch(cells[0]):
+    if len(rows) < 2:
+        return False
+    cells = rows[0].cells
+    if len(cells) < 4 or not _WHOLE.fullmatch(cells[0]):  # two counts, and at least two classes
         return False
     below = rows[1].cells
     return cells[1] == str(len(below) - 1) and all(map(is_word, cells[2:])) and not any(map(is_word, below))
 
 
-def _beside_a_label_name(cells: list[str], below: list[Row]) -> set[str]:
+def _words_under_a_label_name(cells: list[str], below: list[Row]) -> set[str]:
     """The words below a row such as `1,2,target`, whose last cell may be a heading or a class."""
     if len(cells) < 2 or cells[-1].casefold() not in LABEL_NAMES or None in map(number, cells[:-1]):
         return set()
@@ -99,9 +117,15 @@ def _beside_a_label_name(cells: list[str], below: list[Row]) -> set[str]:
 
 
 def _is_numbered(cells: list[str]) -> bool:
-    """As pandas numbers columns that have no names, or at least three in even steps, such as years."""
+    """Whether the cells are pandas' numbers for unnamed columns, or at least three that rise evenly."""
     steps = _steps(cells) or {0}
     return cells in (["0"], ["0", "1"]) or (len(cells) > 2 and len(steps) == 1 and min(steps) > 0)
+
+
+def _is_increasing(cells: list[str]) -> bool:
+    """Whether the cells are whole numbers, each greater than the one before."""
+    steps = _steps(cells)
+    return steps is not None and all(step > 0 for step in steps)
 
 
 def _steps(cells: list[str]) -> set[int] | None:
@@ -112,11 +136,12 @@ def _steps(cells: list[str]) -> set[int] | None:
 
 
 def _is_header(cells: list[str], below: list[str] | None = None) -> bool:
-    """Words alone, or words above numbers. One word among numbers is more likely a label or a slip."""
+    """A header is words alone, or words above numbers. One word among numbers is more likely a label."""
     numbers = sum(number(cell) is not None for cell in cells)
     if (numbers == 0 and any(map(is_word, cells))) or cells[-1].casefold() in LABEL_NAMES:
         return True
-    if (names := row_name_columns(cells)) and (any(cells[:names]) or _is_numbered(cells[names:])):
+    names = row_name_columns(cells)
+    if names and (any(cells[:names]) or _is_numbered(cells[names:])):
         return True
     pairs = zip(cells, below or [], strict=False)
     headings = [cell.casefold() for cell, under in pairs if is_word(cell) and not is_word(under)]

@@ -22,12 +22,14 @@ FILE_NAMES = (
     "t10k-images-idx3-ubyte.gz",
     "t10k-labels-idx1-ubyte.gz",
 )
+# One pattern for each of FILE_NAMES. Its first group is the prefix that names a data set, if there is one.
 _SPELLINGS = [
     re.compile(rf"(\w[\w-]*[-_])?({part})[-_.]{kind}([-_.]idx[13]?)?([-_.]ubyte)?(\.(gz|bz2|xz))?", re.I)
     for part in ("train", "t10k|test")
     for kind in ("images", "labels")
 ]
-_UNSIGNED_BYTES = b"\0\0\x08"
+_UNSIGNED_BYTES = b"\0\0\x08"  # how an IDX file of bytes begins. The fourth byte is the number of axes
+_AXIS_BYTES = 4  # the size of each axis follows, as a big-endian integer
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Images:
 
 
 def image_files(folder: Path) -> list[Path]:
-    """Training images and labels, then test images and labels."""
+    """The files of the training images and labels, and then of the test images and labels."""
     try:
         paths = [path for path in folder.iterdir() if path.is_file()]
     except (FileNotFoundError, NotADirectoryError):
@@ -50,13 +52,14 @@ def image_files(folder: Path) -> list[Path]:
         raise unreadable(folder, error) from None
     files = []
     for usual, spelling in zip(FILE_NAMES, _SPELLINGS, strict=True):
-        found = {path: match[1] for path in sorted(paths) if (match := spelling.fullmatch(path.name))}
-        if not found:
+        matches = {path: spelling.fullmatch(path.name) for path in sorted(paths)}
+        prefixes = {path: match[1] for path, match in matches.items() if match}
+        if not prefixes:
             raise InputError(f"{folder}: has no {usual}, compressed or plain. Put all four IDX files there.")
-        if len(set(found.values())) > 1:
-            names = ", ".join(path.name for path in found)
+        if len(set(prefixes.values())) > 1:
+            names = ", ".join(path.name for path in prefixes)
             raise InputError(f"{folder}: holds several data sets ({names}). Keep one in a folder.")
-        files.append(next(iter(found)))
+        files.append(next(iter(prefixes)))
     return files
 
 
@@ -70,10 +73,11 @@ def read_idx(path: Path) -> NDArray[np.uint8]:
         magic = stream.read(4)
         if magic[:3] != _UNSIGNED_BYTES or magic[3:] not in (b"\x01", b"\x03"):
             raise InputError(f"{path}: not an IDX file of images or labels. Copy or download it again.")
-        sizes = stream.read(4 * magic[3])
-        if len(sizes) < 4 * magic[3]:
+        axes = magic[3]
+        sizes = stream.read(_AXIS_BYTES * axes)
+        if len(sizes) < _AXIS_BYTES * axes:
             raise damaged(path, "its header is incomplete")
-        shape = struct.unpack(f">{magic[3]}I", sizes)
+        shape = struct.unpack(f">{axes}I", sizes)
         size = math.prod(shape)
         if not 0 < size <= limits.DATA_BYTES:
             raise damaged(path, f"its header claims {size:,} bytes, not 1 to {limits.DATA_BYTES:,}")
@@ -84,7 +88,8 @@ def read_idx(path: Path) -> NDArray[np.uint8]:
 
 
 def _labelled(image_path: Path, label_path: Path) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
-    images, labels = read_idx(image_path), read_idx(label_path)
+    images = read_idx(image_path)
+    labels = read_idx(label_path)
     if images.shape[1:] != IMAGE_SHAPE:
         raise InputError(f"{image_path}: has the shape {images.shape}. Use images of 28 x 28 pixels.")
     if labels.shape != images.shape[:1]:

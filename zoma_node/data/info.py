@@ -8,7 +8,8 @@ from zoma_node.data.columns import Candidate
 from zoma_node.data.layout import Layout
 
 Labels = dict[str, int | float | str]
-_MOST = 8
+_MOST_LISTED = 8  # classes and doubts. More than two classes are an error, and a message lists only a few
+_MOST_LAYOUTS = 3  # of any three layouts two conflict, so more are of no use
 
 
 class DataInfo(BaseModel, frozen=True):
@@ -19,36 +20,53 @@ class DataInfo(BaseModel, frozen=True):
     candidates: tuple[Candidate, ...] | None = None  # of the files whose label column is not
     layouts: tuple[Layout, ...] = ()
     doubts: tuple[str, ...] = ()  # what was guessed in reading them
-    largest: tuple[float, str] = (0.0, "")  # feature: its typical size, and its name
+    largest: tuple[float, str] = (0.0, "")  # the typical size of the largest feature, and its name
 
     def merge(self, other: "DataInfo") -> "DataInfo":
-        # Each layout under one of its sources. Of any three layouts two conflict, so more are of no use.
-        layouts = {each.digest: each for each in sorted({*self.layouts, *other.layouts}, reverse=True)}
+        """What holds for the files of both together."""
+        # Of the files that share a layout, the one whose name sorts first is kept.
+        all_layouts = sorted({*self.layouts, *other.layouts}, reverse=True)
+        layouts = {layout.digest: layout for layout in all_layouts}
         return DataInfo(
             features=max(self.features, other.features),
             zero_based=self.zero_based or other.zero_based,
-            classes=in_order(self.classes + other.classes)[:_MOST],
+            classes=in_order(self.classes + other.classes)[:_MOST_LISTED],
             named=tuple(sorted({*self.named, *other.named})[:1]),
             candidates=_common(self.candidates, other.candidates),
-            layouts=tuple(sorted(layouts.values())[:3]),
-            doubts=tuple(sorted({*self.doubts, *other.doubts})[:_MOST]),
+            layouts=tuple(sorted(layouts.values())[:_MOST_LAYOUTS]),
+            doubts=tuple(sorted({*self.doubts, *other.doubts})[:_MOST_LISTED]),
             largest=max(self.largest, other.largest),
         )
 
 
 def in_order(labels: Iterable[float | str]) -> tuple[float | str, ...]:
+    """The distinct labels, sorted with numbers before text."""
     return tuple(sorted(set(labels), key=lambda label: (isinstance(label, str), label)))
 
 
 def _common(
-    ours: tuple[Candidate, ...] | None, theirs: tuple[Candidate, ...] | None
+    first: tuple[Candidate, ...] | None, second: tuple[Candidate, ...] | None
 ) -> tuple[Candidate, ...] | None:
     """The columns that have at most two values in all files together."""
-    if ours is None or theirs is None:
-        return theirs if ours is None else ours
-    others = {each.position: each for each in theirs}
-    return tuple(
-        Candidate(at, min(rank, other.rank), varies or other.varies, max(heading, other.heading), both)
-        for at, rank, varies, heading, values in ours
-        if (other := others.get(at)) and len(both := in_order(values + other.values)) <= 2
-    )
+    if first is None:
+        return second
+    if second is None:
+        return first
+    second_by_position = {candidate.position: candidate for candidate in second}
+    common = []
+    for candidate in first:
+        other = second_by_position.get(candidate.position)
+        if other is None:
+            continue
+        values = in_order(candidate.values + other.values)
+        if len(values) <= 2:
+            common.append(
+                Candidate(
+                    position=candidate.position,
+                    rank=min(candidate.rank, other.rank),
+                    varies=candidate.varies or other.varies,
+                    heading=max(candidate.heading, other.heading),
+                    values=values,
+                )
+            )
+    return tuple(common)

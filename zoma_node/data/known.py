@@ -18,6 +18,7 @@ from zoma_node.files.storage import replacing
 SILENCE_SECONDS = 30.0
 DOWNLOAD_SECONDS = 1800.0
 DOWNLOAD_BYTES = 64 << 20
+_LOCK_POLL_SECONDS = 0.05
 
 SYSTEM_FOLDER = Path("/usr/share/datasets")
 _LIBSVM_SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
@@ -45,8 +46,9 @@ def fetch(name: str) -> Path:
         raise InputError(f"'{name}' is not a known data set. {suggestion(name, KNOWN)}")
     known = KNOWN[name]
     try:
-        if found := _local_images(name) if known.images else _local_file(name):
-            return found
+        local = _local_images(name) if known.images else _local_file(name)
+        if local:
+            return local
         folder = _cache() / name if known.images else _cache()
         site = (os.environ.get("ZOMA_DATA_MIRROR") or known.site).rstrip("/")
         for file, shape in known.shapes.items():
@@ -60,26 +62,32 @@ def fetch(name: str) -> Path:
         ) from None
 
 
-def _setting(variable: str) -> Path | None:
+def _path_in_environment(variable: str) -> Path | None:
     value = os.environ.get(variable)
     return Path(value).expanduser().absolute() if value else None
 
 
 def _cache() -> Path:
-    return _setting("ZOMA_CACHE") or (_setting("XDG_CACHE_HOME") or Path.home() / ".cache") / "zoma"
+    chosen = _path_in_environment("ZOMA_CACHE")
+    if chosen:
+        return chosen
+    caches = _path_in_environment("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return caches / "zoma"
 
 
 def _local_file(name: str) -> Path | None:
-    if not (folder := _setting("ZOMA_DATA")):
+    folder = _path_in_environment("ZOMA_DATA")
+    if not folder:
         return None
-    kinds, packings = ("", ".trn", ".txt", ".svm", ".libsvm"), ("", ".gz", ".bz2", ".xz")
+    kinds = ("", ".trn", ".txt", ".svm", ".libsvm")
+    packings = ("", ".gz", ".bz2", ".xz")
     paths = (folder / f"{name}{kind}{packing}" for kind in kinds for packing in packings)
     return next((path for path in paths if path.is_file()), None)
 
 
 def _local_images(name: str) -> Path | None:
-    own = _setting("ZOMA_DATA")
-    folders = [own / name, own] if own else []
+    data_folder = _path_in_environment("ZOMA_DATA")
+    folders = [data_folder / name, data_folder] if data_folder else []
     for folder in [*folders, SYSTEM_FOLDER / name]:
         with contextlib.suppress(InputError):
             image_files(folder)
@@ -89,15 +97,17 @@ def _local_images(name: str) -> Path | None:
 
 def _obtain(url: str, target: Path, shape: tuple[int, ...]) -> None:
     """Downloads `target`, unless another process does so first."""
-    asked = time.time()
+    asked_at = time.time()
     target.parent.mkdir(parents=True, exist_ok=True)
     with _lock(target.with_name(f".{target.name}.lock")) as lock:
         if target.is_file():
             return
         # The lock file holds the last failure, so that those who waited do not each fail in turn.
-        if (earlier := lock.read()) and os.fstat(lock.fileno()).st_mtime > asked:
-            raise _by_hand(url, target, earlier.decode(errors="replace"))
-        if failure := _download(url, target, shape):
+        earlier_failure = lock.read()
+        if earlier_failure and os.fstat(lock.fileno()).st_mtime > asked_at:
+            raise _by_hand(url, target, earlier_failure.decode(errors="replace"))
+        failure = _download(url, target, shape)
+        if failure:
             lock.truncate(0)
             lock.write(failure.encode())
             raise _by_hand(url, target, failure)
@@ -105,7 +115,7 @@ def _obtain(url: str, target: Path, shape: tuple[int, ...]) -> None:
 
 @contextlib.contextmanager
 def _lock(path: Path) -> Iterator[BinaryIO]:
-    """The kernel releases this lock when its holder dies."""
+    """Wait for the lock on `path`, and yield that file. The kernel releases it if its holder dies."""
     deadline = time.monotonic() + DOWNLOAD_SECONDS + 2 * SILENCE_SECONDS
     with path.open("a+b") as file:
         while True:
@@ -115,7 +125,7 @@ def _lock(path: Path) -> Iterator[BinaryIO]:
             except BlockingIOError:
                 if time.monotonic() > deadline:
                     raise InputError(f"{path}: another process is stuck in this download. End it.") from None
-                time.sleep(0.05)
+                time.sleep(_LOCK_POLL_SECONDS)
         file.seek(0)
         yield file
 
@@ -132,16 +142,22 @@ def _download(url: str, target: Path, shape: tuple[int, ...]) -> str | None:
     try:
         with replacing(unchecked, durable=True) as file:
             file.write(content)
-        rows = DataFile(unchecked) if len(shape) == 2 else None
-        found = (rows.count, rows.width) if rows else read_idx(unchecked).shape
-        if found != shape:
-            return f"what arrived has the shape {found}, not {shape}"
+        received_shape = _shape_of(unchecked, is_table=len(shape) == 2)
+        if received_shape != shape:
+            return f"what arrived has the shape {received_shape}, not {shape}"
         unchecked.replace(target)
     except InputError:
         return "what arrived is damaged, or is not the data set"
     finally:
         unchecked.unlink(missing_ok=True)
     return None
+
+
+def _shape_of(path: Path, is_table: bool) -> tuple[int, ...]:
+    if not is_table:
+        return read_idx(path).shape
+    table = DataFile(path)
+    return table.count, table.width
 
 
 def _receive(url: str) -> bytearray:
@@ -156,7 +172,7 @@ def _receive(url: str) -> bytearray:
                 raise ValueError(f"it is larger than {DOWNLOAD_BYTES:,} bytes")
             if time.monotonic() > deadline:
                 raise TimeoutError(f"it took over {DOWNLOAD_SECONDS:g} seconds")
-        if getattr(response, "length", None):
+        if getattr(response, "length", None):  # the bytes that the server announced and did not send
             raise ConnectionError("the connection closed early")
     return content
 

@@ -37,7 +37,8 @@ class Lines:
     """A block that is parsed only as far as it is wanted. Its tables have the indices as they are written."""
 
     def __init__(self, path: Path, block: Block) -> None:
-        self._path, (self._first_line, self._text) = path, block
+        self._path = path
+        self._first_line, self._text = block
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -68,7 +69,7 @@ def _without_notes(text: str) -> str:
 
 
 def _parse(block: bytes) -> tuple[Sparse, Array]:
-    """Features and labels. Raises ValueError for exactly the blocks in which `_faults` finds one."""
+    """The features and the labels. Raises ValueError for exactly the blocks in which `_faults` finds one."""
     _require(not block.translate(None, _ALPHABET))
     block = b"\n" + block
     text = np.frombuffer(block, np.uint8)
@@ -76,18 +77,20 @@ def _parse(block: bytes) -> tuple[Sparse, Array]:
     gaps = (text <= ord(" ")) | colons
     edges = np.flatnonzero(gaps[:-1] != gaps[1:])
     edges += 1
-    starts, ends = edges[::2], edges[1::2]
+    starts, ends = edges[::2], edges[1::2]  # of the words
 
     # The first word of a line is its label. The others pair up around the colons.
+    # `labels`, `indices` and `values` are positions in the list of words, and each word must be in one.
     after_newline = np.searchsorted(starts, np.flatnonzero(text == ord("\n")))
     labels = after_newline[:-1][np.diff(after_newline) > 0]
     indices = np.flatnonzero(colons.take(ends))
     values = indices + 1
     _require(len(indices) == np.count_nonzero(colons) and len(labels) + 2 * len(indices) == len(starts))
-    roles = np.zeros(len(starts) + 1, bool)
-    roles[labels] = roles[indices] = roles[values] = True
-    _require(roles[:-1].all())
-    index_ends, value_starts = ends[indices], starts[values]
+    has_role = np.zeros(len(starts) + 1, bool)
+    has_role[labels] = has_role[indices] = has_role[values] = True
+    _require(has_role[:-1].all())
+    index_ends = ends[indices]
+    value_starts = starts[values]
     _require((value_starts - index_ends == 1).all())
 
     counts = np.diff(labels, append=len(starts)) // 2
@@ -99,6 +102,7 @@ def _parse(block: bytes) -> tuple[Sparse, Array]:
 
 
 def _indices(text: Array, starts: Array, ends: Array) -> Array:
+    """The whole numbers in the words `text[start:end]`, all read at once from their last digits."""
     lengths = ends - starts
     longest = lengths.max(initial=0)
     _require(longest <= _INDEX_DIGITS)
@@ -113,6 +117,8 @@ def _indices(text: Array, starts: Array, ends: Array) -> Array:
 
 
 def _in_order(rows: Sparse) -> Sparse:
+    """The rows with their columns in increasing order. Raises ValueError if a row has one twice."""
+    # A key has the row in its high 32 bits, and the column in its low ones.
     keys = rows.spread(np.arange(rows.shape[0], dtype=np.int64) << 32) + rows.columns
     if (keys[:-1] < keys[1:]).all():
         return rows
@@ -127,10 +133,12 @@ def _require(condition: object) -> None:
 
 
 def _faults(first_line: int, text: str) -> Iterator[str]:
+    """The place and the description of each fault in the text."""
     for number, line in enumerate(_without_notes(text).split("\n"), first_line):
         seen: set[int] = set()
         for position, word in enumerate(_WORD.finditer(line)):
-            if fault := _pair_fault(word[0], seen) if position else _label_fault(word[0]):
+            fault = _label_fault(word[0]) if position == 0 else _pair_fault(word[0], seen)
+            if fault:
                 yield f"line {number}, column {word.start() + 1}: {fault}"
 
 

@@ -17,6 +17,7 @@ from zoma_node.files.arrays import NPY_MAGIC
 
 _LIBSVM_SUFFIXES = (".svm", ".libsvm", ".svmlight")
 _CSV_SUFFIXES = (".csv", ".tsv")
+_DIGEST_LENGTH = 16
 
 Piece = Sheet | Table | Lines
 
@@ -33,15 +34,19 @@ def read_blocks(path: Path, has_header: bool | None) -> Iterator[Piece]:
         elif suffix in (".npy", ".npz"):
             raise damaged(path, "it does not begin as NumPy's files do")
         else:
-            with contextlib.closing(text_blocks(path, stream)) as rest:
-                first = next(rest, (1, "\n"))
-                text = itertools.chain([first], rest)
-                if suffix in _LIBSVM_SUFFIXES or (
-                    suffix not in _CSV_SUFFIXES and looks_like_libsvm(first[1])
-                ):
-                    yield from (Lines(path, block) for block in text)
+            with contextlib.closing(text_blocks(path, stream)) as later_blocks:
+                first_line, first_text = next(later_blocks, (1, "\n"))
+                blocks = itertools.chain([(first_line, first_text)], later_blocks)
+                if _is_libsvm(suffix, first_text):
+                    yield from (Lines(path, block) for block in blocks)
                 else:
-                    yield from read_delimited(path, text, has_header)
+                    yield from read_delimited(path, blocks, has_header)
+
+
+def _is_libsvm(suffix: str, first_text: str) -> bool:
+    if suffix in _LIBSVM_SUFFIXES:
+        return True
+    return suffix not in _CSV_SUFFIXES and looks_like_libsvm(first_text)
 
 
 def digest(path: Path) -> str:
@@ -51,4 +56,4 @@ def digest(path: Path) -> str:
         with open_file(part) as file:
             while chunk := file.read(BLOCK):
                 total.update(chunk)
-    return total.hexdigest()[:16]
+    return total.hexdigest()[:_DIGEST_LENGTH]

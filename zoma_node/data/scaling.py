@@ -11,11 +11,14 @@ from zoma_node.errors import InputError
 
 _AT_ONCE = 1 << 16  # values, so that no copy of a shard is made
 _LARGEST = 1e140  # sums of squares must stay finite
-_ROUNDING = 4 * np.finfo(np.float64).eps
+_ROUNDING = 4 * np.finfo(np.float64).eps  # a deviation below this share of the mean is only rounding
 
 
 class Moments(NamedTuple):
-    """Of one node's rows. Squares are taken about the mean, or nothing of 1e9 ± 10 would be left."""
+    """The count, the mean and the sum of squared deviations of one node's rows.
+
+    Squares are taken about the mean. Taken about zero, they would round away the spread of 1e9 ± 10.
+    """
 
     rows: int
     mean: Array
@@ -24,14 +27,16 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, table: Table) -> "Moments":
         values = table.features.values if isinstance(table.features, Sparse) else table.features
-        if (largest := max(values.max(initial=0), -values.min(initial=0))) > _LARGEST:
+        largest = max(values.max(initial=0), -values.min(initial=0))
+        if largest > _LARGEST:
             raise InputError(
                 f"{table.path}: has a feature of size {largest:.3g}, which is too large to standardize. "
                 f"Correct it, or use a unit in which it stays below {_LARGEST:g}."
             )
-        first = table.take(np.arange(1)).dense()[0]  # about which a constant feature sums to exactly 0
-        mean = first + _sums(table, first, 1) / len(table)
-        return cls(len(table), mean, _sums(table, mean, 2))
+        # Summed about the first row, a constant feature gives exactly 0.
+        first_row = table.take(np.arange(1)).dense()[0]
+        mean = first_row + _sums(table, first_row, power=1) / len(table)
+        return cls(len(table), mean, _sums(table, mean, power=2))
 
 
 class Scaling(NamedTuple):
@@ -42,54 +47,61 @@ class Scaling(NamedTuple):
 
     @classmethod
     def pooled(cls, parts: Sequence[Moments], total: Callable[[Sequence[Array]], Array]) -> "Scaling":
-        """`total` sums a vector of each of `parts` with those of all other nodes."""
+        """The mean and the standard deviation over all nodes. A constant feature gets the scale 1.
+
+        `total` takes a vector for each of `parts`, and sums them with those of all other nodes. A first
+        sum gives a rough mean. A second one, taken about that mean, corrects it and gives the variance.
+        """
         sums = total([part.rows * np.append(part.mean, 1) for part in parts])
-        rows, rough = sums[-1], sums[:-1] / sums[-1]
+        rows = sums[-1]
+        rough_mean = sums[:-1] / rows
 
-        def about_rough(part: Moments) -> Array:
-            away = part.mean - rough
-            return np.concatenate([part.rows * away, part.squares + part.rows * away**2])
+        def sums_about_rough_mean(part: Moments) -> Array:
+            shift = part.mean - rough_mean
+            return np.concatenate([part.rows * shift, part.squares + part.rows * shift**2])
 
-        error, squares = np.split(total([*map(about_rough, parts)]) / rows, 2)
-        deviation = np.sqrt((squares - error**2).clip(0))
-        return cls(rough + error, np.where(deviation > _ROUNDING * abs(rough), deviation, 1.0))
+        correction, squares = np.split(total([sums_about_rough_mean(part) for part in parts]) / rows, 2)
+        deviation = np.sqrt((squares - correction**2).clip(0))
+        return cls(rough_mean + correction, np.where(deviation > _ROUNDING * abs(rough_mean), deviation, 1.0))
 
     def of_dense(self, rows: Array) -> Array:
         return np.column_stack([(rows - self.mean) / self.scale, np.ones(len(rows))])
 
     def of_table(self, table: Table) -> tuple[Table, Array]:
         """The scaled rows as a table, and a vector to add to each. That keeps a sparse table's zeros."""
-        matrix, width = table.features, len(self.mean)
+        matrix = table.features
+        width = len(self.mean)
         if not isinstance(matrix, Sparse):
             return replace(table, features=self.of_dense(matrix)), np.zeros(width + 1)
         # Features never trained on land in the last column, where the infinite scale makes them 0.
         columns = matrix.columns.clip(None, width) if table.width > width else matrix.columns
-        mean, scale = np.append(self.mean, 0), np.append(self.scale, np.inf)
+        mean = np.append(self.mean, 0)
+        scale = np.append(self.scale, np.inf)
         # A feature without zeros is centred at once, since its mean may be too large to add later.
         centre = np.where(np.bincount(columns, minlength=width + 1) == len(table), mean, 0)
         values = np.empty_like(matrix.values)
-        for some in _slices(len(values), _AT_ONCE):
-            values[some] = (matrix.values[some] - centre[columns[some]]) / scale[columns[some]]
+        for span in _slices(len(values), _AT_ONCE):
+            values[span] = (matrix.values[span] - centre[columns[span]]) / scale[columns[span]]
         offset = (centre - mean) / scale
         offset[-1] = 1
-        return replace(
-            table, features=Sparse(matrix.starts, columns, values, (len(table), width + 1))
-        ), offset
+        scaled = Sparse(matrix.starts, columns, values, (len(table), width + 1))
+        return replace(table, features=scaled), offset
 
 
 def _sums(table: Table, centre: Array, power: int) -> Array:
     """Σ (a − centre)^power over the rows a."""
-    matrix, sums = table.features, np.zeros(table.width)
+    matrix = table.features
+    sums = np.zeros(table.width)
     if not isinstance(matrix, Sparse):
-        for some in _slices(len(table), max(1, _AT_ONCE // table.width)):
-            sums += ((matrix[some] - centre) ** power).sum(0)
+        for span in _slices(len(table), max(1, _AT_ONCE // table.width)):
+            sums += ((matrix[span] - centre) ** power).sum(0)
         return sums
-    zeros = np.full(table.width, len(table))
-    for some in _slices(len(matrix.values), max(_AT_ONCE, table.width)):
-        columns = matrix.columns[some]
-        sums += np.bincount(columns, (matrix.values[some] - centre[columns]) ** power, table.width)
-        zeros -= np.bincount(columns, minlength=table.width)
-    return np.asarray(sums + zeros * (-centre) ** power)
+    zero_counts = np.full(table.width, len(table))
+    for span in _slices(len(matrix.values), max(_AT_ONCE, table.width)):
+        columns = matrix.columns[span]
+        sums += np.bincount(columns, (matrix.values[span] - centre[columns]) ** power, table.width)
+        zero_counts -= np.bincount(columns, minlength=table.width)
+    return np.asarray(sums + zero_counts * (-centre) ** power)
 
 
 def _slices(count: int, step: int) -> list[slice]:

@@ -14,6 +14,10 @@ from zoma_node.errors import InputError
 Rows = NDArray[np.intp]
 Split = Literal["iid", "contiguous", "label", "dirichlet"]
 
+# Beyond these bounds on Dirichlet's α the shares no longer change, and their logarithms could overflow.
+_LEAST_ALPHA = 1e-100
+_GREATEST_ALPHA = 1e100
+
 
 def hold_out(count: int, fraction: float, rng: np.random.Generator) -> tuple[Rows, Rows]:
     """Training rows and test rows, each in file order. A positive fraction tests on at least one row."""
@@ -57,9 +61,9 @@ def shard_each_class(
     classes = _classes(labels, rng)
     rarest = min(classes, key=len)
     if len(rarest) < nodes:
-        which = f" of class {labels[rarest[0]]}" if len(rarest) else ""
+        of_class = f" of class {labels[rarest[0]]}" if len(rarest) else ""
         raise InputError(
-            f"{where}: {len(rarest):,} training rows{which} are too few for {nodes:,} nodes, "
+            f"{where}: {len(rarest):,} training rows{of_class} are too few for {nodes:,} nodes, "
             "which each need every class. Use fewer nodes or more data."
         )
     order = np.concatenate(classes)
@@ -82,7 +86,7 @@ def _dirichlet(labels: NDArray[Any], nodes: int, alpha: float, rng: np.random.Ge
     """Each class is divided among the nodes in proportions drawn from Dirichlet(α, ..., α)."""
     owners = np.empty(len(labels), np.min_scalar_type(nodes))
     legacy = np.random.RandomState(rng.bit_generator)
-    alpha = min(max(alpha, 1e-100), 1e100)
+    alpha = min(max(alpha, _LEAST_ALPHA), _GREATEST_ALPHA)
     for rows in _classes(labels, rng):
         # Gamma(α) = Gamma(α + 1) U^(1/α), in logarithms because a small α underflows on every node.
         logs = np.log(legacy.standard_gamma(alpha + 1, nodes)) - legacy.standard_exponential(nodes) / alpha
@@ -90,8 +94,11 @@ def _dirichlet(labels: NDArray[Any], nodes: int, alpha: float, rng: np.random.Ge
         owners[rows] = np.searchsorted(shares / shares[-1], (np.arange(len(rows)) + 0.5) / len(rows))
     sizes = np.bincount(owners, minlength=nodes)
     shards = np.split(np.argsort(owners, kind="stable"), np.cumsum(sizes)[:-1])
+    # A node that drew no row takes the last row of the largest shard.
     for empty in np.flatnonzero(sizes == 0):
         largest = sizes.argmax()
-        shards[largest], shards[empty] = shards[largest][:-1], shards[largest][-1:]
+        donor_rows = shards[largest]
+        shards[largest] = donor_rows[:-1]
+        shards[empty] = donor_rows[-1:]
         sizes[largest] -= 1
     return shards

@@ -10,8 +10,13 @@ import numpy as np
 from zoma_node.data.cells import cell_place
 from zoma_node.data.table import Array
 from zoma_node.errors import InputError
+from zoma_node.wording import abridged
 
-Text = Mapping[int, tuple[int, str]]  # by column: the line of its first word that is no truth value, and it
+# By column: the first word in it that is neither true nor false, as its line and the word.
+Text = Mapping[int, tuple[int, str]]
+
+_BYTES_PER_WORD = 64  # about what a short `str` and its place in a list take
+_LISTED_COLUMNS = 8  # in a message
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +34,18 @@ class Sheet:
 
     @property
     def nbytes(self) -> int:
-        return self.numbers.nbytes + 64 * len(self) * len(self.words)
+        return self.numbers.nbytes + _BYTES_PER_WORD * len(self) * len(self.words)
 
     def column(self, column: int) -> Array:
         return np.array(self.words[column]) if column in self.words else self.numbers[:, column].copy()
 
 
 def not_a_number(path: Path, header: Sequence[str], text: Text) -> InputError:
+    """The error for text in columns that must hold numbers."""
     column, *others = sorted(text)
     line, word = text[column]
-    named = [reprlib.repr(header[at]) if header else f"column {at + 1}" for at in others[:8]]
-    more = f" There is text in {', '.join(named)}{', ...' * (len(others) > 8)} too." if others else ""
+    names = [reprlib.repr(header[other]) if header else f"column {other + 1}" for other in others]
+    more = f" There is text in {abridged(names, _LISTED_COLUMNS)} too." if others else ""
     return InputError(
         f"{cell_place(path, line, column, header)}: {reprlib.repr(word)} is not a number. "
         f"Correct it, or encode or remove the column.{more}"

@@ -13,12 +13,12 @@ from zoma_node import limits
 from zoma_node.errors import InputError
 from zoma_node.files.text import PACKED, encoding_of, unreadable
 
-_REPETITIVE = 25
+_REPETITIVE = 25  # content whose start compresses by more than this factor may expand beyond the limits
 
 # Small enough that the parsers' temporary arrays stay in the processor's cache.
 BLOCK = 128 << 10
 
-Block = tuple[int, str]  # whole lines, and the number of the first
+Block = tuple[int, str]  # the number of the first line, and the text of whole lines
 
 
 def check_size(path: Path, size: int, packed: int) -> None:
@@ -60,7 +60,9 @@ def open_file(path: Path) -> Iterator[io.BufferedReader]:
 def open_content(path: Path) -> Iterator[io.BufferedReader]:
     """The file's content. Compression is told by the first bytes, whatever the name says."""
     with open_file(path) as file:
-        if not (codec := (packed := PACKED.match(file.peek())) and packed.lastgroup):
+        packed = PACKED.match(file.peek())
+        codec = packed.lastgroup if packed else None
+        if not codec:
             yield file
             return
         try:
@@ -82,7 +84,7 @@ def open_content(path: Path) -> Iterator[io.BufferedReader]:
 
 
 def read_up_to(stream: IO[bytes], size: int) -> bytearray:
-    """Takes memory only as content arrives, so a header that claims too much costs nothing."""
+    """Read at most `size` bytes. Memory is taken only as they arrive, so a false `size` costs nothing."""
     content = bytearray()
     while chunk := stream.read(min(BLOCK, size - len(content))):
         content += chunk
@@ -116,7 +118,9 @@ class _Expanding(io.RawIOBase):
     """Decompressed content, measured against the part of the file that it came from."""
 
     def __init__(self, path: Path, file: IO[bytes], content: io.BufferedIOBase) -> None:
-        self._path, self._file, self._content = path, file, content
+        self._path = path
+        self._file = file
+        self._content = content
         self._size = 0
 
     def readable(self) -> bool:

@@ -11,8 +11,12 @@ from numpy.typing import NDArray
 
 from zoma_node import limits
 from zoma_node.errors import InputError
+from zoma_node.wording import abridged
 
 Array = NDArray[Any]
+
+_LISTED_LABELS = 8  # in a message
+_SHOWN_LABEL_LENGTH = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +55,33 @@ class Table:
 
     @classmethod
     def joined(cls, parts: Iterable["Table"], count: int, most_stored: int) -> "Table":
-        """The parts' `count` rows in one table. They are copied as they come, so that none is held twice."""
-        first = next(parts := iter(parts))
+        """The parts' `count` rows in one table. They are copied as they come, so that none is held twice.
+
+        `most_stored` bounds the number of values in sparse parts.
+        """
+        parts = iter(parts)
+        first = next(parts)
         whole: Array | Sparse
         if isinstance(first.features, Sparse):
-            room = np.empty(most_stored, np.int32), np.empty(most_stored)  # unused pages cost no memory
-            whole = Sparse(np.zeros(count + 1, np.intp), *room, (count, first.width))
+            whole = Sparse(
+                starts=np.zeros(count + 1, np.intp),
+                columns=np.empty(most_stored, np.int32),  # unused pages cost no memory
+                values=np.empty(most_stored),
+                shape=(count, first.width),
+            )
         else:
             whole = np.empty((count, first.width))
-        labels, row, stored = [], 0, 0
+        labels = []
+        row = 0
+        stored = 0
         for part in itertools.chain([first], parts):
             labels.append(part.labels)
-            if isinstance(whole, Sparse) and isinstance(matrix := part.features, Sparse):
-                whole.starts[row : row + len(part) + 1] = stored + matrix.starts
-                entries = slice(stored, stored := stored + len(matrix.values))
-                whole.columns[entries], whole.values[entries] = matrix.columns, matrix.values
+            if isinstance(whole, Sparse) and isinstance(part.features, Sparse):
+                end = stored + len(part.features.values)
+                whole.starts[row : row + len(part) + 1] = stored + part.features.starts
+                whole.columns[stored:end] = part.features.columns
+                whole.values[stored:end] = part.features.values
+                stored = end
             elif isinstance(whole, np.ndarray) and isinstance(part.features, np.ndarray):
                 whole[row : row + len(part)] = part.features
             row += len(part)
@@ -149,14 +165,19 @@ def check_two(path: Path, classes: Sequence[float | str], remark: str = "") -> N
 def signs(table: Table, classes: Sequence[float | str]) -> NDArray[np.float64]:
     """The labels as -1 and +1. `classes` is sorted and covers all nodes, so that they agree on +1."""
     check_two(table.path, classes)
-    if strangers := [label for label in np.unique(table.labels).tolist() if label not in classes]:
+    unknown = [label for label in np.unique(table.labels).tolist() if label not in classes]
+    if unknown:
         raise InputError(
-            f"{table.path}: has the label {_listed(strangers)}, but the two classes are {_listed(classes)}. "
+            f"{table.path}: has the label {_listed(unknown)}, but the two classes are {_listed(classes)}. "
             "Spell the labels the same way in every file."
         )
     return np.where(table.labels == classes[1], 1.0, -1.0)
 
 
 def _listed(labels: Sequence[float | str]) -> str:
-    shown = [repr(label[:40]) if isinstance(label, str) else f"{label:.15g}" for label in labels[:8]]
-    return ", ".join(shown) + (", ..." if len(labels) > len(shown) else "")
+    # A column of measurements may have millions of values. One beyond those listed shows that more follow.
+    shown = [
+        repr(label[:_SHOWN_LABEL_LENGTH]) if isinstance(label, str) else f"{label:.15g}"
+        for label in labels[: _LISTED_LABELS + 1]
+    ]
+    return abridged(shown, _LISTED_LABELS)

@@ -22,7 +22,7 @@ NPY_MAGIC = b"\x93NUMPY"
 # zipfile expands any other method in one piece, whatever size the member declares.
 NUMPY_COMPRESSIONS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _HEADER_BYTES = 10_000  # NumPy's own limit, which it checks only after it has read that much
-_MOST_AXES = 32
+_MOST_AXES = 32  # as in NumPy 1
 _PIECE_BYTES = 1 << 20
 
 
@@ -41,17 +41,19 @@ class Header(NamedTuple):
 
 
 def read_header(stream: IO[bytes]) -> Header:
-    """Raises a ValueError unless an array begins here."""
-    magic = stream.read(len(NPY_MAGIC) + 2)
-    is_old = magic.endswith(b"\x01\x00")
-    length = stream.read(2 if is_old else 4)
+    """The header of the array that begins here. Raises ValueError if none does."""
+    magic = stream.read(len(NPY_MAGIC) + 2)  # two bytes give the format's version
+    if magic.endswith(b"\x01\x00"):
+        length = stream.read(2)
+        parse = npy.read_array_header_1_0
+    else:
+        length = stream.read(4)
+        parse = npy.read_array_header_2_0
     text = io.BytesIO(length + stream.read(min(int.from_bytes(length, "little"), _HEADER_BYTES)))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            shape, by_column, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(
-                text
-            )
+            shape, by_column, dtype = parse(text)
     except Exception as error:  # NumPy lets through whatever Python's own parser raises
         raise ValueError(error) from None
     if not magic.startswith(NPY_MAGIC) or len(shape) > _MOST_AXES:
@@ -63,7 +65,8 @@ class ArrayFile:
     """An open file, of which no array has been read yet. An NPY file's array is named x."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self.stored_bytes = file, file.seek(0, os.SEEK_END)
+        self._file = file
+        self.stored_bytes = file.seek(0, os.SEEK_END)
         file.seek(0)
         self._archive = None if file.read(len(NPY_MAGIC)) == NPY_MAGIC else zipfile.ZipFile(file)
         listed = self._archive.infolist() if self._archive else []
@@ -85,7 +88,8 @@ class ArrayFile:
 
     def array(self, name: str) -> NDArray[Any]:
         header = self.header(name)
-        entries, done = np.empty(header.size, header.dtype), 0
+        entries = np.empty(header.size, header.dtype)
+        done = 0
         for piece in self.pieces(name):
             entries[done : done + len(piece)] = piece
             done += len(piece)
@@ -94,8 +98,10 @@ class ArrayFile:
     def pieces(self, name: str) -> Iterator[NDArray[Any]]:
         """The entries as they are stored, a few at a time."""
         with self._opened(name) as (header, stream):
-            at_once = max(1, _PIECE_BYTES // max(1, header.dtype.itemsize))
-            for done in range(0, header.size if header.nbytes else 0, at_once):
+            if not header.nbytes:
+                return
+            at_once = max(1, _PIECE_BYTES // header.dtype.itemsize)
+            for done in range(0, header.size, at_once):
                 count = min(at_once, header.size - done)
                 yield np.frombuffer(stream.read(count * header.dtype.itemsize), header.dtype, count)
 
@@ -106,7 +112,8 @@ class ArrayFile:
                 stream = stack.enter_context(self._archive.open(self._members[name]))
                 length = self._members[name].file_size
             else:
-                stream, length = self._file, self.stored_bytes
+                stream = self._file
+                length = self.stored_bytes
                 stream.seek(0)
             header = read_header(stream)
             if header.dtype.hasobject or min(header.shape, default=0) < 0 or header.nbytes > length:
@@ -144,15 +151,23 @@ def write_arrays(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
     """As `numpy.savez`, but without its copies. A list of arrays, or of such lists, becomes one array."""
     with zipfile.ZipFile(file, "w") as archive:
         for name, value in arrays.items():
-            parts, outer = [value], list[int]()
-            while isinstance(parts[0], list) and parts[0]:
-                parts, outer = [inner for part in parts for inner in part], [*outer, len(parts[0])]
+            parts, outer_shape = _unnested(value)
             first = np.asarray(parts[0])
-            header = {"descr": first.dtype.str, "fortran_order": False, "shape": (*outer, *first.shape)}
+            header = {"descr": first.dtype.str, "fortran_order": False, "shape": (*outer_shape, *first.shape)}
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array_header_1_0(member, header)
                 for part in parts:
                     member.write(np.ravel(np.asarray(part, first.dtype)).view(np.uint8).data)
+
+
+def _unnested(value: Any) -> tuple[list[Any], list[int]]:
+    """The innermost items of nested lists, in order, and the lists' length at each depth."""
+    parts = [value]
+    lengths = []
+    while isinstance(parts[0], list) and parts[0]:
+        lengths.append(len(parts[0]))
+        parts = [inner for part in parts for inner in part]
+    return parts, lengths
 
 
 def read_vector(path: str) -> NDArray[Any]:

@@ -46,19 +46,20 @@ class Source:
     places: dict[Keys, str] = field(default_factory=dict)
     prefix: Keys = ()
     saved_in: Path | None = None
-    """The folder in which ZOMA wrote this file, with absolute paths."""
+    """If ZOMA wrote this file, the folder in which it did. The paths in such a file are absolute."""
     moved: dict[Path, Path] = field(default_factory=dict)
-    """Those of them that are gone, and where they were found instead."""
+    """For each of those paths that is gone, the path at which its file was found instead."""
 
     def inside(self, *keys: str | int) -> "Source":
         return replace(self, prefix=self.prefix + keys)
 
     def locate(self, *keys: str | int) -> str:
-        """For example `run.yaml, line 7: estimator.beta`."""
+        """The place of a key, such as `run.yaml, line 7: estimator.beta`."""
         path = self.prefix + keys
         plain = tuple(plain_key(key) for key in path)
-        known = (plain[:length] for length in range(len(plain), 0, -1))
-        place = next((self.places[part] for part in known if part in self.places), self.name)
+        # A key with no recorded line is given that of the nearest key around it.
+        enclosing = (plain[:length] for length in range(len(plain), 0, -1))
+        place = next((self.places[part] for part in enclosing if part in self.places), self.name)
         dotted = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in path).lstrip(".")
         return f"{place}: {dotted}" if dotted else place
 
@@ -66,18 +67,20 @@ class Source:
         return InputError(f"{self.locate(*keys)}: {message}")
 
     def path(self, text: str) -> Path:
+        """The absolute path that `text` names. If it is gone, it may have moved along with this file."""
         try:
             path = (self.folder / Path(text).expanduser()).resolve()
-            alike = (self.folder / os.path.relpath(path, self.saved_in)).resolve() if self.saved_in else path
-            if alike != path and not is_there(path) and is_there(alike):
-                self.moved[path] = alike
+            if self.saved_in:
+                moved_path = (self.folder / os.path.relpath(path, self.saved_in)).resolve()
+                if moved_path != path and not is_there(path) and is_there(moved_path):
+                    self.moved[path] = moved_path
             return self.moved.get(path, path)
         except (ValueError, RuntimeError, OSError) as error:
             raise InputError(f"{self.name}: {text!r} is not a usable path ({error}). Correct it.") from None
 
 
 def is_there(path: Path | str) -> bool:
-    """`{node}` in the path stands for any name."""
+    """Whether the path exists. `{node}` in it stands for any name."""
     return "\0" not in str(path) and bool(glob.glob(glob.escape(str(path)).replace("{node}", "*")))  # noqa: PTH207
 
 
@@ -85,8 +88,8 @@ def read_document(path: Path) -> tuple[dict[str, Any], Source]:
     source = Source(str(path), path.absolute().parent)
     content = parse_yaml(read_text(path, limits.YAML_BYTES), source)
     if not isinstance(content, dict):
-        found = "is empty" if content is None else "is not a list of `key: value` lines"
-        raise InputError(f"{path}: the file {found}. `zoma init` writes an example to start from.")
+        fault = "is empty" if content is None else "is not a list of `key: value` lines"
+        raise InputError(f"{path}: the file {fault}. `zoma init` writes an example to start from.")
     return content, source
 
 
@@ -111,7 +114,7 @@ def dump_yaml(content: dict[str, Any]) -> str:
 
 
 def _scalar(text: str) -> Any:
-    """Types as in YAML 1.2: `1e-3` is a number, while `no`, `007` and `12:30` stay text."""
+    """The value of unquoted text. As in YAML 1.2, `1e-3` is a number, and `no`, `007` and `12:30` are not."""
     if _INTEGER.fullmatch(text):
         return int(text.replace("_", ""))
     if _FLOAT.fullmatch(text):
@@ -136,15 +139,17 @@ class _Builder:
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._anchors: dict[str, tuple[Any, int]] = {}
-        self._count = 0
+        self._anchors: dict[str, tuple[Any, int]] = {}  # each anchor's value, and how many values that holds
+        self._count = 0  # of the values so far, with aliases expanded
 
     def build(self, text: str) -> Any:
-        framing = (yaml.StreamStartEvent, yaml.DocumentStartEvent, yaml.DocumentEndEvent)
+        framing = (yaml.StreamStartEvent, yaml.DocumentStartEvent, yaml.DocumentEndEvent, yaml.StreamEndEvent)
+        # All methods draw on this one iterator, so each value consumes its own events.
         self._events = (event for event in yaml.parse(text, _Parser) if not isinstance(event, framing))
         documents = []
-        while not isinstance(event := next(self._events), yaml.StreamEndEvent):
-            if (document := self._value(event, ())) is not None:
+        for event in self._events:
+            document = self._value(event, ())
+            if document is not None:
                 documents.append(document)
             if len(documents) > 1:
                 raise self._error(event, "a second YAML document begins. Keep one in a file.")
@@ -153,7 +158,7 @@ class _Builder:
     def _value(self, event: Any, keys: Keys) -> Any:
         if len(keys) > limits.YAML_DEPTH:
             raise self._error(event, f"nested more than {limits.YAML_DEPTH} deep. Check the brackets.")
-        before = self._count
+        count_before = self._count
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._error(event, f"*{event.anchor} is not defined above. Define it, or quote it.")
@@ -168,12 +173,14 @@ class _Builder:
         else:
             value = self._mapping(keys)
         if event.anchor:
-            self._anchors[event.anchor] = value, self._count - before
+            self._anchors[event.anchor] = value, self._count - count_before
         return value
 
     def _sequence(self, keys: Keys) -> list[Any]:
         items: list[Any] = []
-        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+        for event in self._events:
+            if isinstance(event, yaml.SequenceEndEvent):
+                break
             place = (*keys, str(len(items)))
             if not isinstance(event, yaml.ScalarEvent):
                 self._source.places[place] = self._place(event)
@@ -182,7 +189,9 @@ class _Builder:
 
     def _mapping(self, keys: Keys) -> dict[str, Any]:
         mapping: dict[str, Any] = {}
-        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
+        for event in self._events:
+            if isinstance(event, yaml.MappingEndEvent):
+                break
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._error(event, "a key must be a plain word. Put text with {braces} in quotes.")
             if event.value in mapping:

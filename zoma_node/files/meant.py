@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 from pydantic import BaseModel
 
-# By the name of the section's model, since those are defined above this package.
+# What each section's keys begin with. The models are given by name, since this package cannot import them.
 _PREFIXES = {"Settings": "", "EstimatorSettings": "estimator.", "ProblemSettings": "problem."}
+# For each key, the words that other optimisers use for it.
 _OTHER_WORDS = {
     "step_x": "lr learning_rate step steps step_size stepsize eta lr_x",
     "step_y": "lr_y",
@@ -33,24 +34,35 @@ _SURELY_A_TYPO = 0.88  # `round` is that near to `rounds`, and `bounds` is not
 
 
 def meant_key(word: str, model: type[BaseModel], base: type[BaseModel]) -> str | None:
-    """A remedy, or None if the spelling is the better guide. All sections' models derive from `base`."""
-    here = _prefix(model)
-    if here is None or difflib.get_close_matches(word, model.model_fields, cutoff=_SURELY_A_TYPO):
+    """A remedy for the key `word`, which `model` lacks, or None if the spelling is the better guide.
+
+    All sections' models derive from `base`.
+    """
+    prefix = _prefix(model)
+    if prefix is None or difflib.get_close_matches(word, model.model_fields, cutoff=_SURELY_A_TYPO):
         return None
-    prefixes = [
-        prefix
-        for each in _derived(base)
-        if word in each.model_fields and (prefix := _prefix(each)) is not None
-    ]
-    if (key := min(prefixes) + word if prefixes else _KEYS.get(word)) is None:
+    key = _key_in_any_section(word, base) or _KEYS.get(word)
+    if key is None:
         return None
-    if here and key.startswith(here) and key.removeprefix(here) not in model.model_fields:
+    if prefix and key.startswith(prefix) and key.removeprefix(prefix) not in model.model_fields:
         return None  # it belongs to another kind of problem
-    return f"Did you mean '{key}'{', at the top level' if here and '.' not in key else ''}?"
+    if prefix and "." not in key:
+        return f"Did you mean '{key}', at the top level?"
+    return f"Did you mean '{key}'?"
+
+
+def _key_in_any_section(word: str, base: type[BaseModel]) -> str | None:
+    """The dotted key, if some section has a key `word`. The top level comes first."""
+    prefixes = [_prefix(section) for section in _derived(base) if word in section.model_fields]
+    known = [prefix for prefix in prefixes if prefix is not None]
+    return min(known) + word if known else None
 
 
 def _prefix(model: type) -> str | None:
-    return next((_PREFIXES[each.__name__] for each in model.__mro__ if each.__name__ in _PREFIXES), None)
+    for ancestor in model.__mro__:
+        if ancestor.__name__ in _PREFIXES:
+            return _PREFIXES[ancestor.__name__]
+    return None
 
 
 def _derived(model: type[BaseModel]) -> Iterator[type[BaseModel]]:

@@ -80,8 +80,10 @@ def _key_error(key: object, message: str) -> PydanticCustomError:
 
 
 def _choice(key: object, value: Any, annotation: Any) -> Any:
-    if len(either := get_args(annotation)) == 2 and either[1] is type(None):
-        annotation = either[0]
+    """If the field is a choice among words, `value` as that choice spells it. Other values pass unchanged."""
+    alternatives = get_args(annotation)
+    if len(alternatives) == 2 and alternatives[1] is type(None):
+        annotation = alternatives[0]
     if get_origin(annotation) is not Literal or not isinstance(value, str):
         return value
     choices = [str(choice) for choice in get_args(annotation)]
@@ -92,17 +94,20 @@ def _choice(key: object, value: Any, annotation: Any) -> Any:
 
 
 def _explain(error: ErrorDetails, source: Source) -> str:
-    keys, context = error["loc"], error.get("ctx", {})
-    found = reprlib.repr(error["input"])
+    """One of pydantic's errors as a line that gives the place, the cause and the remedy."""
+    keys = error["loc"]
+    context = error.get("ctx", {})
+    given = reprlib.repr(error["input"])
     if error["type"] == "key":
-        keys, message = (*keys, context["key"]), context["message"]
+        keys = (*keys, context["key"])
+        message = context["message"]
     elif error["type"] == "missing":
         message = "is missing. Add it."
     elif error["type"] == "value_error":
         message = str(context["error"])
     elif error["type"] in ("model_type", "dict_type"):
-        message = f"should be a mapping of `key: value` pairs, not {found}."
+        message = f"should be a mapping of `key: value` pairs, not {given}."
     else:
         rule = error["msg"].removeprefix("Input ").split(", unable to")[0].replace("valid tuple", "list")
-        message = f"{rule}, not {found}."
+        message = f"{rule}, not {given}."
     return f"{source.locate(*keys)}: {message}"

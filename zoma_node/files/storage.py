@@ -15,13 +15,15 @@ from zoma_node.errors import HostError, InputError, ZomaError, shortage
 def unwritable(path: Path, error: OSError) -> HostError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return HostError(f"cannot write {path}: the disk is full. Free some space; earlier files are intact.")
-    if short := shortage(error):
-        return HostError(f"cannot write {path}: {short}")
+    explained = shortage(error)
+    if explained:
+        return HostError(f"cannot write {path}: {explained}")
     return HostError(f"cannot write {path}: {error.strerror or error}. Check the folder and its rights.")
 
 
 @contextlib.contextmanager
 def writing(path: Path, kind: type[ZomaError] = HostError) -> Iterator[None]:
+    """An `OSError` in the block becomes an error of `kind`, which says why `path` cannot be written."""
     try:
         yield
     except OSError as error:
@@ -76,7 +78,8 @@ def locked(path: Path, folders: Iterable[Path], busy: str) -> Iterator[None]:
     with writing(path, InputError):
         for folder in folders:
             folder.mkdir(parents=True, exist_ok=True)
-        held = [os.open(path, os.O_RDONLY if path.is_dir() else os.O_WRONLY | os.O_CREAT, 0o666)]
+        flags = os.O_RDONLY if path.is_dir() else os.O_WRONLY | os.O_CREAT
+        held = [os.open(path, flags, 0o666)]  # emptied on release, so that a later fork closes nothing
 
     def release() -> None:
         while held:

@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# How compressed files begin. Each group is named for the module that reads them.
 PACKED = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh[1-9](1AY&SY|\x17rE8P))|(?P<lzma>\xfd7zXZ\x00)")
 
 
@@ -23,6 +24,7 @@ def encoding_of(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    # With no mark, UTF-16 shows by the zero byte in an ASCII character.
     if len(head) >= 2 and (head[0] == 0) != (head[1] == 0):
         return "utf-16-be" if head[0] == 0 else "utf-16-le"
     return "utf-8-sig"
@@ -50,9 +52,11 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def read_unpacked(path: Path, limit: int) -> bytes:
     """At most `limit` bytes of content, from a file that may be compressed, whatever its name says."""
     content = read_bytes(path, limit)
-    if packed := PACKED.match(content):
+    packed = PACKED.match(content)
+    if packed:
         try:
-            content = importlib.import_module(str(packed.lastgroup)).open(io.BytesIO(content)).read(limit + 1)
+            module = importlib.import_module(str(packed.lastgroup))
+            content = module.open(io.BytesIO(content)).read(limit + 1)
         except Exception as error:  # each decompressor has error classes of its own
             raise InputError(f"{path}: cannot be decompressed ({error}). Copy it again.") from None
         if len(content) > limit:

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 
 _HOST_AND_PORT = re.compile(r"(\[[^\]]*\]|[^:]*):([0-9]+)")
 _HOST_NAME = re.compile(r"([a-z0-9_][a-z0-9_-]{0,62}\.)*[a-z0-9_][a-z0-9_-]{0,62}\.?")
-_LONGEST_HOST = 253
-_ANY_IPV4, _ANY_IPV6 = "0.0.0.0", "::"
+_LONGEST_HOST = 253  # in DNS
+_HIGHEST_PORT = 65535
+_SHOWN_DIGITS = 20
+_ANY_IPV4 = "0.0.0.0"
+_ANY_IPV6 = "::"
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,9 @@ class Address:
 
     @property
     def is_loopback(self) -> bool:
-        return (
-            ipaddress.ip_address(self.host).is_loopback
-            if self.is_numeric
-            else self.host.lower() == "localhost"
-        )
+        if self.is_numeric:
+            return ipaddress.ip_address(self.host).is_loopback
+        return self.host.lower() == "localhost"
 
 
 def parse_address(text: str) -> Address:
@@ -55,13 +56,14 @@ def parse_bind(text: str, address: Address) -> Address:
     text = text.strip()
     if re.fullmatch(r":?[0-9]+", text):
         return Address(_ANY_IPV6 if ":" in address.host else _ANY_IPV4, _port(text.lstrip(":")))
-    if match := _HOST_AND_PORT.fullmatch(text):
+    match = _HOST_AND_PORT.fullmatch(text)
+    if match:
         return Address(_host(match[1]), _port(match[2]))
     return Address(_host(text), address.port)
 
 
 def _host(text: str) -> str:
-    """One spelling for each host, so that duplicates show."""
+    """The host in a standard spelling, so that duplicates show."""
     host = _ANY_IPV4 if text == "*" else text.removeprefix("[").removesuffix("]")
     if len(host) <= _LONGEST_HOST and re.fullmatch(r"[\w.:%-]+", host, re.ASCII):
         try:
@@ -73,6 +75,7 @@ def _host(text: str) -> str:
 
 
 def _port(digits: str) -> int:
-    if len(digits) > 5 or not 1 <= int(digits) <= 65535:
-        raise ValueError(f"there is no port {digits[:20]}. Use one from 1 to 65535.")
+    # The length comes first, since `int` refuses very long numbers in words of its own.
+    if len(digits) > len(str(_HIGHEST_PORT)) or not 1 <= int(digits) <= _HIGHEST_PORT:
+        raise ValueError(f"there is no port {digits[:_SHOWN_DIGITS]}. Use one from 1 to {_HIGHEST_PORT}.")
     return int(digits)

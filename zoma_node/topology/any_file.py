@@ -9,7 +9,7 @@ from zoma_node.topology.model import Topology
 
 
 def topology_in(file: Path, *, gt: bool = False) -> Topology:
-    """`gt` is as for `load_topology`, and an experiment's own strategy takes its place."""
+    """`gt` is as for `load_topology`. If the file is an experiment, its strategy decides instead."""
     if is_graph_file(file):
         return load_topology(str(file.absolute()), Source(str(file), Path.cwd()), gt=gt)
     content, source = read_document(file)

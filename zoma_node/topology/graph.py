@@ -41,14 +41,15 @@ def check_size(nodes: int, edges: float = 0) -> None:
 
 
 def labelled_graph(labels: Mapping[Any, str], pairs: Iterable[tuple[Any, Any]]) -> Graph:
-    """From a file's label for each id of a node, and its edges between those ids."""
+    """The graph of a file that has a label for each node's id, and edges between those ids."""
     if not labels:
         raise ValueError("has no nodes. Is it the right file?")
     check_size(len(labels))
     index = {node: k for k, node in enumerate(labels)}
     edges: set[Edge] = set()
     for pair in pairs:
-        if stray := [reprlib.repr(end) for end in pair if end not in index]:
+        stray = [reprlib.repr(end) for end in pair if end not in index]
+        if stray:
             raise ValueError(
                 f"an edge ends at {stray[0]}, which is not a node. Declare it, or correct the edge."
             )
@@ -71,16 +72,17 @@ def components(count: int, edges: Iterable[Edge]) -> list[list[int]]:
 
 
 def diameter(count: int, edges: Sequence[Edge]) -> int:
-    """Of a connected graph."""
+    """The most hops between any two nodes of a connected graph."""
     adjacent = _adjacent(count, edges)
     if len(edges) == count - 1:  # in a tree, the farthest node from anywhere ends a longest path
         *_, end = _distances(adjacent, 0)
         return max(_distances(adjacent, end).values())
-    if all(len(others) == 2 for others in adjacent):
+    if all(len(others) == 2 for others in adjacent):  # a ring
         return count // 2
     # All breadth-first searches at once: bit j of reached[k] says that j is within `hops` of k.
     reached = [1 << node for node in range(count)]
-    everyone, hops = (1 << count) - 1, 0
+    everyone = (1 << count) - 1
+    hops = 0
     while any(bits != everyone for bits in reached) and hops < count:
         reached = [reduce(or_, [reached[j] for j in adjacent[k]], bits) for k, bits in enumerate(reached)]
         hops += 1
@@ -90,27 +92,38 @@ def diameter(count: int, edges: Sequence[Edge]) -> int:
 def cuts(count: int, edges: Sequence[Edge]) -> tuple[dict[int, int], dict[Edge, int]]:
     """The nodes, and the edges, whose loss would cut a connected graph, each with the largest part's size."""
     adjacent = _adjacent(count, edges)
-    rank: dict[int, int] = {}  # in a depth-first search
-    parent, stack = [0] * count, [(0, 0)]
-    while stack:
-        node, above = stack.pop()
-        if node not in rank:
-            rank[node], parent[node] = len(rank), above
-            stack += [(other, node) for other in adjacent[node] if other not in rank]
+    rank, parent = _depth_first(adjacent)
     # Tarjan: a subtree hangs on its parent alone if none of its edges leads to an earlier node than that.
-    earliest, size = dict(rank), [1] * count
-    hanging: list[list[int]] = [[] for _ in range(count)]
+    earliest = dict(rank)  # the least rank that an edge from each node's subtree leads to
+    subtree_size = [1] * count
+    hanging_sizes: list[list[int]] = [[] for _ in range(count)]
     bridges = {}
     for node in reversed(list(rank)[1:]):
         above = parent[node]
         reach = min([earliest[node], *(rank[other] for other in adjacent[node] if other != above)])
-        earliest[above], size[above] = min(earliest[above], reach), size[above] + size[node]
+        earliest[above] = min(earliest[above], reach)
+        subtree_size[above] += subtree_size[node]
         if reach >= rank[above]:
-            hanging[above].append(size[node])
+            hanging_sizes[above].append(subtree_size[node])
         if reach > rank[above]:
-            bridges[ordered(above, node)] = max(size[node], count - size[node])
-    largest = (max([count - 1 - sum(parts), *parts]) for parts in hanging)
-    return {node: most for node, most in enumerate(largest) if most < count - 1}, bridges
+            bridges[ordered(above, node)] = max(subtree_size[node], count - subtree_size[node])
+    largest_parts = (max([count - 1 - sum(sizes), *sizes]) for sizes in hanging_sizes)
+    cut_nodes = {node: largest for node, largest in enumerate(largest_parts) if largest < count - 1}
+    return cut_nodes, bridges
+
+
+def _depth_first(adjacent: list[list[int]]) -> tuple[dict[int, int], list[int]]:
+    """Each node's rank in a depth-first search from node 0, in that order, and each node's parent."""
+    rank: dict[int, int] = {}
+    parent = [0] * len(adjacent)
+    stack = [(0, 0)]
+    while stack:
+        node, above = stack.pop()
+        if node not in rank:
+            rank[node] = len(rank)
+            parent[node] = above
+            stack += [(other, node) for other in adjacent[node] if other not in rank]
+    return rank, parent
 
 
 def _adjacent(count: int, edges: Iterable[Edge]) -> list[list[int]]:
@@ -123,7 +136,8 @@ def _adjacent(count: int, edges: Iterable[Edge]) -> list[list[int]]:
 
 def _distances(adjacent: list[list[int]], start: int) -> dict[int, int]:
     """Hops from `start` to each node that it reaches, nearest first."""
-    distances, queue = {start: 0}, [start]
+    distances = {start: 0}
+    queue = [start]
     for node in queue:
         for other in adjacent[node]:
             if other not in distances:

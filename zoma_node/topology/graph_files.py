@@ -17,10 +17,11 @@ from zoma_node.topology.tables import parse_table
 _XML_ENCODING = re.compile(rb"<\?xml[^>]*encoding=[\"'](iso-8859-[0-9]+|windows-125[0-8])[\"']", re.I)
 _YAML_KEY = re.compile(r"^(\{ *)?\"?(nodes|graph|weights|topology)\"? *:", re.MULTILINE | re.IGNORECASE)
 _ADJACENCY_HEAD = re.compile(r"#.*\n# GMT \w{3} \w{3} ")  # networkx dates its adjacency lists, and no others
+_HEAD_LENGTH = 100_000  # of the text in which a format's signature is looked for
 
 
 def is_graph_file(path: Path) -> bool:
-    """As opposed to a topology or an experiment, in YAML or JSON."""
+    """Whether the file holds a bare graph, rather than a topology or an experiment in YAML or JSON."""
     if _suffix(path) in (".yaml", ".yml"):
         return False
     text = _text(path)
@@ -33,7 +34,8 @@ def read_graph(path: Path, keys: dict[str, Any]) -> Graph:
     """`keys` are those of `layout`, `header` and `index` that the user has set."""
     text = _text(path)
     try:
-        if parse := _parser(_suffix(path), text):
+        parse = _parser(_suffix(path), text)
+        if parse:
             if keys:
                 raise ValueError(f"is not a plain table, so `{min(keys)}` does not apply. Remove that key.")
             return parse(text.lstrip())
@@ -47,8 +49,8 @@ def read_graph(path: Path, keys: dict[str, Any]) -> Graph:
 
 
 def _parser(suffix: str, text: str) -> Callable[[str], Graph] | None:
-    """For a format that names itself."""
-    head = text.lstrip()[:100_000]
+    """The parser for the format that the suffix or the text names, or None for a plain table."""
+    head = text.lstrip()[:_HEAD_LENGTH]
     if suffix == ".graphml" or head.startswith("<"):
         return nested_formats.parse_xml
     if re.match(r'\{\s*"', head):
@@ -59,7 +61,9 @@ def _parser(suffix: str, text: str) -> Callable[[str], Graph] | None:
         return counted_formats.parse_pajek
     if counted_formats.DIMACS_PROBLEM.search(head):
         return counted_formats.parse_dimacs
-    return counted_formats.parse_matrix_market if head.lower().startswith("%%matrixmarket") else None
+    if head.lower().startswith("%%matrixmarket"):
+        return counted_formats.parse_matrix_market
+    return None
 
 
 def _suffix(path: Path) -> str:
@@ -83,7 +87,8 @@ def _decoded_as_declared(path: Path, content: bytes) -> str:
     try:
         return decoded(path, content)
     except InputError:
-        if declared := _XML_ENCODING.match(content):
+        declared = _XML_ENCODING.match(content)
+        if declared:
             with contextlib.suppress(LookupError, UnicodeError):
                 return content.decode(declared[1].decode())
         raise

@@ -22,21 +22,37 @@ _WIDEST_EDGE = 3  # two nodes and a weight
 
 
 def guess_layout(table: Table) -> list[str]:
-    if not (rows := table.rows):
+    rows = table.rows
+    if not rows:
         return ["edges"]
     if multiline_lists(rows):
         return ["adjacency"]
     if _repeats_its_header(rows):
         return ["matrix"]
     if _holds_a_matrix(table):
-        size = len(rows) - guess_header(table, "matrix")[0]
-        if titled_ends(rows[0].fields) and rows[0].fields[-1] not in (f"V{size}", f"X{size}"):
-            return ["edges", "matrix"] if size > 2 else ["edges"]
-        return ["matrix"] if len(rows[-1].fields) > _WIDEST_EDGE else ["matrix", "edges"]
+        return _layouts_of_a_square(table)
+    return _layouts_of_lists(table)
+
+
+def _layouts_of_a_square(table: Table) -> list[str]:
+    """A square of numbers is a matrix, but a small one may also be a short list of edges."""
+    rows = table.rows
+    has_header = guess_header(table, "matrix")[0]
+    size = len(rows) - 1 if has_header else len(rows)
+    # R titles the columns of a matrix V1 to Vn, or X1 to Xn, of which two look like the ends of an edge.
+    if titled_ends(rows[0].fields) and rows[0].fields[-1] not in (f"V{size}", f"X{size}"):
+        return ["edges", "matrix"] if size > 2 else ["edges"]
+    return ["matrix"] if len(rows[-1].fields) > _WIDEST_EDGE else ["matrix", "edges"]
+
+
+def _layouts_of_lists(table: Table) -> list[str]:
+    """Tell an edge list from an adjacency list, in which each node begins exactly one row."""
+    rows = table.rows
     lists = {row.fields[0]: row.fields[1:] for row in rows}
     if len(lists) < len(rows) or any(len(set(row.fields)) < len(row.fields) for row in rows):
         return ["edges"]
     widths = {len(row.fields) for row in rows}
+    # What was taken for a count of nodes may be a node with an empty list.
     if not all(other in lists or other == str(table.count) for others in lists.values() for other in others):
         return ["edges", "adjacency"] if widths == {2, 3} and is_edge(rows[0].fields) else ["edges"]
     if not all(is_edge(row.fields) for row in rows):
@@ -48,7 +64,9 @@ def guess_layout(table: Table) -> list[str]:
 def _repeats_its_header(rows: list[Row]) -> bool:
     """Whether the rows are named like the columns, and not just because both are counted."""
     names = {row.fields[0] for row in rows[1:]}
-    if not len(names) == len(rows) - 1 > 1 or 2 * len(names.intersection(rows[0].fields)) <= len(names):
+    are_distinct = len(names) == len(rows) - 1
+    most_are_titles = 2 * len(names.intersection(rows[0].fields)) > len(names)
+    if len(names) < 2 or not are_distinct or not most_are_titles:
         return False
     corner, *titles = rows[0].fields
     if all(map(is_number, names)):  # as are those of pandas' edge lists
@@ -62,19 +80,22 @@ def _repeats_its_header(rows: list[Row]) -> bool:
 
 def _holds_a_matrix(table: Table) -> bool:
     """Whether the numbers form a square, and one that other layouts are unlikely to form by chance."""
-    header = guess_header(table, "matrix")[0]
-    rows = table.rows[header:]
-    index = guess_index(replace(table, rows=rows), "matrix")[0]
-    if len(rows) < 2 + (index and not header) or any(len(row.fields) != len(rows) + index for row in rows):
+    has_header = guess_header(table, "matrix")[0]
+    rows = table.rows[1:] if has_header else table.rows
+    has_index = guess_index(replace(table, rows=rows), "matrix")[0]
+    first_column = 1 if has_index else 0
+    # Two rows of three fields under no header are more likely two weighted edges.
+    fewest_rows = 3 if has_index and not has_header else 2
+    if len(rows) < fewest_rows or any(len(row.fields) != first_column + len(rows) for row in rows):
         return False
     titles = table.rows[0].fields
-    if header and len(titles) <= _WIDEST_EDGE and all(map(is_number, titles)) and titles[0] != "0":
+    if has_header and len(titles) <= _WIDEST_EDGE and all(map(is_number, titles)) and titles[0] != "0":
         return False
-    entries = np.array([[value_of(field) for field in row.fields[index:]] for row in rows], float)
+    entries = np.array([[value_of(field) for field in row.fields[first_column:]] for row in rows], float)
     if ((entries >= 0) & (entries <= 1)).all():
         return True
-    hollow = len(rows) > 2 and not entries.diagonal().any()
-    return np.array_equal(entries, entries.T) and (hollow or len(rows) > _WIDEST_EDGE)
+    has_zero_diagonal = len(rows) > 2 and not entries.diagonal().any()
+    return np.array_equal(entries, entries.T) and (has_zero_diagonal or len(rows) > _WIDEST_EDGE)
 
 
 def guess_header(table: Table, layout: str) -> list[bool]:
@@ -82,9 +103,7 @@ def guess_header(table: Table, layout: str) -> list[bool]:
         return [False]
     first, *rows = table.rows
     if layout == "matrix":
-        worded = any(value_of(field) is None for field in first.fields[1:]) or not first.fields[0]
-        short = bool(rows) and len(first.fields) == len(rows) < len(rows[0].fields)
-        return [worded or short or len(first.fields) == len(rows) > 0]
+        return [_heads_a_matrix(first, rows)]
     if sum(END_TITLE.fullmatch(title) is not None for title in first.fields) == 2:
         return [True]
     if not rows or len(first.fields) < 2:
@@ -106,8 +125,14 @@ def guess_header(table: Table, layout: str) -> list[bool]:
     return [True, False] if nodes.isdisjoint(("0", "1")) else [False, True]
 
 
+def _heads_a_matrix(first: Row, rows: list[Row]) -> bool:
+    """A header has words or an empty corner, or else a field for each row below it."""
+    has_words = any(value_of(field) is None for field in first.fields[1:])
+    return has_words or not first.fields[0] or len(first.fields) == len(rows) > 0
+
+
 def _header_of_counts(first: Row, rows: list[Row], nodes: set[str]) -> list[bool]:
-    """`5 4` may stand for 5 nodes and 4 edges, and so may `5 5 4`."""
+    """Whether a first row of numbers is a header. `5 4` and `5 5 4` may both mean 5 nodes and 4 edges."""
     count, *repeat, edges = map(int, first.fields)
     if count != len(nodes) or repeat not in ([], [count]) or not count - 1 <= edges <= count**2:
         return [False]
@@ -125,7 +150,7 @@ def _header_of_counts(first: Row, rows: list[Row], nodes: set[str]) -> list[bool
 
 
 def _header_of_words(first: Row, rows: list[Row]) -> list[bool]:
-    """Titles name no node, so as an edge they would stand apart from the graph."""
+    """Whether a first row of words is a header. Titles name no node, so no other row would have them."""
     titles = first.fields[:2]
     below = {field for row in rows for field in row.fields}
     if is_number(titles[1]) or not set(map(folded, below)).isdisjoint(map(folded, titles)):
@@ -140,12 +165,13 @@ def _header_of_words(first: Row, rows: list[Row]) -> list[bool]:
 
 
 def _shape(name: str) -> str:
-    """Equal for `a` and `b`, and for `pi-1` and `pi-20`."""
+    """The pattern of a name, which is the same for `a` and `b`, and for `pi-1` and `pi-20`."""
     return re.sub(r"[0-9]+|^.$", "*", name)
 
 
 def guess_index(table: Table, layout: str) -> list[bool]:
-    rows, header = table.rows, table.header
+    rows = table.rows
+    header = table.header
     if layout == "adjacency" or not rows:
         return [False]
     if header and header.fields[0].lower() in ("", "unnamed: 0"):
@@ -165,5 +191,5 @@ def guess_index(table: Table, layout: str) -> list[bool]:
         return [False]
     if not all(is_number(row.fields[2]) for row in rows):
         return [all(value_of(row.fields[2]) is None for row in rows) and not is_number(rows[0].fields[1])]
-    looped = any(row.fields[0] == row.fields[1] for row in rows)  # if that column held nodes
-    return [True, False] if looped else [False, True]
+    would_have_loops = any(row.fields[0] == row.fields[1] for row in rows)  # if that column held nodes
+    return [True, False] if would_have_loops else [False, True]

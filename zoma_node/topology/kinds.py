@@ -15,8 +15,15 @@ from zoma_node.topology.weights import Rule
 
 _DRAWS = 100
 _DRAWN_VALUES = 3_000_000  # nodes and edges over all draws, so that a hopeless setting fails soon
-_TUNED_NODES = 1000
-_CLOSE, _NEAR, _FAR = 0.005, 0.01, 0.05  # from the wanted eigenvalue: stop looking, warn, refuse
+_DEFAULT_DEGREE = 4
+_DEFAULT_REWIRING = 0.1  # the chance that an edge of a small world is moved
+_LEAST_PROBABILITY = 1e-12  # networkx divides by log(1 - p), which a far smaller p rounds to 0
+_TUNED_NODES = 1000  # each step of tuning takes a full eigen-decomposition
+_EIGENVALUE_DIGITS = 9  # that count, so that the last bits of LAPACK do not choose the graph
+# Distances from the wanted eigenvalue.
+_CLOSE_ENOUGH = 0.005
+_WARN_BEYOND = 0.01
+_REFUSE_BEYOND = 0.05
 
 
 def _hypercube(count: int) -> Any:
@@ -55,19 +62,23 @@ def generate(spec: Generated, count: int | None, rule: Rule | None) -> Graph:
 
 
 def _edges(graph: Any) -> tuple[Edge, ...]:
+    """The edges of a networkx graph, with its nodes numbered in sorted order."""
     index = {node: k for k, node in enumerate(sorted(graph))}
     return simple((index[a], index[b]) for a, b in graph.edges)
 
 
 def _lattice(spec: Generated, count: int) -> Graph:
+    """A grid or a torus. If neither side is given, it is as square as `count` allows."""
     given = spec.rows or spec.cols
     if given and count % given:
         raise ValueError(f"{count} nodes do not divide by {given}. Make `nodes` equal rows times cols.")
     side = given or max(rows for rows in range(1, math.isqrt(count) + 1) if count % rows == 0)
     rows = count // side if spec.cols and not spec.rows else side
     edges = _edges(nx.grid_2d_graph(rows, count // rows, periodic=spec.kind == "torus"))
+    if given or rows > 1 or count <= 3:
+        return Graph(numbered(count), edges)
     thin = f"{count} is prime, so this {spec.kind} has a single row. Choose another number for a wider one."
-    return Graph(numbered(count), edges, (thin,) if not given and rows == 1 and count > 3 else ())
+    return Graph(numbered(count), edges, (thin,))
 
 
 def _random(spec: Generated, count: int) -> tuple[Edge, ...]:
@@ -76,18 +87,20 @@ def _random(spec: Generated, count: int) -> tuple[Edge, ...]:
         return ()
     stream = random.Random(spec.seed)
     if spec.kind == "erdos-renyi":
-        ample = min(1.0, 2 * math.log(count) / count)
+        ample = min(1.0, 2 * math.log(count) / count)  # twice the threshold at which such graphs connect
         p = ample if spec.p is None else spec.p
-        size, remedy = p * math.comb(count, 2), f"Raise `p` to about {ample:.2g}."
+        expected_edges = p * math.comb(count, 2)
+        remedy = f"Raise `p` to about {ample:.2g}."
     else:
         degree = _degree(spec, count)
-        p = 0.1 if spec.p is None else spec.p
-        size, remedy = degree * count / 2, "Raise `degree`."
-    check_size(count, size)
-    draws = min(_DRAWS, int(_DRAWN_VALUES / (count + size)))
+        p = _DEFAULT_REWIRING if spec.p is None else spec.p
+        expected_edges = degree * count / 2
+        remedy = "Raise `degree`."
+    check_size(count, expected_edges)
+    draws = min(_DRAWS, int(_DRAWN_VALUES / (count + expected_edges)))
     for _ in range(draws):
         if spec.kind == "erdos-renyi":
-            edges = _edges(nx.fast_gnp_random_graph(count, p if p > 1e-12 else 0, stream))
+            edges = _edges(nx.fast_gnp_random_graph(count, p if p > _LEAST_PROBABILITY else 0, stream))
         elif degree == count - 1:
             edges = _edges(nx.complete_graph(count))
         elif spec.kind == "small-world":
@@ -101,7 +114,7 @@ def _random(spec: Generated, count: int) -> tuple[Edge, ...]:
 
 
 def _degree(spec: Generated, count: int) -> int:
-    degree = spec.degree or min(4, count - 1)
+    degree = spec.degree or min(_DEFAULT_DEGREE, count - 1)
     if degree >= count:
         raise ValueError(f"{count} nodes cannot have {degree} neighbours each. Lower `degree`.")
     if degree % 2 and degree < count - 1 and (spec.kind == "small-world" or count % 2):
@@ -129,21 +142,30 @@ def _tuned(target: float, seed: int, count: int, rule: Rule | None) -> Graph:
         return Graph(numbered(1), ())
     pairs = np.transpose(np.triu_indices(count, 1))
     stream = np.random.RandomState(seed)  # unlike Generator, it draws the same in every NumPy version
-    best, reached = pairs, math.inf
+    best_edges = pairs
+    best_second = math.inf
     for _ in range(min(_DRAWS, max(1, 2 * _TUNED_NODES // count))):
         order = stream.permutation(pairs)
         low, high = count - 1, len(pairs)
         while low <= high:
             edges = order[: (low + high) // 2]
-            # Rounded, so that the last bits of LAPACK do not choose the graph.
-            second = round(Mixing(count, edges, rule(count, edges)).extremes()[1], 9)
-            if second < 1 and abs(second - target) < abs(reached - target):
-                best, reached = edges, second
-            low, high = (len(edges) + 1, high) if second > target else (low, len(edges) - 1)
-        if abs(reached - target) <= _CLOSE:
+            _, second = Mixing(count, edges, rule(count, edges)).extremes()
+            second = round(second, _EIGENVALUE_DIGITS)
+            is_connected = second < 1
+            if is_connected and abs(second - target) < abs(best_second - target):
+                best_edges = edges
+                best_second = second
+            if second > target:
+                low = len(edges) + 1
+            else:
+                high = len(edges) - 1
+        if abs(best_second - target) <= _CLOSE_ENOUGH:
             break
-    miss = abs(reached - target)
-    found = f"the second eigenvalue nearest to {target:g} that was found on {count} nodes is {reached:.3f}"
-    if miss > _FAR:
-        raise ValueError(f"{found}. Ask for that, or change `nodes` or `weights`.")
-    return Graph(numbered(count), simple(best.tolist()), (f"{found}.",) if miss > _NEAR else ())
+    miss = abs(best_second - target)
+    outcome = (
+        f"the second eigenvalue nearest to {target:g} that was found on {count} nodes is {best_second:.3f}"
+    )
+    if miss > _REFUSE_BEYOND:
+        raise ValueError(f"{outcome}. Ask for that, or change `nodes` or `weights`.")
+    warnings = (f"{outcome}.",) if miss > _WARN_BEYOND else ()
+    return Graph(numbered(count), simple(best_edges.tolist()), warnings)

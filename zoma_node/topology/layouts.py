@@ -27,38 +27,45 @@ class Table:
     index: bool = False  # whether the first column names the rows
     stated: bool = False  # whether the user has set the layout
 
+    @property
+    def first_column(self) -> int:
+        """The first column after the index, if there is one."""
+        return 1 if self.index else 0
+
     def titles(self) -> list[str]:
-        """One for each column. R leaves out that of the index."""
+        """A title for each column. The index gets an empty one where R has left its title out."""
         titles = self.header.fields if self.header else []
-        untitled = self.index and titles and titles[0] and all(len(r.fields) > len(titles) for r in self.rows)
-        return ["", *titles] if untitled else titles
+        if self.index and titles and titles[0] and all(len(row.fields) > len(titles) for row in self.rows):
+            return ["", *titles]
+        return titles
 
 
 def titled_ends(titles: list[str]) -> list[int] | None:
     """The columns of an edge's two nodes, if their titles tell."""
     for pattern in (END_TITLE, LIKELY_END_TITLE):
-        if len(found := [column for column, title in enumerate(titles) if pattern.fullmatch(title)]) == 2:
-            return found
+        columns = [column for column, title in enumerate(titles) if pattern.fullmatch(title)]
+        if len(columns) == 2:
+            return columns
     return None
 
 
 def is_counting(labels: list[str]) -> bool:
     """Whether these are the default names of rows or columns, in pandas or in R."""
-    return labels[:1] in (["0"], ["1"]) and all(
-        label == str(k) for k, label in enumerate(labels, int(labels[0]))
-    )
+    if not labels or labels[0] not in ("0", "1"):
+        return False
+    return all(label == str(k) for k, label in enumerate(labels, int(labels[0])))
 
 
 def is_edge(fields: list[str]) -> bool:
-    """With no header to go by, more than two nodes and a weight would be another layout."""
+    """Whether the fields are two nodes and perhaps a weight. Under no header, more means another layout."""
     return 2 <= len(fields) <= 3 and all(map(_WEIGHT.fullmatch, fields[2:]))
 
 
 def read_edges(table: Table) -> Graph:
-    first, second = titled_ends(table.titles()) or (int(table.index), table.index + 1)
+    first, second = titled_ends(table.titles()) or (table.first_column, table.first_column + 1)
 
     def ends(row: Row) -> list[str]:
-        fits = table.header or table.stated or is_edge(row.fields[table.index :])
+        fits = table.header or table.stated or is_edge(row.fields[table.first_column :])
         if not fits or len(row.fields) <= second or not row.fields[first] or not row.fields[second]:
             raise row.error(
                 "is not an edge. Write two nodes a line, like `0 1`, with a comma between names that "
@@ -68,7 +75,7 @@ def read_edges(table: Table) -> Graph:
         return [row.fields[first], row.fields[second]]
 
     graph = _from_lists(((row, ends(row)) for row in table.rows), table.count)
-    if table.stated or all(len(row.fields) <= 2 + table.index for row in table.rows):
+    if table.stated or all(len(row.fields) <= table.first_column + 2 for row in table.rows):
         return graph
     ignored = f"columns of {table.name} other than the two nodes {_ONLY_WEIGHTS}"
     return replace(
@@ -77,17 +84,19 @@ def read_edges(table: Table) -> Graph:
 
 
 def read_adjacency(table: Table) -> Graph:
-    lists = multiline_lists(table.rows) or [(row, row.fields[table.index :]) for row in table.rows]
+    lists = multiline_lists(table.rows) or [(row, row.fields[table.first_column :]) for row in table.rows]
     lists = [(row, list(filter(None, nodes))) for row, nodes in lists]
     if table.count is not None and table.count != len({node for _, nodes in lists for node in nodes}):
-        lists.append(
-            (Row(1, "", []), [str(table.count)])
-        )  # no count after all, but a node with an empty list
+        # The lone number was no count after all, but a node with an empty list.
+        lists.append((Row(line=1, text="", fields=[]), [str(table.count)]))
     return _from_lists(lists, None)
 
 
 def multiline_lists(rows: list[Row]) -> list[tuple[Row, list[str]]] | None:
-    """networkx's other adjacency list: a node and its degree, and then a line for each neighbour."""
+    """The lists of networkx's multiline adjacency format, or None if the rows are not in that format.
+
+    It has a line with a node and its degree, and then a line for each neighbour.
+    """
     starts = [k for k, row in enumerate(rows) if len(row.fields) > 1]
     if starts[:1] != [0] or len(starts) == len(rows):
         return None
@@ -100,7 +109,7 @@ def multiline_lists(rows: list[Row]) -> list[tuple[Row, list[str]]] | None:
 
 
 def _from_lists(lists: Iterable[tuple[Row, list[str]]], count: int | None) -> Graph:
-    """Each list is a node and then neighbours of it."""
+    """The graph in which the first node of each list is joined to the others."""
     seen: dict[str, None] = {}
     pairs: set[tuple[str, str]] = set()
     for row, nodes in lists:
@@ -132,7 +141,7 @@ def read_matrix(table: Table) -> Graph:
 
     def pairs() -> Iterator[tuple[int, int]]:
         for k, row in enumerate(table.rows):
-            entries = [value_of(field or "0") for field in row.fields[table.index :]]
+            entries = [value_of(field or "0") for field in row.fields[table.first_column :]]
             if None in entries or len(entries) > size or (len(entries) < size and not _ends_blank(row)):
                 raise row.error(f"is not a row of the matrix. Write a number for each of the {size} nodes.")
             for column, entry in zip(columns, entries, strict=False):
@@ -150,28 +159,31 @@ def _matrix_labels(table: Table) -> tuple[list[str], list[int]]:
     """The label of each row, and the row that each column stands for."""
     size = len(table.rows)
     labels = [row.fields[0] for row in table.rows] if table.index else numbered(size)
-    in_turn = list(range(size))
+    same_order = list(range(size))
     if not table.header:
-        return labels, in_turn
+        return labels, same_order
     titles = table.header.fields
     if table.index and (len(titles) > size or not titles[0]):
         titles = titles[1:]
     if len(titles) != size:
         raise table.header.error(f"names {len(titles)} columns, but {size} rows follow. Make it square.")
-    rows = {label: k for k, label in enumerate(labels)}
-    if table.index and sorted(rows) == sorted(titles):
-        return labels, [rows[title] for title in titles]
-    apart = rows.keys().isdisjoint(titles)
+    row_of_label = {label: k for k, label in enumerate(labels)}
+    if table.index and sorted(row_of_label) == sorted(titles):
+        return labels, [row_of_label[title] for title in titles]
+    share_no_name = row_of_label.keys().isdisjoint(titles)
     # V1 and X0 are R's titles for columns without names.
-    named = all(map(is_number, titles)) or (apart and not re.fullmatch(r"[VX][01]", titles[0]))
-    if not table.index or (named and is_counting(labels)):
-        return titles, in_turn
-    if not apart:
+    are_real_titles = all(map(is_number, titles)) or (
+        share_no_name and not re.fullmatch(r"[VX][01]", titles[0])
+    )
+    if not table.index or (are_real_titles and is_counting(labels)):
+        return titles, same_order
+    if not share_no_name:
         for row, label, title in zip(table.rows, labels, titles, strict=True):
             if re.sub(r"\W", ".", label) != re.sub(r"\W", ".", title):  # as R rewrites titles
                 raise row.error(f"is named {label!r}, but its column {title!r}. Name them alike.")
-    return labels, in_turn
+    return labels, same_order
 
 
 def _ends_blank(row: Row) -> bool:
+    """Whether the line ends with empty fields, which `Row.fields` leaves out."""
     return row.text.rstrip().endswith((",", ";"))

@@ -19,7 +19,10 @@ from zoma_node.topology.wiring import check_connected, read_graph_key
 
 
 def load_topology(reference: str | dict[str, Any], source: Source, *, gt: bool = False) -> Topology:
-    """`reference` is a path relative to `source`, or the mapping itself. `gt` admits what only GT can use."""
+    """`reference` is a path relative to `source`, or the mapping itself.
+
+    `gt` admits weights that only gradient tracking can use.
+    """
     if not isinstance(reference, str):
         return _build(reference, source, gt)
     path = source.path(reference)
@@ -29,28 +32,21 @@ def load_topology(reference: str | dict[str, Any], source: Source, *, gt: bool =
 
 
 def _build(content: Any, source: Source, gt: bool) -> Topology:
-    # Before anything else, since a newer format would have keys that look like mistakes.
-    for key, version in content.items() if isinstance(content, dict) else ():
-        if plain_key(key) == "format" and isinstance(version, int):
-            check_format(source.locate(key), version, FORMAT)
+    _check_version(content, source)
     file = validate(TopologyFile, content, source)
     profile = file.profile.model_dump(exclude_none=True)
-    nodes, count = None, None
     if isinstance(file.nodes, list | tuple):
         nodes = listed_nodes(list(file.nodes), profile, source.inside("nodes"))
-        count = len(nodes)
-    elif file.nodes is not None:
-        if not isinstance(file.nodes, int | float) and not is_number(str(file.nodes)):
-            raise source.error(["nodes"], f"should be a number or a list, not {reprlib.repr(file.nodes)}.")
-        count = validate(NodeCount, {"nodes": file.nodes}, source).nodes
-    graph, weights = _weighted_graph(file, count, [node.name for node in nodes] if nodes else None, source)
-    if nodes:
+        graph, weights = _weighted_graph(file, len(nodes), [node.name for node in nodes], source)
         check_dialling(nodes, graph.edges, source.inside("nodes"))
+    else:
+        graph, weights = _weighted_graph(file, _stated_count(file, source), None, source)
+        nodes = [Node(name, **profile) for name in graph.names]
     with blaming(source, "weights"):
         doubts = check_stable(Mixing(len(graph.names), graph.edges, weights), gt=gt)
     default_link = Link(**file.link.model_dump(exclude_none=True))
     return Topology(
-        nodes=tuple(nodes or (Node(name, **profile) for name in graph.names)),
+        nodes=tuple(nodes),
         edges=graph.edges,
         weights=tuple(weights),
         default_link=default_link,
@@ -62,12 +58,31 @@ def _build(content: Any, source: Source, gt: bool) -> Topology:
     )
 
 
+def _check_version(content: Any, source: Source) -> None:
+    """Refuse a newer format. This comes before validation, to which its keys would look like mistakes."""
+    if isinstance(content, dict):
+        for key, version in content.items():
+            if plain_key(key) == "format" and isinstance(version, int):
+                check_format(source.locate(key), version, FORMAT)
+
+
+def _stated_count(file: TopologyFile, source: Source) -> int | None:
+    """The number under `nodes`, or None if that key is absent."""
+    if file.nodes is None:
+        return None
+    if not isinstance(file.nodes, int | float) and not is_number(str(file.nodes)):
+        raise source.error(["nodes"], f"should be a number or a list, not {reprlib.repr(file.nodes)}.")
+    return validate(NodeCount, {"nodes": file.nodes}, source).nodes
+
+
 def _weighted_graph(
     file: TopologyFile, count: int | None, names: list[str] | None, source: Source
 ) -> tuple[Graph, list[float]]:
+    """The connected graph that the file describes, and a weight for each of its edges."""
     weights = read_weights(file.weights, source)
     rule = None if isinstance(weights, Weights) else weights
-    matrix, written = None, None
+    matrix = None
+    written_edges = None
     if isinstance(weights, Weights) and weights.matrix is not None:
         matrix = matrix_weights(weights.matrix, source.inside("weights", "matrix"))
         if count not in (None, len(weights.matrix)):
@@ -75,7 +90,7 @@ def _weighted_graph(
             raise source.error(["weights", "matrix"], message)
         count = len(weights.matrix)
     if file.graph is not None:
-        graph, written = read_graph_key(file.graph, count, names, rule, source)
+        graph, written_edges = read_graph_key(file.graph, count, names, rule, source)
     elif count and (matrix is not None or count == 1):
         graph = Graph(names or numbered(count), simple(matrix or ()))
     else:
@@ -86,14 +101,16 @@ def _weighted_graph(
         return graph, weights(len(graph.names), graph.edges).tolist()
     with blaming(source, "weights", "edges" if matrix is None else "matrix"):
         if matrix is None:
-            return graph, listed_weights(graph, written, weights.edges or [])
+            return graph, listed_weights(graph, written_edges, weights.edges or [])
         return graph, along(graph, matrix)
 
 
 def _special_links(file: TopologyFile, graph: Graph, default: Link, source: Source) -> dict[Edge, Link]:
+    """The links whose settings differ from `default`."""
     if not file.links:
         return {}
-    directory, edges = Directory(graph.names), set(graph.edges)
+    directory = Directory(graph.names)
+    edges = set(graph.edges)
     links: dict[Edge, Link] = {}
     for index, entry in enumerate(file.links):
         with blaming(source, "links", index, "between"):

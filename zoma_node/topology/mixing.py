@@ -11,8 +11,9 @@ from zoma_node.topology.graph import Edge
 
 DENSE_NODES = 2000  # beyond this, a full eigen-decomposition takes too long
 _ROUNDING = 1e-9
-_BLEND_STEP = 2.0**-20
-_LANCZOS_STEPS, _LANCZOS_MARGIN = 1000, 1e-4
+_BLEND_STEP = 2.0**-20  # see `blended`
+_LANCZOS_STEPS = 1000
+_LANCZOS_MARGIN = 1e-4  # allowed for the error of Lanczos' estimates
 
 Floats = NDArray[np.float64]
 Edges = Sequence[Edge] | NDArray[Any]
@@ -30,7 +31,8 @@ class Mixing:
     def matrix(self) -> Floats:
         matrix = np.diag(self.self_weights())
         i, j = self.ends
-        matrix[i, j] = matrix[j, i] = self.weights
+        matrix[i, j] = self.weights
+        matrix[j, i] = self.weights
         return matrix
 
     def least_bound(self) -> float:
@@ -48,21 +50,25 @@ class Mixing:
         """Ritz values of W away from the constant vector. The outer ones converge first."""
         i, j = self.ends
         diagonal: list[float] = []
-        beside: list[float] = []
-        vector, previous = np.random.default_rng(0).standard_normal(self.count), np.zeros(self.count)
+        off_diagonal: list[float] = []
+        vector = np.random.default_rng(0).standard_normal(self.count)
+        previous = np.zeros(self.count)
         for _ in range(_LANCZOS_STEPS):
             vector -= vector.mean()
-            if (length := float(np.linalg.norm(vector))) < _ROUNDING:
+            length = float(np.linalg.norm(vector))
+            if length < _ROUNDING:
                 break
             vector /= length
             flow = self.weights * (vector[j] - vector[i])
             mixed = vector + self._at_nodes(flow, -flow)
             diagonal.append(float(mixed @ vector))
-            beside.append(length)
+            off_diagonal.append(length)
             vector, previous = mixed - diagonal[-1] * vector - length * previous, vector
-        return np.asarray(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:], -1)), np.float64)
+        tridiagonal = np.diag(diagonal) + np.diag(off_diagonal[1:], -1)  # eigvalsh reads only the lower half
+        return np.asarray(np.linalg.eigvalsh(tridiagonal), np.float64)
 
     def _at_nodes(self, at_first: Floats, at_second: Floats) -> Floats:
+        """Each node's sum over its edges, given each edge's value at its first and at its second end."""
         i, j = self.ends
         sums = np.bincount(i, at_first, self.count) + np.bincount(j, at_second, self.count)
         return np.asarray(sums, np.float64)
@@ -92,16 +98,19 @@ def blended(count: int, edges: Edges) -> Floats:
 
 def check_stable(mixing: Mixing, *, gt: bool) -> tuple[str, ...]:
     """Refuses a W with which the strategy diverges, and returns a warning for one outside the theory."""
-    if mixing.least_bound() >= -_ROUNDING or (least := mixing.extremes()[0]) >= -_ROUNDING:
+    if mixing.least_bound() >= -_ROUNDING:
+        return ()
+    least, _ = mixing.extremes()
+    if least >= -_ROUNDING:
         return ()
     margin = _ROUNDING if mixing.count <= DENSE_NODES else _LANCZOS_MARGIN
-    found = f"the least eigenvalue of W is {least:.4g}"
+    finding = f"the least eigenvalue of W is {least:.4g}"
     remedy = "Use `weights: auto`, or give every node a self weight of at least 0.5."
     if gt and least <= -1 + margin:
-        raise ValueError(f"{found}, so the nodes would swap values and never agree. {remedy}")
+        raise ValueError(f"{finding}, so the nodes would swap values and never agree. {remedy}")
     if not gt and least <= -1 / 3 + margin:
-        raise ValueError(f"{found}, and ED and EXTRA diverge at -1/3 or below. {remedy}")
-    return (f"{found}. The theory assumes none is negative, so the run may need smaller steps. {remedy}",)
+        raise ValueError(f"{finding}, and ED and EXTRA diverge at -1/3 or below. {remedy}")
+    return (f"{finding}. The theory assumes none is negative, so the run may need smaller steps. {remedy}",)
 
 
 def _ends(edges: Edges) -> NDArray[np.intp]:
@@ -109,5 +118,6 @@ def _ends(edges: Edges) -> NDArray[np.intp]:
 
 
 def _larger_degree(count: int, edges: Edges) -> Floats:
+    """For each edge, the larger degree of its two ends."""
     ends = _ends(edges)
     return np.asarray(np.bincount(ends.ravel(), minlength=count)[ends].max(axis=0), np.float64)

@@ -64,22 +64,26 @@ class Topology:
         return self.names.index(name)
 
     def nodes_on_host_of(self, node: int) -> int:
-        return len(self._housemates[node])
+        return len(self._nodes_on_same_host[node])
 
     def local_rank(self, node: int) -> int:
-        """Its place among its host's nodes. One that seems alone may be in a container, so it counts all."""
-        return mates.index(node) if len(mates := self._housemates[node]) > 1 else node
+        """The node's position among the nodes on its host, by which they share out the GPUs.
+
+        A node that seems to be alone may be in a container beside others, so it gets its own index.
+        """
+        on_host = self._nodes_on_same_host[node]
+        return on_host.index(node) if len(on_host) > 1 else node
 
     def dials(self, i: int, j: int) -> bool:
         """Whether i opens the connection to its neighbour j. If both listen, the later one does."""
         return self.nodes[i].dial_only or (i > j and not self.nodes[j].dial_only)
 
     def neighbours(self, k: int) -> tuple[tuple[int, float], ...]:
-        """(index, weight) in node order."""
+        """The index and the weight of each of k's neighbours, in node order."""
         return self._neighbours[k]
 
     def link(self, i: int, j: int) -> Link:
-        """Between two neighbours."""
+        """The settings of the link between two neighbours."""
         return self.special_links.get(graph.ordered(i, j), self.default_link)
 
     @cached_property
@@ -93,12 +97,15 @@ class Topology:
     def with_addresses(self, addresses: Sequence[Address | None]) -> "Topology":
         """The same nodes elsewhere. Their former binds go with their former addresses."""
         places = zip(self.nodes, addresses, strict=True)
-        return replace(self, nodes=tuple(replace(node, address=at, bind=None) for node, at in places))
+        return replace(
+            self, nodes=tuple(replace(node, address=address, bind=None) for node, address in places)
+        )
 
     def emulation(self) -> dict[str, Any]:
         """Every profile that is set, with units: `nodes` by name, the default `link`, and `links`."""
-        profiles = {node.name: profile for node in self.nodes if (profile := _profile(node))}
-        return _present(nodes=profiles) | self._link_profiles()
+        profiles = {node.name: _profile(node) for node in self.nodes}
+        set_profiles = {name: profile for name, profile in profiles.items() if profile}
+        return _present(nodes=set_profiles) | self._link_profiles()
 
     def resolved(self) -> dict[str, Any]:
         """A topology file that needs no other file or generator, and loads to an equal Topology."""
@@ -117,10 +124,19 @@ class Topology:
         return _present(link=_shape(self.default_link, Link()), links=links)
 
     @cached_property
-    def _housemates(self) -> list[list[int]]:
-        """As far as addresses and logins tell. A node with neither is alone, unless all is on loopback."""
-        by_login = {other.ssh: other.address.host for other in self.nodes if other.ssh and other.address}
-        hosts = [o.address.host if o.address else o.ssh and by_login.get(o.ssh, o.ssh) for o in self.nodes]
+    def _nodes_on_same_host(self) -> list[list[int]]:
+        """For each node, the nodes on its host, as far as addresses and logins tell.
+
+        A node with neither is alone, unless all addresses are on loopback.
+        """
+        host_of_login = {node.ssh: node.address.host for node in self.nodes if node.ssh and node.address}
+
+        def host_of(node: Node) -> str | None:
+            if node.address:
+                return node.address.host
+            return host_of_login.get(node.ssh, node.ssh) if node.ssh else None
+
+        hosts = [host_of(node) for node in self.nodes]
         if None in hosts and all(other.address.is_loopback for other in self.nodes if other.address):
             hosts = ["localhost"] * len(self)
         on_host: dict[str | int, list[int]] = {}
@@ -138,25 +154,40 @@ class Topology:
 
 
 def _present(**entries: Any) -> dict[str, Any]:
+    """The entries whose values are not empty."""
     return {key: value for key, value in entries.items() if value}
 
 
 def _profile(node: Node) -> dict[str, Any]:
-    memory = node.memory and units.memory_text(node.memory)
-    return _present(cpus=node.cpus, memory=memory, slowdown=node.slowdown > 1 and node.slowdown)
+    return _present(
+        cpus=node.cpus,
+        memory=units.memory_text(node.memory) if node.memory else None,
+        slowdown=node.slowdown if node.slowdown > 1 else None,
+    )
 
 
 def _entry(node: Node) -> str | dict[str, Any]:
-    address, bind = (place and str(place) for place in (node.address, node.bind))
-    details = _present(address=address, bind=bind, dial_only=node.dial_only, ssh=node.ssh, device=node.device)
+    """The node as an item of `nodes`: a mapping, or only its name if nothing else is set."""
+    details = _present(
+        address=str(node.address) if node.address else None,
+        bind=str(node.bind) if node.bind else None,
+        dial_only=node.dial_only,
+        ssh=node.ssh,
+        device=node.device,
+    )
     details |= _profile(node)
-    return {"name": node.name} | details if details else node.name
+    if not details:
+        return node.name
+    return {"name": node.name} | details
 
 
 def _shape(link: Link, default: Link) -> dict[str, Any]:
     """What is set on `link`, including the zeros that override `default`."""
-    return _present(
-        bandwidth=link.bandwidth and units.bandwidth_text(link.bandwidth),
-        latency=(link.latency or default.latency) and units.duration_text(link.latency),
-        jitter=(link.jitter or default.jitter) and units.duration_text(link.jitter),
-    )
+    shape = {}
+    if link.bandwidth:
+        shape["bandwidth"] = units.bandwidth_text(link.bandwidth)
+    if link.latency or default.latency:
+        shape["latency"] = units.duration_text(link.latency)
+    if link.jitter or default.jitter:
+        shape["jitter"] = units.duration_text(link.jitter)
+    return shape

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 _LONGEST = 100  # bytes of UTF-8, which leaves room for suffixes within the usual 255
+_REPEAT_SUFFIX = 10  # bytes that a graph file's label leaves free, for the number of a repeat
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
@@ -30,7 +31,7 @@ def check_name(value: object) -> str:
 
 
 def folded(name: str) -> str:
-    """Equal for names that some file system would take for one."""
+    """A form that is the same for all names that some file system would take for one."""
     return unicodedata.normalize("NFD", unicodedata.normalize("NFD", name).casefold())
 
 
@@ -43,7 +44,8 @@ def in_order(mentioned: Iterable[str]) -> list[str]:
     names = list(dict.fromkeys(mentioned))
     spellings: dict[str, str] = {}
     for name in names:
-        if (first := spellings.setdefault(folded(name), name)) != name:
+        first = spellings.setdefault(folded(name), name)
+        if first != name:
             raise ValueError(f"{first!r} is also written {name!r}. Spell it one way, or rename one of them.")
     return sorted(names, key=int) if all(map(is_number, names)) else names
 
@@ -63,5 +65,5 @@ def from_labels(labels: Sequence[str]) -> list[str]:
 
 def _usable(label: str) -> str:
     name = " ".join(_CONTROL.sub(" ", label).replace("/", "-").split())
-    name = name.encode()[: _LONGEST - 10].decode(errors="ignore").strip()
+    name = name.encode()[: _LONGEST - _REPEAT_SUFFIX].decode(errors="ignore").strip()
     return "" if name in (".", "..") else name

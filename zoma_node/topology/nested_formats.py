@@ -13,6 +13,7 @@ from zoma_node.topology.graph import Graph, check_size, labelled_graph
 from zoma_node.topology.rows import LineError
 
 GML_GRAPH = re.compile(r"^(?:[^#\n]{0,200}[ \t])?graph\s*\[", re.MULTILINE)
+_SHOWN_ERROR_LENGTH = 200
 
 
 def parse_xml(text: str) -> Graph:
@@ -36,7 +37,8 @@ def _scan_xml(text: str) -> tuple[str, dict[str, Any], list[tuple[Any, Any]]]:
         name = name.rpartition(":")[2]
         root = root or name
         if name == "node":
-            if (node := attributes.get("id")) is None or node in nodes:
+            node = attributes.get("id")
+            if node is None or node in nodes:
                 raise LineError(parser.CurrentLineNumber, "the node needs an id of its own. Add one.")
             nodes[node] = attributes
         elif name == "edge":
@@ -61,16 +63,20 @@ def _scan_xml(text: str) -> tuple[str, dict[str, Any], list[tuple[Any, Any]]]:
 def parse_gml(text: str) -> Graph:
     import networkx as nx
 
-    nodes, edges = (sum(1 for _ in re.finditer(rf"\b{word}\s*\[", text)) for word in ("node", "edge"))
-    check_size(nodes, edges / 2)
+    check_size(_gml_blocks("node", text), _gml_blocks("edge", text) / 2)
     # Published maps repeat edges without saying so, which networkx would refuse.
     text = GML_GRAPH.sub(r"\g<0> multigraph 1 ", text, count=1)
     graph = _parsed("GML", lambda: nx.parse_gml(text, label="id"))
     return _attributed(dict(graph.nodes(data=True)), graph.edges())
 
 
+def _gml_blocks(key: str, text: str) -> int:
+    """How often `key [` occurs."""
+    return sum(1 for _ in re.finditer(rf"\b{key}\s*\[", text))
+
+
 def is_json_graph(text: str) -> bool:
-    """As opposed to a topology, which has `nodes` and `links` too."""
+    """Whether the text is a graph in JSON, rather than a topology, which has `nodes` and `links` too."""
     try:
         content = json.loads(text)
         if content.keys() & {"multigraph", "adjacency", "edges"}:
@@ -83,7 +89,7 @@ def is_json_graph(text: str) -> bool:
 
 
 def parse_json(text: str) -> Graph:
-    """networkx's node-link and adjacency forms. Its own readers invent nodes for mistyped ids."""
+    """Read networkx's node-link and adjacency forms. Its own readers would invent nodes for mistyped ids."""
     content = _parsed("JSON", lambda: json.loads(text))
     try:
         # D3's files number their nodes by position.
@@ -99,7 +105,8 @@ def parse_json(text: str) -> Graph:
             'not a node-link graph. It needs "nodes" like [{"id": 0}, {"id": 1}], '
             'and "edges" or "links" like [{"source": 0, "target": 1}].'
         ) from None
-    if repeated := [node for node, uses in Counter(ids).items() if uses > 1]:
+    repeated = [node for node, uses in Counter(ids).items() if uses > 1]
+    if repeated:
         raise ValueError(f"two nodes have the id {reprlib.repr(repeated[0])}. Give each its own.")
     return _attributed(dict(zip(ids, content["nodes"], strict=True)), edges)
 
@@ -117,9 +124,12 @@ def _parsed(language: str, parse: Callable[[], Any]) -> Any:
     except MemoryError:
         raise
     except Exception as error:  # on damaged input, networkx raises whatever it runs into
-        raise ValueError(f"not valid {language} ({str(error)[:200]}). Export it again.") from None
+        raise ValueError(
+            f"not valid {language} ({str(error)[:_SHOWN_ERROR_LENGTH]}). Export it again."
+        ) from None
 
 
 def _attributed(nodes: dict[Any, Any], edges: Iterable[tuple[Any, Any]]) -> Graph:
+    """The graph in which each node is named by its attribute `label` or `name`, or else by its id."""
     labels = {node: str(data.get("label") or data.get("name") or node) for node, data in nodes.items()}
     return labelled_graph(labels, edges)

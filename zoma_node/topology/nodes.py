@@ -24,12 +24,17 @@ def listed_nodes(entries: list[Any], profile: dict[str, Any], source: Source) ->
     names: dict[str, Node] = {}
     addresses: dict[Address, Node] = {}
     for index, node in enumerate(nodes):
-        if (first := names.setdefault(folded(node.name), node)) is not node:
+        first = names.setdefault(folded(node.name), node)
+        if first is not node:
             message = f"an earlier node is named {first.name!r}. Make names differ in more than letter case."
             raise source.error([index], message)
-        if node.dialled_at and (first := addresses.setdefault(node.dialled_at, node)) is not node:
-            message = f"{node.address} is also the address of {first.name!r}. Give each node its own port."
-            raise source.error([index, "address"], message)
+        if node.dialled_at:
+            first = addresses.setdefault(node.dialled_at, node)
+            if first is not node:
+                message = (
+                    f"{node.address} is also the address of {first.name!r}. Give each node its own port."
+                )
+                raise source.error([index, "address"], message)
     return nodes
 
 
@@ -53,7 +58,7 @@ def _node(content: Any, index: int, defaults: dict[str, Any], source: Source) ->
 
 
 def check_dialling(nodes: Sequence[Node], edges: Sequence[Edge], source: Source) -> None:
-    """`source` is inside `nodes`."""
+    """Refuse an edge between two nodes of which neither listens. `source` is inside `nodes`."""
     for i, j in edges:
         if nodes[i].dial_only and nodes[j].dial_only:
             raise source.error(

@@ -39,16 +39,20 @@ def split_rows(text: str, separators: str = "\t;,") -> list[Row]:
     """The lines that hold anything. The first of `separators` in a line parts it, or else spaces do."""
     if text.count("\n") > _MOST_LINES:
         raise ValueError(f"has more than the limit of {_MOST_LINES:,} lines. Use a sparser graph.")
-    rows, size = [], 0
+    rows = []
+    field_count = 0
     for number, match in enumerate(_LINE.finditer(text), 1):
         line = match[0].strip()
         if len(line) > _LONGEST_LINE or "\0" in line:
             raise LineError(number, "not a graph in any format that is known. Is it the right file?")
-        if remark := _REMARK.search(line):
+        remark = _REMARK.search(line)
+        if remark:
             line = line[: remark.start()]
-        if fields := _fields(line, separators):
+        fields = _fields(line, separators)
+        if fields:
             rows.append(Row(number, match[0], fields))
-            if (size := size + len(fields)) > _MOST_FIELDS:
+            field_count += len(fields)
+            if field_count > _MOST_FIELDS:
                 raise ValueError(f"has more than the limit of {_MOST_FIELDS:,} values. Use an edge list.")
     return rows
 
@@ -56,8 +60,8 @@ def split_rows(text: str, separators: str = "\t;,") -> list[Row]:
 def _fields(line: str, separators: str) -> list[str]:
     if line.startswith("(") and re.fullmatch(rf"{_TUPLE}( {_TUPLE})*( [-+.0-9e]+)?", line):
         return re.findall(rf"{_TUPLE}|\S+", line)
-    bare = re.sub(r'"[^"]*"', "", line)
-    separator = next((mark for mark in separators if mark in bare), " ")
+    outside_quotes = re.sub(r'"[^"]*"', "", line)
+    separator = next((mark for mark in separators if mark in outside_quotes), " ")
     if separator == " ":
         line = " ".join(line.split())
     fields = [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
@@ -70,7 +74,7 @@ def _fields(line: str, separators: str) -> list[str]:
 
 @lru_cache(maxsize=2 * limits.NODES)
 def _plain(label: str) -> str:
-    """Numeric tools write node 3 as `3.0` or `3.000e+00`, and macOS takes accents apart."""
+    """The label in one spelling. Tools write node 3 as `3.0` or `3.000e+00`, and macOS splits accents."""
     if re.fullmatch(r"[0-9]{1,9}(\.0+|(\.[0-9]+)?[eE]\+0[0-9])", label) and float(label).is_integer():
         return str(int(float(label)))
     return unicodedata.normalize("NFC", label)
@@ -78,5 +82,5 @@ def _plain(label: str) -> str:
 
 @lru_cache(maxsize=1000)
 def value_of(field: str) -> float | None:
-    """Of a weight or of a matrix's entry, if it is one."""
+    """The field's value as a weight or as an entry of a matrix, or None if it has none."""
     return float(field.replace(",", ".")) if _NUMBER.fullmatch(field) else _TRUTH.get(field.lower())

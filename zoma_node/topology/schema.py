@@ -99,7 +99,8 @@ class Generated(Section):
     @model_validator(mode="after")
     def _options_fit(self) -> "Generated":
         allowed = _OPTIONS.get(self.kind, set())
-        if stray := sorted(self.model_fields_set - allowed - {"kind"}):
+        stray = sorted(self.model_fields_set - allowed - {"kind"})
+        if stray:
             takes = ", ".join(sorted(allowed)) or "no options"
             raise ValueError(f"`{stray[0]}` does not apply to {self.kind}, which takes {takes}. Remove it.")
         if self.p is not None and self.second_eigenvalue is not None:
@@ -118,14 +119,15 @@ class Given(Section):
     index: bool | None = None
 
     def table_keys(self) -> dict[str, Any]:
-        """Those that are set of the keys that say how to read a table."""
+        """The keys that say how to read a table, as far as the user has set them."""
         return self.model_dump(include={"layout", "header", "index"}, exclude_defaults=True)
 
     @model_validator(mode="after")
     def _one_form(self) -> "Given":
         if (self.edges is None) == (self.file is None):
             raise ValueError("give exactly one of `kind`, `edges` and `file`.")
-        if self.file is None and (keys := self.table_keys()):
+        keys = self.table_keys()
+        if self.file is None and keys:
             raise ValueError(f"`{min(keys)}` says how to read a `file`, and there is none. Remove it.")
         return self
 

@@ -26,7 +26,8 @@ def parse_table(text: str, name: str, keys: dict[str, Any]) -> Graph:
     """`keys` are those of `layout`, `header` and `index` that need no guess."""
     table = _without_counts(Table(name, split_rows(text), stated="layout" in keys))
     if table.count is not None and keys.get("header"):  # the count was that header, and titles may follow
-        keys = keys | {"header": guess_header(table, keys.get("layout") or guess_layout(table)[0])[0]}
+        layout = keys.get("layout") or guess_layout(table)[0]
+        keys = keys | {"header": guess_header(table, layout)[0]}
     graph, guesses = _read(table, keys)
     doubts = [
         _doubt(table, key, *values)
@@ -37,19 +38,20 @@ def parse_table(text: str, name: str, keys: dict[str, Any]) -> Graph:
 
 
 def _without_counts(table: Table) -> Table:
-    """A lone number above the graph counts its nodes, and a second one may count its edges."""
+    """Take out a lone number above the graph, which counts its nodes, and a second that counts its edges."""
     rows = list(table.rows)
-    at = int(bool(rows and titled_ends(rows[0].fields)))
-    if len(rows) <= at or len(rows[at].fields) != 1 or not is_number(rows[at].fields[0]):
+    position = 1 if rows and titled_ends(rows[0].fields) else 0  # titles may stand above the count
+    if len(rows) <= position or len(rows[position].fields) != 1 or not is_number(rows[position].fields[0]):
         return table
-    line, _, (count,) = rows.pop(at)
+    count_row = rows.pop(position)
+    count = int(count_row.fields[0])
     try:
-        check_size(int(count))
+        check_size(count)
     except ValueError as error:
-        raise LineError(line, str(error)) from None
+        raise LineError(count_row.line, str(error)) from None
     if rows[1:] and rows[0].fields == [str(len(rows) - 1)] and all(len(row.fields) > 1 for row in rows[1:]):
         del rows[0]
-    return replace(table, rows=rows, count=int(count))
+    return replace(table, rows=rows, count=count)
 
 
 def _read(table: Table, keys: dict[str, Any]) -> tuple[Graph, dict[str, list[Any]]]:

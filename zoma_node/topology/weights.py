@@ -42,8 +42,9 @@ def matrix_weights(rows: list[list[float]], source: Source) -> dict[Edge, float]
         if abs(sum(row) - 1) > _TYPED:
             raise source.error([i], f"sums to {sum(row):.9g}. Make each row sum to 1, to six decimals.")
     matrix = np.array(rows)
-    if lopsided := np.argwhere(abs(matrix - matrix.T) > _TYPED)[:1].tolist():
-        i, j = lopsided[0]
+    asymmetric = np.argwhere(abs(matrix - matrix.T) > _TYPED)[:1].tolist()
+    if asymmetric:
+        i, j = asymmetric[0]
         raise source.error([i, j], f"is {rows[i][j]:g}, but [{j}][{i}] is {rows[j][i]:g}. Make W symmetric.")
     upper = np.triu((matrix + matrix.T) / 2, 1)
     with blaming(source):
@@ -53,7 +54,8 @@ def matrix_weights(rows: list[list[float]], source: Source) -> dict[Edge, float]
 
 def along(graph: Graph, weights: dict[Edge, float]) -> list[float]:
     """A matrix's `weights` in the order of the graph's edges, which must be the same edges."""
-    if differing := weights.keys() ^ set(graph.edges):
+    differing = weights.keys() ^ set(graph.edges)
+    if differing:
         i, j = min(differing)
         fault = "a weight but no edge" if (i, j) in weights else "an edge but a weight of 0"
         pair = f"{graph.names[i]!r} and {graph.names[j]!r}"
@@ -62,7 +64,7 @@ def along(graph: Graph, weights: dict[Edge, float]) -> list[float]:
 
 
 def listed_weights(graph: Graph, written: Sequence[Edge] | None, values: list[float]) -> list[float]:
-    """`values` follow the edges as `written`; the result follows the graph's."""
+    """The weights in the order of the graph's edges. `values` has them in the order of `written`."""
     if written is None:
         raise ValueError("goes with `graph: {edges: ...}`. List the edges, or use other weights.")
     if len(values) != len(written):

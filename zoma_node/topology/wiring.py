@@ -37,8 +37,9 @@ def read_graph_key(
             return _fitted(generate(spec, count, rule), count, names), None
     given = validate(Given, content, source)
     if given.file is None:
-        known = names or (numbered(count) if count else None)
-        return _listed_graph(given.edges or [], known, source.inside("edges"))
+        if not names:
+            names = numbered(count) if count else None
+        return _listed_graph(given.edges or [], names, source.inside("edges"))
     graph = read_graph(source.path(given.file), given.table_keys())
     with blaming(source, "file"):
         return _fitted(_matched(graph, names) if names else graph, count, names), None
@@ -50,14 +51,15 @@ def _listed_graph(pairs: list[Any], names: list[str] | None, source: Source) -> 
         if names is None:
             if not pairs:
                 raise ValueError("is empty. List the edges, or write `nodes: 1` for a single node.")
-            names = in_order(end for ends in _each(two_ends, pairs, source) for end in ends)
-        written = _each(Directory(names).edge, pairs, source)
+            names = in_order(end for ends in _read_items(two_ends, pairs, source) for end in ends)
+        written = _read_items(Directory(names).edge, pairs, source)
         graph = Graph(names, simple(written))
         check_size(len(names), len(graph.edges))
     return graph, written
 
 
-def _each(read: Callable[[Any], Item], items: list[Any], source: Source) -> list[Item]:
+def _read_items(read: Callable[[Any], Item], items: list[Any], source: Source) -> list[Item]:
+    """Apply `read` to each item. An error gives the position of the item that caused it."""
     results: list[Item] = []
     try:
         for item in items:
@@ -70,18 +72,19 @@ def _each(read: Callable[[Any], Item], items: list[Any], source: Source) -> list
 def _matched(graph: Graph, names: list[str]) -> Graph:
     """A file's graph in the order of `names`: by name, or by position if they have no name in common."""
     index = {name: k for k, name in enumerate(names)}
-    strangers = [name for name in graph.names if name not in index]
-    if not strangers and len(names) == len(graph.names):
+    unlisted = [name for name in graph.names if name not in index]
+    if not unlisted and len(names) == len(graph.names):
         edges = simple((index[graph.names[i]], index[graph.names[j]]) for i, j in graph.edges)
         return replace(graph, names=names, edges=edges)
-    if 0 < len(strangers) < len(graph.names):
+    if 0 < len(unlisted) < len(graph.names):
         unused = sorted(index.keys() - set(graph.names))
-        remedy = suggestion(strangers[0], unused) if unused else "Add it."
-        raise ValueError(_with_warnings(f"its node {strangers[0]!r} is not in `nodes`. {remedy}", graph))
+        remedy = suggestion(unlisted[0], unused) if unused else "Add it."
+        raise ValueError(_with_warnings(f"its node {unlisted[0]!r} is not in `nodes`. {remedy}", graph))
     return graph
 
 
 def _fitted(graph: Graph, count: int | None, names: Sequence[str] | None) -> Graph:
+    """The graph under `names`, if there are any. It must have `count` nodes, if that is given."""
     if count not in (None, len(graph.names)):
         fault = f"has {len(graph.names)} nodes, but {count} are given beside it. Make them agree."
         raise ValueError(_with_warnings(fault, graph))
@@ -98,5 +101,5 @@ def check_connected(graph: Graph) -> None:
 
 
 def _with_warnings(fault: str, graph: Graph) -> str:
-    """A wrong guess about the file may be the cause."""
+    """Add the graph's warnings to an error, since a wrong guess about the file may be its cause."""
     return "\nNote: ".join([fault, *graph.warnings])
