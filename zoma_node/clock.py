@@ -53,7 +53,7 @@ def now() -> float:
     """Seconds from an arbitrary start. They never go back."""
     horizon, pauses = _horizon_and_pauses
     seconds = time.monotonic()
-    # Every round calls this several times, and a call of `min` would cost more than all the rest.
+    # Every round calls this several times, and `min` would about double its cost.
     return (seconds if seconds < horizon else horizon) - pauses
 
 

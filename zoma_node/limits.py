@@ -22,4 +22,5 @@ EXPANSION_ALLOWANCE = 16 << 20
 
 
 def is_overexpanded(size: int, packed: int) -> bool:
+    """Whether `size` bytes are more than real data of `packed` bytes would decompress to."""
     return size > max(EXPANSION_ALLOWANCE, EXPANSION * packed)

@@ -11,10 +11,13 @@ from zoma_node.data.datafile import DataFile
 
 def read_table(path, label_column=None, has_header=None):
     """A whole file by itself. `label_column` matters only where the format does not mark the labels."""
-    file, label = DataFile(path, has_header), None
+    file = DataFile(path, has_header)
     file.check_features()
-    if (columns := file.columns) and (label := columns.named(label_column)) is None:
-        label = columns.likeliest(columns.candidates())
+    if not file.columns:
+        return file.table(None)
+    label = file.columns.named(label_column)
+    if label is None:
+        label = file.columns.likeliest(file.columns.candidates())
     return file.table(label)
 
 

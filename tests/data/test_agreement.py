@@ -47,11 +47,13 @@ def checked(file):
 
 def test_real_nodes_learn_one_column_and_their_status_tells_which(sites, tmp_path):
     file = sites(MIXED, HEALTHY)
-    zoma("run", file, "--out", run := tmp_path / "run")
+    run = tmp_path / "run"
+    zoma("run", file, "--out", run)
     np.testing.assert_allclose(models(run), models(simulated(file, "problem.label_column=sick")), atol=1e-14)
     for path in tmp_path.glob("*.csv"):
         path.unlink()
-    builder, info = builder_for(load_experiment(file).problem, "01"), node_status(run, 1)["run"]["survey"]
+    builder = builder_for(load_experiment(file).problem, "01")
+    info = node_status(run, 1)["run"]["survey"]
     assert builder.labels(DataInfo.model_validate(info)) == {"column": "sick", "positive": 1, "negative": 0}
     assert "from 'sick', but 'smoker' could" in builder.warnings(DataInfo.model_validate(info))[0]
 
@@ -138,7 +140,8 @@ def test_guesses_about_a_users_rows_are_shown(saved, tmp_path, text, told):
 
 def test_a_survey_that_the_first_release_stored_still_serves(sites):
     stored = {"features": 2, "zero_based": False, "classes": [0.0, 1.0], "headings": ["5d0a1b2c5d0a1b2c"]}
-    builder, info = checked(sites(MIXED)).builder, DataInfo.model_validate(stored)
+    builder = checked(sites(MIXED)).builder
+    info = DataInfo.model_validate(stored)
     assert (builder.labels(info), builder.warnings(info)) == ({"positive": 1, "negative": 0}, [])
     point = np.ones(2), np.zeros(2)
     assert builder.metrics(0, info)(*point) == builder.metrics(0, builder.describe(0))(*point)

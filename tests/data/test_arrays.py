@@ -24,7 +24,8 @@ SPELLINGS = {
 @pytest.mark.parametrize("content", SPELLINGS.values(), ids=SPELLINGS)
 def test_every_spelling_reads_the_same(saved, content):
     path = saved(content)
-    table, rows = read_table(path), read_rows(path)
+    table = read_table(path)
+    rows = read_rows(path)
     assert (table.features.tolist(), table.labels.tolist()) == (FEATURES.tolist(), LABELS.tolist())
     assert rows.tolist() == ROWS.tolist()
     assert table.features.dtype == table.labels.dtype == rows.dtype == np.float64

@@ -29,12 +29,14 @@ def rows_of(count, width):
 
 
 def as_csv(rows):
-    np.savetxt(buffer := io.BytesIO(), rows, "%g", ",")
+    buffer = io.BytesIO()
+    np.savetxt(buffer, rows, "%g", ",")
     return buffer.getvalue()
 
 
 def as_libsvm(rows):
-    dump_svmlight_file(rows[:, 1:], rows[:, 0], buffer := io.BytesIO(), zero_based=False)
+    buffer = io.BytesIO()
+    dump_svmlight_file(rows[:, 1:], rows[:, 0], buffer, zero_based=False)
     return buffer.getvalue()
 
 
@@ -75,9 +77,10 @@ def test_shards_are_those_of_the_whole_file(saved, tiny_blocks, kind, split):
     builder = logistic(path, split=split, test_fraction=0.2)
     info = builder.describe(0)
     for node, part in enumerate(shard(rows[training, 0], 10, split, shared_stream(5, "shards"))):
-        own, expected = builder.build(node, 5, info)._shard, rows[training[part]]
-        np.testing.assert_array_equal(own.dense(), expected[:, 1:])
-        np.testing.assert_array_equal(own.labels, 2 * expected[:, 0] - 1)
+        table = builder.build(node, 5, info)._shard
+        expected = rows[training[part]]
+        np.testing.assert_array_equal(table.dense(), expected[:, 1:])
+        np.testing.assert_array_equal(table.labels, 2 * expected[:, 0] - 1)
 
     rows = np.roll(rows, -1, axis=1) if kind == "npz" else rows
     for column in (0, 2, -1):
@@ -105,7 +108,8 @@ def test_a_node_holds_far_less_than_the_file(saved, monkeypatch, kind, make):
 
 
 def test_all_shards_take_three_passes(saved, tiny_blocks, monkeypatch):
-    passes, read_blocks = [], datafile.read_blocks
+    passes = []
+    read_blocks = datafile.read_blocks
     monkeypatch.setattr(datafile, "read_blocks", lambda *given: passes.append(1) or read_blocks(*given))
     builder = logistic(saved(as_csv(rows_of(90, 4))), test_fraction=0.2)
     info = builder.describe(0)

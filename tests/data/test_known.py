@@ -41,7 +41,10 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture(autouse=True)
 def site(tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.files, server.requests, server.delay, server.withheld = {"a9a": LIKE_A9A}, [], 0, 0
+        server.files = {"a9a": LIKE_A9A}
+        server.requests = []
+        server.delay = 0
+        server.withheld = 0  # bytes that are announced and never sent
         server.handle_error = lambda *_: None  # clients hang up on purpose
         monkeypatch.setenv("ZOMA_DATA_MIRROR", f"http://127.0.0.1:{server.server_port}/")
         monkeypatch.setenv("ZOMA_CACHE", str(tmp_path / "cache"))
@@ -104,12 +107,14 @@ def test_of_several_processes_one_downloads(site):
 
 
 def test_thirty_waiters_share_one_failure_and_then_one_download(site):
-    site.files, site.delay = {}, 1
+    site.files = {}
+    site.delay = 1
     with ThreadPoolExecutor(30) as pool:
         attempts = [pool.submit(fetch, "a9a") for _ in range(30)]
         assert all("404" in str(attempt.exception()) for attempt in attempts)
         assert len(site.requests) == 1
-        site.files, site.delay = {"a9a": LIKE_A9A}, 0.1
+        site.files = {"a9a": LIKE_A9A}
+        site.delay = 0.1
         (path,) = set(pool.map(fetch, ["a9a"] * 30))
     assert (len(read_table(path)), len(site.requests)) == (32_561, 2)
 

@@ -46,7 +46,8 @@ def test_files_that_scikit_learn_writes(tmp_path, zero_based):
     features *= rng.random(features.shape) < 0.3
     features[::7] = 0
     path = tmp_path / "data"
-    labels, queries = rng.integers(-1, 2, 900), np.arange(900)
+    labels = rng.integers(-1, 2, 900)
+    queries = np.arange(900)
     dump_svmlight_file(features, labels, str(path), zero_based=zero_based, query_id=queries, comment="a: b")
     assert_reads_as_scikit_learn_does(path)
 
@@ -55,7 +56,8 @@ def test_decimals_of_every_length_round_as_float_does(saved):
     rng = np.random.default_rng(1)
     words = [".5", "5.", "+.5", "-0", "007", "1E3", "9007199254740993", "1" + "0" * 256, "0." + "3" * 257]
     for length in rng.integers(1, 20, 5000):
-        digits, point = "".join(map(str, rng.integers(0, 10, length))), rng.integers(0, length + 1)
+        digits = "".join(map(str, rng.integers(0, 10, length)))
+        point = rng.integers(0, length + 1)
         words.append(f"{rng.choice(['', '-', '+'])}{digits[:point]}.{digits[point:]}")
     table = read_table(saved("".join(f"{word} 1:{word}\n" for word in words)))
     expected = np.array([float(word) for word in words]).tobytes()

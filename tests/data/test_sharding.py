@@ -50,7 +50,9 @@ def test_the_shuffle_follows_the_raw_bits_alone():
 
 @pytest.mark.parametrize("alpha", [0.001, 0.1, 1, 10])
 def test_dirichlet_shares_have_the_distributions_variance(alpha):
-    nodes, classes, size = 5, 500, 200
+    nodes = 5
+    classes = 500
+    size = 200
     labels = np.repeat(np.arange(classes), size)
     shards = shard(labels, nodes, "dirichlet", default_rng(0), alpha)
     shares = np.array([np.bincount(labels[rows], minlength=classes) for rows in shards]) / size

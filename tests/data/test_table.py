@@ -24,17 +24,20 @@ def table(request, saved):
 @pytest.mark.parametrize("rows", [range(30), [29, 3, 3, 0, -2], [11, 12], []])
 def test_rows_and_products_match_dense_algebra(table, rows):
     rows = np.array(rows, int)
-    part, matrix = table.take(rows), MATRIX[rows]
+    part = table.take(rows)
+    matrix = MATRIX[rows]
     assert (len(part), part.width, part.labels.tolist()) == (len(rows), 7, LABELS[rows].tolist())
     assert part.dense().dtype == np.float64
-    x, r = np.arange(1.0, 8), np.arange(1.0, len(rows) + 1)
+    x = np.arange(1.0, 8)
+    r = np.arange(1.0, len(rows) + 1)
     np.testing.assert_array_equal(part.dense(), matrix)
     np.testing.assert_array_equal(part.times(x), matrix @ x)
     np.testing.assert_array_equal(part.transposed_times(r), matrix.T @ r)
 
 
 def test_only_sparse_tables_widen(saved):
-    sparse, dense = read_table(saved("1 2:5\n")), read_table(saved("a,b,y\n0,5,1\n"))
+    sparse = read_table(saved("1 2:5\n"))
+    dense = read_table(saved("a,b,y\n0,5,1\n"))
     assert sparse.widened(4).dense().tolist() == [[0, 5, 0, 0]]
     assert dense.widened(2).dense().tolist() == [[0, 5]]
     for table, width in [(sparse, 1), (dense, 1), (dense, 4)]:

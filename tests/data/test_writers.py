@@ -27,7 +27,8 @@ WRITTEN = {
 
 @pytest.mark.parametrize("text", WRITTEN.values(), ids=WRITTEN)
 def test_every_writer_gives_the_same_table(saved, text):
-    table = read_table(path := saved(text))
+    path = saved(text)
+    table = read_table(path)
     assert (table.dense().tolist(), table.labels.tolist()) == ([[0.5, 1], [1.5, 0], [2.5, 1]], [0, 1, 1])
     assert read_rows(path)[:, -3:].tolist() == [[0.5, 1, 0], [1.5, 0, 1], [2.5, 1, 1]]
     assert not DataFile(path).columns.doubt
@@ -62,7 +63,8 @@ def test_of_several_truth_columns_the_last_is_the_label(saved):
     ],
 )
 def test_a_first_line_that_could_be_either_is_doubted_until_settled(saved, text, rows, doubted):
-    file = DataFile(path := saved(text))
+    path = saved(text)
+    file = DataFile(path)
     assert (file.count, "`problem.header`" in file.columns.doubt) == (rows, doubted)
     for has_header, count in [(True, 2), (False, 3)][: 1 if text.startswith(",") else 2]:
         file = DataFile(path, has_header)

@@ -45,7 +45,8 @@ def test_auto_blends_just_enough(kind, count):
 @pytest.mark.parametrize("noise", [-1e-13, 1e-13])
 @pytest.mark.parametrize("kind", ["ring", "torus", "star", "complete", "erdos-renyi"])
 def test_auto_does_not_depend_on_the_last_bits_of_lapack(monkeypatch, kind, noise):
-    text, eigvalsh = f"{{nodes: 16, graph: {kind}}}", np.linalg.eigvalsh
+    text = f"{{nodes: 16, graph: {kind}}}"
+    eigvalsh = np.linalg.eigvalsh
     expected = load(text).weights
     monkeypatch.setattr(np.linalg, "eigvalsh", lambda matrix: eigvalsh(matrix) + noise)
     assert load(text).weights == expected

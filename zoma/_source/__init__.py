@@ -10,8 +10,6 @@ function is written with all that it uses, at the values that these have now.
     importable.py   what nodes can simply import
 """
 
-from typing import Any
-
 from zoma._source.classes import write_class
 from zoma._source.functions import write_function
 from zoma._source.script import Script
@@ -33,7 +31,7 @@ def write_out(function: object, name: str, arrays_file: str) -> Script:
     return script
 
 
-def _define(script: Script, value: Any, name: str) -> None:
+def _define(script: Script, value: object, name: str) -> None:
     if isinstance(value, type):
         write_class(script, value, name)
     else:

@@ -60,7 +60,7 @@ def _is_written_by_user(key: str, member: Any) -> bool:
     return not generated and key not in _MADE_BY_PYTHON
 
 
-def _member(script: Script, member: Any) -> str:
+def _member(script: Script, member: object) -> str:
     """Source that gives the member. A descriptor is made again from the functions that it wraps."""
     match member:
         case property():

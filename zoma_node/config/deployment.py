@@ -2,7 +2,7 @@
 
 import re
 import reprlib
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator
 
@@ -21,7 +21,8 @@ def image_name(text: str) -> str:
     return text
 
 
-def _lines(value: Any) -> Any:
+def _lines(value: object) -> object:
+    """Text becomes the list of its lines that are not blank."""
     return [line for line in value.splitlines() if line.strip()] if isinstance(value, str) else value
 
 
@@ -31,7 +32,7 @@ def _begin_with_option(words: tuple[str, ...]) -> tuple[str, ...]:
     return words
 
 
-def _index(text: str) -> str:
+def _package_index(text: str) -> str:
     if not re.fullmatch(r"(https?|file)://\S+|none", text, re.IGNORECASE):
         raise ValueError(f"{reprlib.repr(text)} is not a package index. Give its URL, or `none`.")
     return "none" if text.lower() == "none" else text
@@ -60,7 +61,7 @@ class SlurmSettings(Section):
 
 class DeploymentSettings(Section):
     requirements: Annotated[tuple[Line, ...], BeforeValidator(_lines)] = ()
-    torch_index: Annotated[Line, AfterValidator(_index)] | None = None
+    torch_index: Annotated[Line, AfterValidator(_package_index)] | None = None
     ssh: SshSettings = SshSettings()
     docker: DockerSettings = DockerSettings()
     slurm: SlurmSettings = SlurmSettings()

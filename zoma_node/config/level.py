@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 # A metric, a comparison, a number, and perhaps a per cent sign.
 _WRITTEN = re.compile(r"(.+?)\s*(<=|>=|<|>|=)\s*([^<>=%]+?)\s*(%?)", re.DOTALL)
@@ -66,7 +66,7 @@ def rises(metric: str) -> bool | None:
     return True if metric.endswith("accuracy") else None
 
 
-def level_text(value: Any) -> str:
+def level_text(value: object) -> str:
     """The checked text of a level, which may be given as a mapping from its metric."""
     if isinstance(value, dict) and len(value) == 1:
         [(metric, level)] = value.items()

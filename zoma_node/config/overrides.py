@@ -59,7 +59,7 @@ def _from_working_folder(text: str, key: str) -> str:
     return str(Path.cwd() / text) if is_there(path) else text
 
 
-def _as_mapping(value: Any, keys: tuple[str, ...], source: Source) -> dict[str, Any]:
+def _as_mapping(value: object, keys: tuple[str, ...], source: Source) -> dict[str, Any]:
     """The mapping that a short form stands for, so that an override can reach inside it."""
     if not isinstance(value, str):
         return value if isinstance(value, dict) else {}

@@ -13,7 +13,7 @@ from zoma_node.net.presence import Stage, edge, hops_from
 from zoma_node.topology import Topology
 
 
-def _as_list(names: Any) -> Any:
+def _as_list(names: object) -> object:
     return names if isinstance(names, list | tuple) else [names]
 
 

@@ -113,7 +113,7 @@ def dump_yaml(content: dict[str, Any]) -> str:
     )
 
 
-def _scalar(text: str) -> Any:
+def _scalar(text: str) -> str | float | None:
     """The value of unquoted text. As in YAML 1.2, `1e-3` is a number, and `no`, `007` and `12:30` are not."""
     if _INTEGER.fullmatch(text):
         return int(text.replace("_", ""))

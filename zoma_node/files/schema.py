@@ -2,7 +2,7 @@
 
 import reprlib
 import shlex
-from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+from typing import Annotated, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails, PydanticCustomError
@@ -14,13 +14,13 @@ from zoma_node.files.meant import meant_key
 _MOST_ERRORS = 5
 
 
-def _refuse_truth_value(value: Any) -> Any:
+def _refuse_truth_value(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError(f"should be a number, not {str(value).lower()}.")
     return value
 
 
-def split_words(value: Any) -> Any:
+def split_words(value: object) -> object:
     """Text becomes the words that a shell would make of it."""
     try:
         return shlex.split(value) if isinstance(value, str) else value
@@ -46,11 +46,11 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _tidy(cls, content: Any) -> Any:
+    def _tidy(cls, content: object) -> object:
         if not isinstance(content, dict):
             return content
         fields = {field.alias or name: field for name, field in cls.model_fields.items()}
-        tidy: dict[str, Any] = {}
+        tidy: dict[str, object] = {}
         for written, value in content.items():
             key = plain_key(written)
             if key not in fields:
@@ -66,7 +66,7 @@ class Section(BaseModel):
 AnySection = TypeVar("AnySection", bound=Section)
 
 
-def validate(model: type[AnySection], content: Any, source: Source) -> AnySection:
+def validate(model: type[AnySection], content: object, source: Source) -> AnySection:
     """`content` as a `model`. Validators find the `Source` in `info.context`."""
     try:
         return model.model_validate(content, context=source)
@@ -79,7 +79,7 @@ def _key_error(key: object, message: str) -> PydanticCustomError:
     return PydanticCustomError("key", "{message}", {"key": str(key), "message": message})
 
 
-def _choice(key: object, value: Any, annotation: Any) -> Any:
+def _choice(key: object, value: object, annotation: object) -> object:
     """If the field is a choice among words, `value` as that choice spells it. Other values pass unchanged."""
     alternatives = get_args(annotation)
     if len(alternatives) == 2 and alternatives[1] is type(None):

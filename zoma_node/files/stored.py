@@ -18,16 +18,19 @@ def damaged(where: object) -> InputError:
 
 
 class Part(BaseModel):
-    """An alias is a field's name in the file."""
+    """A part of a stored file. A field's alias is its name in the file."""
 
     model_config = ConfigDict(populate_by_name=True)
 
 
 class Stored(Part):
+    """A whole file. It carries the number `FORMAT`, and a file of a newer format is refused."""
+
     FORMAT: ClassVar[int] = 1
 
     @classmethod
     def parse(cls: type[Model], text: str | bytes, where: object) -> Model:
+        """`where` names the text's origin in an error."""
         try:
             content = json.loads(text)
             check_format(where, int(content["format"]), cls.FORMAT)
@@ -37,6 +40,7 @@ class Stored(Part):
 
     @classmethod
     def read(cls: type[Model], path: Path) -> Model | None:
+        """The file's content, or None if there is no such file."""
         try:
             return cls.parse(path.read_bytes(), path)
         except (FileNotFoundError, NotADirectoryError):

@@ -15,7 +15,7 @@ from zoma_node.topology.layouts import (
     multiline_lists,
     titled_ends,
 )
-from zoma_node.topology.names import folded, is_number
+from zoma_node.topology.names import caseless, is_number
 from zoma_node.topology.rows import Row, value_of
 
 _WIDEST_EDGE = 3  # two nodes and a weight
@@ -153,7 +153,7 @@ def _header_of_words(first: Row, rows: list[Row]) -> list[bool]:
     """Whether a first row of words is a header. Titles name no node, so no other row would have them."""
     titles = first.fields[:2]
     below = {field for row in rows for field in row.fields}
-    if is_number(titles[1]) or not set(map(folded, below)).isdisjoint(map(folded, titles)):
+    if is_number(titles[1]) or not set(map(caseless, below)).isdisjoint(map(caseless, titles)):
         return [False]
     if all(value_of(field) is not None for row in rows for field in row.fields[:2]):
         return [True]

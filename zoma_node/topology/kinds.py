@@ -34,6 +34,7 @@ def _hypercube(count: int) -> Any:
     return nx.hypercube_graph(dimension)
 
 
+# The kinds that need only the number of nodes. Each gives a networkx graph.
 _PLAIN: dict[str, Callable[[int], Any]] = {
     "ring": nx.cycle_graph,
     "line": nx.path_graph,

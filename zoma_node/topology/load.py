@@ -31,12 +31,12 @@ def load_topology(reference: str | dict[str, Any], source: Source, *, gt: bool =
     return _build(*read_document(path), gt)
 
 
-def _build(content: Any, source: Source, gt: bool) -> Topology:
+def _build(content: object, source: Source, gt: bool) -> Topology:
     _check_version(content, source)
     file = validate(TopologyFile, content, source)
     profile = file.profile.model_dump(exclude_none=True)
     if isinstance(file.nodes, list | tuple):
-        nodes = listed_nodes(list(file.nodes), profile, source.inside("nodes"))
+        nodes = listed_nodes(file.nodes, profile, source.inside("nodes"))
         graph, weights = _weighted_graph(file, len(nodes), [node.name for node in nodes], source)
         check_dialling(nodes, graph.edges, source.inside("nodes"))
     else:
@@ -58,7 +58,7 @@ def _build(content: Any, source: Source, gt: bool) -> Topology:
     )
 
 
-def _check_version(content: Any, source: Source) -> None:
+def _check_version(content: object, source: Source) -> None:
     """Refuse a newer format. This comes before validation, to which its keys would look like mistakes."""
     if isinstance(content, dict):
         for key, version in content.items():

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +15,7 @@ _LANCZOS_STEPS = 1000
 _LANCZOS_MARGIN = 1e-4  # allowed for the error of Lanczos' estimates
 
 Floats = NDArray[np.float64]
-Edges = Sequence[Edge] | NDArray[Any]
+Edges = Sequence[Edge] | NDArray[np.intp]
 
 
 class Mixing:

@@ -30,7 +30,7 @@ def check_name(value: object) -> str:
     raise ValueError(f"the name {reprlib.repr(name)} {fault}. Choose another.")
 
 
-def folded(name: str) -> str:
+def caseless(name: str) -> str:
     """A form that is the same for all names that some file system would take for one."""
     return unicodedata.normalize("NFD", unicodedata.normalize("NFD", name).casefold())
 
@@ -44,7 +44,7 @@ def in_order(mentioned: Iterable[str]) -> list[str]:
     names = list(dict.fromkeys(mentioned))
     spellings: dict[str, str] = {}
     for name in names:
-        first = spellings.setdefault(folded(name), name)
+        first = spellings.setdefault(caseless(name), name)
         if first != name:
             raise ValueError(f"{first!r} is also written {name!r}. Spell it one way, or rename one of them.")
     return sorted(names, key=int) if all(map(is_number, names)) else names
@@ -53,11 +53,11 @@ def in_order(mentioned: Iterable[str]) -> list[str]:
 def from_labels(labels: Sequence[str]) -> list[str]:
     """Usable, distinct names for the labels of a graph file. Repeats become `Oslo-1`, `Oslo-2`."""
     names = [_usable(label) or str(index) for index, label in enumerate(labels)]
-    uses = Counter(map(folded, names))
+    uses = Counter(map(caseless, names))
     numbers: Counter[str] = Counter()
     for index, name in enumerate(names):
-        key = folded(name)
-        while uses[key] > 1 and folded(names[index]) in uses:
+        key = caseless(name)
+        while uses[key] > 1 and caseless(names[index]) in uses:
             numbers[key] += 1
             names[index] = f"{name}-{numbers[key]}"
     return names

@@ -111,7 +111,7 @@ def parse_json(text: str) -> Graph:
     return _attributed(dict(zip(ids, content["nodes"], strict=True)), edges)
 
 
-def _id(value: Any) -> str:
+def _id(value: object) -> str:
     """JSON makes lists of the tuples that name the nodes of a grid."""
     return str(tuple(value) if isinstance(value, list) else value)
 

@@ -10,11 +10,11 @@ from zoma_node.files.schema import validate
 from zoma_node.topology.address import Address, parse_address, parse_bind
 from zoma_node.topology.graph import Edge, check_size, ordered
 from zoma_node.topology.model import Node
-from zoma_node.topology.names import check_name, folded, is_number
+from zoma_node.topology.names import caseless, check_name, is_number
 from zoma_node.topology.schema import NodeEntry, blaming
 
 
-def listed_nodes(entries: list[Any], profile: dict[str, Any], source: Source) -> list[Node]:
+def listed_nodes(entries: Sequence[object], profile: dict[str, Any], source: Source) -> list[Node]:
     """`source` is inside `nodes`. A node without a name is named by its index."""
     with blaming(source):
         check_size(len(entries))
@@ -24,21 +24,21 @@ def listed_nodes(entries: list[Any], profile: dict[str, Any], source: Source) ->
     names: dict[str, Node] = {}
     addresses: dict[Address, Node] = {}
     for index, node in enumerate(nodes):
-        first = names.setdefault(folded(node.name), node)
+        first = names.setdefault(caseless(node.name), node)
         if first is not node:
             message = f"an earlier node is named {first.name!r}. Make names differ in more than letter case."
             raise source.error([index], message)
         if node.dialled_at:
             first = addresses.setdefault(node.dialled_at, node)
             if first is not node:
-                message = (
-                    f"{node.address} is also the address of {first.name!r}. Give each node its own port."
+                raise source.error(
+                    [index, "address"],
+                    f"{node.address} is also the address of {first.name!r}. Give each node its own port.",
                 )
-                raise source.error([index, "address"], message)
     return nodes
 
 
-def _node(content: Any, index: int, defaults: dict[str, Any], source: Source) -> Node:
+def _node(content: object, index: int, defaults: dict[str, Any], source: Source) -> Node:
     if not isinstance(content, dict):
         with blaming(source):
             return Node(check_name(content), **defaults)
@@ -69,7 +69,7 @@ def check_dialling(nodes: Sequence[Node], edges: Sequence[Edge], source: Source)
             )
 
 
-def two_ends(pair: Any) -> tuple[str, str]:
+def two_ends(pair: object) -> tuple[str, str]:
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise ValueError(f"should be two nodes, like [a, b], not {reprlib.repr(pair)}.")
     return check_name(pair[0]), check_name(pair[1])
@@ -84,7 +84,7 @@ class Directory:
         if not any(map(is_number, names)):
             self._indexes |= {str(index): index for index in range(len(names))}
 
-    def edge(self, pair: Any) -> Edge:
+    def edge(self, pair: object) -> Edge:
         i, j = map(self._find, two_ends(pair))
         if i == j:
             raise ValueError(f"joins {self._names[i]!r} to itself. Remove it: self weights are implied.")

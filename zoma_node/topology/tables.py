@@ -11,7 +11,7 @@ from zoma_node.topology.names import is_number
 from zoma_node.topology.rows import LineError, split_rows
 
 _READERS = {"edges": read_edges, "matrix": read_matrix, "adjacency": read_adjacency}
-_MEANINGS: dict[tuple[str, Any], str] = {
+_MEANINGS: dict[tuple[str, str | bool], str] = {
     ("layout", "edges"): "an edge list",
     ("layout", "matrix"): "an adjacency matrix",
     ("layout", "adjacency"): "an adjacency list",
@@ -65,7 +65,7 @@ def _read(table: Table, keys: dict[str, Any]) -> tuple[Graph, dict[str, list[Any
     return graph, {"layout": layouts, "header": headers, "index": indexes}
 
 
-def _matters(graph: Graph, table: Table, keys: dict[str, Any], key: str, rival: Any) -> bool:
+def _matters(graph: Graph, table: Table, keys: dict[str, Any], key: str, rival: str | bool) -> bool:
     """Whether the rival value gives another graph that could be meant."""
     try:
         other, _ = _read(table, keys | {key: rival})
@@ -77,7 +77,8 @@ def _matters(graph: Graph, table: Table, keys: dict[str, Any], key: str, rival: 
     return rival is False or len(components(len(other.names), other.edges)) == 1
 
 
-def _doubt(table: Table, key: str, chosen: Any, rival: Any) -> str:
+def _doubt(table: Table, key: str, chosen: str | bool, rival: str | bool) -> str:
+    """The warning that `key` was guessed to be `chosen`, but could be `rival`."""
     first = table.rows[0]
     subject = {
         "layout": table.name,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ Rule = Callable[[int, Edges], Floats]
 _TYPED = 1e-6  # how far numbers that were typed or printed may be from exact
 
 
-def read_weights(content: Any, source: Source) -> Rule | Weights:
+def read_weights(content: object, source: Source) -> Rule | Weights:
     if isinstance(content, str):
         rule = validate(WeightRule, {"weights": content}, source).weights
         return mixing.blended if rule == "auto" else mixing.metropolis

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from zoma_node.errors import suggestion
 from zoma_node.files.document import Source, plain_key
@@ -21,7 +21,7 @@ _SHOWN = 8  # components of a disconnected graph, and names in each
 
 
 def read_graph_key(
-    content: Any, count: int | None, names: list[str] | None, rule: Rule | None, source: Source
+    content: object, count: int | None, names: list[str] | None, rule: Rule | None, source: Source
 ) -> tuple[Graph, list[Edge] | None]:
     """The graph under the nodes' final names, and its edges as written if the file lists them."""
     source = source.inside("graph")
@@ -45,7 +45,9 @@ def read_graph_key(
         return _fitted(_matched(graph, names) if names else graph, count, names), None
 
 
-def _listed_graph(pairs: list[Any], names: list[str] | None, source: Source) -> tuple[Graph, list[Edge]]:
+def _listed_graph(
+    pairs: Sequence[object], names: list[str] | None, source: Source
+) -> tuple[Graph, list[Edge]]:
     with blaming(source):
         check_size(0, len(pairs) / 2)
         if names is None:
@@ -58,7 +60,7 @@ def _listed_graph(pairs: list[Any], names: list[str] | None, source: Source) -> 
     return graph, written
 
 
-def _read_items(read: Callable[[Any], Item], items: list[Any], source: Source) -> list[Item]:
+def _read_items(read: Callable[[object], Item], items: Sequence[object], source: Source) -> list[Item]:
     """Apply `read` to each item. An error gives the position of the item that caused it."""
     results: list[Item] = []
     try:
