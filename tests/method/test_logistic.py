@@ -13,6 +13,7 @@ from zoma_node.errors import InputError
 from zoma_node.method.oracle import Oracle
 from zoma_node.problems import logistic
 from zoma_node.problems.placement import place
+from zoma_node.problems.sparse_rows import SparseRows
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(40, 9)) * (RNG.random((40, 9)) < 0.2)
@@ -38,12 +39,12 @@ def gradient(kind, z, rows):
 @pytest.mark.parametrize("rows", [[7], [0, 5, 5, 39, 12]])
 def test_clever_probes_equal_plain_ones(monkeypatch, kind, sparse, backend, rows):
     monkeypatch.setattr(logistic, "_DENSE_ENTRIES", 0)
-    monkeypatch.setattr(logistic, "_CACHE_SIZED", 20)
+    monkeypatch.setattr(logistic, "_CACHED_ENTRIES", 20)
     starts = np.append(0, (A != 0).sum(1).cumsum())
     features = Sparse(starts, A.nonzero()[1].astype(np.int32), A[A != 0], A.shape) if sparse else A
     problem = logistic.RobustLogistic(Table(features, B, Path()), kind)
     place(problem, "float64", backend=backend)
-    assert isinstance(problem._rows, logistic._SparseRows) == sparse
+    assert isinstance(problem._rows, SparseRows) == sparse
     put = problem.arrays.put
     z, samples, deltas = put(Z), problem.arrays.put_exact(np.array(rows)), put(np.repeat([0.3, 0.2], 9))
     points, offsets = put(np.tile(Z, (len(rows), 1))), put(RNG.normal(size=(len(rows), 18)) / 4)

@@ -14,6 +14,7 @@ from zoma_node.data import scaling
 from zoma_node.errors import InputError, RunError
 from zoma_node.problems import logistic
 from zoma_node.problems.catalog import builder_for
+from zoma_node.problems.sparse_rows import SparseRows
 from zoma_node.runtime.assembly import make_problem
 
 RNG = np.random.default_rng(0)
@@ -73,7 +74,7 @@ def test_it_is_the_plain_problem_on_rows_that_scikit_learn_scaled(
     assert all(map(np.array_equal, sent[:2], sent[2:]))
     np.testing.assert_allclose(stored["feature_mean"], scaler.mean_, rtol=1e-14)
     np.testing.assert_allclose(stored["feature_scale"], scaler.scale_, rtol=1e-7)
-    assert isinstance(problems[2]._rows, logistic._SparseRows) == (suffix == "svm")
+    assert isinstance(problems[2]._rows, SparseRows) == (suffix == "svm")
     x, y = RNG.normal(size=(2, 31)) / 4
     assert metrics(x, y) == pytest.approx(true_metrics(x, y))
     for problem, truth in zip(problems, truths, strict=True):

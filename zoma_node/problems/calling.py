@@ -1,4 +1,4 @@
-"""Ways to call the user's objective: within `problem.timeout`, and once more after a stop has hit it."""
+"""Guards around a call of the user's objective: a time limit, and a second try after a stop signal."""
 
 import math
 import os
@@ -14,39 +14,43 @@ from zoma_node.errors import ObjectiveError
 from zoma_node.method.oracle_log import Caller, Returned
 from zoma_node.problems.user_code import users_frames
 
-_NUDGE = signal.SIGURG  # ignored by default and seldom used, while SIGALRM may be the objective's own
-_LOOKS_PER_TIMEOUT = 10
-_LONGEST_LOOK = 0.5  # seconds
+# This signal is ignored by default and seldom used, while the objective may need SIGALRM itself.
+_OVERDUE_SIGNAL = signal.SIGURG
+# The deadline is checked often enough that a call overruns by a tenth of its limit or half a second at most.
+_CHECKS_PER_TIMEOUT = 10
+_LONGEST_CHECK_SECONDS = 0.5
 
 
 class SecondTry(Caller):
-    """A terminal and Slurm send their signal to the objective's child processes too, and so make it fail.
+    """Repeats the first call that fails after the node was asked to stop.
 
-    That is no fault of the sample. So the first call that fails after a stop was asked for is made again.
+    A terminal and Slurm send their stop signal to the objective's child processes too, which makes the
+    objective fail through no fault of the sample.
     """
 
     def __init__(self, inner: Caller) -> None:
-        self._inner, self._is_spent = inner, False
+        self._inner = inner
+        self._has_retried = False
 
     def call(self, values: int, function: Callable[..., Returned], *arguments: object) -> Returned:
         try:
             return self._inner.call(values, function, *arguments)
         except Exception:
-            if self._is_spent or not signals.stop_asked.is_set():
+            if self._has_retried or not signals.stop_asked.is_set():
                 raise
-        self._is_spent = True
+        self._has_retried = True
         return self._inner.call(values, function, *arguments)
 
 
 class _Overdue(BaseException):
-    """Not an `Exception`, so that the objective's own `except` lets it through."""
+    """Interrupts a call. It is no `Exception`, so the objective's own `except Exception` lets it through."""
 
 
 class TimeLimit(Caller):
-    """Allows so many seconds for each value. A call inside another has its own limit.
+    """Allows a call so many seconds for each value that it computes. A call inside another has its own limit.
 
-    A signal ends a call that is overdue. That reaches Python code and most waits, and only in the main
-    thread. Any other call fails once it has returned.
+    A signal ends a call that is overdue. It can interrupt Python code and most waits, but only in the main
+    thread. A call that it cannot interrupt fails once it has returned.
     """
 
     def __init__(self, seconds: float) -> None:
@@ -54,44 +58,51 @@ class TimeLimit(Caller):
 
     def call(self, values: int, function: Callable[..., Returned], *arguments: object) -> Returned:
         deadline = clock.now() + values * self._seconds
-        is_main = threading.current_thread() is threading.main_thread()
+        in_main_thread = threading.current_thread() is threading.main_thread()
         try:
-            returned = (
-                watchdog.run(deadline, self._seconds, function, arguments)
-                if is_main
-                else function(*arguments)
-            )
+            if in_main_thread:
+                returned = watchdog.run(deadline, self._seconds, function, arguments)
+            else:
+                returned = function(*arguments)
         except _Overdue as overdue:
             frames = users_frames(traceback.extract_tb(overdue.__traceback__))
-            raise self._late(values, "".join(frames.format()).rstrip()) from None
+            raise self._timeout_error(values, stack="".join(frames.format()).rstrip()) from None
         if clock.now() > deadline:
-            raise self._late(values, "")
+            raise self._timeout_error(values)
         return returned
 
-    def _late(self, values: int, place: str) -> ObjectiveError:
+    def _timeout_error(self, values: int, stack: str = "") -> ObjectiveError:
+        """`stack` shows where the user's code was when it was interrupted."""
         for_each = f" for each of its {values:,} points" if values > 1 else ""
+        where = f" It had got to:\n{stack}" if stack else ""
         return ObjectiveError(
             f"the objective gave no value within {self._seconds:g} s{for_each}. If it only takes long, "
-            "raise problem.timeout." + (f" It had got to:\n{place}" if place else "")
+            f"raise problem.timeout.{where}"
         )
 
 
 class _Watchdog:
-    """The main thread's deadline. A thread looks at it for as long as there are calls."""
+    """Interrupts the main thread when its call passes a deadline.
+
+    A background thread checks the deadline at intervals, and signals the main thread once it has passed.
+    The signal's handler raises `_Overdue` there. The thread starts with a call, and ends when a whole
+    interval has gone by without one.
+    """
 
     def __init__(self) -> None:
         self._reset()
-        os.register_at_fork(after_in_child=self._reset)  # the thread stays behind
+        os.register_at_fork(after_in_child=self._reset)  # a forked child does not inherit the thread
 
     def _reset(self) -> None:
-        self._deadline = math.inf
-        self._look_seconds = _LONGEST_LOOK
-        self._is_watching = False
-        self._has_work = False
+        self._deadline = math.inf  # whenever no call is under way
+        self._check_seconds = _LONGEST_CHECK_SECONDS
+        self._has_thread = False
+        self._called_since_check = False
         self._lock = threading.Lock()
 
     @property
     def overdue_seconds(self) -> float:
+        """How far the call under way is past its deadline. It is negative unless a call is overdue."""
         return clock.now() - self._deadline
 
     def run(
@@ -101,36 +112,37 @@ class _Watchdog:
         function: Callable[..., Returned],
         arguments: tuple[object, ...],
     ) -> Returned:
-        outer = self._deadline
+        """Return `function(*arguments)`, or raise `_Overdue`. `timeout` only sets how often to check."""
+        outer_deadline = self._deadline
         try:
             self._deadline = deadline
-            self._keep_watching(timeout)
+            self._ensure_thread(timeout)
             return function(*arguments)
         finally:
-            self._deadline = outer
+            self._deadline = outer_deadline
 
-    def _keep_watching(self, timeout: float) -> None:
+    def _ensure_thread(self, timeout: float) -> None:
         with self._lock:
-            self._has_work = True
-            self._look_seconds = min(_LONGEST_LOOK, timeout / _LOOKS_PER_TIMEOUT)
-            if not self._is_watching:
-                signals.handle(_NUDGE, self._raise_if_overdue)
-                threading.Thread(target=self._watch, name="timeout", daemon=True).start()
-                self._is_watching = True
+            self._called_since_check = True
+            self._check_seconds = min(_LONGEST_CHECK_SECONDS, timeout / _CHECKS_PER_TIMEOUT)
+            if not self._has_thread:
+                signals.handle(_OVERDUE_SIGNAL, self._raise_if_overdue)
+                threading.Thread(target=self._check_until_idle, name="timeout", daemon=True).start()
+                self._has_thread = True
 
-    def _watch(self) -> None:
+    def _check_until_idle(self) -> None:
         while True:
-            time.sleep(self._look_seconds)
+            time.sleep(self._check_seconds)
             if self.overdue_seconds > 0:
-                signal.pthread_kill(threading.main_thread().ident or 0, _NUDGE)
+                signal.pthread_kill(threading.main_thread().ident or 0, _OVERDUE_SIGNAL)
             with self._lock:
-                if not self._has_work and self._deadline == math.inf:
-                    self._is_watching = False
+                if not self._called_since_check and self._deadline == math.inf:
+                    self._has_thread = False
                     return
-                self._has_work = False
+                self._called_since_check = False
 
     def _raise_if_overdue(self, number: int, frame: FrameType | None) -> None:
-        # In the bookkeeping around the call, an exception could leave the deadline set for good.
+        # An exception in this file's own code could keep `run` from restoring the deadline.
         if self.overdue_seconds > 0 and frame and frame.f_code.co_filename != __file__:
             raise _Overdue
 

@@ -10,9 +10,11 @@ from zoma_node.problems.user_builder import UserBuilder
 
 
 def builder_for(settings: ProblemSettings, names: Sequence[str]) -> AnyBuilder:
+    """The builder for this `problem` section, in a run whose nodes have these names."""
     if isinstance(settings, LogisticSettings):
         return LogisticBuilder(settings, names)
     if isinstance(settings, ClassifierSettings):
+        # Its module imports torch, which the other kinds must do without.
         require_torch("the fair classifier")
         from zoma_node.problems.classifier import ClassifierBuilder
 

@@ -1,211 +1,274 @@
-"""Robust logistic regression: with r = xᵀ(a + y) and a label b = ±1,
+"""Robust logistic regression: x holds the weights, and y is an adversary's shift of all rows.
+
+For a row a with the label b = ±1, and the prediction r = xᵀ(a + y),
 
     Q = loss − ½‖y‖²,   loss = ln((b − r)²/2 + 1) (smooth)   or   max(0, 1 − br) (hinge).
 
-Both losses depend on the margin m = 1 − br alone, since (b − r)² = m². A probe changes m by one term,
-so all 2d probes of a sample cost O(d), and the parts of Q that a probe leaves alone cancel unevaluated.
+Both losses depend on the margin m = 1 − br alone, since (b − r)² = m². The margin is linear in x and in y:
+
+    m = 1 + xᵀ(−ba − by),   ∂m/∂x = −ba − by,   ∂m/∂y = −bx.
+
+The code calls −b a row's sign, and stores the signed rows −ba. A probe of one coordinate changes m by a
+single term, so all probes of a sample together cost no more than a few values of Q. The parts of Q that a
+probe leaves alone cancel in a difference, and are never evaluated.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from zoma_node.data.scaling import Moments, Scaling
 from zoma_node.data.table import Sparse, Table
 from zoma_node.errors import InputError, RunError
-from zoma_node.method.arrays import Array, Arrays, HostArray
+from zoma_node.method.arrays import Array, Arrays, HostArray, Library, Native
 from zoma_node.method.oracle import Differences
 from zoma_node.problems.base import Problem
+from zoma_node.problems.sparse_rows import SparseRows
 
-_DENSE_ENTRIES = 1 << 20  # a sparse shard up to this size is quicker with its zeros
-_CACHE_SIZED = 1 << 13
-_SPREAD_AT_ONCE = 1 << 16
-_VECTORS = 12  # of the model's size, which a node holds at the least
+LossKind = Literal["smooth", "hinge"]
+NUMPY: Library = Arrays.xp
+
+# A sparse shard is quicker to use with its zeros. It is stored so if it has at most this many entries with
+# them, or at most so many for each value that it stores.
+_DENSE_ENTRIES = 1 << 20
+_DENSE_ENTRIES_PER_VALUE = 4
+_CONVERTED_ENTRIES = 1 << 16  # are made dense at a time, so that no second copy of a shard is needed
+_CACHED_ENTRIES = 1 << 13  # of the rows that NumPy works on at a time, so that they stay in the cache
+_MODEL_SIZED_VECTORS = 12  # a node holds at least so many
+_TYPICAL_VALUE = 1.0  # margins are of order 1, and so are the losses whose differences are taken
+_SCALING_TOLERANCE = 1e-9  # far above the rounding error of sums that are pooled in float64
 
 
-def loss(xp: Any, kind: str, margins: Array) -> Array:
-    return xp.log1p(0.5 * margins * margins) if kind == "smooth" else margins.clip(0, None)
+def loss(xp: Library, kind: LossKind, margins: Array) -> Array:
+    if kind == "smooth":
+        return xp.log1p(0.5 * margins * margins)
+    return margins.clip(0, None)
 
 
-def slope(kind: str, margins: Array) -> Array:
-    """The derivative of the loss in the margin."""
-    return margins / (1 + 0.5 * margins * margins) if kind == "smooth" else margins > 0
+def slope(kind: LossKind, margins: Array) -> Array:
+    """The derivative of the loss in the margin. For the hinge it is a mask, which counts as 0 and 1."""
+    if kind == "smooth":
+        return margins / (1 + 0.5 * margins * margins)
+    is_sloped: Array = margins > 0
+    return is_sloped
 
 
 class RobustLogistic(Problem):
-    library = "any"
-    _is_plain = False  # whether the rows are a NumPy matrix
+    """The problem on one node's rows. A sample is the number of a row."""
 
-    def __init__(self, shard: Table, kind: str) -> None:
+    library = "any"
+
+    def __init__(self, shard: Table, kind: LossKind) -> None:
         """`shard` has labels of ±1."""
-        self._shard, self._kind = shard, kind
         self.dim_x = self.dim_y = shard.width
         self.size = len(shard)
+        self._shard = shard
+        self._kind = kind
 
-    def start(self) -> tuple[ArrayLike, ArrayLike]:
+    def start(self) -> tuple[float, float]:
         return 0.1, 0.1
 
     def place(self, arrays: Arrays) -> None:
-        _check_room(self._shard, arrays)
-        self._put_rows(arrays, None)
+        _check_memory(self._shard, arrays)
+        self._put_on_device(arrays, scaling=None)
 
-    def _put_rows(self, arrays: Arrays, scaling: Scaling | None) -> None:
-        """Rows are kept times −b, so that the margin is 1 + xᵀ(row − by)."""
-        shard, matrix, width = self._shard, self._shard.features, self.dim_x
+    def _put_on_device(self, arrays: Arrays, scaling: Scaling | None) -> None:
+        """Turn the shard into signed rows, and make the constants that `coordinate_differences` needs."""
+        shard = self._shard
         del self._shard  # or the rows would be held twice for the whole run
-        self._flips = arrays.put(-shard.labels)
-        self._penalty, self._two = arrays.put(np.repeat([0, -2], width)), arrays.put([2])[0, ...]
-        self._swap = arrays.put_exact(np.roll(np.arange(2 * width), width))
-        self._rows: Array
-        entries = len(shard) * shard.width
-        if isinstance(matrix, Sparse) and entries > max(_DENSE_ENTRIES, 4 * len(matrix.values)):
-            shard, offset = scaling.of_table(shard) if scaling else (shard, None)
-            matrix = shard.features
-            assert isinstance(matrix, Sparse)
-            values = matrix.spread(-shard.labels)
-            values *= matrix.values
-            self._rows = _SparseRows(replace(matrix, values=values), arrays, self._flips, offset)
-            return
-        rows, step = np.empty((len(shard), width), arrays.host_dtype), max(1, _SPREAD_AT_ONCE // width)
-        for start in range(0, len(shard), step):
-            some = shard.take(np.arange(start, min(start + step, len(shard))))
-            dense = scaling.of_dense(some.dense()) if scaling else some.dense()
-            rows[start : start + step] = dense * -some.labels[:, None]
-        self._rows, self._is_plain = arrays.put(rows), arrays.xp is np
+        width = self.dim_x
+        self._signs = arrays.put(-shard.labels)
+        self._penalty_factors = arrays.put(np.repeat([0, -2], width))  # 0 for x's entries, and −2 for y's
+        self._two = arrays.put([2])[0, ...]  # an array with no axes is added quicker than a Python number
+        self._y_then_x = arrays.put_exact(np.roll(np.arange(2 * width), width))  # indices into z = (x, y)
+
+        self._rows: Array | SparseRows
+        if _stays_sparse(shard):
+            offset = None
+            if scaling:
+                shard, offset = scaling.of_table(shard)
+            self._rows = SparseRows(_sparse_signed_rows(shard), arrays, offset, offset_factors=self._signs)
+        else:
+            self._rows = arrays.put(_dense_signed_rows(shard, scaling, width, arrays))
+        self._rows_are_numpy = isinstance(self._rows, np.ndarray)
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
-        margins = 1 + (x * (self._rows[samples] + self._flips[samples][:, None] * y)).sum(-1)
+        margins = 1 + (x * (self._rows[samples] + self._signs[samples][:, None] * y)).sum(-1)
         return loss(self.arrays.xp, self._kind, margins) - 0.5 * (y * y).sum(-1)
 
     def gradient(self, x: Array, y: Array, samples: Array) -> Array:
-        total = self.arrays.zeros(2 * self.dim_x)
-        for some in self._in_chunks(samples):
-            margins, by_x, flips = self._margins(x, y, some)
+        gradient = self.arrays.zeros(2 * self.dim_x)
+        for chunk in self._in_chunks(samples):
+            signs = self._signs[chunk]
+            gradients_in_x = self._margin_gradients_in_x(y, chunk, signs)
+            margins = 1 + gradients_in_x @ x
             slopes = self.arrays.cast(slope(self._kind, margins)) / len(samples)
-            total[: self.dim_x] += slopes @ by_x
-            total[self.dim_x :] += (slopes @ flips) * x
-        total[self.dim_x :] -= y
-        return total
+            gradient[: self.dim_x] += slopes @ gradients_in_x
+            gradient[self.dim_x :] += (slopes @ signs) * x
+        gradient[self.dim_x :] -= y
+        return gradient
 
     def coordinate_differences(self, z: Array, samples: Array, deltas: Array) -> Differences:
-        """A probe of x moves the margin by −δb(a + y), and one of y by −δbx. Margins are of order 1."""
-        d, shifts, total = self.dim_x, z.take(self._swap), z * deltas
-        total *= self._penalty  # ½‖y + δe‖² − ½‖y − δe‖² = 2δy
-        if self._is_plain and len(samples) == 1:
-            # The usual case. Broadcasting, or a number that is no array, would cost more than the arithmetic.
-            shifts *= self._flips[sample := samples.item(), ...]
-            by_x = shifts[:d]
-            by_x += self._rows[sample]
-            margin = np.array(by_x.dot(z[:d]) + 1.0, z.dtype)
-            shifts *= deltas
-            total += self._loss_change(margin, shifts)
-            return Differences(total, 1.0)
-        total *= len(samples)
-        for some in self._in_chunks(samples):
-            moves = shifts * self._flips[some][:, None]
-            by_x = moves[:, :d]
-            by_x += self._rows[some]
-            margins = by_x @ z[:d] + 1.0
-            moves *= deltas
-            total += self._loss_change(margins[:, None], moves).sum(0)
-        return Differences(total, 1.0)
+        """Q(z + δⱼeⱼ) − Q(z − δⱼeⱼ) for every coordinate j of z = (x, y), summed over the samples.
+
+        The two probes of coordinate j move the margin by ±sⱼ, where sⱼ = δⱼ·∂m/∂zⱼ. So the loss adds
+        loss(m + sⱼ) − loss(m − sⱼ) to the difference. The penalty adds −2δⱼzⱼ for a coordinate of y.
+
+        Most of a round's arithmetic is here, on short vectors, so arrays are changed in place where they can.
+        """
+        y_and_x = z.take(self._y_then_x)
+        differences = z * deltas
+        differences *= self._penalty_factors
+        if self._rows_are_numpy and len(samples) == 1:
+            differences += self._loss_differences_of_one(z, y_and_x, samples, deltas)
+        else:
+            differences *= len(samples)
+            for chunk in self._in_chunks(samples):
+                differences += self._loss_differences(z, y_and_x, chunk, deltas).sum(0)
+        return Differences(differences, _TYPICAL_VALUE)
+
+    def _loss_differences(self, z: Array, y_and_x: Array, samples: Array, deltas: Array) -> Array:
+        """loss(m + sⱼ) − loss(m − sⱼ), with a row for each sample and a column for each coordinate j."""
+        dim_x = self.dim_x
+        # One array becomes in turn (−by, −bx), then ∂m/∂z = (−ba − by, −bx), and then the shifts s.
+        shifts = y_and_x * self._signs[samples][:, None]
+        gradients_in_x = shifts[:, :dim_x]
+        gradients_in_x += self._rows[samples]
+        margins = gradients_in_x @ z[:dim_x] + 1.0
+        shifts *= deltas
+        return self._loss_change(margins[:, None], shifts)
+
+    def _loss_differences_of_one(self, z: Native, y_and_x: Native, samples: Native, deltas: Array) -> Array:
+        """`_loss_differences` for one sample and NumPy's arrays, which is the usual case.
+
+        Broadcasting, or a number that is no array, would cost more than the arithmetic. So this works on
+        vectors, and holds the sign and the margin in arrays with no axes. It overwrites `y_and_x`.
+        """
+        dim_x = self.dim_x
+        sample = samples.item()
+        shifts = y_and_x
+        shifts *= self._signs[sample, ...]
+        gradient_in_x = shifts[:dim_x]
+        gradient_in_x += self._rows[sample]
+        margin = np.array(gradient_in_x.dot(z[:dim_x]) + 1.0, z.dtype)
+        shifts *= deltas
+        return self._loss_change(margin, shifts)
 
     def _loss_change(self, margins: Array, shifts: Array) -> Array:
-        """loss(m + s) − loss(m − s). A difference of logarithms takes only one."""
-        ahead, behind = shifts + margins, shifts - margins
+        """loss(m + s) − loss(m − s)."""
+        ahead = shifts + margins
+        behind = shifts - margins  # this is −(m − s)
         if self._kind == "hinge":
             return ahead.clip(0, None) + behind.clip(None, 0)
-        for side in (ahead, behind):
-            side *= side
-            side += self._two
+        # The difference of the two logarithms is ln(((m + s)² + 2) / ((m − s)² + 2)), which takes only one.
+        ahead *= ahead
+        ahead += self._two
+        behind *= behind
+        behind += self._two
         ahead /= behind
         return self.arrays.xp.log(ahead)
 
     def directional_differences(self, z: Array, samples: Array, offsets: Array) -> list[Array]:
-        xp, kind, d = self.arrays.xp, self._kind, self.dim_x
-        x, y, in_x, in_y = z[:d], z[d:], offsets[:, :d], offsets[:, d:]
-        margins, by_x, flips = self._margins(x, y, samples)
-        here = loss(xp, kind, margins)
-        penalty = ((y + 0.5 * in_y) * in_y).sum(1)
-        return [
-            loss(xp, kind, margins + (by_x * in_x).sum(1)) - here,
-            loss(xp, kind, margins + flips * (in_y @ x)) - here - penalty,
-        ]
+        """For x and for y, the change in Q when that block moves by offsets[i], on the sample samples[i]."""
+        xp = self.arrays.xp
+        kind = self._kind
+        dim_x = self.dim_x
+        x, y = z[:dim_x], z[dim_x:]
+        x_offsets, y_offsets = offsets[:, :dim_x], offsets[:, dim_x:]
+        signs = self._signs[samples]
+        gradients_in_x = self._margin_gradients_in_x(y, samples, signs)
+        margins = 1 + gradients_in_x @ x
+        loss_at_z = loss(xp, kind, margins)
+        penalty_change = ((y + 0.5 * y_offsets) * y_offsets).sum(1)  # ½‖y + offset‖² − ½‖y‖²
+        loss_with_x_moved = loss(xp, kind, margins + (gradients_in_x * x_offsets).sum(1))
+        loss_with_y_moved = loss(xp, kind, margins + signs * (y_offsets @ x))
+        return [loss_with_x_moved - loss_at_z, loss_with_y_moved - loss_at_z - penalty_change]
 
-    def _margins(self, x: Array, y: Array, samples: Array) -> tuple[Array, Array, Array]:
-        """Each sample's margin, the row −b(a + y) that x multiplies in it, and −b."""
-        flips = self._flips[samples]
-        by_x = self._rows[samples] + flips[:, None] * y
-        return 1 + by_x @ x, by_x, flips
+    def _margin_gradients_in_x(self, y: Array, samples: Array, signs: Array) -> Array:
+        """∂m/∂x = −ba − by, with a row for each sample. `signs` are those of the samples."""
+        return self._rows[samples] + signs[:, None] * y
 
     def _in_chunks(self, samples: Array) -> list[Array]:
-        rows = max(1, _CACHE_SIZED // self.dim_x) if self.arrays.xp is np else self.rows_at_once()
-        if len(samples) <= rows:
+        """The samples in chunks whose rows fit in the cache or, with torch, in the memory budget."""
+        length = max(1, _CACHED_ENTRIES // self.dim_x) if self.arrays.xp is NUMPY else self.rows_at_once()
+        if len(samples) <= length:
             return [samples]
-        return [samples[start : start + rows] for start in range(0, len(samples), rows)]
+        return [samples[start : start + length] for start in range(0, len(samples), length)]
 
 
 class StandardizedLogistic(RobustLogistic):
-    """With an intercept. The rows wait on the host, in float64, until all nodes' `moments` are pooled."""
+    """The problem on features that are centred and scaled over all nodes, with a last one for an intercept.
 
-    def __init__(self, shard: Table, kind: str) -> None:
+    `place` only computes this node's `moments`. The rows wait on the host, in float64, until the moments of
+    all nodes are pooled and `standardize` is called.
+    """
+
+    def __init__(self, shard: Table, kind: LossKind) -> None:
         super().__init__(shard, kind)
         self.dim_x = self.dim_y = shard.width + 1
         self._scaling: Scaling | None = None
 
-    def start(self) -> tuple[ArrayLike, ArrayLike]:
+    def start(self) -> tuple[float, float]:
         return 0.0, 0.0  # 0.1 would put the margins of many features where the smooth loss is flat
 
     def place(self, arrays: Arrays) -> None:
-        _check_room(self._shard, arrays)
+        _check_memory(self._shard, arrays)
         self.moments = Moments.of(self._shard)
 
     def standardize(self, scaling: Scaling) -> None:
+        """Scale the rows. Later calls, which follow another node's restart, must bring the same scaling."""
         if self._scaling is None:
-            self._put_rows(self.arrays, scaling)
+            self._put_on_device(self.arrays, scaling)
             self._scaling = scaling
-        elif not np.allclose(scaling, self._scaling, rtol=1e-9, atol=1e-9 * scaling.scale):
+        elif not np.allclose(
+            scaling, self._scaling, rtol=_SCALING_TOLERANCE, atol=_SCALING_TOLERANCE * scaling.scale
+        ):
             raise RunError(
                 "another node came back with other data, after this one had standardized its rows. "
                 "Start all nodes again."
             )
 
 
-def _check_room(shard: Table, arrays: Arrays) -> None:
-    """One stray index in a tiny sparse file makes a model of any size."""
-    needed = _VECTORS * 2 * shard.width * arrays.host_dtype.itemsize
+def _stays_sparse(shard: Table) -> bool:
+    if not isinstance(shard.features, Sparse):
+        return False
+    entries = len(shard) * shard.width
+    return entries > max(_DENSE_ENTRIES, _DENSE_ENTRIES_PER_VALUE * len(shard.features.values))
+
+
+def _sparse_signed_rows(shard: Table) -> Sparse:
+    """The rows −ba of a sparse shard."""
+    matrix = shard.features
+    assert isinstance(matrix, Sparse)
+    signed_values = matrix.spread(-shard.labels)
+    signed_values *= matrix.values
+    return replace(matrix, values=signed_values)
+
+
+def _dense_signed_rows(shard: Table, scaling: Scaling | None, width: int, arrays: Arrays) -> HostArray:
+    """The rows −ba in the run's precision, scaled first if there is a `scaling`."""
+    rows = np.empty((len(shard), width), arrays.host_dtype)
+    rows_at_once = max(1, _CONVERTED_ENTRIES // width)
+    for start in range(0, len(shard), rows_at_once):
+        stop = min(start + rows_at_once, len(shard))
+        part = shard.take(np.arange(start, stop))
+        features = scaling.of_dense(part.dense()) if scaling else part.dense()
+        rows[start:stop] = features * -part.labels[:, None]
+    return rows
+
+
+def _check_memory(shard: Table, arrays: Arrays) -> None:
+    """Refuse a model that the host cannot hold. One stray index in a tiny sparse file can ask for that."""
+    if str(arrays.device) != "cpu":
+        return
+    model_bytes = 2 * shard.width * arrays.host_dtype.itemsize
+    needed = _MODEL_SIZED_VECTORS * model_bytes
     try:
-        np.empty(needed if str(arrays.device) == "cpu" else 0, np.uint8)  # reserved, and never touched
-    except (MemoryError, ValueError):  # the second, beyond a 32-bit host's addresses
+        np.empty(needed, np.uint8)  # the memory is only reserved, and never touched
+    except (MemoryError, ValueError):  # the second is for a size beyond a 32-bit host's addresses
         raise InputError(
             f"{shard.path}: the dimension is {shard.width:,}, for which each node needs at least "
             f"{needed / 1e9:.1f} GB of memory, more than it can get here. Number the features without gaps, "
             "or use a host with more memory."
         ) from None
-
-
-class _SparseRows:
-    """Sparse rows that are spread out only when drawn, with shapes that do not depend on the draw."""
-
-    def __init__(self, matrix: Sparse, arrays: Arrays, flips: Array, offset: HostArray | None) -> None:
-        """Row i is that of `matrix`, plus `flips[i]` times `offset`."""
-        self._arrays, self._width = arrays, matrix.shape[1]
-        self._flips, self._offset = flips, None if offset is None else arrays.put(offset)
-        self._starts, self._columns = arrays.put_exact(matrix.starts), arrays.put_exact(matrix.columns)
-        self._values = arrays.put(matrix.values)
-        self._slots = arrays.arange(int(np.diff(matrix.starts).max()))
-
-    def __getitem__(self, rows: Array) -> Array:
-        arrays = self._arrays
-        entries = self._starts[rows][:, None] + self._slots
-        inside = entries < self._starts[rows + 1][:, None]
-        # Slots beyond a row's end take the first entry, and land in a spare column.
-        entries *= inside
-        columns = arrays.xp.where(inside, self._columns[entries], self._width)
-        dense = arrays.zeros(len(rows), self._width + 1)
-        dense[arrays.arange(len(rows))[:, None], columns] = self._values[entries]
-        if self._offset is not None:
-            dense[:, :-1] += self._flips[rows][:, None] * self._offset
-        return dense[:, :-1]

@@ -1,15 +1,19 @@
-"""Robust logistic regression on a data file: its shards, its test set and its metrics."""
+"""The builder of robust logistic regression: from data files to each node's shard, and to the test sets.
 
-from collections.abc import Sequence
+A file either has `columns`, one of which holds the labels, or a format that marks the labels, as LIBSVM's
+does. In the second case its `columns` and its label column are None.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from zoma_node.data.columns import Candidate, likely_labels
 from zoma_node.data.datafile import DataFile
-from zoma_node.data.info import DataInfo, Labels, in_order
+from zoma_node.data.info import DataInfo, Labels
 from zoma_node.data.layout import Layout, check_alike
 from zoma_node.data.scaling import Moments, Scaling
 from zoma_node.data.sharding import hold_out
@@ -17,188 +21,220 @@ from zoma_node.data.table import Table, check_two, signs
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import shared_stream
-from zoma_node.problems import logistic
 from zoma_node.problems.base import Problem
-from zoma_node.problems.builder import Builder, Metrics, Total, doubts, file_name, shards
+from zoma_node.problems.builder import Metrics, Total
+from zoma_node.problems.logistic import RobustLogistic, StandardizedLogistic
+from zoma_node.problems.logistic_labels import ambiguity_warnings, chosen_labels, classes_of, label_column
+from zoma_node.problems.logistic_metrics import logistic_metrics
 from zoma_node.problems.settings import LogisticSettings
+from zoma_node.problems.sharded_builder import ShardedBuilder, doubts, file_name, highest_feature_index
 
-_LARGE_FEATURE, _SHORT_ROW = 10, 0.05
-_Shifted = tuple[Table, HostArray | float]  # rows, and what is added to each
+# The default steps suit features of size about 1. Data gets a warning if a feature is typically larger than
+# the first of these, or if a row is typically shorter than the second.
+_LARGE_FEATURE = 10
+_SHORT_ROW_NORM = 0.05
 
 
-class LogisticBuilder(Builder[LogisticSettings]):
+class _Division(NamedTuple):
+    """Row numbers in one file."""
+
+    shards: list[HostArray]  # the training rows of each node that reads the file
+    held_out: HostArray  # the rows that `test_fraction` sets aside
+
+
+class LogisticBuilder(ShardedBuilder[LogisticSettings]):
+    def __init__(self, settings: LogisticSettings, names: Sequence[str]) -> None:
+        super().__init__(settings, names)
+        # All nodes that share a file ask for the same division of it.
+        self._division = functools.lru_cache(maxsize=1)(self._divide)
+
     def describe(self, node: int) -> DataInfo:
-        return self._described(self._file(node), self._source(node))
+        return self._describe_file(self._file(node), self._source(node))
 
     def labels(self, info: DataInfo) -> Labels | None:
-        if len(classes := _classes(info)) != 2:
-            return None
-        negative, positive = (int(c) if isinstance(c, float) and c.is_integer() else c for c in classes)
-        columns = [*info.named, *((each.position, each.heading) for each in _guesses(info))]
-        column: Labels = {"column": columns[0][1] or columns[0][0]} if columns else {}
-        return column | {"positive": positive, "negative": negative}
+        return chosen_labels(info)
 
     def warnings(self, info: DataInfo) -> list[str]:
-        return (
-            super().warnings(info)
-            + _rivals(info)
-            + ([] if self.settings.standardize else _badly_scaled(info))
-        )
+        warnings = super().warnings(info) + ambiguity_warnings(info)
+        if not self.settings.standardize:
+            warnings += _scale_warnings(info)
+        return warnings
 
     def test_warnings(self, info: DataInfo) -> list[str]:
-        found: list[str] = []
-        for file in map(self._open, self._test_paths()):
-            found += doubts(file)
-            if not info.named and info.candidates is None:
-                found += [f"{file_name(file)}: {text}" for text in _rivals(self._described(file, ""))]
-        return found
+        # If the training data has no columns, a test file's label column is guessed from that file alone.
+        guesses_alone = not info.named and info.candidates is None
+        warnings: list[str] = []
+        for path in self._test_paths():
+            file = self._open(path)
+            warnings += doubts(file)
+            if guesses_alone:
+                file_info = self._describe_file(file, source="")
+                warnings += [f"{file_name(file)}: {warning}" for warning in ambiguity_warnings(file_info)]
+        return warnings
 
     def build(self, node: int, seed: int, info: DataInfo) -> Problem:
-        kind = logistic.StandardizedLogistic if self.settings.standardize else logistic.RobustLogistic
-        return kind(self._shard(node, seed, info), self.settings.loss)
+        problem_class = StandardizedLogistic if self.settings.standardize else RobustLogistic
+        return problem_class(self._read_shard(node, seed, info), self.settings.loss)
 
     def prepare(self, problems: Sequence[Problem], total: Total) -> dict[str, HostArray]:
-        if not (own := [each for each in problems if isinstance(each, logistic.StandardizedLogistic)]):
+        """Under `standardize`, scale every problem's rows by the mean and the deviation over all nodes."""
+        standardized = [problem for problem in problems if isinstance(problem, StandardizedLogistic)]
+        if not standardized:
             return {}
-        scaling = Scaling.pooled([problem.moments for problem in own], total)
-        for problem in own:
+        scaling = Scaling.pooled([problem.moments for problem in standardized], total)
+        for problem in standardized:
             problem.standardize(scaling)
         return {"feature_mean": scaling.mean, "feature_scale": scaling.scale}
 
     def metrics(self, seed: int, info: DataInfo) -> Metrics:
-        return self.metrics_among(seed, info, *[range(len(self.names))] * 2)
+        all_nodes = range(len(self.names))
+        return self.metrics_among(seed, info, all_nodes, first=all_nodes)
 
     def metrics_among(self, seed: int, info: DataInfo, nodes: Sequence[int], first: Sequence[int]) -> Metrics:
-        training, tests = self._tables(seed, info, nodes)
-        scaling = None
-        if self.settings.standardize:
-            pooled = training if first == nodes else (self._shard(node, seed, info) for node in first)
-            scaling = Scaling.pooled([*map(Moments.of, pooled)], lambda rows: np.sum(rows, axis=0))
-        trained, tested = (
-            [scaling.of_table(table) if scaling else (table, 0.0) for table in tables]
-            for tables in (training, tests)
-        )
-
-        def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
-            x, y = x.astype(float), y.astype(float)
-            return _at_model(trained, self.settings.loss, x, y) | (_on_test_set(tested, x) if tested else {})
-
-        return metrics
-
-    def _tables(self, seed: int, info: DataInfo, nodes: Sequence[int]) -> tuple[list[Table], list[Table]]:
-        """Each node's training rows, and the test rows."""
-        training, tests = [], []
+        shards = []
+        test_sets = []
         for node in nodes:
-            training.append(self._shard(node, seed, info))
-            if self.settings.test_fraction and (self.file_per_node or node == nodes[0]):
-                _, held_out = self._divide(self._file(node), seed, info)
-                tests.append(self._table(self._file(node), info, held_out))
-        for file in map(self._open, self._test_paths()):
-            file.check_features()
-            check_alike(info.layouts + self._layouts(file, f"the test data {file_name(file)}"))
-            tests.append(self._table(file, info, None, unseen_features=True))
-        return training, tests
+            shards.append(self._read_shard(node, seed, info))
+            is_new_file = self.file_per_node or node == nodes[0]
+            if self.settings.test_fraction and is_new_file:
+                test_sets.append(self._read_held_out(node, seed, info))
+        test_sets += [self._read_test_file(path, info) for path in self._test_paths()]
+
+        # The model was trained on rows that were scaled by the data of the nodes that began the run.
+        if not self.settings.standardize:
+            scaling = None
+        elif first == nodes:
+            scaling = _scaling_of(shards)
+        else:
+            scaling = _scaling_of(self._read_shard(node, seed, info) for node in first)
+        return logistic_metrics(shards, test_sets, self.settings.loss, scaling)
+
+    def forget_data(self) -> None:
+        super().forget_data()
+        self._division.cache_clear()
 
     def _test_paths(self) -> list[Path]:
-        text = self.settings.test_data
-        return [*dict.fromkeys(self.locate(text.replace("{node}", n)) for n in self.names)] if text else []
+        """The files of `test_data`: none, one, or one for each node."""
+        pattern = self.settings.test_data
+        if not pattern:
+            return []
+        paths = [self.locate(pattern.replace("{node}", name)) for name in self.names]
+        return list(dict.fromkeys(paths))
 
-    def _described(self, file: DataFile, source: str) -> DataInfo:
+    def _describe_file(self, file: DataFile, source: str) -> DataInfo:
+        """What the nodes must pool about a file, which messages call `source`."""
         file.check_features()
-        columns, label = file.columns, None
-        found: dict[str, Any] = {"features": file.width - file.zero_based, "zero_based": file.zero_based}
-        found |= {"layouts": self._layouts(file, source), "doubts": doubts(file)}
-        if columns:
-            if (label := columns.named(self.settings.label_column)) is None:
-                return DataInfo(**found, candidates=columns.candidates(), largest=file.largest_feature(None))
-            named = ((label - columns.first, columns.heading(label)),)
-            found |= {"features": len(columns.features(label)), "named": named}
-        if len(classes := file.classes(label)) > 2:  # refused here, while the file can still be named
-            check_two(file.path, classes, columns.and_doubt() if columns else "")
-        return DataInfo(**found, classes=classes, largest=file.largest_feature(label))
+        file_info = functools.partial(
+            DataInfo, zero_based=file.zero_based, layouts=self._layouts(file, source), doubts=doubts(file)
+        )
+        columns = file.columns
+        if not columns:
+            return file_info(
+                features=highest_feature_index(file),
+                classes=_at_most_two_classes(file, label=None),
+                largest=file.largest_feature(None),
+            )
+        label = columns.named(self.settings.label_column)
+        if label is None:
+            # The nodes will choose the label column together, from the candidates of all their files.
+            return file_info(
+                features=highest_feature_index(file),
+                candidates=columns.candidates(),
+                largest=file.largest_feature(None),
+            )
+        return file_info(
+            features=len(columns.features(label)),
+            named=((label - columns.first, columns.heading(label)),),
+            classes=_at_most_two_classes(file, label),
+            largest=file.largest_feature(label),
+        )
 
     def _layouts(self, file: DataFile, source: str) -> tuple[Layout, ...]:
-        """A label column that is known by its heading may stand anywhere, so it is listed last."""
-        if not (columns := file.columns):
+        """The file's columns, to compare with those of other files. It is empty if the file has none."""
+        columns = file.columns
+        if not columns:
             return ()
+        # A label column that is named may stand anywhere, so it is listed last.
         label = columns.named(self.settings.label_column)
         order = sorted(range(columns.first, columns.width), key=lambda column: column == label)
-        return (Layout.of(source, len(order), [columns.header[at] for at in order if columns.header]),)
+        headings = [columns.header[column] for column in order] if columns.header else []
+        return (Layout.of(source, len(order), headings),)
 
-    def _label(self, file: DataFile, info: DataInfo) -> int | None:
-        """The file's label column, unless its format marks the labels."""
-        check_alike(info.layouts)
-        if not (columns := file.columns):
-            return None
-        if (label := columns.named(self.settings.label_column)) is not None:
-            return label
-        if info.named:
-            return columns.first + info.named[0][0]
-        return columns.likeliest(columns.candidates() if info.candidates is None else info.candidates)
-
-    def _shard(self, node: int, seed: int, info: DataInfo) -> Table:
-        rows, _ = self._divide(self._file(node), seed, info)
-        return self._table(self._file(node), info, rows[0 if self.file_per_node else node])
-
-    def _divided(self, file: DataFile, seed: int, info: DataInfo) -> tuple[list[HostArray], HostArray]:
-        """The training rows of each node that reads the file, and the rows held out."""
-        label, classes, settings = self._label(file, info), _classes(info), self.settings
+    def _divide(self, file: DataFile, seed: int, info: DataInfo) -> _Division:
+        """Hold out the test rows of a file, and divide the others among the nodes that read it."""
+        label = label_column(file, self.settings.label_column, info)
+        classes = classes_of(info)
         check_two(file.path, classes)
-        training, held_out = hold_out(file.count, settings.test_fraction, shared_stream(seed, "hold-out"))
+        rng = shared_stream(seed, "hold-out")
+        training_rows, held_out = hold_out(file.count, self.settings.test_fraction, rng)
         if self.file_per_node:
-            return [training], held_out
+            return _Division([training_rows], held_out)
 
-        def labels() -> HostArray:
-            return np.concatenate([some == classes[1] for some in file.labels(label)])[training]
+        def read_labels() -> HostArray:
+            _, positive = classes
+            is_positive = np.concatenate([block == positive for block in file.labels(label)])
+            return is_positive[training_rows]
 
-        parts = shards(settings, len(training), labels, len(self.names), seed, file.path)
-        for part in parts:
-            part[:] = training[part]
-        return parts, held_out
+        shards = self._shard_rows(file, len(training_rows), read_labels, seed)
+        for shard in shards:
+            shard[:] = training_rows[shard]  # from positions among the training rows to rows of the file
+        return _Division(shards, held_out)
 
-    def _table(
-        self, file: DataFile, info: DataInfo, rows: HostArray | None, *, unseen_features: bool = False
+    def _read_shard(self, node: int, seed: int, info: DataInfo) -> Table:
+        file = self._file(node)
+        shards = self._division(file, seed, info).shards
+        return self._read_table(file, info, shards[0] if self.file_per_node else shards[node])
+
+    def _read_held_out(self, node: int, seed: int, info: DataInfo) -> Table:
+        file = self._file(node)
+        return self._read_table(file, info, self._division(file, seed, info).held_out)
+
+    def _read_test_file(self, path: Path, info: DataInfo) -> Table:
+        file = self._open(path)
+        file.check_features()
+        check_alike(info.layouts + self._layouts(file, f"the test data {file_name(file)}"))
+        return self._read_table(file, info, rows=None, may_be_wider=file.sparse)
+
+    def _read_table(
+        self, file: DataFile, info: DataInfo, rows: HostArray | None, *, may_be_wider: bool = False
     ) -> Table:
+        """These rows of the file, or all of them, as wide as the training data and with labels of ±1.
+
+        With `may_be_wider`, features that the training data never had are kept, and not refused.
+        """
         if file.zero_based and not info.zero_based:
             raise InputError(
                 f"{file.path}: has a feature 0, but the training data counts from 1. Number them alike."
             )
-        table = file.table(self._label(file, info), rows, info.zero_based)
-        width = info.features + info.zero_based
-        if not (unseen_features and file.sparse and table.width > width):
+        table = file.table(label_column(file, self.settings.label_column, info), rows, info.zero_based)
+        highest_index = info.features
+        width = highest_index + 1 if info.zero_based else highest_index
+        if not (may_be_wider and table.width > width):
             table = table.widened(width)
-        return replace(table, labels=signs(table, _classes(info)))
+        return replace(table, labels=signs(table, classes_of(info)))
 
 
-def _guesses(info: DataInfo) -> list[Candidate]:
-    """For the files that do not name their label column: the one chosen, then others that could be it."""
-    if info.named:
-        return [each for each in info.candidates or () if each.position == info.named[0][0]]
-    return likely_labels(info.candidates or ())
+def _at_most_two_classes(file: DataFile, label: int | None) -> tuple[float | str, ...]:
+    """The file's labels. More than two are refused here, while the message can still name the file."""
+    classes = file.classes(label)
+    if len(classes) > 2:
+        check_two(file.path, classes, file.columns.and_doubt() if file.columns else "")
+    return classes
 
 
-def _classes(info: DataInfo) -> list[float | str]:
-    return list(
-        in_order([*info.classes, *(value for chosen in _guesses(info)[:1] for value in chosen.values)])
-    )
+def _scaling_of(shards: Iterable[Table]) -> Scaling:
+    """The scaling that nodes with these shards would agree on."""
+    moments = [Moments.of(shard) for shard in shards]
+    return Scaling.pooled(moments, lambda vectors: np.sum(vectors, axis=0))
 
 
-def _rivals(info: DataInfo) -> list[str]:
-    names = [repr(each.heading) if each.heading else f"column {each.position}" for each in _guesses(info)]
-    if len(names) < 2:
-        return []
-    others = " or ".join(names[1:4]) + " or another" * (len(names) > 4)
-    return [
-        f"the labels are taken from {names[0]}, but {others} could hold them too. "
-        "Set `problem.label_column` to the right heading or position (0 is the first, -1 the last)."
-    ]
-
-
-def _badly_scaled(info: DataInfo) -> list[str]:
-    size, name = info.largest
+def _scale_warnings(info: DataInfo) -> list[str]:
+    """A warning if the features are far too large or too small."""
+    size, name = info.largest  # of the feature whose values are typically the largest
+    row_norm_bound = size * info.features**0.5
     if size > _LARGE_FEATURE:
         cause = f"{name} has values of about {size:.3g}"
-    elif 0 < size * info.features**0.5 < _SHORT_ROW:
+    elif 0 < row_norm_bound < _SHORT_ROW_NORM:
         cause = f"even the largest, {name}, has values of only about {size:.3g}"
     else:
         return []
@@ -206,31 +242,3 @@ def _badly_scaled(info: DataInfo) -> list[str]:
         f"the features are badly scaled: {cause}, and the method expects about 1. "
         "The model may learn little or nothing. Set `problem.standardize: true`."
     ]
-
-
-def _at_model(shards: Sequence[_Shifted], kind: str, x: HostArray, y: HostArray) -> dict[str, float]:
-    """J and its true gradient. J weighs nodes equally, whatever the sizes of their shards."""
-    mean_loss, by_x, by_shift = 0.0, np.zeros_like(x), 0.0
-    for shard, offset in shards:
-        margins = 1 - shard.labels * (shard.times(x) + x @ (y + offset))
-        slopes = -shard.labels * logistic.slope(kind, margins) / (len(shard) * len(shards))
-        mean_loss += logistic.loss(np, kind, margins).mean() / len(shards)
-        by_x += shard.transposed_times(slopes) + slopes.sum() * offset
-        by_shift += slopes.sum()
-    gradient = np.concatenate([by_x + by_shift * y, by_shift * x - y])
-    return {"grad_norm": float(np.linalg.norm(gradient)), "objective": float(mean_loss - y @ y / 2)}
-
-
-def _on_test_set(tests: Sequence[_Shifted], x: HostArray) -> dict[str, float]:
-    """Test rows are classified as they are, by the sign of xᵀa. A feature never trained on weighs 0."""
-    scores = np.concatenate(
-        [test.times(np.pad(x, (0, test.width - len(x)))) + (x * offset).sum() for test, offset in tests]
-    )
-    positive = np.concatenate([test.labels for test, _ in tests]) > 0
-    correct = (scores > 0) == positive
-    recalls = [correct[rows].mean() for rows in (positive, ~positive) if rows.any()]
-    return {
-        "test_accuracy": float(correct.mean()),
-        "majority_baseline": float(max(positive.mean(), 1 - positive.mean())),
-        "balanced_accuracy": float(np.mean(recalls)),
-    }

@@ -1,8 +1,12 @@
-"""The `problem` section of an experiment file, for each kind."""
+"""The `problem` section of an experiment file, with a model for each kind of problem.
+
+docs/problems.md and docs/data.md explain the keys. Paths are made absolute while the section is validated:
+`info.context` is the file that is being read, and a relative path starts from its folder.
+"""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -20,58 +24,88 @@ from zoma_node.data.sharding import Split
 from zoma_node.files.arrays import read_vector
 from zoma_node.files.schema import Count, Integer, Number, Positive, Section, split_words
 from zoma_node.method import constraints
+from zoma_node.method.arrays import HostArray
+
+Written = TypeVar("Written")
 
 
-def _absolute(text: str, info: ValidationInfo) -> str:
+def absolute_path(text: str, info: ValidationInfo) -> str:
+    """The absolute form of a path that is written in the file."""
     assert info.context
     return str(info.context.path(text))
 
 
 def _data(text: str, info: ValidationInfo) -> str:
-    path = _absolute(text, info)
-    return text.lower() if text.lower() in KNOWN and not Path(path).exists() else path
+    """The name of a known data set, such as `a9a`, or else a path. A file of that name comes first."""
+    path = absolute_path(text, info)
+    if text.lower() in KNOWN and not Path(path).exists():
+        return text.lower()
+    return path
 
 
-def _code(text: str, info: ValidationInfo) -> str:
-    place, _, name = text.strip().rpartition(":")
-    if not place or not name.isidentifier():
+def code_reference(text: str, info: ValidationInfo) -> str:
+    """Check `game.py:loss` or `package.module:loss`, and make the path of a file absolute."""
+    file_or_module, _, name = text.strip().rpartition(":")
+    if not file_or_module or not name.isidentifier():
         raise ValueError(f"{text!r} names no function. Write it as `game.py:loss`.")
-    return f"{_absolute(place, info) if place.lower().endswith('.py') else place}:{name}"
+    if file_or_module.lower().endswith(".py"):
+        return f"{absolute_path(file_or_module, info)}:{name}"
+    return f"{file_or_module}:{name}"
 
 
-def _as_list(value: Any) -> Any:
+def _as_list(value: object) -> object:
+    """Let a single value stand for a list of one."""
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _or_file(value: Any, numbers: Callable[[Any], Any], info: ValidationInfo) -> Any:
-    is_path = isinstance(value, str) and value.strip().lower().endswith(".npy")
-    return _absolute(value.strip(), info) if is_path else numbers(_as_list(value))
+def _or_file(value: object, validate_numbers: Callable[[object], object], info: ValidationInfo) -> object:
+    """Accept the path of an NPY file in place of numbers. `numbers_of` reads it when they are needed."""
+    if isinstance(value, str) and value.strip().lower().endswith(".npy"):
+        return absolute_path(value.strip(), info)
+    return validate_numbers(_as_list(value))
 
 
-def _as_written(value: Any) -> Any:
+def _as_written(value: object) -> object:
+    """Serialize a value as it is. Pydantic would warn of a path in a field that is declared as numbers."""
     return value
 
 
 Text = Annotated[str, Field(min_length=1)]
-FilePath = Annotated[Text, AfterValidator(_absolute)]
+FilePath = Annotated[Text, AfterValidator(absolute_path)]
 Data = Annotated[Text, AfterValidator(_data)]
-Code = Annotated[Text, AfterValidator(_code)]
-# Numbers, or the path of an NPY file that holds them.
-_OR_FILE = WrapValidator(_or_file), PlainSerializer(_as_written)
-Numbers = Annotated[tuple[Number, ...], _OR_FILE[0], _OR_FILE[1]]
-Bounds = Annotated[tuple[Annotated[float, Field(allow_inf_nan=True)], ...], _OR_FILE[0], _OR_FILE[1]]
+Code = Annotated[Text, AfterValidator(code_reference)]
 Dimension = Annotated[Integer, Field(ge=0, le=limits.DIMENSION)]
 
+# A field of either type holds a tuple of numbers, or the path of an NPY file. Bounds may be infinite.
+_OR_FILE = WrapValidator(_or_file)
+_AS_WRITTEN = PlainSerializer(_as_written)
+Numbers = Annotated[tuple[Number, ...], _OR_FILE, _AS_WRITTEN]
+Bounds = Annotated[tuple[Annotated[float, Field(allow_inf_nan=True)], ...], _OR_FILE, _AS_WRITTEN]
 
-ARRAY_KEYS = ["start_x", "start_y", "option_arrays"]
-ARRAY_KEYS += [f"constraint_{block}.{key}" for block in "xy" for key in ("low", "high", "center")]
+# The keys that may name a file of arrays. A dot leads into a subsection.
+ARRAY_KEYS = [
+    "start_x",
+    "start_y",
+    "option_arrays",
+    "constraint_x.low",
+    "constraint_x.high",
+    "constraint_x.center",
+    "constraint_y.low",
+    "constraint_y.high",
+    "constraint_y.center",
+]
+
+_KEYS_OF_CONSTRAINT = {"simplex": (), "box": ("low", "high"), "ball": ("radius", "center")}
 
 
-def numbers_of(setting: Any) -> Any:
+def numbers_of(setting: str | Written) -> HostArray | Written:
+    """The numbers in the file that a setting names, or the setting itself if it is no path."""
     return read_vector(setting) if isinstance(setting, str) else setting
 
 
 class ConstraintSettings(Section):
+    """The set in which x or y must stay."""
+
     kind: Literal["simplex", "box", "ball"]
     low: Bounds | None = None
     high: Bounds | None = None
@@ -80,29 +114,36 @@ class ConstraintSettings(Section):
 
     @model_validator(mode="after")
     def _keys_fit_the_kind(self) -> "ConstraintSettings":
-        allowed = {"simplex": (), "box": ("low", "high"), "ball": ("radius", "center")}[self.kind]
-        if others := [key for key in self._given() if key not in allowed]:
-            raise ValueError(f"a {self.kind} has no `{others[0]}`. Remove it.")
-        if self.kind == "box" and not self._given():
+        given = self._given()
+        for key in given:
+            if key not in _KEYS_OF_CONSTRAINT[self.kind]:
+                raise ValueError(f"a {self.kind} has no `{key}`. Remove it.")
+        if self.kind == "box" and not given:
             raise ValueError("a box needs bounds, such as {kind: box, low: -1, high: 1}.")
         return self
 
     def build(self) -> constraints.Constraint:
         if self.kind == "simplex":
             return constraints.Simplex()
-        given = {key: numbers_of(value) for key, value in self._given().items()}
-        return constraints.Box(**given) if self.kind == "box" else constraints.Ball(**given)
+        arguments: dict[str, Any] = {key: numbers_of(value) for key, value in self._given().items()}
+        return constraints.Box(**arguments) if self.kind == "box" else constraints.Ball(**arguments)
 
     def _given(self) -> dict[str, Any]:
+        """The keys that are set, other than `kind`, with their values."""
         return self.model_dump(exclude_none=True, exclude={"kind"})
 
 
-Constrained = Annotated[
-    ConstraintSettings, BeforeValidator(lambda value: {"kind": value} if isinstance(value, str) else value)
-]
+def _as_section(value: object) -> object:
+    """Let `simplex` stand for `{kind: simplex}`."""
+    return {"kind": value} if isinstance(value, str) else value
+
+
+Constrained = Annotated[ConstraintSettings, BeforeValidator(_as_section)]
 
 
 class ProblemSettings(Section):
+    """The keys that every kind of problem has."""
+
     kind: str
     data: Data | None = None
     start_x: Numbers | None = None
@@ -112,25 +153,33 @@ class ProblemSettings(Section):
     memory_budget_mb: Count | None = None
 
     def array_files(self) -> dict[str, str]:
-        """The keys that name a file of arrays, with its path."""
-        found = {}
+        """Those of the `ARRAY_KEYS` that name a file, each with its path."""
+        paths = {}
         for key in ARRAY_KEYS:
-            outer, _, inner = key.partition(".")
-            value = getattr(self, outer, None)
-            if isinstance(path := getattr(value, inner, None) if inner else value, str):
-                found[key] = path
-        return found
+            field, _, subfield = key.partition(".")
+            value = getattr(self, field, None)
+            if subfield:
+                value = getattr(value, subfield, None)
+            if isinstance(value, str):
+                paths[key] = value
+        return paths
 
     def with_array_files(self, paths: Mapping[str, str]) -> "ProblemSettings":
-        changed = self
+        """A copy in which these of the `ARRAY_KEYS` name other files."""
+        settings = self
         for key, path in paths.items():
-            outer, _, inner = key.partition(".")
-            value = getattr(changed, outer).model_copy(update={inner: path}) if inner else path
-            changed = changed.model_copy(update={outer: value})
-        return changed
+            field, _, subfield = key.partition(".")
+            if subfield:
+                subsection = getattr(settings, field).model_copy(update={subfield: path})
+                settings = settings.model_copy(update={field: subsection})
+            else:
+                settings = settings.model_copy(update={field: path})
+        return settings
 
 
 class ShardedSettings(ProblemSettings):
+    """The keys of the problems whose data is a file of rows, which are divided among the nodes."""
+
     split: Split = "iid"
     dirichlet_alpha: Positive = 0.5
     header: bool | None = None
@@ -153,10 +202,12 @@ class LogisticSettings(ShardedSettings):
 
 class ClassifierSettings(ProblemSettings):
     data: Data = "fashion-mnist"
-    rho: Annotated[Number, Field(ge=0)] = 0.001
+    rho: Annotated[Number, Field(ge=0)] = 0.001  # ρ in the penalty −(ρ/2)‖y‖²
 
 
 class UserSettings(ShardedSettings):
+    """The keys of the problems that the user brings, in Python or as a program."""
+
     dim_x: Annotated[Dimension, Field(ge=1)] | None = None
     dim_y: Dimension | None = None
     label_column: Integer | None = None
@@ -166,12 +217,14 @@ class UserSettings(ShardedSettings):
 
 
 class PythonSettings(UserSettings):
+    """Either an `objective`, which is a plain function, or a `factory`, which returns a `Problem`."""
+
     objective: Code | None = None
     batched: bool = False
     factory: Code | None = None
     options: dict[str, Any] = Field(default_factory=dict)
-    option_arrays: FilePath | None = None
-    timeout: Positive | None = None
+    option_arrays: FilePath | None = None  # an NPZ file with further options
+    timeout: Positive | None = None  # seconds for one value
 
     @property
     def entry(self) -> str:
@@ -179,7 +232,7 @@ class PythonSettings(UserSettings):
         return self.objective or self.factory or ""
 
     @model_validator(mode="after")
-    def _one_way_in(self) -> "PythonSettings":
+    def _objective_or_factory(self) -> "PythonSettings":
         if bool(self.objective) == bool(self.factory):
             raise ValueError(
                 "needs exactly one of `objective` and `factory`, such as objective: game.py:loss."
@@ -198,12 +251,15 @@ class PythonSettings(UserSettings):
 
 
 class CommandSettings(UserSettings):
+    """An external program that computes the objective, and runs in `directory`."""
+
     command: Annotated[tuple[str, ...], BeforeValidator(split_words), Field(min_length=1)]
     dim_x: Annotated[Dimension, Field(ge=1)]
     directory: Annotated[FilePath, Field(validate_default=True)] = "."
-    timeout: Positive = 60.0
+    timeout: Positive = 60.0  # seconds for one answer
 
 
+# The model for each value of `problem.kind`.
 KINDS: dict[str, type[ProblemSettings]] = {
     "robust-logistic": LogisticSettings,
     "fair-classifier": ClassifierSettings,

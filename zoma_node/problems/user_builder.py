@@ -1,13 +1,14 @@
-"""Problems that the user brings: a function, a factory or a program."""
+"""The builder of the problems that the user brings: a function, a factory or a program.
+
+Their metrics have two sources. A factory's problems may each have a `metrics` method, whose figures are
+averaged over the nodes. And `problem.metrics` may name one function of the model for the whole run.
+"""
 
 import contextlib
-import copy
 import functools
 import reprlib
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,164 +17,186 @@ from zoma_node.data.header import row_name_columns
 from zoma_node.data.info import DataInfo
 from zoma_node.data.layout import Layout, check_alike
 from zoma_node.errors import InputError, ObjectiveError
-from zoma_node.files.arrays import read_arrays
-from zoma_node.method.arrays import Array, HostArray
-from zoma_node.method.pieces import LARGE, is_large
+from zoma_node.method.arrays import Array, HostArray, Native
+from zoma_node.method.pieces import is_large
 from zoma_node.problems.base import Context, Problem
-from zoma_node.problems.builder import Builder, Metrics, doubts, file_name, shards
+from zoma_node.problems.builder import Metrics
+from zoma_node.problems.factory import call_factory, factory_options
 from zoma_node.problems.function import FunctionProblem
 from zoma_node.problems.placement import place
-from zoma_node.problems.seeding import seeded
 from zoma_node.problems.settings import CommandSettings, PythonSettings, UserSettings
+from zoma_node.problems.sharded_builder import ShardedBuilder, doubts, file_name, highest_feature_index
 from zoma_node.problems.user_code import blamed, load_function
 from zoma_node.problems.user_files import check_names
 
+PlacedProblems = Callable[[str], Iterable[Problem]]
+"""placed_problems(dtype) gives the problems to measure, ready for a model of that precision."""
 
-class UserBuilder(Builder[UserSettings]):
+
+class UserBuilder(ShardedBuilder[UserSettings]):
+    def __init__(self, settings: UserSettings, names: Sequence[str]) -> None:
+        super().__init__(settings, names)
+        # All nodes that share a file ask for the same division of it.
+        self._division = functools.lru_cache(maxsize=1)(self._divide)
+
     def describe(self, node: int) -> DataInfo:
         if not self.settings.data:
             return DataInfo()
         file = self._file(node)
-        if not (columns := file.columns):
-            return DataInfo(features=(file.width - file.zero_based) * file.sparse, zero_based=file.zero_based)
+        columns = file.columns
+        if not columns:
+            # Sparse rows are filled up with zeros to one width, on which the nodes must agree.
+            features = highest_feature_index(file) if file.sparse else 0
+            return DataInfo(features=features, zero_based=file.zero_based)
         headings = [columns.header[column] for column in columns.in_a_row() if columns.header]
         layouts = (Layout.of(self._source(node), len(headings), headings),) if headings else ()
-        if not columns.first:
-            return DataInfo(layouts=layouts, doubts=doubts(file))
-        fate = "entry 0 of each sample" if row_name_columns(headings) else "left out, since it is text"
-        note = (
-            f"{file_name(file)}: the first column seems to name the rows, and is {fate}. "
-            "Save the file without it: index=False in pandas, or row.names=FALSE in R."
-        )
-        return DataInfo(layouts=layouts, doubts=(*doubts(file), note))
+        warnings = doubts(file)
+        if columns.first:  # the number of columns that hold the names of the rows
+            warnings += (_row_names_warning(file, headings),)
+        return DataInfo(layouts=layouts, doubts=warnings)
 
     def build(self, node: int, seed: int, info: DataInfo) -> Problem:
-        settings, rows = self.settings, None
-        if settings.data:
-            check_alike(info.layouts)
-            file = self._file(node)
-            own = None if self.file_per_node else self._divide(file, seed, info)[node]
-            rows = file.matrix(own, info.features, info.zero_based)
-        options = _options(settings) if isinstance(settings, PythonSettings) else {}
+        settings = self.settings
+        rows = self._read_shard(node, seed, info) if settings.data else None
+        options = factory_options(settings) if isinstance(settings, PythonSettings) else {}
         context = Context(node, self.names[node], len(self.names), seed, rows, options)
-        dims = (settings.dim_x or 0, settings.dim_y or 0)
         if isinstance(settings, CommandSettings):
             from zoma_node.problems.command import CommandProblem
 
             return CommandProblem(settings, context)
         assert isinstance(settings, PythonSettings)
         if settings.objective:
+            dims = (settings.dim_x or 0, settings.dim_y or 0)
             return FunctionProblem(self.load(settings.objective), dims, context, settings.batched)
         assert settings.factory
-        return _from_factory(self.load(settings.factory), settings.factory, context)
+        return call_factory(self.load(settings.factory), settings.factory, context)
 
-    def load(self, reference: str) -> Callable[..., Any]:
+    def load(self, reference: str) -> Callable[..., Native]:
+        """The user's function that `reference` names, as in `game.py:loss`."""
         check_names(self.settings)
         return load_function(reference, self.settings.include)
 
     def metrics(self, seed: int, info: DataInfo) -> Metrics:
-        return self.metrics_among(seed, info, range(len(self.names)), ())
+        return self.metrics_among(seed, info, range(len(self.names)), first=())
 
     def metrics_among(self, seed: int, info: DataInfo, nodes: Sequence[int], first: Sequence[int]) -> Metrics:
-        settings, problems, large = self.settings, [], False
-        if isinstance(settings, PythonSettings) and settings.factory:
-            for node in nodes:
-                problem = self.build(node, seed, info)
-                large = problem.has_metrics and is_large(problem.dim_x + problem.dim_y)
-                if problem.has_metrics and not large:
-                    problems.append(problem)
-                    continue
+        """The first node's problem shows whether the problems have metrics, and whether they are large."""
+        has_factory = isinstance(self.settings, PythonSettings) and self.settings.factory
+        if not has_factory or not nodes:
+            return self.remaining_metrics(seed, info, problems=())
+
+        problem = self.build(nodes[0], seed, info)
+        if not problem.has_metrics:
+            problem.close()
+            return self.remaining_metrics(seed, info, problems=())
+        if is_large(problem.dim_x + problem.dim_y):
+            problem.close()
+            return self._metrics_of(functools.partial(self._one_at_a_time, nodes, seed, info))
+
+        problems = [problem]
+        for node in nodes[1:]:
+            problem = self.build(node, seed, info)
+            if problem.has_metrics:
+                problems.append(problem)
+            else:
                 problem.close()
-                if not problems:
-                    break
+        return self._metrics_that_keep(problems)
+
+    def remaining_metrics(self, seed: int, info: DataInfo, problems: Sequence[Problem]) -> Metrics:
+        return self._metrics_of(lambda dtype: problems)
+
+    def forget_data(self) -> None:
+        super().forget_data()
+        self._division.cache_clear()
+
+    def _one_at_a_time(
+        self, nodes: Sequence[int], seed: int, info: DataInfo, dtype: str
+    ) -> Iterator[Problem]:
+        """Build, place and close the nodes' problems in turn. Large ones may not fit in memory together."""
+        for node in nodes:
+            with contextlib.closing(self.build(node, seed, info)) as problem:
+                place(problem, dtype)
+                yield problem
+
+    def _metrics_that_keep(self, problems: Sequence[Problem]) -> Metrics:
+        """A function that measures these new problems at every call. They are closed when it is dropped."""
         unplaced = list(problems)
 
-        def placed(dtype: str) -> Iterator[Problem]:  # only a model tells the run's precision
+        def placed_problems(dtype: str) -> Sequence[Problem]:
+            # Placing has to wait for the first model, which tells the run's precision.
             while unplaced:
                 place(unplaced.pop(), dtype)
-            yield from problems
-            for node in nodes if large else ():  # one at a time
-                with contextlib.closing(self.build(node, seed, info)) as problem:
-                    place(problem, dtype)
-                    yield problem
+            return problems
 
-        metrics = self._mean_over(placed)
+        metrics = self._metrics_of(placed_problems)
         for problem in problems:
             weakref.finalize(metrics, problem.close)
         return metrics
 
-    def remaining_metrics(self, seed: int, info: DataInfo, problems: Sequence[Problem]) -> Metrics:
-        return self._mean_over(lambda _: problems)
-
-    def _mean_over(self, problems: Callable[[str], Iterable[Problem]]) -> Metrics:
-        overall = self.load(self.settings.metrics) if self.settings.metrics else None
+    def _metrics_of(self, placed_problems: PlacedProblems) -> Metrics:
+        """A function that gives the mean of the problems' figures, and the figures of `problem.metrics`."""
+        overall_metrics = self.load(self.settings.metrics) if self.settings.metrics else None
 
         def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
-            each = [measured(own, own.arrays.put(x), own.arrays.put(y)) for own in problems(x.dtype.name)]
+            by_node = [
+                measured(problem, problem.arrays.put(x), problem.arrays.put(y))
+                for problem in placed_problems(x.dtype.name)
+            ]
             with blamed("the metrics function"):
-                return mean_figures(each) | (_figures(overall(x.copy(), y.copy())) if overall else {})
+                figures = mean_figures(by_node)
+                if overall_metrics:
+                    figures |= _checked_figures(overall_metrics(x.copy(), y.copy()))
+            return figures
 
         return metrics
 
-    def _divided(self, file: DataFile, seed: int, info: DataInfo) -> list[HostArray]:
-        settings, column, width = self.settings, self.settings.label_column, file.matrix_width
-        if settings.split in ("label", "dirichlet") and column is None:
-            raise InputError(f"problem.split: {settings.split} needs labels. Set problem.label_column.")
+    def _read_shard(self, node: int, seed: int, info: DataInfo) -> HostArray:
+        """The node's rows: all of its own file, or its part of the file that the nodes share."""
+        check_alike(info.layouts)
+        file = self._file(node)
+        row_numbers = None if self.file_per_node else self._division(file, seed)[node]
+        return file.matrix(row_numbers, info.features, info.zero_based)
+
+    def _divide(self, file: DataFile, seed: int) -> list[HostArray]:
+        """Each node's row numbers in the file that they share."""
+        column = self.settings.label_column
+        width = file.matrix_width
+        if self._splits_by_label and column is None:
+            raise InputError(f"problem.split: {self.settings.split} needs labels. Set problem.label_column.")
         if column is not None and not -width <= column < width:
             raise InputError(f"{file.path}: has columns 0 to {width - 1}. Correct problem.label_column.")
-        labels = functools.partial(file.matrix_column, column or 0)
-        return shards(settings, file.count, labels, len(self.names), seed, file.path)
+        return self._shard_rows(file, file.count, lambda: file.matrix_column(column or 0), seed)
 
 
 def measured(problem: Problem, x: Array, y: Array) -> dict[str, float]:
+    """The figures of one node's problem at a model, which stays unchanged."""
     with blamed("the metrics function"):
-        return _figures(problem.live_metrics(x, y)) if problem.has_metrics else {}
+        return _checked_figures(problem.live_metrics(x, y)) if problem.has_metrics else {}
 
 
-def mean_figures(each: Sequence[Mapping[str, float]]) -> dict[str, float]:
-    names = dict.fromkeys(name for figures in each for name in figures)
-    return {name: float(np.mean([own[name] for own in each if name in own])) for name in names}
+def mean_figures(by_node: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """The mean of each figure over the nodes that report it."""
+    values_by_name: dict[str, list[float]] = {}
+    for figures in by_node:
+        for name, value in figures.items():
+            values_by_name.setdefault(name, []).append(value)
+    return {name: float(np.mean(values)) for name, values in values_by_name.items()}
 
 
-def _options(settings: PythonSettings) -> dict[str, Any]:
-    """An array named `a/b` goes to options["a"]["b"]. Unless it is large, it is a list like any other."""
-    options, path = copy.deepcopy(settings.options), settings.option_arrays
-    wrong = InputError(f"{path}: is damaged, or does not fit problem.options. Write it with numpy.savez.")
-    for name, array in (read_arrays(Path(path), wrong) if path else {}).items():
-        inner: Any = options
-        *outer, last = name.split("/")
-        try:
-            for key in outer:
-                inner = inner[int(key)] if isinstance(inner, list) else inner.setdefault(key, {})
-            inner[int(last) if isinstance(inner, list) else last] = (
-                array if array.size >= LARGE else array.tolist()
-            )
-        except (AttributeError, IndexError, TypeError, ValueError):
-            raise wrong from None
-    return options
-
-
-def _from_factory(factory: Callable[..., Any], reference: str, context: Context) -> Problem:
-    with blamed(f"the factory {reference}"), seeded(context.seed):
-        problem = factory(context)
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"{reference} returned {type(problem).__name__}. Return an instance of a zoma.Problem subclass."
-        )
-    kind = type(problem)
-    if kind.values is Problem.values:
-        raise InputError(f"{reference}: {kind.__name__} has no values(self, x, y, samples). Define it.")
-    if problem.library not in ("numpy", "torch", "any"):
-        raise InputError(f"{reference}: the library is {problem.library!r}. Use 'numpy', 'torch' or 'any'.")
-    return problem
-
-
-def _figures(returned: Any) -> dict[str, float]:
-    try:
-        if isinstance(returned, Mapping):
+def _checked_figures(returned: object) -> dict[str, float]:
+    """What a user's metrics function returned, as plain names and numbers."""
+    if isinstance(returned, Mapping):
+        with contextlib.suppress(TypeError, ValueError):
             return {str(name): float(value) for name, value in returned.items()}
-    except (TypeError, ValueError):
-        pass
     raise ObjectiveError(
         f'the metrics are {reprlib.repr(returned)}. Return names and numbers, such as {{"error": 0.1}}.'
+    )
+
+
+def _row_names_warning(file: DataFile, headings: Sequence[str]) -> str:
+    """`headings` are those of the columns that a sample has. Row names are among them if they are numbers."""
+    treatment = "entry 0 of each sample" if row_name_columns(headings) else "left out, since it is text"
+    return (
+        f"{file_name(file)}: the first column seems to name the rows, and is {treatment}. "
+        "Save the file without it: index=False in pandas, or row.names=FALSE in R."
     )
