@@ -44,5 +44,5 @@ def test_float32_ends_as_close_as_float64_after_20_000_rounds(strategy):
     double = final_models(strategy, "float64")
     assert greatest_distance(double, SADDLE) < 0.03
     assert greatest_distance(single, SADDLE) < 2 * greatest_distance(double, SADDLE)
-    # Rounding sets the two about 1e-5 apart. With ED's recursion as the paper prints it, that would be 0.7.
+    # Rounding sets the two about 1e-5 apart. ED's recursion as the paper prints it would drift by 1e-2.
     assert greatest_distance(single, double) < 1e-4

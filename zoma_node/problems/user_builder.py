@@ -61,6 +61,7 @@ class UserBuilder(ShardedBuilder[UserSettings]):
         options = factory_options(settings) if isinstance(settings, PythonSettings) else {}
         context = Context(node, self.names[node], len(self.names), seed, rows, options)
         if isinstance(settings, CommandSettings):
+            # Imported here, so that the nodes of other problems do not load the code for child processes.
             from zoma_node.problems.command import CommandProblem
 
             return CommandProblem(settings, context)
