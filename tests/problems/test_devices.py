@@ -190,14 +190,18 @@ def test_a_factory_draws_the_same_on_a_gpu_each_time():
     assert draws[0] == draws[1] != torch.rand(3, device="cuda").tolist()
 
 
-def test_all_that_wait_for_torch_act_when_it_is_imported():
+def test_all_that_wait_for_torch_act_when_it_is_imported_and_leave_it_its_loader():
     script = """
+from importlib.machinery import SourceFileLoader
+from importlib.util import find_spec
 from zoma_node.problems.torch_import import once_imported
 seen = []
 with once_imported(lambda torch: seen.append("outer")), once_imported(lambda torch: seen.append(torch.pi)):
-    assert not seen
+    assert find_spec("torch").loader.is_package("torch") and not seen
     import torch
 assert seen == ["outer", torch.pi]
+assert type(torch.__loader__) is SourceFileLoader and torch.__spec__.loader is torch.__loader__
+assert "exec_module" not in vars(torch.__loader__)
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
 
