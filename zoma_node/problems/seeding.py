@@ -9,10 +9,15 @@ import numpy as np
 
 from zoma_node.problems.torch_import import once_imported
 
+_NUMPY_SEEDS = 1 << 32  # NumPy's global generator refuses a larger seed
+
 
 @contextlib.contextmanager
 def seeded(seed: int, *, on_gpus: bool = True) -> Iterator[None]:
-    """Python's, NumPy's and torch's generators start from `seed`, and get their state back afterwards."""
+    """Start Python's, NumPy's and torch's generators from `seed`, and restore their states after the block.
+
+    torch's are seeded only if it is imported, before the block or inside it. `on_gpus` includes its GPUs'.
+    """
     with contextlib.ExitStack() as undo:
 
         def seed_torch(torch: ModuleType) -> None:
@@ -24,12 +29,13 @@ def seeded(seed: int, *, on_gpus: bool = True) -> Iterator[None]:
         undo.callback(random.setstate, random.getstate())
         undo.callback(np.random.set_state, np.random.get_state(legacy=False))
         random.seed(seed)
-        np.random.seed(seed % (1 << 32))
+        np.random.seed(seed % _NUMPY_SEEDS)
         undo.enter_context(once_imported(seed_torch))
         yield
 
 
 def _seed_gpus(torch: ModuleType, seed: int, undo: contextlib.ExitStack) -> None:
+    """Seed the generators of CUDA and of a Mac's GPU, and have `undo` restore them."""
     if torch.cuda.is_initialized():
         undo.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
     else:  # asking for a state would start CUDA, while a seed waits until something else does
