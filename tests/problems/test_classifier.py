@@ -100,7 +100,7 @@ def test_a_folder_of_idx_files_is_standardised_and_dealt_class_by_class(tmp_path
     builder = builder_for(made._resolve(tmp_path)[0].problem, ["0", "1"])
     standard, found = ((images - images.mean()) / images.std()).reshape(40, -1), []
     for node in range(2):
-        own, classes = builder.build(node, 0, DataInfo())._examples
+        own, classes = builder.build(node, 0, DataInfo()).examples(slice(None))
         rows = [np.abs(standard - image.numpy().ravel()).max(1).argmin() for image in own]
         np.testing.assert_allclose(own.flatten(1), standard[rows], atol=1e-5)
         assert classes.tolist() == labels[rows].tolist() == sorted(2 * list(range(10)))

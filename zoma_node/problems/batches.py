@@ -1,116 +1,131 @@
-"""What a module's loss is given for a sample: one row of the data, or a minibatch."""
+"""What a module's loss is given for a sample: one row of the data, or a minibatch.
+
+A sample is an integer. Without a `batch_size` it is a row's number. With one, it is the seed that draws
+the minibatch's rows.
+"""
 
 import copy
-from collections.abc import Callable, Mapping
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from zoma_node.method.arrays import HostArray, Native
 from zoma_node.method.draws import Stream, key
 from zoma_node.problems.seeding import seeded
+from zoma_node.problems.tensor_trees import TensorOptions, converted_tree, tree_map
 
-Batch = list[Any]  # the loss's arguments after the module and y
-Where = dict[str, Any]  # a device and a floating-point type
+Batch = list[Native]
+"""The loss's arguments after the module and y."""
 
-
-def mapped(function: Callable[..., Any], *trees: Any) -> Any:
-    """The function of the leaves, through dictionaries, lists and tuples."""
-    if isinstance(first := trees[0], Mapping):
-        return {name: mapped(function, *(tree[name] for tree in trees)) for name in first}
-    if isinstance(first, list | tuple):
-        parts = [mapped(function, *parts) for parts in zip(*trees, strict=True)]
-        return getattr(first, "_make", type(first))(parts)
-    return function(*trees)
+WIDE_RANGE = 1 << 62
+"""The remainder of a draw below this, divided by any number of rows, is as good as uniform."""
 
 
-def moved(part: Any, where: Where) -> Any:
-    if isinstance(part, Tensor) and part.is_floating_point():
-        return part.detach().to(**where)
-    return part.to(where["device"]) if hasattr(part, "to") else part
+class Batches(ABC):
+    """One node's data, from which the batch of any sample can be made again and again."""
 
-
-class Batches:
-    """Without a `batch_size` a sample is a row's number. With one, it is the seed that draws the rows."""
-
-    def __init__(self, rows: int, batch_size: int | None) -> None:
-        self.rows, self.batch_size, self._rng = rows, batch_size, Stream()
+    def __init__(self, row_count: int, batch_size: int | None) -> None:
+        self.row_count = row_count
+        self.batch_size = batch_size
+        self._rng = Stream()
 
     def rows_of(self, sample: int) -> list[int]:
+        """The numbers of the sample's rows. They all differ, and are in rising order."""
         if not self.batch_size:
             return [sample]
-        count, chosen = min(self.batch_size, self.rows), set()
-        draws = self._rng.start(key(f"zoma/minibatch/{sample}")).indices(1 << 62, count).tolist()
-        for top, draw in enumerate(draws, self.rows - count):  # Floyd's algorithm: no work for the other rows
-            chosen.add(top if draw % (top + 1) in chosen else draw % (top + 1))
+        count = min(self.batch_size, self.row_count)
+        draws = self._rng.start(key(f"zoma/minibatch/{sample}")).indices(WIDE_RANGE, count).tolist()
+        # Floyd's algorithm draws a subset with no work for the rows that are left out.
+        chosen: set[int] = set()
+        for highest, draw in enumerate(draws, self.row_count - count):
+            row = draw % (highest + 1)
+            chosen.add(highest if row in chosen else row)
         return sorted(chosen)
 
-    def place(self, where: Where) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def place(self, options: TensorOptions) -> None:
+        """Give all later batches that device and floating-point type."""
 
-    def one(self, sample: int) -> Batch:
-        """A copy, which the loss may change."""
-        raise NotImplementedError
+    @abstractmethod
+    def batch(self, sample: int) -> Batch:
+        """The sample's batch. It is a copy, which the loss may change."""
 
+    @abstractmethod
     def stacked(self, samples: Tensor) -> Batch | None:
-        """With a new first axis for the samples, or None if they hold text or differ in shape."""
-        raise NotImplementedError
+        """The samples' batches along a new first axis, or None if they hold text or differ in shape."""
 
 
 class Columns(Batches):
-    """Data in memory: tensors with a row a sample, and text in NumPy arrays of objects."""
+    """Data in memory. A column is a tensor with the data's rows, or for text a NumPy array of objects."""
 
-    def __init__(self, parts: Batch, rows: int, batch_size: int | None) -> None:
-        super().__init__(rows, batch_size)
-        self.parts = parts
+    def __init__(self, columns: list[Native], row_count: int, batch_size: int | None) -> None:
+        """`columns` has a column, or a dictionary of columns, for each argument of the loss."""
+        super().__init__(row_count, batch_size)
+        self.columns = columns
 
-    def place(self, where: Where) -> None:
-        self.parts = mapped(lambda part: moved(part, where), self.parts)
+    def place(self, options: TensorOptions) -> None:
+        self.columns = converted_tree(self.columns, options)
 
-    def one(self, sample: int) -> Batch:
+    def batch(self, sample: int) -> Batch:
         rows = self.rows_of(sample)
-        return list(mapped(lambda p: p[rows] if isinstance(p, Tensor) else p[rows].tolist(), self.parts))
+
+        def select(column: Tensor | HostArray) -> Tensor | list[object]:
+            return column[rows] if isinstance(column, Tensor) else column[rows].tolist()
+
+        return list(tree_map(select, self.columns))
 
     def stacked(self, samples: Tensor) -> Batch | None:
-        kinds: set[type] = set()
-        mapped(lambda part: kinds.add(type(part)), self.parts)
-        if np.ndarray in kinds:
+        if self._has_text():
             return None
         if not self.batch_size:
-            return list(mapped(lambda part: part[samples][:, None], self.parts))
+            return list(tree_map(lambda column: column[samples][:, None], self.columns))
         rows = torch.tensor([self.rows_of(sample) for sample in samples.tolist()], device=samples.device)
-        return list(mapped(lambda part: part[rows], self.parts))
+        return list(tree_map(lambda column: column[rows], self.columns))
+
+    def _has_text(self) -> bool:
+        column_types: set[type] = set()
+        tree_map(lambda column: column_types.add(type(column)), self.columns)
+        return np.ndarray in column_types
 
 
 class Fetched(Batches):
     """Data that is read when it is needed, by a function of the rows' numbers."""
 
-    def __init__(self, fetch: Callable[[list[int]], Batch], rows: int, batch_size: int | None) -> None:
-        super().__init__(rows, batch_size)
-        self._fetch, self._where = fetch, Where()
-        self._latest: dict[int, Batch] = {}  # the next probe is likely to want the same samples
+    def __init__(self, fetch: Callable[[list[int]], Batch], row_count: int, batch_size: int | None) -> None:
+        super().__init__(row_count, batch_size)
+        self._fetch = fetch
+        self._options: TensorOptions | None = None
+        # The batches that were last asked for, by sample. The next probe is likely to want the same.
+        self._cache: dict[int, Batch] = {}
 
-    def place(self, where: Where) -> None:
-        self._where, self._latest = where, {}
+    def place(self, options: TensorOptions) -> None:
+        self._options = options
+        self._cache = {}
 
-    def one(self, sample: int) -> Batch:
-        if sample not in self._latest:
-            self._latest = {sample: self._read(sample)}
-        return list(
-            mapped(lambda p: p.clone() if isinstance(p, Tensor) else copy.copy(p), self._latest[sample])
-        )
+    def batch(self, sample: int) -> Batch:
+        if sample not in self._cache:
+            self._cache = {sample: self._read(sample)}
+        return list(tree_map(_copied, self._cache[sample]))
 
     def stacked(self, samples: Tensor) -> Batch | None:
         wanted = samples.tolist()
-        self._latest = {sample: self._latest.get(sample) or self._read(sample) for sample in set(wanted)}
+        self._cache = {sample: self._cache.get(sample) or self._read(sample) for sample in set(wanted)}
+        batches = [self._cache[sample] for sample in wanted]
         try:
-            return list(mapped(lambda *parts: torch.stack(parts), *map(self._latest.get, wanted)))
+            return list(tree_map(lambda *leaves: torch.stack(leaves), *batches))
         except (KeyError, RuntimeError, TypeError, ValueError):
             return None
 
     def _read(self, sample: int) -> Batch:
+        on_gpus = self._options is not None and str(self._options["device"]) != "cpu"
         # Random augmentation must give both points of a difference the same item.
-        with seeded(sample, on_gpus=str(self._where.get("device", "cpu")) != "cpu"):
+        with seeded(sample, on_gpus=on_gpus):
             batch = self._fetch(self.rows_of(sample))
-        return list(mapped(lambda part: moved(part, self._where), batch)) if self._where else batch
+        return list(converted_tree(batch, self._options)) if self._options else batch
+
+
+def _copied(leaf: object) -> object:
+    return leaf.clone() if isinstance(leaf, Tensor) else copy.copy(leaf)

@@ -1,0 +1,99 @@
+"""From a vector x back to a module like the user's own, with those weights."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from zoma_node.errors import InputError
+from zoma_node.method.arrays import Native
+from zoma_node.method.oracle import Oracle
+from zoma_node.problems.batch_norm import BatchNorms
+from zoma_node.problems.batches import Batches
+from zoma_node.problems.module_copies import copy_sharing, named_tensors
+from zoma_node.problems.module_evaluator import Evaluator
+from zoma_node.problems.tensor_trees import converted
+from zoma_node.problems.weight_layout import Weights
+from zoma_node.problems.working_copy import WorkingCopy
+
+# Batch norm's running statistics are a mean over random minibatches: as many as make this number of
+# passes over the data, up to a limit that keeps the metrics cheap.
+_CALIBRATION_PASSES = 4
+_MOST_CALIBRATION_BATCHES = 32
+
+
+class Exporter:
+    """Makes modules in evaluation mode, on the device and in the precision of the user's."""
+
+    def __init__(
+        self, working_copy: WorkingCopy, evaluator: Evaluator, data: Batches, batch_norms: BatchNorms
+    ) -> None:
+        self._working_copy = working_copy
+        self._evaluator = evaluator
+        self._data = data
+        self._batch_norms = batch_norms
+        self.options = working_copy.given_options
+
+    @torch.no_grad()
+    def trained_tensors(self, oracle: Oracle, x: Native, y: Native) -> Weights:
+        """The weights, as views of x, and the running statistics of batch norm that go with them.
+
+        x may be a `zoma.Result`. If y is None, it is the result's, or else zero.
+        """
+        if hasattr(x, "x"):
+            result = x
+            x = result.x
+            y = result.y if y is None else y
+        x = torch.as_tensor(x).detach()
+        if x.shape != (oracle.dim_x,):
+            raise InputError(f"x has the shape {tuple(x.shape)}, and the module {oracle.dim_x:,} weights.")
+        weights = self._working_copy.layout.unflatten(x)
+        if not self._batch_norms.names:
+            return weights
+        y = torch.zeros(oracle.dim_y) if y is None else torch.as_tensor(y)
+        return weights | self._running_statistics(oracle, x, y)
+
+    def independent_module(self, trained: Weights) -> nn.Module:
+        """A module with the `trained` tensors, which shares no memory with anything."""
+        tensors = named_tensors(self._working_copy.model) | trained
+        copies = {name: converted(tensor, self.options).clone() for name, tensor in tensors.items()}
+        return self._module_with(copies)
+
+    def sharing_module(self, trained: Weights) -> tuple[nn.Module, Weights]:
+        """A module that uses the memory of the trained and the frozen tensors, and those tensors."""
+        tensors = self._working_copy.shared_tensors() | trained
+        shared = {name: converted(tensor, self.options) for name, tensor in tensors.items()}
+        return self._module_with(shared).to(**self.options), shared
+
+    def state_dict(self, trained: Weights) -> dict[str, Native]:
+        """The state of the user's module with the `trained` tensors. Each has the type that it came in."""
+        # Frozen tensors that the working copy shares stay shared. They may be most of a large module.
+        stay_shared = self._working_copy.shared_tensors().keys() - trained.keys()
+        dtypes = self._working_copy.given_dtypes
+        tensors = named_tensors(self._working_copy.model) | trained
+        state = {
+            name: tensor.to(self.options["device"], dtypes[name], copy=name not in stay_shared)
+            for name, tensor in tensors.items()
+        }
+        return self._module_with(state).state_dict()
+
+    def _module_with(self, tensors: Weights) -> nn.Module:
+        """A copy of the working copy that holds these very tensors, with training's settings undone."""
+        model = copy_sharing(self._working_copy.model, tensors)
+        self._batch_norms.use_running_statistics(model)
+        for name in self._working_copy.layout.shapes:
+            model.get_parameter(name).requires_grad_()
+        return model.module
+
+    def _running_statistics(self, oracle: Oracle, x: Tensor, y: Tensor) -> Weights:
+        """Batch norm's buffers, estimated at x and y from the first minibatches of the node's data."""
+        options = self._working_copy.options
+        weights = self._working_copy.layout.unflatten(x.to(**options))
+        y = y.to(**options)
+        self._data.place(options)  # a problem that only exports a result has not been placed
+        self._evaluator.dry_run(weights, oracle.dim_y)
+        wanted = math.ceil(_CALIBRATION_PASSES * self._data.row_count / (self._data.batch_size or 1))
+        with self._batch_norms.averaging(self._working_copy.model) as statistics:
+            for sample in range(min(wanted, _MOST_CALIBRATION_BATCHES)):
+                self._evaluator.value(weights | statistics, y, sample, oracle.oracle_log.caller)
+        return statistics
