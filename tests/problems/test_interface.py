@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,6 +85,7 @@ class Everything(zoma.Problem):
 
     def __init__(self, context):
         self.context, self.target = context, context.options["targets"].pop(context.node)
+        self.folder = Path.cwd()  # `close` may run at garbage collection, after the test has left it
 
     def start(self):
         return [5, -5], 0
@@ -98,8 +100,7 @@ class Everything(zoma.Problem):
         return {"first": x[0], "node": self.context.node, "seed": self.context.seed}
 
     def close(self):
-        with open(f"closed-{self.context.name}", "w"):  # noqa: PTH123
-            pass
+        (self.folder / f"closed-{self.context.name}").touch()
 
 
 def test_a_problem_controls_sampling_start_constraints_and_metrics(tmp_path):
