@@ -55,7 +55,7 @@ def test_a_large_transformer_is_probed_on_a_tokenizer_s_output(example, tokenize
         return model(**batch, labels=batch["input_ids"].to(model.device)).loss
 
     monkeypatch.setattr(pieces, "LARGE", 1)
-    monkeypatch.setattr("zoma_node.problems.large_probes._LAZY_BYTES", 0)
+    monkeypatch.setattr("zoma_node.problems.module_parts.large_probes._LAZY_BYTES", 0)
     model, texts = example["build"](example["OPTIONS"]), ["the end of a line", "a word"]
     problem = zoma.ModuleProblem(model, loss, tokenizer(texts, padding=True), batch_size=2)
     probe = probe_of(problem, started(problem), [0.01])

@@ -22,8 +22,8 @@ from zoma_node.errors import InputError, RunError
 from zoma_node.problems import devices
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.placement import place
-from zoma_node.problems.seeding import seeded
 from zoma_node.runtime import assembly
+from zoma_node.seeding import seeded
 
 FACTORY = """
 import torch, zoma
@@ -194,7 +194,7 @@ def test_all_that_wait_for_torch_act_when_it_is_imported_and_leave_it_its_loader
     script = """
 from importlib.machinery import SourceFileLoader
 from importlib.util import find_spec
-from zoma_node.problems.torch_import import once_imported
+from zoma_node.torch_import import once_imported
 seen = []
 with once_imported(lambda torch: seen.append("outer")), once_imported(lambda torch: seen.append(torch.pi)):
     assert find_spec("torch").loader.is_package("torch") and not seen

@@ -12,7 +12,7 @@ import zoma
 from tests.problems.test_module import INPUTS, OTHERS, TARGETS, VECTORISED, Through, loss
 from zoma_node.method import pieces
 from zoma_node.method.directions import Probe, RandomDirections
-from zoma_node.problems import lazy_weights
+from zoma_node.problems.module_parts import lazy_weights
 from zoma_node.problems.placement import place
 
 
@@ -45,7 +45,7 @@ MODULES = (VECTORISED | OTHERS) | {
 @pytest.fixture
 def all_is_large(monkeypatch):
     monkeypatch.setattr(pieces, "LARGE", 1)
-    monkeypatch.setattr("zoma_node.problems.large_probes._LAZY_BYTES", 0)
+    monkeypatch.setattr("zoma_node.problems.module_parts.large_probes._LAZY_BYTES", 0)
     for name, size in {"_SMALL": 0, "_BLOCK": 8, "_ROW_COST": 0}.items():
         monkeypatch.setattr(lazy_weights, name, size)
     gc.freeze()  # a large problem collects garbage at its start, which is slow with all that tests import
@@ -125,7 +125,7 @@ def test_a_large_module_is_never_held_twice(monkeypatch):
     def metrics(module, y):
         return {"value": module(torch.ones(256)).sum()}
 
-    monkeypatch.setattr("zoma_node.problems.large_probes._LAZY_BYTES", 0)
+    monkeypatch.setattr("zoma_node.problems.module_parts.large_probes._LAZY_BYTES", 0)
     module = nn.Sequential(*(nn.Linear(256, 256) for _ in range(8)))
     start, value = nn.utils.parameters_to_vector(module.parameters()), metrics(module, None)["value"].item()
     start, storage = start.detach(), weakref.ref(module[0].weight.untyped_storage())

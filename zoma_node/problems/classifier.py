@@ -25,7 +25,6 @@ from zoma_node.method.oracle import Differences
 from zoma_node.method.oracle_log import ValuePair
 from zoma_node.method.torch_arrays import as_tensor
 from zoma_node.problems.base import Problem
-from zoma_node.problems.batches import WIDE_RANGE
 from zoma_node.problems.builder import Builder, Metrics
 from zoma_node.problems.classifier_network import (
     CLASSES,
@@ -35,11 +34,12 @@ from zoma_node.problems.classifier_network import (
     logits_with_hidden_steps,
     logits_with_offsets,
 )
-from zoma_node.problems.collation import from_columns
 from zoma_node.problems.module import ModuleProblem
-from zoma_node.problems.module_with_loss import trainable_weights
+from zoma_node.problems.module_parts.batches import WIDE_RANGE
+from zoma_node.problems.module_parts.collation import from_columns
+from zoma_node.problems.module_parts.module_with_loss import trainable_weights
+from zoma_node.problems.module_parts.weight_layout import WeightLayout, Weights
 from zoma_node.problems.settings import ClassifierSettings
-from zoma_node.problems.weight_layout import WeightLayout, Weights
 
 _SHADES = 256  # of grey, since a pixel is one byte
 _TEST_BATCH = 250  # images at a time, so that the layers' outputs take little memory

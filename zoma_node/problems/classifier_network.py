@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from zoma_node.problems.module_with_loss import PREFIX
-from zoma_node.problems.weight_layout import Weights
+from zoma_node.problems.module_parts.module_with_loss import PREFIX
+from zoma_node.problems.module_parts.weight_layout import Weights
 
 CLASSES = 10
 

@@ -23,25 +23,25 @@ from zoma_node.method.oracle import Differences
 from zoma_node.method.pieces import is_large
 from zoma_node.method.torch_arrays import as_tensor
 from zoma_node.problems.base import Problem
-from zoma_node.problems.batch_norm import BatchNorms
 from zoma_node.problems.devices import probe_budget
-from zoma_node.problems.large_probes import LargeProbes
-from zoma_node.problems.loss_arguments import Loss
-from zoma_node.problems.module_copies import named_tensors
-from zoma_node.problems.module_evaluator import Evaluator, LargeModuleEvaluator, LargeXEvaluator
-from zoma_node.problems.module_export import Exporter
-from zoma_node.problems.module_metrics import (
+from zoma_node.problems.module_parts.batch_norm import BatchNorms
+from zoma_node.problems.module_parts.copying import named_tensors
+from zoma_node.problems.module_parts.data_forms import read_data
+from zoma_node.problems.module_parts.evaluator import Evaluator, LargeModuleEvaluator, LargeXEvaluator
+from zoma_node.problems.module_parts.exporter import Exporter
+from zoma_node.problems.module_parts.large_probes import LargeProbes
+from zoma_node.problems.module_parts.loss_arguments import Loss
+from zoma_node.problems.module_parts.metrics import (
     LargeModuleMetrics,
     LargeXMetrics,
     MetricsFunction,
     MetricsOnCopy,
 )
-from zoma_node.problems.module_with_loss import ModuleWithLoss, trainable_weights
-from zoma_node.problems.tensor_trees import TensorOptions
-from zoma_node.problems.torch_data import read_data
-from zoma_node.problems.weight_differences import weight_differences
-from zoma_node.problems.weight_layout import Weights
-from zoma_node.problems.working_copy import SharingCopy, WeightlessCopy, WorkingCopy
+from zoma_node.problems.module_parts.module_with_loss import ModuleWithLoss, trainable_weights
+from zoma_node.problems.module_parts.tensor_trees import TensorOptions
+from zoma_node.problems.module_parts.weight_differences import weight_differences
+from zoma_node.problems.module_parts.weight_layout import Weights
+from zoma_node.problems.module_parts.working_copy import SharingCopy, WeightlessCopy, WorkingCopy
 
 
 class _PartClasses(NamedTuple):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from zoma_node.errors import InputError, missing_extra
 from zoma_node.method.arrays import Arrays
 from zoma_node.problems.base import Problem
-from zoma_node.problems.torch_import import once_imported
 from zoma_node.problems.user_code import blamed
+from zoma_node.torch_import import once_imported
 
 
 class Device(NamedTuple):

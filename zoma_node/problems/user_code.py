@@ -15,7 +15,7 @@ from typing import Any
 from zoma_node.errors import InputError, ObjectiveError, OutOfMemory, ZomaError, shortage, suggestion
 from zoma_node.files.text import read_text
 from zoma_node.problems.own_modules import OUR_FOLDERS
-from zoma_node.problems.seeding import seeded
+from zoma_node.seeding import seeded
 
 LARGEST_SOURCE = 64 << 20
 

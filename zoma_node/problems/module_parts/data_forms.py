@@ -18,10 +18,10 @@ from torch.utils.data import (
 
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import Native
-from zoma_node.problems.batches import Batch, Batches, Fetched
-from zoma_node.problems.collation import RaggedRows, collate, from_columns
-from zoma_node.problems.loss_arguments import Loss
-from zoma_node.problems.rows_or_columns import has_fields, holds_rows
+from zoma_node.problems.module_parts.batches import Batch, Batches, Fetched
+from zoma_node.problems.module_parts.collation import RaggedRows, collate, from_columns
+from zoma_node.problems.module_parts.loss_arguments import Loss
+from zoma_node.problems.module_parts.rows_or_columns import has_fields, holds_rows
 
 
 def read_data(data: Native, loss: Loss, batch_size: int | None) -> Batches:

@@ -4,11 +4,11 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from zoma_node.errors import ObjectiveError
-from zoma_node.problems.batches import Batch
-from zoma_node.problems.loss_arguments import Loss, unpacking_dicts
-from zoma_node.problems.module_copies import copy_sharing, named_tensors
-from zoma_node.problems.tensor_trees import TensorOptions, converted, options_of
-from zoma_node.problems.weight_layout import Weights
+from zoma_node.problems.module_parts.batches import Batch
+from zoma_node.problems.module_parts.copying import copy_sharing, named_tensors
+from zoma_node.problems.module_parts.loss_arguments import Loss, unpacking_dicts
+from zoma_node.problems.module_parts.tensor_trees import TensorOptions, converted, options_of
+from zoma_node.problems.module_parts.weight_layout import Weights
 
 PREFIX = "module"
 """In a `ModuleWithLoss`, the user's `head.weight` has the name `module.head.weight`."""

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from zoma_node.errors import InputError, suggestion
-from zoma_node.problems.weight_layout import Weights
+from zoma_node.problems.module_parts.weight_layout import Weights
 
 _CHOICES = ("auto", "batch", "frozen")
 

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from zoma_node.method.arrays import HostArray, Native
 from zoma_node.method.draws import Stream, key
-from zoma_node.problems.seeding import seeded
-from zoma_node.problems.tensor_trees import TensorOptions, converted_tree, tree_map
+from zoma_node.problems.module_parts.tensor_trees import TensorOptions, converted_tree, tree_map
+from zoma_node.seeding import seeded
 
 Batch = list[Native]
 """The loss's arguments after the module and y."""

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from zoma_node.errors import ObjectiveError
-from zoma_node.problems.batches import Batch
-from zoma_node.problems.module_copies import named_tensors
-from zoma_node.problems.module_with_loss import ModuleWithLoss
-from zoma_node.problems.weight_layout import Weights
-from zoma_node.problems.write_guard import WriteGuard
+from zoma_node.problems.module_parts.batches import Batch
+from zoma_node.problems.module_parts.copying import named_tensors
+from zoma_node.problems.module_parts.module_with_loss import ModuleWithLoss
+from zoma_node.problems.module_parts.weight_layout import Weights
+from zoma_node.problems.module_parts.write_guard import WriteGuard
 
 
 class DryRun(NamedTuple):

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import Native
 from zoma_node.method.oracle import Oracle
-from zoma_node.problems.batch_norm import BatchNorms
-from zoma_node.problems.batches import Batches
-from zoma_node.problems.module_copies import copy_sharing, named_tensors
-from zoma_node.problems.module_evaluator import Evaluator
-from zoma_node.problems.tensor_trees import converted
-from zoma_node.problems.weight_layout import Weights
-from zoma_node.problems.working_copy import WorkingCopy
+from zoma_node.problems.module_parts.batch_norm import BatchNorms
+from zoma_node.problems.module_parts.batches import Batches
+from zoma_node.problems.module_parts.copying import copy_sharing, named_tensors
+from zoma_node.problems.module_parts.evaluator import Evaluator
+from zoma_node.problems.module_parts.tensor_trees import converted
+from zoma_node.problems.module_parts.weight_layout import Weights
+from zoma_node.problems.module_parts.working_copy import WorkingCopy
 
 # Batch norm's running statistics are a mean over random minibatches: as many as make this number of
 # passes over the data, up to a limit that keeps the metrics cheap.

@@ -15,8 +15,8 @@ from zoma_node.method.arrays import Native
 from zoma_node.method.directions import Probe
 from zoma_node.method.pieces import pieces
 from zoma_node.method.torch_arrays import as_tensor
-from zoma_node.problems.tensor_trees import tree_map
-from zoma_node.problems.weight_layout import WeightLayout, Weights
+from zoma_node.problems.module_parts.tensor_trees import tree_map
+from zoma_node.problems.module_parts.weight_layout import WeightLayout, Weights
 
 _SMALL = 1 << 12  # entries; a weight with no more is computed at once, since waiting would save little
 _BLOCK = 1 << 20  # entries of a matrix that are computed and multiplied at a time

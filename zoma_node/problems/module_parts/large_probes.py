@@ -8,9 +8,9 @@ from zoma_node.method.arrays import Array
 from zoma_node.method.directions import Probe
 from zoma_node.method.oracle import Oracle
 from zoma_node.method.torch_arrays import as_tensor
-from zoma_node.problems.lazy_weights import lazy_weights
-from zoma_node.problems.module_evaluator import Evaluator
-from zoma_node.problems.weight_layout import WeightLayout
+from zoma_node.problems.module_parts.evaluator import Evaluator
+from zoma_node.problems.module_parts.lazy_weights import lazy_weights
+from zoma_node.problems.module_parts.weight_layout import WeightLayout
 
 _LAZY_BYTES = 64 << 20  # a smaller copy of the weights costs less than what torch imports for lazy ones
 

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from zoma_node.errors import ObjectiveError
 from zoma_node.method.arrays import Array
 from zoma_node.method.oracle import Oracle
-from zoma_node.problems.module_export import Exporter
-from zoma_node.problems.module_with_loss import PREFIX
-from zoma_node.problems.write_guard import WriteGuard
+from zoma_node.problems.module_parts.exporter import Exporter
+from zoma_node.problems.module_parts.module_with_loss import PREFIX
+from zoma_node.problems.module_parts.write_guard import WriteGuard
 
 Figures = Mapping[str, float]
 MetricsFunction = Callable[[nn.Module, Tensor], Figures]

@@ -9,7 +9,7 @@ from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from zoma_node.method.arrays import Native
-from zoma_node.problems.tensor_trees import tree_map
+from zoma_node.problems.module_parts.tensor_trees import tree_map
 
 
 class WriteGuard(TorchDispatchMode):

@@ -18,12 +18,12 @@ from torch.func import vmap
 from zoma_node import log
 from zoma_node.errors import OutOfMemory, shortage
 from zoma_node.method.oracle_log import Caller
-from zoma_node.problems.batches import Batch, Batches
-from zoma_node.problems.dry_run import DryRun, dry_run
-from zoma_node.problems.module_copies import named_tensors
-from zoma_node.problems.tensor_trees import tree_map
-from zoma_node.problems.weight_layout import Weights
-from zoma_node.problems.working_copy import WorkingCopy
+from zoma_node.problems.module_parts.batches import Batch, Batches
+from zoma_node.problems.module_parts.copying import named_tensors
+from zoma_node.problems.module_parts.dry_run import DryRun, dry_run
+from zoma_node.problems.module_parts.tensor_trees import tree_map
+from zoma_node.problems.module_parts.weight_layout import Weights
+from zoma_node.problems.module_parts.working_copy import WorkingCopy
 
 _HALVED = (
     "the device ran out of memory, so half as many probes are now evaluated at once. That may change the "

@@ -8,8 +8,8 @@ import numpy as np
 from zoma_node import log
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import Native
-from zoma_node.problems.collation import as_column
-from zoma_node.problems.loss_arguments import Loss, accepts
+from zoma_node.problems.module_parts.collation import as_column
+from zoma_node.problems.module_parts.loss_arguments import Loss, accepts
 
 _MOST_COLUMNS = 8  # in a list that could as well be rows. Few losses take more arguments
 

@@ -14,11 +14,16 @@ import torch
 from torch import Tensor, nn
 
 from zoma_node.method.arrays import HostArray
-from zoma_node.problems.loss_arguments import Loss
-from zoma_node.problems.module_copies import copy_sharing, named_tensors, placeholder, shareable_tensors
-from zoma_node.problems.module_with_loss import ModuleWithLoss, converted_loss
-from zoma_node.problems.tensor_trees import TensorOptions, converted, options_of
-from zoma_node.problems.weight_layout import WeightLayout, Weights
+from zoma_node.problems.module_parts.copying import (
+    copy_sharing,
+    named_tensors,
+    placeholder,
+    shareable_tensors,
+)
+from zoma_node.problems.module_parts.loss_arguments import Loss
+from zoma_node.problems.module_parts.module_with_loss import ModuleWithLoss, converted_loss
+from zoma_node.problems.module_parts.tensor_trees import TensorOptions, converted, options_of
+from zoma_node.problems.module_parts.weight_layout import WeightLayout, Weights
 from zoma_node.threads import release_memory
 
 

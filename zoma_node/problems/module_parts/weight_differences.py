@@ -10,8 +10,8 @@ from torch import Tensor
 
 from zoma_node.method.oracle import Differences, Oracle
 from zoma_node.method.oracle_log import ValuePair
-from zoma_node.problems.module_evaluator import Evaluator, Probes
-from zoma_node.problems.weight_layout import Weights
+from zoma_node.problems.module_parts.evaluator import Evaluator, Probes
+from zoma_node.problems.module_parts.weight_layout import Weights
 
 
 def weight_differences(

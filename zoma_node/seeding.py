@@ -7,7 +7,7 @@ from types import ModuleType
 
 import numpy as np
 
-from zoma_node.problems.torch_import import once_imported
+from zoma_node.torch_import import once_imported
 
 _NUMPY_SEEDS = 1 << 32  # NumPy's global generator refuses a larger seed
 

@@ -7,9 +7,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from zoma_node.problems.tensor_trees import TensorOptions
-from zoma_node.problems.weight_layout import Weights
-from zoma_node.problems.write_guard import can_be_guarded
+from zoma_node.problems.module_parts.tensor_trees import TensorOptions
+from zoma_node.problems.module_parts.weight_layout import Weights
+from zoma_node.problems.module_parts.write_guard import can_be_guarded
 
 Module = TypeVar("Module", bound=nn.Module)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray, Native
-from zoma_node.problems.batches import Columns
+from zoma_node.problems.module_parts.batches import Columns
 
 
 class RaggedRows(InputError):
