@@ -77,7 +77,8 @@ def test_the_quick_directional_differences_are_plain_differences(small):
 @torch.no_grad()
 def test_the_coordinate_pass_gives_plain_differences_and_tells_its_progress(small, monkeypatch):
     problem, _, value, z = small
-    monkeypatch.setattr(problem, "progress", (told := []).append)
+    told = []
+    monkeypatch.setattr(problem, "progress", told.append)
     deltas = torch.linspace(1e-3, 2e-3, len(z), dtype=z.dtype)
     differences = problem.coordinate_differences(z, torch.tensor([25, 3]), deltas).values
     for j in [0, 44, 47, 50, 499, 505, 510, 511, 760, 13_000, 25_509, 25_550, 26_609, 26_615, 26_620, 26_629]:
@@ -96,13 +97,14 @@ def folder_experiment(folder, labels):
 
 
 def test_a_folder_of_idx_files_is_standardised_and_dealt_class_by_class(tmp_path):
-    images, made = folder_experiment(tmp_path, labels := np.arange(40) % 10)
+    labels = np.arange(40) % 10
+    images, made = folder_experiment(tmp_path, labels)
     builder = builder_for(made._resolve(tmp_path)[0].problem, ["0", "1"])
     standard, found = ((images - images.mean()) / images.std()).reshape(40, -1), []
     for node in range(2):
-        own, classes = builder.build(node, 0, DataInfo()).examples(slice(None))
-        rows = [np.abs(standard - image.numpy().ravel()).max(1).argmin() for image in own]
-        np.testing.assert_allclose(own.flatten(1), standard[rows], atol=1e-5)
+        shard, classes = builder.build(node, 0, DataInfo()).examples(slice(None))
+        rows = [np.abs(standard - image.numpy().ravel()).max(1).argmin() for image in shard]
+        np.testing.assert_allclose(shard.flatten(1), standard[rows], atol=1e-5)
         assert classes.tolist() == labels[rows].tolist() == sorted(2 * list(range(10)))
         found += rows
     assert sorted(found) == list(range(40))

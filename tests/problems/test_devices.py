@@ -158,13 +158,13 @@ def test_a_gpu_that_torch_cannot_use_is_a_clear_error(two_gpus, monkeypatch, sai
         devices.take("cuda:1")
 
 
-@pytest.mark.parametrize(("own", "expected"), [(None, 384), (32, 32), (1, 1)])
-def test_a_modules_probes_get_more_of_a_gpu_unless_the_user_has_chosen(monkeypatch, own, expected):
+@pytest.mark.parametrize(("chosen", "expected"), [(None, 384), (32, 32), (1, 1)])
+def test_a_modules_probes_get_more_of_a_gpu_unless_the_user_has_chosen(monkeypatch, chosen, expected):
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=24 << 30))
     monkeypatch.setattr("zoma_node.problems.module.probe_budget", lambda _: devices.probe_budget("cuda:0"))
     problem = zoma.ModuleProblem(torch.nn.Linear(1, 1), lambda module, y, row: module(row), torch.ones(2, 1))
-    if own:
-        problem.memory_budget = own << 20
+    if chosen:
+        problem.memory_budget = chosen << 20
     place(problem, "float32")
     assert problem.memory_budget == expected << 20
 

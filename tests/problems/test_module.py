@@ -47,7 +47,8 @@ def tied():
 
 
 def reused():
-    return nn.Sequential(layer := nn.Linear(4, 4), nn.Tanh(), layer)
+    layer = nn.Linear(4, 4)
+    return nn.Sequential(layer, nn.Tanh(), layer)
 
 
 def counting(module, inputs, layer):
@@ -162,7 +163,8 @@ def test_weights_data_and_probes_are_on_the_chosen_device(device, caplog):
     """A meta tensor holds no numbers, so a look at one from the host would raise."""
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
-    on_cpu, z = placed(module := normalised())
+    module = normalised()
+    on_cpu, z = placed(module)
     problem = zoma.ModuleProblem(module, loss, (INPUTS, TARGETS), dim_y=4)
     problem.arrays = TorchArrays("float64", device)
     problem.place(problem.arrays)
@@ -184,7 +186,7 @@ class Weighted(nn.Module):
         return self.entropy(module(inputs), labels)
 
 
-@pytest.mark.parametrize("pick", [lambda own: own, lambda own: own.forward])
+@pytest.mark.parametrize("pick", [lambda criterion: criterion, lambda criterion: criterion.forward])
 def test_a_loss_that_is_a_module_goes_to_the_device_as_a_copy(pick):
     module, weighted, labels = nn.Linear(4, 3), Weighted(), torch.arange(6) % 3
     problem, z = placed(module, pick(weighted), (INPUTS, labels), 0)
@@ -208,18 +210,20 @@ def test_too_many_probes_for_the_device_are_halved_until_they_fit(caplog):
             raise torch.cuda.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
         return value
 
-    problem, z = placed(module := nn.Linear(4, 4), cramped)
+    module = nn.Linear(4, 4)
+    problem, z = placed(module, cramped)
     roomy, offsets, samples = placed(module)[0], DELTA * z.cos().repeat(21, 1), torch.arange(21) % 6
     torch.testing.assert_close(estimate(problem, z), estimate(roomy, z))
     assert tried[1:4] == [32, 16, 8] and 0 not in tried[1:] and max(tried[3:]) == 8
     torch.testing.assert_close(
-        *(own.directional_differences(z, samples, offsets) for own in (problem, roomy))
+        *(each.directional_differences(z, samples, offsets) for each in (problem, roomy))
     )
     assert "half as many probes" in caplog.text and "one probe at a time" not in caplog.text
 
 
 def test_module_at_gives_a_module_like_the_user_s_own():
-    problem, z = placed(module := frozen())
+    module = frozen()
+    problem, z = placed(module)
     rebuilt = problem.module_at(z[:4].numpy() + 1)
     torch.testing.assert_close(rebuilt[2].weight, module[2].weight + 1)
     torch.testing.assert_close(rebuilt[0].weight, module[0].weight)

@@ -77,14 +77,14 @@ def test_a_probe_has_the_value_of_its_whole_point(name, all_is_large, caplog):
     module = MODULES[name]().double()
     state = copy.deepcopy(module.state_dict())
     problem = zoma.ModuleProblem(module, loss, (INPUTS, TARGETS), dim_y=4)
-    before = (z := started(problem, "float64")).clone()
+    z = started(problem, "float64")
+    before = z.clone()
     for moves in [(0.1, 0.0), (0.0, 0.1), (-0.1, 0.2)]:
         probe, truth = probe_of(problem, z, moves), copy.deepcopy(module).eval()
         point = probe.part(slice(0, len(z)))
         with torch.no_grad():
-            trained = [
-                p for p, own in zip(truth.parameters(), module.parameters(), strict=True) if own.requires_grad
-            ]
+            pairs = zip(truth.parameters(), module.parameters(), strict=True)
+            trained = [copied for copied, original in pairs if original.requires_grad]
             for weight, part in zip(trained, point[:-4].split([p.numel() for p in trained]), strict=True):
                 weight.copy_(part.view_as(weight))
             torch.manual_seed(3)
@@ -96,14 +96,15 @@ def test_a_probe_has_the_value_of_its_whole_point(name, all_is_large, caplog):
 
 
 def test_a_subclass_keeps_its_own_values_and_start(all_is_large):
-    class Own(zoma.ModuleProblem):
+    class Overriding(zoma.ModuleProblem):
         def values(self, x, y, samples):
             return x.sum(1)
 
         def start(self):
             return 1.0, 2.0
 
-    place(problem := Own(nn.Linear(4, 1), loss, (INPUTS, TARGETS)), "float32")
+    problem = Overriding(nn.Linear(4, 1), loss, (INPUTS, TARGETS))
+    place(problem, "float32")
     z = torch.ones(5)
     assert problem.start_into(z) == (1, 2) and not problem.start_is_spent
     probe = probe_of(problem, z, [0.5])
@@ -146,7 +147,8 @@ def test_metrics_cannot_change_the_live_model(all_is_large):
         return {"sum": module.weight.sum()}
 
     problem = zoma.ModuleProblem(nn.Linear(4, 1), loss, (INPUTS, TARGETS), metrics=metrics)
-    before = (z := started(problem)).clone()
+    z = started(problem)
+    before = z.clone()
     with pytest.raises(zoma.RunError, match="writes to weight"):
         problem.live_metrics(z, z[:0])
     assert problem.metrics(z, z[:0]) == {"sum": 0} and torch.equal(z, before)
