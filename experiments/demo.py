@@ -13,16 +13,20 @@ from zoma_node.files.storage import write_text, writing
 
 _MAIN_JOB = Path(__file__).resolve().with_name("a9a.yaml")
 # A run takes the name of its file, so this one cannot pass for a9a.
-_STAND_IN = Path("runs", "demo-input", "generated-data.yaml")
+_GENERATED_JOB = Path("runs", "demo-input", "generated-data.yaml")
 
-_ROWS, _POSITIVE_SHARE, _MISSING_SHARE = 32_561, 0.24, 0.01
+# The generated data has the shape of a9a, whose features are one-hot groups.
+_ROWS = 32_561
+_POSITIVE_SHARE = 0.24
+_MISSING_SHARE = 0.01
 _GROUP_SIZES = (5, 8, 5, 16, 5, 7, 14, 6, 5, 2, 2, 2, 5, 41)
 
 
 def generated_rows() -> str:
-    """LIBSVM text: at most one feature of each group, and the label of a noisy linear score."""
+    """Return LIBSVM text. A row has at most one feature of each group, and is labelled by a noisy score."""
     stream = np.random.RandomState(0)  # unlike Generator, it draws the same in every NumPy version
-    columns, first = [], 1
+    columns = []
+    first = 1  # the number of the group's first feature, since 0 stands for a missing one
     for size in _GROUP_SIZES:
         shares = np.arange(1, size + 1) ** -1.5
         columns.append(first + stream.choice(size, _ROWS, p=shares / shares.sum()))
@@ -36,13 +40,15 @@ def generated_rows() -> str:
     )
 
 
-def _write_stand_in() -> None:
-    job, data = yaml.safe_load(_MAIN_JOB.read_bytes()), _STAND_IN.with_suffix(".svm")
-    job["topology"], job["problem"]["data"] = str(_MAIN_JOB.parent / job["topology"]), data.name
+def _write_generated_job() -> None:
+    job = yaml.safe_load(_MAIN_JOB.read_bytes())
+    data = _GENERATED_JOB.with_suffix(".svm")
+    job["topology"] = str(_MAIN_JOB.parent / job["topology"])
+    job["problem"]["data"] = data.name
     with writing(data.parent):
         data.parent.mkdir(parents=True, exist_ok=True)
     write_text(data, generated_rows())
-    write_text(_STAND_IN, yaml.safe_dump(job))
+    write_text(_GENERATED_JOB, yaml.safe_dump(job))
 
 
 def _experiment_file() -> Path:
@@ -54,8 +60,8 @@ def _experiment_file() -> Path:
     except zoma.InputError as error:
         print(f"a9a is not at hand: {error}")
         print("Running on GENERATED data of the same shape. The results are not those of a9a.", flush=True)
-        _write_stand_in()
-        return _STAND_IN
+        _write_generated_job()
+        return _GENERATED_JOB
     return _MAIN_JOB
 
 

@@ -21,20 +21,24 @@ _INNER_STEPS = (1, 5, 10)
 
 
 def reproduce(name: str, seeds: str | None, overrides: Sequence[str], out: Path) -> None:
-    plan, shown = load_plan(_FILES / f"{name}.yaml", overrides, seeds=seeds), PlainDisplay()
+    plan = load_plan(_FILES / f"{name}.yaml", overrides, seeds=seeds)
+    shown = PlainDisplay()
     folders = [outcome.directory.path for outcome in run_sweep(plan, out, shown, resume=True)]
     if name == "network-size":
         folders += _baselines(load_plan(_FILES / "centralized.yaml", overrides, seeds=seeds), out, shown)
     groups = grouped(load_runs(folders))
     for row in STUDIES[name]:
         shown.say(f"\n{results.table(groups, row)}")
-    with styled(), replacing(picture := out / f"{name}.png") as file:
+    picture = out / f"{name}.png"
+    with styled(), replacing(picture) as file:
         file.write(rendered(results.figure(groups, STUDIES[name]), "png"))
     shown.say(f"\nfigure in {picture}")
 
 
 def _baselines(plan: Plan, out: Path, shown: Display) -> list[Path]:
-    folders, inputs = [], stored.Inputs()
+    """Run ZO-VRGDA on each cell, once for each number of inner steps, and return the runs' folders."""
+    folders = []
+    inputs = stored.Inputs()
     for cell in expand(plan):
         digests = inputs.of(cell.experiment)
         for inner in _INNER_STEPS:

@@ -30,7 +30,8 @@ def _accuracy(level: float, metric: str = "test_accuracy") -> Target:
     return Target(metric, level, rising=True)
 
 
-_IJCNN1, _A9A = "problem.data=ijcnn1", "problem.data=a9a"
+_IJCNN1 = "problem.data=ijcnn1"
+_A9A = "problem.data=a9a"
 _COSTS = ("wire", "seconds")
 
 STUDIES = {

@@ -75,10 +75,12 @@ def main() -> NoReturn:
 
 
 def _open_standard_streams() -> None:
-    """The next file that we open would take the place of a closed one."""
+    """Point closed standard streams at the null device, or the next file that we open would replace one."""
     for name in ("stdin", "stdout", "stderr"):
-        if (stream := getattr(sys, name)) is None:
-            setattr(sys, name, stream := open(os.devnull, "r+"))  # noqa: PTH123, SIM115
+        stream = getattr(sys, name)
+        if stream is None:
+            stream = open(os.devnull, "r+")  # noqa: PTH123, SIM115
+            setattr(sys, name, stream)
             os.set_inheritable(stream.fileno(), True)
         if name != "stdin" and hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

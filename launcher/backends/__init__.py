@@ -1,11 +1,11 @@
-"""Places where nodes can run: a folder for each, behind the interface in `base`. The files here serve all."""
+"""Places where nodes can run. Each has a folder, and the interface in `base`. They share the other files."""
 
 import importlib
 from typing import TYPE_CHECKING
 
 from zoma_node.errors import InputError, suggestion
 
-if TYPE_CHECKING:  # keepers import this package, and stay small
+if TYPE_CHECKING:  # a node's keeper process imports this package, and must stay small
     from launcher.backends.base import Backend
     from launcher.results.directory import RunDirectory
 
@@ -21,5 +21,6 @@ def find(name: str) -> "type[Backend]":
 
 
 def recall(directory: "RunDirectory", *, stop: bool) -> list[str]:
+    """Call `Backend.recall` of the backend that started the run in `directory`."""
     launch = directory.launch()
     return find(launch.backend or "").recall(directory, launch.deployment or {}, stop=stop)

@@ -14,17 +14,19 @@ from zoma_node.errors import RunError
 
 
 class OutOfReach(RunError):
-    """The launcher has lost sight of nodes that may well be running. They are left to it."""
+    """The launcher has lost contact with nodes that may well be running. They are left running."""
 
 
 class PartlyOutOfReach(OutOfReach):
     """Under `min_nodes`, enough nodes were reached to do without the others."""
 
-    running: Sequence[str] = ()  # of those that were reached
+    running: Sequence[str] = ()  # the nodes that were reached, and still run
 
 
 @dataclass(frozen=True)
 class Job:
+    """What a backend is given to run."""
+
     experiment: Experiment
     directory: RunDirectory
     private: Path
@@ -40,20 +42,23 @@ class Job:
 
 @dataclass(frozen=True)
 class Exit:
+    """How a node's process ended."""
+
     status: int
-    """As a shell gives it: 128 plus the number of the signal that killed the node."""
+    """The exit status, or as in a shell 128 plus the number of the signal that killed the node."""
     output: str = ""
-    """The last that the node printed."""
+    """The end of what the node printed."""
     cause: str | None = None
-    """What the engine knows beyond the status, worded to follow `node NAME`."""
+    """What the backend knows beyond the status, worded to follow `node NAME`."""
     final: bool = False
     """Whether a restart would be futile."""
 
     @property
     def reason(self) -> str:
+        """Say why the node ended, in words that follow `node NAME`."""
         if self.cause:
             return self.cause
-        if self.status == 130:
+        if self.status == 128 + signal.SIGINT:
             return "was stopped"
         if self.status - 128 in set(signal.Signals):
             return f"was killed by {signal.Signals(self.status - 128).name}"
@@ -88,7 +93,7 @@ class Backend(ABC):
 
     @abstractmethod
     def halt(self) -> bool:
-        """Ask the nodes to save a common round and end. It is called until it says that they all have."""
+        """Ask the nodes to save a common round and end. It is called until it returns that all have."""
 
     @abstractmethod
     def stop(self) -> None:
@@ -103,6 +108,6 @@ class Backend(ABC):
         """Fetch the folders of nodes that outlived their launcher, and return the nodes that still run.
 
         `deployment` is what the backend noted in `launch.json`. Once none runs, it removes what it made.
-        To `stop` them, it lets them save a common round first.
+        With `stop`, it ends the nodes, after letting them save a common round.
         """
         return []

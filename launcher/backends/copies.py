@@ -1,4 +1,4 @@
-"""The launcher's view of the nodes' folders: keeping it fresh, and its copies of checkpoints few."""
+"""Keeping the launcher's view of the nodes' folders fresh, and its copies of their checkpoints few."""
 
 from collections.abc import Iterable
 
@@ -10,18 +10,22 @@ _MOST_CHECKPOINTS = 8
 
 
 def refresh(directory: RunDirectory, names: Iterable[str]) -> None:
-    """For nodes that write there from other machines."""
+    """Make NFS show the files that these nodes have written into the run directory from other machines."""
     revisit(directory.path)
     revisit(directory.path / "nodes")
-    for folder in (directory.node(name).path for name in names):
+    for name in names:
+        folder = directory.node(name).path
         for part in ("", "snapshots", "checkpoints"):
             revisit(folder / part)
 
 
 def prune(directory: RunDirectory, experiment: Experiment) -> None:
-    """Under `min_nodes` one copy may lag for good, and a resume needs no checkpoint that all hold."""
+    """Delete the copies of checkpoints that a resume would not need."""
     names = experiment.topology.names
     directory.prune(names)
+    # Under `min_nodes` one node's copy may lag for good, and a resume needs no checkpoint that all hold.
     if experiment.settings.min_nodes:
-        for store in (directory.node(name).checkpoints for name in names):
-            store.drop(sorted(store.listed(), key=lambda mark: mark.epoch)[:-_MOST_CHECKPOINTS])
+        for name in names:
+            checkpoints = directory.node(name).checkpoints
+            oldest_first = sorted(checkpoints.listed(), key=lambda mark: mark.epoch)
+            checkpoints.drop(oldest_first[:-_MOST_CHECKPOINTS])

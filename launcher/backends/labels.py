@@ -3,12 +3,14 @@
 import hashlib
 import re
 
-_LONGEST = 26  # two of them, with a prefix and a suffix, fit DNS's 63
+_LONGEST = 26  # two labels, with a prefix and a suffix, fit the 63 characters that DNS allows
+_HASH_DIGITS = 8
 
 
 def label(name: str) -> str:
-    """The name itself if it will do. Otherwise what is usable of it, and a hash that keeps it distinct."""
+    """Return the name itself if it will do, or else its usable part and a hash that keeps it distinct."""
     if re.fullmatch(r"[a-z0-9]([a-z0-9-]*[a-z0-9])?", name) and len(name) <= _LONGEST:
         return name
-    usable = "-".join(re.findall(r"[a-z0-9]+", name.lower()))[: _LONGEST - 9].strip("-")
-    return f"{usable}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}".lstrip("-")
+    suffix = "-" + hashlib.sha256(name.encode(errors="replace")).hexdigest()[:_HASH_DIGITS]
+    usable = "-".join(re.findall(r"[a-z0-9]+", name.lower()))[: _LONGEST - len(suffix)].strip("-")
+    return (usable + suffix).lstrip("-")

@@ -9,7 +9,11 @@ _CHOOSES_SOURCES = re.compile(r"-[if]|--(index-url|extra-index-url|no-index|find
 
 
 def index_for(deploy: DeploymentSettings, needs_cuda: bool) -> str:
-    """What pip is to search beside its own index, if anything. There it prefers 2.3+cpu to a plain 2.3."""
+    """Return the index that pip is to search beside its own, or "" for none.
+
+    An extra index is enough, since pip prefers 2.3+cpu to a plain 2.3.
+    """
     if deploy.torch_index:
         return "" if deploy.torch_index == "none" else deploy.torch_index
-    return "" if needs_cuda or any(map(_CHOOSES_SOURCES.match, deploy.requirements)) else CPU_INDEX
+    user_chose_sources = any(map(_CHOOSES_SOURCES.match, deploy.requirements))
+    return "" if needs_cuda or user_chose_sources else CPU_INDEX

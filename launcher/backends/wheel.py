@@ -29,7 +29,7 @@ def dockerfile() -> bytes:
 
 @functools.cache
 def own_wheel() -> Wheel:
-    """The same files always give the same bytes."""
+    """Pack the running ZOMA as a wheel. The same files always give the same bytes."""
     try:
         distribution = metadata.distribution("zoma")
     except metadata.PackageNotFoundError:
@@ -51,7 +51,7 @@ def own_wheel() -> Wheel:
     with zipfile.ZipFile(packed, "w") as archive:
         for name, content in files.items():
             entry = zipfile.ZipInfo(name)
-            entry.external_attr = 0o100644 << 16
+            entry.external_attr = 0o100644 << 16  # a regular file, rw-r--r--
             archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
     return Wheel(f"zoma-{distribution.version}-py3-none-any.whl", packed.getvalue())
 
@@ -61,10 +61,11 @@ def requirements_file(lines: tuple[str, ...]) -> bytes:
 
 
 def digest(*parts: bytes | str) -> str:
-    """A short name for what gets installed."""
-    each = (hashlib.sha256(part.encode() if isinstance(part, str) else part).digest() for part in parts)
-    return hashlib.sha256(b"".join(each)).hexdigest()[:12]
+    """Return a short hash of the parts, which names what gets installed."""
+    hashes = (hashlib.sha256(part.encode() if isinstance(part, str) else part).digest() for part in parts)
+    return hashlib.sha256(b"".join(hashes)).hexdigest()[:12]
 
 
 def _hashed(content: bytes) -> str:
+    """Return a file's hash as a wheel's RECORD writes it."""
     return base64.urlsafe_b64encode(hashlib.sha256(content).digest()).decode().rstrip("=")

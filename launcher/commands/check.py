@@ -20,7 +20,8 @@ def check(experiment_file: Path, overrides: tuple[str, ...]) -> None:
     with compartments(experiment.problem, 1) as (compartment,), compartment:
         checked = preflight(experiment, range(len(experiment.topology)), thorough=True)
         trials = [trial() for trial in checked.trials]
-    for warning in (*experiment.warnings, *checked.warnings, *(w for own in trials for w in own.warnings)):
+    device_warnings = [warning for trial in trials for warning in trial.warnings]
+    for warning in (*experiment.warnings, *checked.warnings, *device_warnings):
         click.echo(f"warning: {warning}", err=True)
     devices = [f"device     {trial.line}" for trial in trials]
     click.echo("\n".join([*checked.description, *devices, f"{experiment_file} is ready to run."]))

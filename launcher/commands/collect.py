@@ -23,7 +23,7 @@ from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError, RunError
 from zoma_node.wording import first_few
 
-_SLOWEST_POLL = 60.0
+_SLOWEST_POLL_SECONDS = 60.0
 
 
 @click.command()
@@ -60,32 +60,49 @@ def collect(
         if stop and directory.launch().backend not in backends.NAMES:
             raise InputError("--stop is for the nodes of `zoma run`. Stop these as they were started.")
         stack.enter_context(directory.claimed())
-        began = time.monotonic()
-        while (
-            running := gathering.fetch(directory)
-            if gathering
-            else _recall(directory, experiment, stop, shown)
-        ):
-            copies.prune(directory, experiment)
-            if _are_left_out(running, directory, experiment):
-                _recall(directory, experiment, True, shown)
-                break
-            statuses = [directory.node(name).status() for name in running]
-            reached, rounds = min(own.round for own in statuses), likely_rounds(experiment.settings, statuses)
-            if not wait:
-                raise RunError(
-                    f"the run is still going, at round {out_of(reached, rounds)}. "
-                    f"The nodes' folders so far are in {directory.path}. Come back later, or add --wait."
-                )
-            shown.update(reached, rounds, {})
-            time.sleep(min(_SLOWEST_POLL, 1 + (time.monotonic() - began) / 10))
+        _fetch_until_ended(directory, experiment, gathering, shown, wait=wait, stop=stop)
         if stop and not any(directory.node(name).status().starts for name in experiment.topology.names):
             shown.say("stopped before any node had started")
             return
-        _tell(_summary(directory, experiment), directory, shown, stop)
+        _show_outcome(_summary(directory, experiment), directory, shown, stop)
+
+
+def _fetch_until_ended(
+    directory: RunDirectory,
+    experiment: Experiment,
+    gathering: Gathering | None,
+    shown: Display,
+    *,
+    wait: bool,
+    stop: bool,
+) -> None:
+    """Fetch the nodes' folders. If nodes still run, `wait` for them or raise.
+
+    `gathering` is given for nodes that were started by hand.
+    """
+    began = time.monotonic()
+    while True:
+        running = gathering.fetch(directory) if gathering else _recall(directory, experiment, stop, shown)
+        if not running:
+            return
+        copies.prune(directory, experiment)
+        if _run_finished_without(running, directory, experiment):
+            _recall(directory, experiment, stop=True, shown=shown)
+            return
+        statuses = [directory.node(name).status() for name in running]
+        reached = min(status.round for status in statuses)
+        rounds = likely_rounds(experiment.settings, statuses)
+        if not wait:
+            raise RunError(
+                f"the run is still going, at round {out_of(reached, rounds)}. "
+                f"The nodes' folders so far are in {directory.path}. Come back later, or add --wait."
+            )
+        shown.update(reached, rounds, {})
+        time.sleep(min(_SLOWEST_POLL_SECONDS, 1 + (time.monotonic() - began) / 10))
 
 
 def _recall(directory: RunDirectory, experiment: Experiment, stop: bool, shown: Display) -> list[str]:
+    """Fetch the folders of the nodes that a launcher left behind, and return those that still run."""
     names = experiment.topology.names
     try:
         if directory.launch().deployment:
@@ -98,8 +115,11 @@ def _recall(directory: RunDirectory, experiment: Experiment, stop: bool, shown: 
         copies.refresh(directory, names)
 
 
-def _behind(directory: RunDirectory, experiment: Experiment) -> list[int] | None:
-    """Once a run under `min_nodes` has finished, the nodes that were there and whose folders lag."""
+def _lagging_nodes(directory: RunDirectory, experiment: Experiment) -> list[int] | None:
+    """Return the last stage's members whose folders do not yet show that they have completed.
+
+    It returns None unless the run is under `min_nodes`, and some member has completed.
+    """
     names = experiment.topology.names
     if not experiment.settings.min_nodes:
         return None
@@ -108,22 +128,24 @@ def _behind(directory: RunDirectory, experiment: Experiment) -> list[int] | None
     return behind if len(behind) < len(members) else None
 
 
-def _are_left_out(running: list[str], directory: RunDirectory, experiment: Experiment) -> bool:
+def _run_finished_without(running: list[str], directory: RunDirectory, experiment: Experiment) -> bool:
+    """Whether the run has finished, and all the nodes that still run were absent from its last stage."""
     names = experiment.topology.names
     absent = {names[node] for node in directory.stages(names)[-1].absent}
-    return absent.issuperset(running) and _behind(directory, experiment) is not None
+    return absent.issuperset(running) and _lagging_nodes(directory, experiment) is not None
 
 
 def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
+    """Return the stored summary if it is up to date, or else write the results from the nodes' folders."""
     statuses = {name: directory.node(name).status_file for name in experiment.topology.names}
-    changed = max((path.stat().st_mtime_ns for path in statuses.values() if path.exists()), default=0)
-    stored, behind = directory.summary(), _behind(directory, experiment) or []
+    last_change = max((path.stat().st_mtime_ns for path in statuses.values() if path.exists()), default=0)
+    stored = directory.summary()
+    behind = _lagging_nodes(directory, experiment) or []
     # A launcher that saw the end knows more than the folders tell, such as why a node was killed.
-    is_current = (
-        stored and stored.backend != "by hand" and directory.summary_file.stat().st_mtime_ns >= changed
-    )
-    if stored and is_current and (stored.status == "completed" or not behind):
-        return stored
+    if stored and stored.backend != "by hand":
+        is_current = directory.summary_file.stat().st_mtime_ns >= last_change
+        if is_current and (stored.status == "completed" or not behind):
+            return stored
     missing = [name for name, path in statuses.items() if not path.exists()]
     if missing and not (experiment.settings.min_nodes and len(missing) < len(statuses)):
         listed = first_few(missing, 10)
@@ -138,17 +160,22 @@ def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
         return conclude(history, history.rows(), stored.seconds.total if stored else 0)
 
 
-def _tell(summary: Summary, directory: RunDirectory, shown: Display, stopped: bool) -> None:
+def _show_outcome(summary: Summary, directory: RunDirectory, shown: Display, stopped: bool) -> None:
+    """Show the results. Raise if the run is incomplete, unless this command has `stopped` it."""
     for warning in summary.warnings:
         shown.warn(warning)
-    if ignored := summary.not_enforced:
-        shown.warn(f"ZOMA did not enforce the topology's {' and '.join(ignored)} limits on these nodes.")
+    if summary.not_enforced:
+        limits = " and ".join(summary.not_enforced)
+        shown.warn(f"ZOMA did not enforce the topology's {limits} limits on these nodes.")
     shown.conclude(summary, directory.given)
     if summary.status == "completed":
         return
-    way_on = f"To continue: zoma run {shlex.quote(str(directory.given))} --resume"
-    if (backend := summary.backend) not in backends.NAMES:
-        way_on = f"To continue, start the nodes again{' with --resume' * (backend == 'by hand')}."
+    if summary.backend in backends.NAMES:
+        advice = f"To continue: zoma run {shlex.quote(str(directory.given))} --resume"
+    elif summary.backend == "by hand":
+        advice = "To continue, start the nodes again with --resume."
+    else:
+        advice = "To continue, start the nodes again."
     if not (stopped and summary.status == "interrupted"):
-        raise RunError(summary.error or "the nodes ended before the last round.", way_on)
-    shown.advise(way_on)
+        raise RunError(summary.error or "the nodes ended before the last round.", advice)
+    shown.advise(advice)

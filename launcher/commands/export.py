@@ -73,13 +73,12 @@ def export(
             )
         experiment.save(directory.experiment_file)
         directory.note_launch(name=experiment.name, backend=to, not_enforced=[])
-    for warning in (
-        *experiment.warnings,
-        *checked.warnings,
-        *[NOT_APPLIED] * bool(experiment.settings.target),
-    ):
+    warnings = [*experiment.warnings, *checked.warnings]
+    if experiment.settings.target:
+        warnings.append(NOT_APPLIED)
+    for warning in warnings:
         click.echo(f"warning: {warning}", err=True)
-    keys_note = ", with their secret keys" * (experiment.settings.security != "none")
+    keys_note = "" if experiment.settings.security == "none" else ", with their secret keys"
     click.echo(f"Exported {len(experiment.topology)} nodes to {directory.given}{keys_note}. Next:")
     for command in [*commands, f"zoma collect {shlex.quote(str(directory.given))}"]:
         click.echo(f"  {command}")
@@ -87,6 +86,7 @@ def export(
 
 @contextlib.contextmanager
 def _all_or_nothing(directory: RunDirectory) -> Iterator[None]:
+    """Claim an empty directory, and remove it again if the block fails."""
     with directory.claimed():
         if any(directory.path.iterdir()):
             raise InputError(f"{directory.path} is not empty. Choose another --out.")

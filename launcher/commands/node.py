@@ -31,8 +31,8 @@ def node(
     """Run one node, which talks only to its neighbours. Nodes may start in any order."""
     experiment = load_experiment(experiment_file, overrides)
     topology = experiment.topology
-    me = topology.index(name)
-    os.environ.update(thread_share(topology.nodes_on_host_of(me), topology.nodes[me].cpus))
+    index = topology.index(name)
+    os.environ.update(thread_share(topology.nodes_on_host_of(index), topology.nodes[index].cpus))
 
     terminal = logging.StreamHandler()
     terminal.setFormatter(logging.Formatter(f"node {name.replace('%', '%%')}: %(message)s"))

@@ -56,7 +56,8 @@ def report(
     from launcher.report.page_runs import troubles
     from launcher.report.runs import load_runs
 
-    shown, skipped = PlainDisplay(), list[str]()
+    shown = PlainDisplay()
+    skipped: list[str] = []
     contents = choose(load_runs(paths, skipped.append), metrics, targets, skipped)
     for trouble in troubles(contents):
         shown.warn(trouble.splitlines()[0])
@@ -64,6 +65,7 @@ def report(
     title = first_few(names, 3)
     files = write_report(contents, title, out, [kind for kind in formats if kind != "none"])
     tables = sum(name.endswith(".csv") for name in files)
-    made = f"{counted(len(files) - tables - 1, 'figure')} and {counted(tables, 'table')}"
+    figures = len(files) - tables - 1  # one file is the page
+    made = f"{counted(figures, 'figure')} and {counted(tables, 'table')}"
     shown.say(f"{counted(len(contents.runs), 'run')} in {counted(len(contents.groups), 'group')}: {made}")
     shown.say(f"open {out / PAGE}")

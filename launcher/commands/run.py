@@ -28,7 +28,8 @@ def run(
     """
     if resume:
         if experiment_file and experiment_file.is_dir():
-            experiment_file, out = None, out or experiment_file
+            out = out or experiment_file
+            experiment_file = None
         name = experiment_file.stem if experiment_file else starter.NAME
         directory = RunDirectory.existing(out or RunDirectory.latest(name))
         experiment = load_experiment(experiment_file or directory.experiment_file, overrides)

@@ -43,7 +43,8 @@ def sweep(
     FILE is an experiment, or a sweep file that names one.
     """
     plan = load_plan(file, overrides, grid, seeds, on)
-    out = out or (RunDirectory.latest(plan.name) if resume else RunDirectory.unused(None, plan.name).given)
+    if out is None:
+        out = RunDirectory.latest(plan.name) if resume else RunDirectory.unused(None, plan.name).given
     if dry_run:
         for cell in expand(plan):
             click.echo(f"{cell}: {out / cell.folder}")

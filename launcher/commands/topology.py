@@ -12,7 +12,7 @@ from zoma_node.topology.any_file import topology_in
 from zoma_node.topology.graph import cuts
 from zoma_node.topology.mixing import DENSE_NODES
 
-_LISTED = 40
+_PROFILES_LISTED = 40
 _CUTS_LISTED = 8
 
 
@@ -31,6 +31,7 @@ def topology(file: Path, as_json: bool) -> None:
 
 def _facts(graph: Topology) -> dict[str, Any]:
     least, second = graph.extremes()
+    # Both map a node or a link to the size of the largest part that its loss would leave.
     nodes, links = cuts(len(graph), graph.edges)
     return {
         "format": 1,
@@ -56,15 +57,19 @@ def _facts(graph: Topology) -> dict[str, Any]:
 
 
 def _lines(facts: dict[str, Any]) -> Iterator[str]:
-    names, degrees = facts["nodes"], facts["degrees"]
-    spread = f" to {max(degrees)}, mean {sum(degrees) / len(degrees):.4g}"
+    names = facts["nodes"]
+    shown_names = names if len(names) <= 5 else [*names[:3], "...", names[-1]]
+    degrees = facts["degrees"]
+    degrees_text = str(min(degrees))
+    if min(degrees) < max(degrees):
+        degrees_text += f" to {max(degrees)}, mean {sum(degrees) / len(degrees):.4g}"
     rows = {
-        "nodes": f"{len(names)} ({', '.join(names if len(names) <= 5 else [*names[:3], '...', names[-1]])})",
+        "nodes": f"{len(names)} ({', '.join(shown_names)})",
         "edges": len(facts["edges"]),
-        "degrees": f"{min(degrees)}{spread if min(degrees) < max(degrees) else ''}",
+        "degrees": degrees_text,
         "diameter": facts["diameter"],
-        "cut nodes": _losses([(cut["node"], cut["largest_part"]) for cut in facts["cut_nodes"]]),
-        "cut links": _losses(
+        "cut nodes": _cuts_text([(cut["node"], cut["largest_part"]) for cut in facts["cut_nodes"]]),
+        "cut links": _cuts_text(
             [(" to ".join(cut["between"]), cut["largest_part"]) for cut in facts["cut_links"]]
         ),
     }
@@ -73,25 +78,26 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         for key in ("second_eigenvalue", "least_eigenvalue", "spectral_gap"):
             rows[key.replace("_", " ")] = f"{round(facts[key], 9) + 0.0:.6g}{note}"  # + 0.0 turns -0 into 0
     yield from (f"{label:<19}{value}" for label, value in rows.items())
-    profiles = list(_profiles(facts["emulation"]))
+    profiles = list(_profile_lines(facts["emulation"]))
     yield "emulation" if profiles else f"{'emulation':<19}none"
-    yield from profiles[:_LISTED]
-    if len(profiles) > _LISTED:
-        yield f"  and {len(profiles) - _LISTED} more, which --json lists"
+    yield from profiles[:_PROFILES_LISTED]
+    if len(profiles) > _PROFILES_LISTED:
+        yield f"  and {len(profiles) - _PROFILES_LISTED} more, which --json lists"
     yield from (f"warning: {warning}" for warning in facts["warnings"])
 
 
-def _losses(losses: list[tuple[str, int]]) -> str:
-    listed = [
-        f"{lost} ({'' if at else 'largest part left: '}{size})"
-        for at, (lost, size) in enumerate(losses[:_CUTS_LISTED])
-    ]
+def _cuts_text(losses: list[tuple[str, int]]) -> str:
+    """List the nodes or links that would cut the graph, each with the size of the largest part left."""
+    listed: list[str] = []
+    for lost, size in losses[:_CUTS_LISTED]:
+        explanation = "" if listed else "largest part left: "
+        listed.append(f"{lost} ({explanation}{size})")
     if len(losses) > _CUTS_LISTED:
         listed.append(f"and {len(losses) - _CUTS_LISTED} more, which --json lists")
     return ", ".join(listed) or "none"
 
 
-def _profiles(emulation: dict[str, Any]) -> Iterator[str]:
+def _profile_lines(emulation: dict[str, Any]) -> Iterator[str]:
     profiles = [("links by default", emulation["link"])] if "link" in emulation else []
     profiles += [(f"link {' to '.join(link['between'])}", link) for link in emulation.get("links", [])]
     profiles += [(f"node {name}", profile) for name, profile in emulation.get("nodes", {}).items()]

@@ -13,7 +13,7 @@ _MOST_ROWS = 40
 
 
 def shown_nodes(summary: Summary) -> dict[str, NodeCost]:
-    """All of them, or those that computed longest."""
+    """Return all nodes, or if there are too many, those that computed longest."""
     nodes = list(summary.nodes.items())
     if len(nodes) > _MOST_ROWS:
         nodes.sort(key=lambda item: -item[1].seconds.computing)
@@ -21,33 +21,40 @@ def shown_nodes(summary: Summary) -> dict[str, NodeCost]:
 
 
 def shown_links(summary: Summary) -> list[LinkCost]:
-    """All of them, or those that carried most."""
+    """Return all links, or if there are too many, those that carried most."""
     links = summary.links
     return links if len(links) <= _MOST_ROWS else sorted(links, key=lambda link: -link.wire)[:_MOST_ROWS]
 
 
 def time_figure(summary: Summary) -> Figure:
     nodes = shown_nodes(summary)
-    figure = _stacked(list(nodes), ACTIVITIES, [cost.seconds for cost in nodes.values()])
-    some = f", for the {len(nodes)} of {len(summary.nodes):,} nodes that computed longest"
-    figure.axes[0].set_xlabel("seconds" + some * (len(nodes) < len(summary.nodes)))
+    figure = _stacked_bars(list(nodes), ACTIVITIES, [cost.seconds for cost in nodes.values()])
+    label = "seconds"
+    if len(nodes) < len(summary.nodes):
+        label += f", for the {len(nodes)} of {len(summary.nodes):,} nodes that computed longest"
+    figure.axes[0].set_xlabel(label)
     return figure
 
 
 def traffic_figure(summary: Summary) -> Figure:
     links = shown_links(summary)
-    figure = _stacked([f"{link.sender} → {link.receiver}" for link in links], PARTS, links)
-    some = f", for the {len(links)} busiest of {len(summary.links):,}" * (len(links) < len(summary.links))
-    figure.axes[0].set_xlabel("wire bytes" + " (estimated)" * summary.bytes.estimated + some)
+    figure = _stacked_bars([f"{link.sender} → {link.receiver}" for link in links], PARTS, links)
+    label = "wire bytes (estimated)" if summary.bytes.estimated else "wire bytes"
+    if len(links) < len(summary.links):
+        label += f", for the {len(links)} busiest of {len(summary.links):,}"
+    figure.axes[0].set_xlabel(label)
     figure.axes[0].xaxis.set_major_formatter(EngFormatter("B"))
     figure.axes[0].locator_params("x", nbins=6)
     return figure
 
 
-def _stacked(names: list[str], parts: Sequence[str], costs: Sequence[object]) -> Figure:
+def _stacked_bars(names: list[str], parts: Sequence[str], costs: Sequence[object]) -> Figure:
+    """Draw a bar for each name, made of those attributes of its cost that `parts` lists."""
     amounts = [[getattr(cost, part) for part in parts] for cost in costs]
     figure = Figure(figsize=(6.8, 1 + 0.2 * len(names)))
-    axes, table, rows = figure.subplots(), np.array(amounts, float), range(len(names))
+    axes = figure.subplots()
+    table = np.array(amounts, float)
+    rows = range(len(names))
     for part, widths, ends in zip(parts, table.T, table.cumsum(axis=1).T, strict=True):
         axes.barh(rows, widths, 0.7, ends - widths, color=FILLS[part], label=part)
     axes.set_yticks(rows, [literal(name, 36, lines=1) for name in names])

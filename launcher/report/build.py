@@ -21,7 +21,7 @@ PAGE = "index.html"
 
 
 def write_report(contents: Contents, title: str, out: Path, formats: Sequence[str]) -> list[str]:
-    """Returns the names of the files written."""
+    """Write the report into the folder `out`, and return the names of its files."""
     files: dict[str, Callable[[BinaryIO], object]] = {
         PAGE: lambda file: file.write(page(contents, title).encode(errors="replace"))
     }
@@ -38,11 +38,12 @@ def write_report(contents: Contents, title: str, out: Path, formats: Sequence[st
 
 
 def _figures(contents: Contents) -> Iterator[tuple[str, Callable[[], Figure]]]:
+    """Yield each figure's subject, and a function that draws it."""
     for metric in contents.metrics:
         if curves.costs_to_draw(contents.drawn, metric):
             yield f"curves-{metric}", partial(curves.overview, contents.drawn, metric)
     for _, run in contents.examples():
-        suffix = f"-{run.name}" * (len(contents.runs) > 1)
+        suffix = f"-{run.name}" if len(contents.runs) > 1 else ""
         if run.experiment.topology.edges:
             yield f"topology{suffix}", partial(topology_figure, run)
         if run.summary.nodes:
@@ -56,9 +57,10 @@ def _write_figure(draw: Callable[[], Figure], kind: str, file: BinaryIO) -> None
 
 
 def _unused_stem(subject: str, taken: list[str]) -> str:
-    """A file name that any system accepts, whatever a metric or a run is called."""
+    """Return a file name that is not taken and that any system accepts, whatever the subject is called."""
     stem = plain = re.sub(r"[^a-z0-9_]+", "-", subject.lower())[:80].strip("-")
     number = 1
     while stem in taken:
-        stem = f"{plain}-{(number := number + 1)}"
+        number += 1
+        stem = f"{plain}-{number}"
     return stem

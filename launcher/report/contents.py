@@ -18,7 +18,7 @@ _MOST_METRICS = 8
 @dataclass(frozen=True)
 class Contents:
     groups: list[Group]
-    drawn: list[Group]  # more lines than these could not be told apart
+    drawn: list[Group]  # the groups in the figures, where more lines could not be told apart
     metrics: list[str]
     targets: list[Target]
     targets_given: bool
@@ -29,8 +29,9 @@ class Contents:
         return [run for group in self.groups for run in group.runs]
 
     def examples(self) -> list[tuple[Group, Run]]:
-        """The run whose network stands for each group. Simulations of one graph would all look alike."""
-        chosen, graphs = [], []
+        """Return the run whose network stands for each group, but only one of a graph's simulations."""
+        chosen = []
+        graphs = []
         for group in sorted(self.drawn, key=lambda group: group.simulated):
             run = group.counted[0]
             graph = run.experiment.topology.names, run.experiment.topology.edges
@@ -41,12 +42,14 @@ class Contents:
 
 
 def choose(runs: list[Run], metrics: Sequence[str], targets: Sequence[str], notes: list[str]) -> Contents:
+    """Group the runs, and choose the metrics, targets and groups to show, where the user has named none."""
     groups = grouped(runs)
     wanted = [known_metric(name, runs, "--metric") for name in dict.fromkeys(metrics)]
     usual = [name for name in metric_names(runs) if name != BASELINE and not is_of_one_class(name)]
     if all(len(run.experiment.topology) == 1 for run in runs):
         usual = [name for name in usual if name != "consensus_error"]
-    shown = [m for m in wanted or usual[:_MOST_METRICS] if any(len(points(r, m, "round")[0]) for r in runs)]
+    candidates = wanted or usual[:_MOST_METRICS]
+    shown = [metric for metric in candidates if any(len(points(run, metric, "round").x) for run in runs)]
     goals = [parse_target(text, runs) for text in targets] or default_targets(runs)
     drawn = groups
     if len(groups) > _MOST_GROUPS:
@@ -59,7 +62,9 @@ def choose(runs: list[Run], metrics: Sequence[str], targets: Sequence[str], note
 
 
 def _rank(group: Group, targets: list[Target]) -> float:
+    """Rank a group by its mean final value of the first target's metric. Less is better."""
     values = finals(group, targets[0].metric) if targets else []
-    if not values or math.isnan(mean := float(np.mean(values))):
+    mean = float(np.mean(values)) if values else math.nan
+    if math.isnan(mean):
         return math.inf
     return -mean if targets[0].rising else mean

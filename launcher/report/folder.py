@@ -20,9 +20,11 @@ class _Listing(Stored):
 
 
 def write_folder(path: Path, files: Mapping[str, Callable[[BinaryIO], object]]) -> None:
-    """`files` has a function that writes each, by its name within the folder."""
-    earlier = set(filter(_OUR_NAME.fullmatch, (_Listing.read(path / _LISTING) or _Listing()).files))
-    if taken := [name for name in files if name not in earlier and os.path.lexists(path / name)]:
+    """Write the files, given as a function that writes each by its name, and delete an earlier report's."""
+    listing = _Listing.read(path / _LISTING) or _Listing()
+    earlier = set(filter(_OUR_NAME.fullmatch, listing.files))
+    taken = [name for name in files if name not in earlier and os.path.lexists(path / name)]
+    if taken:
         raise InputError(
             f"{path / taken[0]} would be overwritten, and no report wrote it. Choose another --out."
         )

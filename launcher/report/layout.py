@@ -15,7 +15,7 @@ _ITERATIONS = 200
 
 @functools.lru_cache(maxsize=16)
 def positions(topology: Topology) -> Floats:
-    """A row (x, y) for each node, from −1 to 1. The distance between two nodes follows their hops."""
+    """Return a row (x, y) for each node, from −1 to 1. The distance between two nodes follows their hops."""
     count = len(topology)
     if count == 1:
         return np.zeros((1, 2))
@@ -28,15 +28,15 @@ def positions(topology: Topology) -> Floats:
     for node, lengths in nx.all_pairs_shortest_path_length(nx.Graph(topology.edges)):
         hops[node, list(lengths)] = list(lengths.values())
     # The circle parts nodes that have the same neighbours, which scaling alone would put on one spot.
-    places = _relaxed(_scaled(hops) + circle / 20, hops)
+    places = _majorize_stress(_classical_scaling(hops) + circle / 20, hops)
     places -= places.mean(axis=0)
     places = places @ np.linalg.svd(places, full_matrices=False)[2].T  # the longer side lies level
     places -= (places.max(axis=0) + places.min(axis=0)) / 2
     return np.asarray(places / np.abs(places).max())
 
 
-def _scaled(hops: Floats) -> Floats:
-    """Classical multidimensional scaling."""
+def _classical_scaling(hops: Floats) -> Floats:
+    """Return the places in the plane that classical multidimensional scaling gives for these distances."""
     inner = -(hops**2) / 2
     inner -= inner.mean(axis=0)
     inner -= inner.mean(axis=1, keepdims=True)
@@ -44,13 +44,14 @@ def _scaled(hops: Floats) -> Floats:
     return np.asarray(vectors[:, -2:] * np.sqrt(values[-2:].clip(0)))
 
 
-def _relaxed(places: Floats, hops: Floats) -> Floats:
-    """Stress majorization: lowers the sum of (distance / hops − 1)² over all pairs."""
+def _majorize_stress(places: Floats, hops: Floats) -> Floats:
+    """Improve the places by stress majorization, which lowers the sum of (distance / hops − 1)²."""
     inverse = np.divide(1, hops, out=np.zeros_like(hops), where=hops > 0)
     solver = np.linalg.inv(_laplacian(inverse**2) + 1 / len(hops))
     for _ in range(min(_ITERATIONS, 20_000 // len(hops))):
-        flat = places @ [1, 1j]
-        places = solver @ (_laplacian(inverse / np.abs(flat[:, None] - flat).clip(1e-9)) @ places)
+        as_complex = places @ [1, 1j]
+        distances = np.abs(as_complex[:, None] - as_complex).clip(1e-9)
+        places = solver @ (_laplacian(inverse / distances) @ places)
     return places
 
 

@@ -26,7 +26,7 @@ def joined(*content: Content) -> Markup:
 
 
 def tag(element: str, /, *content: Content, **attributes: str | None) -> Markup:
-    """`element` may carry classes, as in `p.note`. An attribute that is None is left out."""
+    """Return an element, which may carry classes, as in `p.note`. An attribute that is None is left out."""
     name, *classes = element.split(".")
     attributes = {"class": " ".join(classes) or None} | attributes
     listed = "".join(
@@ -38,7 +38,10 @@ def tag(element: str, /, *content: Content, **attributes: str | None) -> Markup:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Content]], kind: str = "cards") -> Markup:
-    """A row's first cell names it. On a phone, the rows of `cards` become blocks, and other tables scroll."""
+    """Return a table whose rows are named by their first cells.
+
+    On a phone, the rows of the kind `cards` become blocks, and other tables scroll.
+    """
     head = tag("thead", tag("tr", (tag("th", heading, scope="col") for heading in headings)))
     body = []
     for name, *rest in rows:
@@ -51,5 +54,5 @@ def picture(svg: bytes, description: str) -> Markup:
     return tag("img", src=f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}", alt=description)
 
 
-def folded(title: Content, *content: Content, shut: bool = True) -> Markup:
-    return tag("details", tag("summary", title), *content, open=None if shut else "")
+def collapsible(title: Content, *content: Content, collapsed: bool = True) -> Markup:
+    return tag("details", tag("summary", title), *content, open=None if collapsed else "")

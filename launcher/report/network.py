@@ -1,5 +1,6 @@
 """The topology, drawn with its traffic, its stragglers and who waited for whom."""
 
+import math
 from collections import Counter
 
 import numpy as np
@@ -17,75 +18,97 @@ from launcher.report.waits import held_up_by, stragglers
 from zoma_node.store.space import size_text
 from zoma_node.topology.mixing import Floats
 
-_MOST_NAMES = 40
-_MOST_AMOUNTS = 12
+_MOST_NAMES = 40  # with more nodes, only stragglers are named, and no waits are drawn
+_MOST_AMOUNTS = 12  # with more links, their bytes are not written on them
 _MOST_VECTOR_LINES = 3000
-_MOST_LINES = 20_000
-_LINK, _WAIT = "#b4bcc6", "#c98500"
-_BUSY = LinearSegmentedColormap.from_list("busy", ["#eef5fa", FILLS["computing"], "#00324f"])
+_MOST_LINES = 20_000  # more would only be a darker blot
+_LINK_COLOUR = "#b4bcc6"
+_WAIT_COLOUR = "#c98500"
+_BUSY_COLOURS = LinearSegmentedColormap.from_list("busy", ["#eef5fa", FILLS["computing"], "#00324f"])
 
 
 def topology_figure(run: Run) -> Figure:
     topology = run.experiment.topology
     places = positions(topology)
     height = float(np.abs(places[:, 1]).max()) + 0.22
-    figure = Figure(figsize=(4.6, min(3.2, 3.6 * height) + 0.8 * bool(run.summary.nodes)))
+    room_for_legend = 0.8 if run.summary.nodes else 0.0
+    figure = Figure(figsize=(4.6, min(3.2, 3.6 * height) + room_for_legend))
     axes = figure.subplots()
     axes.set(xlim=(-1.3, 1.3), ylim=(-height, height), aspect="equal")
     axes.set_axis_off()
     area = float(np.clip(3600 / len(topology), 5, 260))
-    keys = [*_draw_links(axes, run, places), *_draw_waits(axes, run, places)]
-    keys += _draw_nodes(axes, run, places, area)
-    if keys:
-        figure.legend(handles=keys, loc="outside lower center", ncols=3, fontsize=8, columnspacing=1)
+    legend_keys = [*_draw_links(axes, run, places), *_draw_waits(axes, run, places)]
+    legend_keys += _draw_nodes(axes, run, places, area)
+    if legend_keys:
+        figure.legend(handles=legend_keys, loc="outside lower center", ncols=3, fontsize=8, columnspacing=1)
     return figure
 
 
 def _draw_links(axes: Axes, run: Run, places: Floats) -> list[Line2D]:
-    topology, traffic = run.experiment.topology, Counter[frozenset[str]]()
+    """Draw each link as wide as its traffic in both directions, and return the keys for the legend."""
+    topology = run.experiment.topology
+    traffic = Counter[frozenset[str]]()
     for link in run.summary.links:
         traffic[frozenset((link.sender, link.receiver))] += link.wire
     edges = np.array(topology.edges, int).reshape(-1, 2)
-    edges = edges[:: max(1, -(-len(edges) // _MOST_LINES))]  # more would only be a darker blot
+    edges = edges[:: max(1, math.ceil(len(edges) / _MOST_LINES))]
     amounts = np.array([traffic[frozenset((topology.names[i], topology.names[j]))] for i, j in edges])
-    most, widest = amounts.max(initial=0), float(np.clip(25 / np.sqrt(len(edges) + 1), 0.3, 5))
+    most = amounts.max(initial=0)
+    widest = float(np.clip(25 / np.sqrt(len(edges) + 1), 0.3, 5))
     widths = widest * (amounts / most).clip(0.1) if most else min(widest, 1.5)
-    lines = LineCollection(list(places[edges]), colors=_LINK, linewidths=widths, zorder=1)
+    lines = LineCollection(list(places[edges]), colors=_LINK_COLOUR, linewidths=widths, zorder=1)
     lines.set_rasterized(len(edges) > _MOST_VECTOR_LINES)
     axes.add_collection(lines)
     if not most:
         return []
-    about = "≈" * run.summary.bytes.estimated
+    about = "≈" if run.summary.bytes.estimated else ""
     if len(edges) <= _MOST_AMOUNTS:
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0}
         for (x, y), amount in zip(places[edges].mean(axis=1), amounts, strict=True):
             axes.text(
                 x, y, about + size_text(amount), ha="center", va="center", size=7.5, color=MUTED, bbox=box
             )
-    return [Line2D([], [], color=_LINK, linewidth=widest, label=f"{about}{size_text(most)} on the wire")]
+    return [
+        Line2D([], [], color=_LINK_COLOUR, linewidth=widest, label=f"{about}{size_text(most)} on the wire")
+    ]
 
 
 def _draw_waits(axes: Axes, run: Run, places: Floats) -> list[Line2D]:
-    names, keys = run.experiment.topology.names, []
+    """Draw an arrow from each node to the neighbour that held it up, and return the keys for the legend."""
+    names = run.experiment.topology.names
+    if len(names) > _MOST_NAMES:
+        return []
+    arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.3", "shrinkA": 10, "shrinkB": 10}
+    legend_keys = []
     for name, cost in run.summary.nodes.items():
-        if len(names) <= _MOST_NAMES and name in names and (peer := held_up_by(cost)) in names:
+        peer = held_up_by(cost)
+        if name in names and peer in names:
             start, end = places[names.index(name)], places[names.index(peer)]
-            arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.3", "shrinkA": 10, "shrinkB": 10}
-            axes.annotate("", end, start, arrowprops=arrow | {"color": _WAIT, "linewidth": 1.1}, zorder=2)
-            keys = [Line2D([], [], color=_WAIT, marker=">", linewidth=1.1, label="mostly waits for")]
-    return keys
+            axes.annotate(
+                "", end, start, arrowprops=arrow | {"color": _WAIT_COLOUR, "linewidth": 1.1}, zorder=2
+            )
+            legend_keys = [
+                Line2D([], [], color=_WAIT_COLOUR, marker=">", linewidth=1.1, label="mostly waits for")
+            ]
+    return legend_keys
 
 
 def _draw_nodes(axes: Axes, run: Run, places: Floats, area: float) -> list[Line2D]:
-    names, costs, slow = run.experiment.topology.names, run.summary.nodes, stragglers(run.summary)
-    shares = {n: c.seconds.computing / c.seconds.in_rounds for n, c in costs.items() if c.seconds.in_rounds}
+    """Draw each node, shaded by its share of time spent computing, and return the keys for the legend."""
+    names = run.experiment.topology.names
+    slow = stragglers(run.summary)
+    shares = {
+        name: cost.seconds.computing / cost.seconds.in_rounds
+        for name, cost in run.summary.nodes.items()
+        if cost.seconds.in_rounds
+    }
     rims = {
         "edgecolors": [ALERT if name in slow else MUTED for name in names],
         "linewidths": [(2.5 if name in slow else 0.7) * min(1, area / 60 + 0.3) for name in names],
     }
     dots = axes.scatter(places[:, 0], places[:, 1], area, zorder=3, **rims)  # type: ignore[arg-type]
     if shares:
-        dots.set(cmap=_BUSY.with_extremes(bad="white"), norm=Normalize(0, max(0.1, *shares.values())))
+        dots.set(cmap=_BUSY_COLOURS.with_extremes(bad="white"), norm=Normalize(0, max(0.1, *shares.values())))
         dots.set(facecolor=None, array=np.array([shares.get(name, np.nan) for name in names]))
         bar = axes.figure.colorbar(dots, ax=axes, location="bottom", shrink=0.5, aspect=30, pad=0)
         bar.ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))

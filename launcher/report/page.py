@@ -7,7 +7,7 @@ from importlib import resources
 from launcher.report import curves
 from launcher.report.contents import Contents
 from launcher.report.groups import Group
-from launcher.report.markup import Content, Markup, folded, picture, tag
+from launcher.report.markup import Content, Markup, collapsible, picture, tag
 from launcher.report.page_network import network_section
 from launcher.report.page_presence import presence_section
 from launcher.report.page_results import group_key, results_section, targets_section
@@ -23,15 +23,13 @@ _OPEN_METRICS = 2
 
 
 def page(contents: Contents, title: str) -> str:
-    changing = [run for run in contents.runs if spans(run)]
-    sections = {
-        "Results": results_section(contents),
-        "Curves": _curves(contents),
-        **({"Presence": presence_section(changing)} if changing else {}),
-        "Cost to target": targets_section(contents),
-        "Network": network_section(contents),
-        "Runs": runs_section(contents),
-    }
+    runs_with_absences = [run for run in contents.runs if spans(run)]
+    sections = {"Results": results_section(contents), "Curves": _curves(contents)}
+    if runs_with_absences:
+        sections["Presence"] = presence_section(runs_with_absences)
+    sections["Cost to target"] = targets_section(contents)
+    sections["Network"] = network_section(contents)
+    sections["Runs"] = runs_section(contents)
     anchors = {name: name.lower().replace(" ", "-") for name in sections}
     head = tag(
         "head",
@@ -56,22 +54,28 @@ def page(contents: Contents, title: str) -> str:
 
 
 def _facts(contents: Contents) -> str:
-    runs, groups = contents.runs, contents.groups
-    fewest, most = (pick(len(run.experiment.topology) for run in runs) for pick in (min, max))
+    """Return the line under the title: the kinds of problem, the nodes, the runs and how they ended."""
+    runs = contents.runs
+    kinds = ", ".join(dict.fromkeys(run.experiment.problem.kind for run in runs))
+    sizes = [len(run.experiment.topology) for run in runs]
+    nodes_text = counted(max(sizes), "node")
+    if min(sizes) < max(sizes):
+        nodes_text = f"{min(sizes):,} to {nodes_text}"
+    runs_text = counted(len(runs), "run")
+    if len(runs) > 1:
+        runs_text += f" in {counted(len(contents.groups), 'group')}"
     statuses = Counter(run.summary.status for run in runs)
-    facts = [
-        ", ".join(dict.fromkeys(run.experiment.problem.kind for run in runs)),
-        f"{fewest:,} to " * (fewest < most) + counted(most, "node"),
-        counted(len(runs), "run") + f" in {counted(len(groups), 'group')}" * (len(runs) > 1),
-        ", ".join(f"{n:,} " * (len(statuses) > 1) + status for status, n in statuses.items()),
-    ]
-    return " · ".join(facts)
+    statuses_text = ", ".join(
+        f"{count:,} {status}" if len(statuses) > 1 else status for status, count in statuses.items()
+    )
+    return " · ".join([kinds, nodes_text, runs_text, statuses_text])
 
 
 def _curves(contents: Contents) -> Content:
     if not contents.metrics:
         return tag("p", "There are no metrics to draw yet.")
-    groups, blocks = contents.drawn, []
+    groups = contents.drawn
+    blocks = []
     for index, metric in enumerate(contents.metrics):
         panels = [
             picture(rendered(curves.panel(groups, metric, cost), "svg"), f"{metric} against {COSTS[cost]}")
@@ -82,7 +86,7 @@ def _curves(contents: Contents) -> Content:
         if baselines(groups, metric):
             keys.append(tag("span.key", tag("i.line.dotted.absent"), "majority baseline"))
         body = tag("div.legend", keys), tag("div.panels", panels)
-        blocks.append(folded(tag("h3", metric), body, shut=index >= _OPEN_METRICS))
+        blocks.append(collapsible(tag("h3", metric), body, collapsed=index >= _OPEN_METRICS))
     return tag("p.note", " ".join(_curve_notes(groups))), blocks
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from launcher.report.bars import shown_links, shown_nodes
 from launcher.report.contents import Contents
-from launcher.report.markup import Content, Markup, folded, picture, table, tag
+from launcher.report.markup import Content, Markup, collapsible, picture, table, tag
 from launcher.report.network import topology_figure
 from launcher.report.phrases import NOTHING, duration, share, whole, wire
 from launcher.report.runs import Run
@@ -24,15 +24,15 @@ def network_section(contents: Contents) -> Content:
         return _network(contents.runs[0])
     blocks = []
     for index, (group, run) in enumerate(contents.examples()):
-        title = tag("h3", group.label), tag("small", f"run {run.name}") if group.label != run.name else None
-        blocks.append(folded(title, _network(run), shut=index > 0))
-    return tag(
-        "p.note", "One run stands for each group. nodes.csv and links.csv cover all real runs."
-    ), blocks
+        subtitle = tag("small", f"run {run.name}") if group.label != run.name else None
+        blocks.append(collapsible([tag("h3", group.label), subtitle], _network(run), collapsed=index > 0))
+    note = tag("p.note", "One run stands for each group. nodes.csv and links.csv cover all real runs.")
+    return note, blocks
 
 
 def _network(run: Run) -> Content:
-    summary, topology = run.summary, run.experiment.topology
+    summary = run.summary
+    topology = run.experiment.topology
     graph = f"{counted(len(topology), 'node')} and {counted(len(topology.edges), 'link')}"
     words = [tag("h4", "Graph"), tag("p", f"{graph}. ", " ".join(_findings(run)))]
     if summary.links:
@@ -47,24 +47,29 @@ def _network(run: Run) -> Content:
     return (
         tag("div.pair", drawing, tag("div", words)),
         _nodes(summary) if summary.nodes else None,
-        folded(tag("h4", "Each link's bytes"), _links(summary)) if summary.links else None,
+        collapsible(tag("h4", "Each link's bytes"), _links(summary)) if summary.links else None,
     )
 
 
 def _findings(run: Run) -> Iterator[str]:
+    """Yield sentences on the run's stragglers and waits."""
+    summary = run.summary
+    slow = stragglers(summary)
     if run.simulated:
         yield "Simulated in one process, so there are no wire bytes and no times for each node."
     elif not run.experiment.topology.edges:
         yield "Nothing is sent."
-    elif slow := list(stragglers(run.summary).items()):
-        named = first_few([f"{name} ({factor:.1f}×)" for name, factor in slow], _MOST_NAMED)
+    elif slow:
+        named = first_few([f"{name} ({factor:.1f}×)" for name, factor in slow.items()], _MOST_NAMED)
         yield f"Stragglers, by computing time against the median node: {named}."
-    elif len(run.summary.nodes) > 1 and run.summary.rounds:
+    elif len(summary.nodes) > 1 and summary.rounds:
         yield "There is no straggler."
-    times = [cost.seconds for cost in run.summary.nodes.values()]
-    if run.summary.links and (total := sum(own.in_rounds for own in times)):
-        yield f"The nodes spent {share(sum(own.waiting for own in times), total)} of their time waiting."
-    if len(run.summary.links) > 2 and (ends := most_waited_on(run.summary)):
+    total = sum(cost.seconds.in_rounds for cost in summary.nodes.values())
+    if summary.links and total:
+        waiting = sum(cost.seconds.waiting for cost in summary.nodes.values())
+        yield f"The nodes spent {share(waiting, total)} of their time waiting."
+    ends = most_waited_on(summary)
+    if len(summary.links) > 2 and ends:  # each link is listed once for each direction
         yield f"The longest waits were between {' and '.join(ends)}."
 
 
@@ -72,8 +77,8 @@ def _wire_split(summary: Summary) -> Markup:
     amounts = {part: sum(getattr(link, part) for link in summary.links) for part in PARTS}
     total = summary.bytes.wire
     keys = [
-        tag("li", _key(part), tag("b", _amount(part, n, summary.bytes)), share(n, total))
-        for part, n in amounts.items()
+        tag("li", _legend_key(part), tag("b", _part_size(part, amount, summary.bytes)), share(amount, total))
+        for part, amount in amounts.items()
     ]
     source = "counted by the kernel"
     if summary.bytes.estimated:
@@ -89,9 +94,9 @@ def _wire_split(summary: Summary) -> Markup:
 def _repeated(summary: Summary) -> str:
     again = summary.repeated
     work = f"{counted(again.rounds, 'round')}, {counted(again.oracle_calls, 'oracle call')}"
-    cause = counted(summary.restarts, "node restart") + " and the changes in presence" * bool(
-        summary.presence
-    )
+    cause = counted(summary.restarts, "node restart")
+    if summary.presence:
+        cause += " and the changes in presence"
     return (
         f"After {cause}, {work} and {size_text(again.payload)} of payload "
         "were repeated. They count in wire bytes, seconds and the nodes' and links' figures, "
@@ -100,19 +105,24 @@ def _repeated(summary: Summary) -> str:
 
 
 def _emulated(summary: Summary) -> Markup:
-    def profile(entries: Mapping[str, Any]) -> str:
-        kept = {key: value for key, value in entries.items() if key not in ("between", *summary.not_enforced)}
-        return ", ".join(f"{k} {f'{v:g}' if isinstance(v, float) else v}" for k, v in kept.items())
+    """List each emulated profile once, with the nodes or links that have it."""
 
-    emulated, alike = summary.emulated, dict[str, list[str]]()
-    for name, own in emulated.get("nodes", {}).items():
-        alike.setdefault(profile(own), []).append(name)
+    def profile(entries: Mapping[str, Any]) -> str:
+        return ", ".join(
+            f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
+            for key, value in entries.items()
+            if key not in ("between", *summary.not_enforced)
+        )
+
+    emulated = summary.emulated
+    alike: dict[str, list[str]] = {}
+    for name, entries in emulated.get("nodes", {}).items():
+        alike.setdefault(profile(entries), []).append(name)
     for link in emulated.get("links", []):
         alike.setdefault(profile(link) or "no limits", []).append(" ↔ ".join(link["between"]))
     if "link" in emulated:
-        alike.setdefault(profile(emulated["link"]), []).append(
-            "other links" if "links" in emulated else "all links"
-        )
+        subject = "other links" if "links" in emulated else "all links"
+        alike.setdefault(profile(emulated["link"]), []).append(subject)
     items = [
         tag("li", tag("b", ", ".join(names[:_MOST_NAMED])), and_more(len(names) - _MOST_NAMED), f": {text}")
         for text, names in alike.items()
@@ -123,13 +133,15 @@ def _emulated(summary: Summary) -> Markup:
     return tag(
         "div",
         tag("ul.plain", shown),
-        folded(f"{len(rest):,} more", tag("ul.plain", rest)) if rest else None,
+        collapsible(f"{len(rest):,} more", tag("ul.plain", rest)) if rest else None,
         tag("p.note", ignored) if summary.not_enforced else None,
     )
 
 
 def _nodes(summary: Summary) -> Content:
-    nodes, slow, rows = shown_nodes(summary), stragglers(summary), []
+    nodes = shown_nodes(summary)
+    slow = stragglers(summary)
+    rows = []
     longest = max(cost.seconds.in_rounds for cost in nodes.values())
     for name, cost in nodes.items():
         times = {activity: getattr(cost.seconds, activity) for activity in ACTIVITIES}
@@ -144,41 +156,43 @@ def _nodes(summary: Summary) -> Content:
                 size_text(cost.peak_memory),
             ]
         )
-    some = f"The {len(nodes)} of {len(summary.nodes):,} nodes that computed longest. nodes.csv has them all."
+    note = f"The {len(nodes)} of {len(summary.nodes):,} nodes that computed longest. nodes.csv has them all."
     return (
         tag("h4", "Each node's time"),
-        tag("div.legend", map(_key, ACTIVITIES)),
+        tag("div.legend", map(_legend_key, ACTIVITIES)),
         table(["Node", "", *map(str.capitalize, ACTIVITIES), "Waited for", "CPU", "Peak memory"], rows),
-        tag("p.note", some) if len(nodes) < len(summary.nodes) else None,
+        tag("p.note", note) if len(nodes) < len(summary.nodes) else None,
     )
 
 
 def _links(summary: Summary) -> Content:
-    links, rows = shown_links(summary), []
+    links = shown_links(summary)
+    rows = []
     most = max(link.wire for link in links)
     for link in links:
         amounts = {part: getattr(link, part) for part in PARTS}
-        parts = [_amount(part, n, link) for part, n in amounts.items()]
-        name, total = f"{link.sender} → {link.receiver}", wire(link.wire, link)
-        rows.append([name, _bar(amounts, most), total, *parts, whole(link.messages)])
-    some = f"The {len(links)} busiest of {len(summary.links):,} directions. links.csv has them all."
+        parts = [_part_size(part, amount, link) for part, amount in amounts.items()]
+        name = f"{link.sender} → {link.receiver}"
+        rows.append([name, _bar(amounts, most), wire(link.wire, link), *parts, whole(link.messages)])
+    note = f"The {len(links)} busiest of {len(summary.links):,} directions. links.csv has them all."
     return (
-        tag("div.legend", map(_key, PARTS)),
+        tag("div.legend", map(_legend_key, PARTS)),
         table(["Link", "", "Wire", *map(str.capitalize, PARTS), "Messages"], rows, "wide"),
-        tag("p.note", some) if len(links) < len(summary.links) else None,
+        tag("p.note", note) if len(links) < len(summary.links) else None,
     )
 
 
-def _amount(part: str, count: int, source: Bytes) -> str:
-    """Payload is exact even where the other parts are estimates."""
+def _part_size(part: str, count: int, source: Bytes) -> str:
+    """Write the size of one part of the traffic. Payload is exact even where the others are estimates."""
     return size_text(count) if part == "payload" else wire(count, source)
 
 
-def _key(part: str) -> Markup:
+def _legend_key(part: str) -> Markup:
     return tag("span.key", tag("i.fill", style=f"background:{FILLS[part]}"), part.capitalize())
 
 
 def _bar(amounts: Mapping[str, float], full: float) -> Markup:
+    """Return a bar with a piece for each amount, in which `full` would take the whole width."""
     pieces = (
         tag("i", style=f"width:{amount / full:.2%};background:{FILLS[part]}", title=part)
         for part, amount in amounts.items()

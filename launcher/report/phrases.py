@@ -11,8 +11,11 @@ def whole(number: float) -> str:
 
 
 def duration(seconds: float) -> str:
+    if 0 < seconds < 1e-4:
+        return "<0.1 ms"
+    # From 999.5 on, three digits would round to 1e+03.
     if 0 < seconds < 0.9995:
-        return f"{1000 * seconds:.3g} ms" if seconds >= 1e-4 else "<0.1 ms"
+        return f"{1000 * seconds:.3g} ms"
     return f"{seconds:.3g} s" if seconds < 999.5 else f"{seconds:,.0f} s"
 
 
@@ -21,5 +24,6 @@ def share(part: float, total: float) -> str:
 
 
 def wire(amount: float, *sources: Bytes) -> str:
-    """Marked as an estimate if any of its sources is one."""
-    return "≈ " * any(source.estimated for source in sources) + size_text(amount)
+    """Write a number of wire bytes, marked as an estimate if any of its sources is one."""
+    text = size_text(amount)
+    return f"≈ {text}" if any(source.estimated for source in sources) else text

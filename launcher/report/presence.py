@@ -6,15 +6,17 @@ from launcher.report.runs import Run
 
 
 class Span(NamedTuple):
+    """A stage: the rounds between two changes of the nodes or links that take part."""
+
     first: int
-    end: int  # the first round of the next
+    end: int  # the first round of the next stage
     absent: list[str]
-    cut: list[list[str]]
-    anew: list[str]
+    cut: list[list[str]]  # the two ends of each link that was down
+    anew: list[str]  # the nodes that took a neighbour's model
 
 
 def spans(run: Run) -> list[Span]:
-    """As far as the results go, which may be less far than a simulation's schedule."""
+    """Return the stages as far as the results go, which may be less far than a simulation's schedule."""
     last = run.summary.rounds
     stages = [stage for stage in run.summary.presence if stage["round"] <= last]
     ends = [*(stage["round"] for stage in stages[1:]), last]
@@ -25,9 +27,9 @@ def spans(run: Run) -> list[Span]:
 
 
 def absences(stages: list[Span]) -> dict[str, list[tuple[int, int]]]:
-    """For each node that was ever absent, from which round until which."""
-    found: dict[str, list[tuple[int, int]]] = {}
+    """Return, for each node that was ever absent, the first round and the end of each stage it missed."""
+    missed: dict[str, list[tuple[int, int]]] = {}
     for stage in stages:
         for name in stage.absent:
-            found.setdefault(name, []).append((stage.first, stage.end))
-    return found
+            missed.setdefault(name, []).append((stage.first, stage.end))
+    return missed

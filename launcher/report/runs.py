@@ -33,15 +33,16 @@ class Run:
 
 
 def load_runs(paths: Iterable[Path | str], skipped: Callable[[str], None] | None = None) -> list[Run]:
-    """The runs at `paths`, or up to two levels below them.
+    """Load the runs at `paths`, or up to two levels below them.
 
     With `skipped`, a damaged run inside a folder is reported to it and left out. Otherwise it raises.
     """
     named = [Path(path) for path in paths]
-    found = {run.resolve(): run for path in named for run in _found_at(path)}
-    parent = Path(os.path.commonpath([path.parent for path in found]))
-    runs, errors = [], []
-    for resolved, path in found.items():
+    by_real_path = {run.resolve(): run for path in named for run in _runs_at(path)}
+    parent = Path(os.path.commonpath([path.parent for path in by_real_path]))
+    runs = []
+    errors = []
+    for resolved, path in by_real_path.items():
         try:
             runs.append(_load(RunDirectory(path), str(resolved.relative_to(parent))))
         except InputError as error:
@@ -54,16 +55,17 @@ def load_runs(paths: Iterable[Path | str], skipped: Callable[[str], None] | None
     return runs
 
 
-def _found_at(path: Path) -> list[Path]:
+def _runs_at(path: Path) -> list[Path]:
     if not os.path.isdir(path):  # noqa: PTH112 (unlike Path.is_dir, it never raises)
         fault = "is a file" if os.path.lexists(path) else "does not exist"
         raise InputError(f"{path}: {fault}. Name a run directory, or a folder of them.")
-    if not (found := _search(path, _DEPTH)):
+    runs = _search(path, _DEPTH)
+    if not runs:
         raise InputError(
             f"{path}: there is no run here, nor up to two levels below. "
             "Name a directory that `zoma run`, `simulate`, `sweep` or `node` wrote."
         )
-    return found
+    return runs
 
 
 def _search(path: Path, depth: int) -> list[Path]:
@@ -72,14 +74,18 @@ def _search(path: Path, depth: int) -> list[Path]:
         described = directory.experiment_file.is_file()
         if directory.history_file.exists() or (described and directory.holds_a_run()):
             return [path]
-        folders = sorted(p for p in path.iterdir() if p.is_dir() and p.name[0] != ".") if depth else []
-        if below := [run for folder in folders for run in _search(folder, depth - 1)]:
-            return below
+        if depth:
+            folders = sorted(entry for entry in path.iterdir() if entry.is_dir() and entry.name[0] != ".")
+            below = [run for folder in folders for run in _search(folder, depth - 1)]
+            if below:
+                return below
         return [path] if directory.has_begun() else []
     except OSError:
         return []
 
 
 def _load(directory: RunDirectory, name: str) -> Run:
-    experiment, (summary, rows, _) = load_experiment(directory.experiment_file), as_it_stands(directory)
-    return Run(name, directory, experiment, (directory.launch().label or "").strip() or None, summary, rows)
+    experiment = load_experiment(directory.experiment_file)
+    summary, rows, _ = as_it_stands(directory)
+    label = (directory.launch().label or "").strip()
+    return Run(name, directory, experiment, label or None, summary, rows)

@@ -11,8 +11,11 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
-Look = tuple[str, Any]  # the colour and the dashes of a group's line
-INK, MUTED, RULE, ALERT = "#1c2430", "#5b6675", "#dfe3e8", "#c2362b"
+LineStyle = tuple[str, Any]  # a group's colour, and its dashes in any form that matplotlib takes
+INK = "#1c2430"
+MUTED = "#5b6675"
+RULE = "#dfe3e8"
+ALERT = "#c2362b"
 # Okabe and Ito's colours, which readers with colour blindness can tell apart, without the yellow.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
 # Dashes keep lines that coincide in sight, as two strategies often do by rounds.
@@ -50,20 +53,24 @@ _SETTINGS: dict[Any, Any] = {
 _UNDATED: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": None}
 
 
-def look(index: int) -> Look:
+def line_style(index: int) -> LineStyle:
     return COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
 
 
 def literal(text: str, width: int = 60, lines: int = 2) -> str:
-    """A user's text, such that matplotlib neither reads it as mathematics nor drops it from a legend."""
+    """Wrap a user's text, such that matplotlib neither reads it as mathematics nor drops it from a legend."""
     wrapped = textwrap.wrap(_UNPRINTABLE.sub(" ", text), width)
-    text = "\n".join(wrapped[:lines]) + "…" * (len(wrapped) > lines)
-    return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
+    text = "\n".join(wrapped[:lines])
+    if len(wrapped) > lines:
+        text += "…"
+    if text.startswith("_"):  # a legend leaves such labels out
+        text = "\N{ZERO WIDTH SPACE}" + text
+    return text.replace("$", r"\$")
 
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    """Our look, whatever the user's matplotlibrc says."""
+    """Draw in our style within the block, whatever the user's matplotlibrc says."""
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield

@@ -14,12 +14,14 @@ from zoma_node.errors import InputError, suggestion
 
 class Target(Level):
     def reached(self, run: Run) -> Row | None:
-        """The first recorded round at the level or beyond it."""
+        """Return the run's first record at the level or beyond it."""
         return next((row for row in run.rows if self.is_met(row.round, row.metrics)), None)
 
 
 def known_metric(name: str, runs: Sequence[Run], option: str) -> str:
-    if name not in (names := metric_names(runs)):
+    """Return `name` if a run has recorded it, or else raise an error that blames the flag `option`."""
+    names = metric_names(runs)
+    if name not in names:
         remedy = suggestion(name, names) if names else "Report again once they have."
         raise InputError(f"{option}: the runs have recorded no metric {name!r}. {remedy}")
     return name
@@ -30,38 +32,49 @@ def parse_target(text: str, runs: Sequence[Run]) -> Target:
         target = Target.parse(text)
     except ValueError as error:
         raise InputError(f"--target: {error}") from None
-    starts = [values[0] for values in _courses(runs, known_metric(target.metric, runs, "--target"))]
+    starts = [values[0] for values in _finite_series(runs, known_metric(target.metric, runs, "--target"))]
     return target.directed(float(np.mean(starts)) if starts else None)
 
 
 def default_targets(runs: Sequence[Run]) -> list[Target]:
-    """For each telling metric, the hardest round level that all runs with real progress reach."""
-    names = [n for n in metric_names(runs) if n not in ("objective", "consensus_error", BASELINE)]
-    telling = [n for n in names if n in ("grad_norm", "test_accuracy", "worst_class_accuracy")] or names[:1]
+    """Choose a target for each headline metric, or if the runs have none, for the first other one."""
+    names = [name for name in metric_names(runs) if name not in ("objective", "consensus_error", BASELINE)]
+    headline = [name for name in names if name in ("grad_norm", "test_accuracy", "worst_class_accuracy")]
     counted = [run for run in runs if run.completed] or runs
-    return [target for metric in telling if (target := _common_target(counted, metric))]
+    targets = (_common_target(counted, metric) for metric in headline or names[:1])
+    return [target for target in targets if target]
 
 
 def _common_target(runs: Sequence[Run], metric: str) -> Target | None:
-    if not (courses := _courses(runs, metric)):
+    """Return the hardest level, rounded, that all runs reach which gain at least half as much as the best."""
+    series = _finite_series(runs, metric)
+    if not series:
         return None
-    if (rising := rises(metric)) is None:
-        rising = float(np.median([values[-1] - values[0] for values in courses])) > 0
-    bests = [(max if rising else min)(values) for values in courses]
-    gains = [abs(best - values[0]) for best, values in zip(bests, courses, strict=True)]
-    if not max(gains):
+    rising = rises(metric)
+    if rising is None:
+        rising = float(np.median([values[-1] - values[0] for values in series])) > 0
+    bests = [max(values) if rising else min(values) for values in series]
+    gains = [abs(best - values[0]) for best, values in zip(bests, series, strict=True)]
+    most_gain = max(gains)
+    if not most_gain:
         return None
-    level = (min if rising else max)(
-        b for b, gain in zip(bests, gains, strict=True) if gain >= max(gains) / 2
-    )
+    contenders = [best for best, gain in zip(bests, gains, strict=True) if gain >= most_gain / 2]
+    level = min(contenders) if rising else max(contenders)
     # Two digits, or as many as it takes for the level to lie well beyond the start.
     for digits in range(2, 18):
         rounding = Context(digits, ROUND_FLOOR if rising else ROUND_CEILING)
-        if abs((rounded := float(rounding.create_decimal(repr(level)))) - level) <= max(gains) / 10:
+        rounded = float(rounding.create_decimal(repr(level)))
+        if abs(rounded - level) <= most_gain / 10:
             break
     return Target(metric, rounded, rising)
 
 
-def _courses(runs: Sequence[Run], metric: str) -> list[list[float]]:
-    every = (points(run, metric, "round")[1] for run in runs)
-    return [finite for values in every if (finite := values[np.isfinite(values)].tolist())]
+def _finite_series(runs: Sequence[Run], metric: str) -> list[list[float]]:
+    """Return the metric's finite values, in order, for each run that has any."""
+    series = []
+    for run in runs:
+        values = points(run, metric, "round").y
+        finite = values[np.isfinite(values)].tolist()
+        if finite:
+            series.append(finite)
+    return series

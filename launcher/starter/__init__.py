@@ -16,13 +16,14 @@ NAME = "example"
 
 
 def write(folder: Path) -> list[Path]:
-    """Returns the files, the experiment first."""
+    """Write the files into `folder`, and return their paths, the experiment's first."""
     shipped = resources.files(__name__)
     texts = {
         folder / name: (shipped / name).read_text("utf-8") for name in ("experiment.yaml", "topology.yaml")
     }
     texts[folder / "data.csv"] = _two_noisy_classes()
-    if present := [str(path) for path in texts if path.exists()]:
+    present = [str(path) for path in texts if path.exists()]
+    if present:
         raise InputError(f"will not overwrite {', '.join(present)}. Name another folder.")
     with writing(folder, InputError):
         folder.mkdir(parents=True, exist_ok=True)
@@ -32,6 +33,7 @@ def write(folder: Path) -> list[Path]:
 
 
 def example(folder: Path, overrides: Sequence[str]) -> Experiment:
+    """Load the example from `folder`, after writing its files there if they are missing."""
     with tempfile.TemporaryDirectory() as scratch:  # a mistaken override must leave nothing behind
         load_experiment(write(Path(scratch))[0], overrides)
     experiment_file = folder / "experiment.yaml"
@@ -39,11 +41,13 @@ def example(folder: Path, overrides: Sequence[str]) -> Experiment:
 
 
 def _two_noisy_classes(rows: int = 2000, features: int = 10) -> str:
+    """Return CSV text of normal points, labelled ±1 by the sign of a noisy linear score."""
     rng = shared_stream(0, "start")
-    points, weights = rng.normals(rows, features) / 2, rng.normals(1, features)[0]
+    points = rng.normals(rows, features) / 2
+    weights = rng.normals(1, features)[0]
     labels = np.where(points @ weights + 0.3 * rng.normals(1, rows)[0] > 0, 1, -1)
     header = ",".join(f"f{column + 1}" for column in range(features))
-    lines = (
-        ",".join(f"{value:.3f}" for value in point) + f",{b}" for point, b in zip(points, labels, strict=True)
-    )
-    return "\n".join([f"{header},label", *lines, ""])
+    lines = [f"{header},label"]
+    for point, label in zip(points, labels, strict=True):
+        lines.append(",".join(f"{value:.3f}" for value in point) + f",{label}")
+    return "\n".join(lines) + "\n"

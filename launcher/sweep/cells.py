@@ -36,28 +36,30 @@ class Cell:
 
 
 def expand(plan: Plan) -> list[Cell]:
-    """Seed by seed, so that a sweep which is cut short still compares all its settings."""
+    """Return the plan's cells seed by seed, so that a sweep which is cut short compares all its settings."""
     sizes = [len(plan.variants), len(plan.seeds), *(len(axis.values) for axis in plan.axes)]
-    if (count := math.prod(size or 1 for size in sizes)) > MOST_RUNS:
+    count = math.prod(size or 1 for size in sizes)
+    if count > MOST_RUNS:
         raise InputError(f"the sweep has {count:,} runs, above the limit of {MOST_RUNS:,}. Split it.")
-    groups: dict[str, Cell] = {}
+    unseeded: dict[str, Cell] = {}  # by folder
     grid = itertools.product(*(axis.values for axis in plan.axes))
-    for (variant, own), values in itertools.product(plan.variants or [("", ())], grid):
+    for (variant, variant_changes), values in itertools.product(plan.variants or [("", ())], grid):
         chosen = list(zip(plan.axes, values, strict=True))
         point = {",".join(axis.keys): value for axis, value in chosen}
         parts = [variant, *(f"{name}={as_text(value)}" for name, value in point.items())]
         label = ", ".join(filter(None, parts)) or plan.name
         changes = [Change(key, value, axis.place, axis.folder) for axis, value in chosen for key in axis.keys]
         try:
-            experiment = _experiment(plan, [*plan.common, *own, *changes, *plan.final])
+            experiment = _experiment(plan, [*plan.common, *variant_changes, *changes, *plan.final])
         except InputError as error:
             raise InputError(f"{error}\nThis is in the runs of: {printable(label)}") from None
-        if (folder := _folder(label)) in groups:
+        folder = _folder_name(label)
+        if folder in unseeded:
             folder = f"{folder}-{_digest(f'{label}{values}')}"
-        groups[folder] = Cell(
-            label, ({"variant": variant} if variant else {}) | point, experiment, Path(folder)
-        )
-    return [_seeded(group, seed) for seed in plan.seeds or [None] for group in groups.values()]
+        if variant:
+            point = {"variant": variant} | point
+        unseeded[folder] = Cell(label, point, experiment, Path(folder))
+    return [_with_seed(cell, seed) for seed in plan.seeds or [None] for cell in unseeded.values()]
 
 
 def as_text(value: Any) -> str:
@@ -65,17 +67,19 @@ def as_text(value: Any) -> str:
 
 
 def printable(text: str) -> str:
-    """Users' text on one line, with nothing in it that a terminal would obey."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+    """Put a user's text on one line, with nothing in it that a terminal would obey."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
-def _seeded(group: Cell, seed: int | None) -> Cell:
-    experiment = group.experiment if seed is None else group.experiment.changed(seed=seed)
-    return replace(group, experiment=experiment, folder=group.folder / f"seed-{experiment.settings.seed}")
+def _with_seed(cell: Cell, seed: int | None) -> Cell:
+    experiment = cell.experiment if seed is None else cell.experiment.changed(seed=seed)
+    return replace(cell, experiment=experiment, folder=cell.folder / f"seed-{experiment.settings.seed}")
 
 
 def _experiment(plan: Plan, changes: Iterable[Change]) -> Experiment:
-    content, source = copy.deepcopy(plan.experiment), replace(plan.source, places=dict(plan.source.places))
+    """Apply the changes to a copy of the plan's experiment, and check the result."""
+    content = copy.deepcopy(plan.experiment)
+    source = replace(plan.source, places=dict(plan.source.places))
     working_folder = Path.cwd()
     try:
         for change in changes:
@@ -86,8 +90,8 @@ def _experiment(plan: Plan, changes: Iterable[Change]) -> Experiment:
     return build_experiment(content, source, {}, plan.name)
 
 
-def _folder(label: str) -> str:
-    """A name that any file system and shell takes as it is, and that no file of the sweep has."""
+def _folder_name(label: str) -> str:
+    """Return a name that any file system and shell takes as it is, and that no file of the sweep has."""
     name = re.sub(r"[^\w.=+-]+", "-", unicodedata.normalize("NFKC", label).casefold()).strip(".-=+")
     if name and len(name.encode()) <= _FOLDER_BYTES and not re.fullmatch(r"nodes|[^=]*\.[a-z]+", name):
         return name

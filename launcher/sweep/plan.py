@@ -21,9 +21,11 @@ _SWEEP_KEYS = {"experiment", "variants", "grid", "seeds"}
 
 
 class Change(NamedTuple):
+    """One setting to override."""
+
     key: str
     value: Any
-    place: str
+    place: str  # where the user wrote it, for messages
     folder: Path  # where a path in the value is looked for first
 
 
@@ -38,6 +40,8 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
+    """A run's settings are `experiment`, changed in turn by `common`, its variant, the axes and `final`."""
+
     name: str
     experiment: dict[str, Any]
     source: Source
@@ -50,10 +54,12 @@ class Plan:
 
 
 def _seeds(value: Any) -> tuple[int, ...]:
-    """A count, or a list of seeds and ranges."""
+    """Parse a count, or a list of seeds and ranges."""
+    # The comma at the end keeps a list of one seed from reading as a count.
     text = ",".join(map(str, [*value, ""])) if isinstance(value, list) else str(value)
-    parts = [re.fullmatch(r"(\d{1,19})(?: *- *(\d{1,19}))?", p.strip()) for p in text.split(",") if p.strip()]
-    spans = [(int(part[1]), int(part[2] or part[1])) for part in parts if part]
+    parts = [part.strip() for part in text.split(",") if part.strip()]
+    matches = [re.fullmatch(r"(\d{1,19})(?: *- *(\d{1,19}))?", part) for part in parts]
+    spans = [(int(match[1]), int(match[2] or match[1])) for match in matches if match]
     if text.strip().isdecimal() and spans:
         spans = [(0, spans[0][0] - 1)]
     if not spans or len(spans) < len(parts) or not all(first <= last < 1 << 63 for first, last in spans):
@@ -83,31 +89,37 @@ def load_plan(
     seeds: str | None = None,
     on: str | None = None,
 ) -> Plan:
-    """`path` is a sweep file or an experiment. The other arguments are flags, which override it."""
+    """Read a sweep file or an experiment. The other arguments are flags, which override it."""
     content, source = read_document(path)
     is_sweep = _SWEEP_KEYS & set(map(plain_key, content))
     plan = _from_file(content, source, path.stem) if is_sweep else Plan(f"{path.stem}-sweep", content, source)
-    flagged = _distinct(map(_flag_axis, grid))
+    flag_axes = _distinct(map(_flag_axis, grid))
     final = tuple(Change(*parse_override(text), "--set", Path.cwd()) for text in overrides)
     fixed = {_dotted(change.key) for change in final}
-    for axis in flagged:
-        if both := fixed.intersection(axis.keys):
-            raise InputError(f"{both.pop()} is given to both --grid and --set. Remove one.")
-    taken = fixed.union(*(axis.keys for axis in flagged))
+    for axis in flag_axes:
+        conflicts = fixed.intersection(axis.keys)
+        if conflicts:
+            raise InputError(f"{conflicts.pop()} is given to both --grid and --set. Remove one.")
+    # A key that a flag sets is taken out of the file's grid.
+    taken = fixed.union(*(axis.keys for axis in flag_axes))
     kept = (axis._replace(keys=tuple(key for key in axis.keys if key not in taken)) for axis in plan.axes)
-    if seeds is not None and "seed" in fixed:
+    axes = (*(axis for axis in kept if axis.keys), *flag_axes)
+    if seeds is None:
+        chosen_seeds = () if "seed" in fixed else plan.seeds
+    elif "seed" in fixed:
         raise InputError("--seeds and --set seed=... both choose the seeds. Remove one.")
-    try:
-        chosen = _seeds(seeds) if seeds is not None else () if "seed" in fixed else plan.seeds
-    except ValueError as error:
-        raise InputError(f"--seeds {error}") from None
-    axes = (*(axis for axis in kept if axis.keys), *flagged)
-    return replace(plan, axes=axes, final=final, seeds=chosen, on=on or plan.on)
+    else:
+        try:
+            chosen_seeds = _seeds(seeds)
+        except ValueError as error:
+            raise InputError(f"--seeds {error}") from None
+    return replace(plan, axes=axes, final=final, seeds=chosen_seeds, on=on or plan.on)
 
 
 def _from_file(content: dict[str, Any], source: Source, name: str) -> Plan:
     written = {plain_key(key): value for key, value in content.items()}
-    if isinstance(version := written.get("format"), int):
+    version = written.get("format")
+    if isinstance(version, int):
         check_format(source.name, version, FORMAT)
     if "problem" in written and "experiment" not in written:
         raise source.error(
@@ -116,10 +128,11 @@ def _from_file(content: dict[str, Any], source: Source, name: str) -> Plan:
         )
     file = validate(_SweepFile, content, source)
     if isinstance(file.experiment, str):
-        experiment, its_source = read_document(source.path(file.experiment))
+        experiment, experiment_source = read_document(source.path(file.experiment))
     elif isinstance(file.experiment, dict):
         places = {keys[1:]: place for keys, place in source.places.items() if keys[0] == "experiment"}
-        experiment, its_source = file.experiment, replace(source, places=places)
+        experiment = file.experiment
+        experiment_source = replace(source, places=places)
     else:
         raise source.error(["experiment"], "should be the path of an experiment file, or its keys inline.")
 
@@ -134,10 +147,14 @@ def _from_file(content: dict[str, Any], source: Source, name: str) -> Plan:
     return Plan(
         name,
         experiment,
-        its_source,
+        experiment_source,
         common=changes(file.set, "set"),
-        variants=tuple((key, changes(own or {}, "variants", key)) for key, own in file.variants.items()),
-        axes=_distinct(_axis(k, values, place("grid", k), source.folder) for k, values in file.grid.items()),
+        variants=tuple(
+            (key, changes(overrides or {}, "variants", key)) for key, overrides in file.variants.items()
+        ),
+        axes=_distinct(
+            _axis(key, values, place("grid", key), source.folder) for key, values in file.grid.items()
+        ),
         seeds=file.seeds,
         on=file.on,
     )
@@ -169,9 +186,11 @@ def _axis(key: str, values: Any, place: str, folder: Path) -> Axis:
 
 
 def _distinct(axes: Iterable[Axis]) -> tuple[Axis, ...]:
+    """Return the axes, or raise if a key is in two of them."""
     seen: list[Axis] = []
     for axis in axes:
-        if twice := [key for key in axis.keys if any(key in other.keys for other in seen)]:
+        twice = [key for key in axis.keys if any(key in other.keys for other in seen)]
+        if twice:
             raise InputError(f"{axis.place}: {twice[0]}: is in the grid twice. Join the lists.")
         seen.append(axis)
     return tuple(seen)

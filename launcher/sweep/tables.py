@@ -5,7 +5,6 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from launcher.progress import number
 from launcher.results.directory import RunDirectory
@@ -18,8 +17,11 @@ from launcher.wording import tally
 from zoma_node.files.storage import replacing
 from zoma_node.store.space import size_text
 
-_COLUMNS = {"rounds_done": "rounds", "oracle_calls": "oracle_calls", "payload_bytes": "bytes.payload"}
-_COLUMNS |= {
+# Columns of the CSV file, and the attribute of the summary that fills each.
+_COLUMNS = {
+    "rounds_done": "rounds",
+    "oracle_calls": "oracle_calls",
+    "payload_bytes": "bytes.payload",
     "wire_bytes": "bytes.wire",
     "seconds": "seconds.rounds",
     "verdict": "verdict",
@@ -30,6 +32,8 @@ _SHOWN_METRICS = 4
 
 @dataclass
 class Outcome:
+    """A cell of the sweep, and the summary of its run once it has one."""
+
     cell: Cell
     directory: RunDirectory
     inputs: Digests
@@ -40,21 +44,24 @@ class Outcome:
         return self.summary.status if self.summary else "waiting"
 
     def settle(self, error: str | None) -> None:
-        """Take in what the cell's process left. One that crashed may have left nothing."""
-        experiment, stored = self.cell.experiment, self.directory.summary()
-        self.summary = summary = stored or outline(experiment, [], 0, KeyboardInterrupt(), backend="")
+        """Read the summary that the cell's process left. One that crashed may have left none."""
+        experiment = self.cell.experiment
+        summary = self.directory.summary() or outline(experiment, [], 0, KeyboardInterrupt(), backend="")
+        self.summary = summary
         # An earlier run's summary is still there if this one got nowhere.
-        short = summary.ended_by in (None, "rounds") and summary.rounds != experiment.settings.rounds
-        if error or short:
-            summary.status, summary.error = "failed" if error else "interrupted", error
+        fell_short = summary.ended_by in (None, "rounds") and summary.rounds != experiment.settings.rounds
+        if error or fell_short:
+            summary.status = "failed" if error else "interrupted"
+            summary.error = error
 
     def __str__(self) -> str:
         assert self.summary
         if self.status != "completed":
             return f"{self.cell}: {self.status}: {self.summary.error or 'it did not finish.'}"
-        name, seconds = _shown_metrics([self.summary])[0], self.summary.seconds.total
-        figure, verdict = f"{printable(name)} {number(self.summary.metrics[name])}", self.summary.verdict
-        return f"{self.cell}: {figure} after {seconds:.1f} s" + f", {verdict}" * bool(verdict)
+        metric = _shown_metrics([self.summary])[0]
+        figure = f"{printable(metric)} {number(self.summary.metrics[metric])}"
+        text = f"{self.cell}: {figure} after {self.summary.seconds.total:.1f} s"
+        return f"{text}, {self.summary.verdict}" if self.summary.verdict else text
 
 
 def write_csv(path: Path, outcomes: Sequence[Outcome]) -> None:
@@ -65,42 +72,43 @@ def write_csv(path: Path, outcomes: Sequence[Outcome]) -> None:
 
 
 def overview(outcomes: Sequence[Outcome]) -> str:
-    """Means over the seeds that completed, ± their standard deviation."""
+    """Return a table of each group's means over the seeds that completed, ± their standard deviation."""
     groups: dict[Path, list[Outcome]] = {}
     for outcome in outcomes:
         groups.setdefault(outcome.cell.folder.parent, []).append(outcome)
     completed = _completed(outcomes)
     metrics = _shown_metrics(completed)
-    traffic = "wire" if all(each.bytes.wire for each in completed) else "payload"
+    traffic = "wire" if all(summary.bytes.wire for summary in completed) else "payload"
     lines = [["", "runs", *map(printable, metrics), "oracle calls", traffic, "seconds", "verdict"]]
     for group in groups.values():
         done = _completed(group)
         line = [printable(group[0].cell.label), f"{len(done)}/{len(group)}"]
         if done:
-            line += [_spread([own.metrics.get(name) for own in done]) for name in metrics]
+            line += [_mean_and_deviation([summary.metrics.get(name) for summary in done]) for name in metrics]
             line += [
-                f"{statistics.fmean(own.oracle_calls for own in done):,.0f}",
-                size_text(statistics.fmean(getattr(own.bytes, traffic) for own in done)),
-                f"{statistics.fmean(own.seconds.rounds for own in done):.1f}",
+                f"{statistics.fmean(summary.oracle_calls for summary in done):,.0f}",
+                size_text(statistics.fmean(getattr(summary.bytes, traffic) for summary in done)),
+                f"{statistics.fmean(summary.seconds.rounds for summary in done):.1f}",
             ]
-        verdict = tally([each.summary.verdict for each in group if each.summary]) or "-"
-        lines.append([*line, *["-"] * (len(lines[0]) - len(line) - 1), verdict])
+        verdict = tally([outcome.summary.verdict for outcome in group if outcome.summary]) or "-"
+        blanks = ["-"] * (len(lines[0]) - len(line) - 1)
+        lines.append([*line, *blanks, verdict])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def _completed(outcomes: Sequence[Outcome]) -> list[Summary]:
-    return [each.summary for each in outcomes if each.summary and each.status == "completed"]
+    return [outcome.summary for outcome in outcomes if outcome.summary and outcome.status == "completed"]
 
 
 def _shown_metrics(completed: Sequence[Summary]) -> list[str]:
-    names = dict.fromkeys(name for each in completed for name in each.metrics)
-    return sorted(names, key=lambda name: (name in ALWAYS_RECORDED, name == "consensus_error"))[
-        :_SHOWN_METRICS
-    ]
+    """Return the first few metrics. The problem's own come before those that every run records."""
+    names = dict.fromkeys(name for summary in completed for name in summary.metrics)
+    ordered = sorted(names, key=lambda name: (name in ALWAYS_RECORDED, name == "consensus_error"))
+    return ordered[:_SHOWN_METRICS]
 
 
-def _spread(values: list[float | None]) -> str:
+def _mean_and_deviation(values: list[float | None]) -> str:
     finite = [value for value in values if value is not None]
     if len(finite) < len(values):
         return "-"
@@ -108,16 +116,17 @@ def _spread(values: list[float | None]) -> str:
     return number(statistics.mean(finite)) + (f" ± {deviation:.2g}" if deviation else "")
 
 
-def _row(outcome: Outcome) -> dict[str, Any]:
-    cell, summary = outcome.cell, outcome.summary
-    row: dict[str, Any] = {"label": cell.label} | {
-        name: value if type(value) in (int, float) else as_text(value) for name, value in cell.point.items()
-    }
+def _row(outcome: Outcome) -> dict[str, object]:
+    cell = outcome.cell
+    summary = outcome.summary
+    row: dict[str, object] = {"label": cell.label}
+    for name, value in cell.point.items():
+        row[name] = value if type(value) in (int, float) else as_text(value)
     seed = summary.seed if summary else cell.experiment.settings.seed
     row |= {"seed": seed, "status": outcome.status, "folder": cell.folder.as_posix()}
-    ran = summary if summary and summary.backend else None
+    has_run = summary is not None and bool(summary.backend)  # `settle` makes up a summary without one
     for column, key in _COLUMNS.items():
-        row[column] = ran and operator.attrgetter(key)(ran)
+        row[column] = operator.attrgetter(key)(summary) if has_run else None
     metrics = summary.metrics if summary else {}
-    row["error"] = summary and summary.error
+    row["error"] = summary.error if summary else None
     return row | {f"metrics.{name}" if name in row else name: value for name, value in metrics.items()}

@@ -22,36 +22,56 @@ from launcher.sweep.tables import Outcome
 from zoma_node import signals, threads
 from zoma_node.errors import Interrupted, ZomaError, shortages_explained
 
-_QUIET_SECONDS = 10.0
-_STOP_SECONDS = 60.0
-_HURRIED_SECONDS = 2.0
-_AFRESH = multiprocessing.get_context("spawn")
+_QUIET_SECONDS = 10.0  # before a cell's first line of progress, and between its lines
+_STOP_SECONDS = 60.0  # for a cell to stop its nodes and write its results
+_HURRIED_SECONDS = 2.0  # the same, after a second Ctrl-C
+_SPAWN = multiprocessing.get_context("spawn")
 
 
 class Worker:
+    """The process that runs one cell. It starts at once."""
+
     def __init__(self, outcome: Outcome, on: str, shown: Display) -> None:
-        self.outcome, self._shown = outcome, shown
+        self.outcome = outcome
         self.error: str | None = None
+        self._shown = shown
         resume = make_ready(outcome.directory)
         outcome.directory.note_launch(label=outcome.cell.label, inputs=outcome.inputs)
         # Forking spares each cell the imports. It is safe because the sweep's own process starts no thread.
-        processes = multiprocessing.get_context("fork") if threads.MAY_FORK else _AFRESH
-        self._messages, theirs = processes.Pipe(duplex=False)
-        arguments = (outcome.cell, outcome.directory, on, resume, theirs, self._messages)
-        self._process = processes.Process(target=_work, args=arguments)
+        processes = multiprocessing.get_context("fork") if threads.MAY_FORK else _SPAWN
+        self._messages, sending_end = processes.Pipe(duplex=False)
+        arguments = (outcome.cell, outcome.directory, on, resume, sending_end, self._messages)
+        self._process = processes.Process(target=_run_cell, args=arguments)
         self._process.start()
-        theirs.close()
+        sending_end.close()
 
-    def _has_ended(self) -> bool:
-        """Also passes on what the cell has said meanwhile."""
+    @property
+    def messages(self) -> Connection:
+        """The pipe from the process. It is ready when the process has said something, or has ended."""
+        return self._messages
+
+    def terminate(self) -> None:
+        self._process.terminate()
+
+    def interrupt(self) -> None:
+        if self._process.pid and self._process.is_alive():
+            os.kill(self._process.pid, signal.SIGINT)
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def poll(self) -> bool:
+        """Pass on what the cell has said meanwhile, and return whether its process has ended."""
         status = self._process.exitcode
         try:
             while self._messages.poll():
                 kind, text = self._messages.recv()
                 if kind == "error":
                     self.error = text
+                elif kind == "warning":
+                    self._shown.warn(text)
                 else:
-                    (self._shown.warn if kind == "warning" else self._shown.say)(text)
+                    self._shown.say(text)
         except (EOFError, OSError):
             self._process.join(1)
             status = self._process.exitcode
@@ -63,43 +83,43 @@ class Worker:
 
     @staticmethod
     def ended(workers: Collection["Worker"]) -> list["Worker"]:
-        """Those that have ended, after a wait of at most a second for news."""
-        wait([worker._messages for worker in workers], timeout=1)
-        return [worker for worker in workers if worker._has_ended()]
+        """Wait at most a second for news, and return the workers that have ended."""
+        wait([worker.messages for worker in workers], timeout=1)
+        return [worker for worker in workers if worker.poll()]
 
     @staticmethod
     def stop(workers: Collection["Worker"]) -> None:
-        """Each gets time to stop its nodes and write its results so far, unless Ctrl-C comes again."""
+        """End the workers. They get time to stop their nodes and write results, unless Ctrl-C comes again."""
         running = set(workers)
         try:
             for worker in workers:
-                worker._process.terminate()
-            Worker._await(running, _STOP_SECONDS)
+                worker.terminate()
+            _await_ends(running, _STOP_SECONDS)
         except KeyboardInterrupt:
             for worker in running:
-                if worker._process.pid and worker._process.is_alive():
-                    os.kill(worker._process.pid, signal.SIGINT)  # or its nodes would take their time
-            Worker._await(running, _HURRIED_SECONDS)
+                worker.interrupt()  # or its nodes would take their time
+            _await_ends(running, _HURRIED_SECONDS)
             raise
         finally:
             for worker in running:
-                worker._process.kill()
-
-    @staticmethod
-    def _await(running: set["Worker"], seconds: float) -> None:
-        """Takes each out of `running` as it ends."""
-        deadline = time.monotonic() + seconds
-        while running and time.monotonic() < deadline:
-            running.difference_update(Worker.ended(running))
+                worker.kill()
 
 
-def _work(
-    cell: Cell, directory: RunDirectory, on: str, resume: bool, messages: Connection, other_end: Connection
+def _await_ends(running: set[Worker], seconds: float) -> None:
+    """Take each worker out of `running` as it ends, for at most `seconds`."""
+    deadline = time.monotonic() + seconds
+    while running and time.monotonic() < deadline:
+        running.difference_update(Worker.ended(running))
+
+
+def _run_cell(
+    cell: Cell, directory: RunDirectory, on: str, resume: bool, messages: Connection, sweeps_end: Connection
 ) -> None:
-    other_end.close()  # so that this process notices when the sweep is gone
+    """Simulate or launch the cell, in the worker's process."""
+    sweeps_end.close()  # so that this process notices when the sweep is gone
     signals.handle(signal.SIGTERM, signals.interrupt)
     signals.handle(signal.SIGINT, lambda *_: None)  # the sweep passes Ctrl-C on, so that it arrives once
-    atexit._clear()  # those are the sweep's
+    atexit._clear()  # noqa: SLF001, RUF100 (the inherited exit handlers are the sweep's)
     shown = _Relay(str(cell), messages)
     try:
         with shortages_explained():
@@ -113,9 +133,9 @@ def _work(
     except KeyboardInterrupt:
         raise SystemExit(Interrupted.exit_status) from None
     finally:
-        # As Python ends. Without this, multiprocessing would wait for ever for the user's idle pools.
-        threading._shutdown()  # type: ignore[attr-defined]
-        atexit._run_exitfuncs()
+        # Do what Python does as it ends, or multiprocessing would wait for ever for the user's idle pools.
+        threading._shutdown()  # type: ignore[attr-defined]  # noqa: SLF001, RUF100
+        atexit._run_exitfuncs()  # noqa: SLF001, RUF100
 
 
 class _Relay(PlainDisplay):
@@ -123,7 +143,8 @@ class _Relay(PlainDisplay):
 
     def __init__(self, name: str, messages: Connection) -> None:
         super().__init__()
-        self._name, self._messages = name, messages
+        self._name = name
+        self._messages = messages
         self._next_line_at = time.monotonic() + _QUIET_SECONDS
 
     def _send(self, kind: str, text: str) -> None:
@@ -133,7 +154,8 @@ class _Relay(PlainDisplay):
             raise Interrupted from None  # the sweep is gone
 
     def say(self, text: str) -> None:
-        if (now := time.monotonic()) > self._next_line_at:
+        now = time.monotonic()
+        if now > self._next_line_at:
             self._next_line_at = now + _QUIET_SECONDS
             self._send("progress", f"  {self._name}: {text}")
 

@@ -29,7 +29,8 @@ def as_on_a_mac(monkeypatch):
 @pytest.mark.slow
 def test_nodes_start_afresh_are_restarted_and_stop_with_their_launcher(tmp_path):
     file = running.write_game(tmp_path, nodes=2, code=running.GAME + NOT_FORKED, rounds=200)
-    with running.started("run", file, "--out", out := tmp_path / "run", env={"GAME_PAUSE": "0.02"}):
+    out = tmp_path / "run"
+    with running.started("run", file, "--out", out, env={"GAME_PAUSE": "0.02"}):
         running.wait_for_round(out, "0", 5)
         os.kill(running.node_pid(out, "1"), signal.SIGKILL)
         wait_until(lambda: running.node_status(out, "1")["starts"] == 2, "a restart")

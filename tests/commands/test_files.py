@@ -33,7 +33,8 @@ def clean(tmp_path_factory):
 
 
 def loaded(clean, content):
-    (file := clean.with_name("other.yaml")).write_bytes(content)
+    file = clean.with_name("other.yaml")
+    file.write_bytes(content)
     return load_experiment(file).resolved()
 
 
@@ -111,7 +112,8 @@ def test_a_damaged_key_raises_only_our_errors(clean, data):
 @FUZZ
 @given(st.data())
 def test_a_damaged_checkpoint_is_passed_over_or_gives_the_stored_values(clean, data):
-    checkpoints, mark = Checkpoints(clean.parent), Mark(5, 1)
+    checkpoints = Checkpoints(clean.parent)
+    mark = Mark(5, 1)
     arrays = {name: np.arange(3.0) + len(name) for name in ("z", "c", "g", "z_estimated", "references")}
     checkpoints.save(mark, arrays | {"calls": 9})
     (file,) = clean.parent.glob("round-*")

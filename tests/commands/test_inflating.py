@@ -66,10 +66,13 @@ def test_a_start(tmp_path, bomb, command):
 
 
 def test_a_start_that_really_is_large_and_packs_well_is_taken_and_shipped_packed(tmp_path):
-    np.savez_compressed(start := tmp_path / "start.npz", x=np.ones(3_000_000))
-    (shipped := tmp_path / "shipped.npz").write_bytes(start_bytes(str(start)))
+    start = tmp_path / "start.npz"
+    np.savez_compressed(start, x=np.ones(3_000_000))
+    shipped = tmp_path / "shipped.npz"
+    shipped.write_bytes(start_bytes(str(start)))
     assert start_digest(str(shipped)) == start_digest(str(start)) and shipped.stat().st_size < 10**5
-    code, problem = "def loss(x, y, sample, node): return x[:, 0]", {"dim_x": 3_000_000, "dim_y": 0}
+    code = "def loss(x, y, sample, node): return x[:, 0]"
+    problem = {"dim_x": 3_000_000, "dim_y": 0}
     settings = {"strategy": "scalars", "estimator": {"batch": 1}, "rounds": 1, "step_x": 0}
     assert (
         models(simulated(write_game(tmp_path, 1, code, problem, start_from=str(shipped), **settings))) == 1
@@ -103,7 +106,8 @@ def test_a_graph(tmp_path, head, element):
 
 
 def test_a_run_s_own_files(tmp_path, bomb):
-    zoma("run", write_game(tmp_path, 1, rounds=8), "--out", run := tmp_path / "run")
+    run = tmp_path / "run"
+    zoma("run", write_game(tmp_path, 1, rounds=8), "--out", run)
     shutil.copy(bomb, run / "nodes/0/checkpoints/round-000000008-epoch-1.npz")
     (run / "nodes/0/snapshots/000000003.npy").write_bytes(header(10**9))
     status, printed = capped("run", run, "--resume", "--set=rounds=12", cwd=tmp_path)

@@ -62,7 +62,7 @@ def test_imports_run_one_way():
     # Between folders too: by the one that holds a file, and by each one above it.
     for depth in range(2, 6):
         folder = {module: path.relative_to(ROOT).parent.parts[:depth] for module, path in files.items()}
-        between = {own: set() for own in folder.values()}
+        between = {name: set() for name in folder.values()}
         for module, imported in graph.items():
             between[folder[module]] |= {folder[name] for name in imported} - {folder[module]}
         graphlib.TopologicalSorter(between).prepare()
@@ -74,4 +74,5 @@ def imported_by(path, modules):
             yield from (alias.name for alias in statement.names if alias.name in modules)
         elif isinstance(statement, ast.ImportFrom) and statement.module in modules:
             for alias in statement.names:
-                yield inner if (inner := f"{statement.module}.{alias.name}") in modules else statement.module
+                inner = f"{statement.module}.{alias.name}"
+                yield inner if inner in modules else statement.module

@@ -166,7 +166,8 @@ def test_the_labels_are_named_and_a_rival_column_is_warned_of(tmp_path, command)
         (tmp_path / f"site{node}.csv").write_text("\n".join(["smoker,age,sick", *rows]))
     problem = {"kind": "robust-logistic", "data": "site{node}.csv"}
     file = write_experiment(tmp_path, topology={"nodes": 2, "graph": "ring"}, problem=problem, rounds=5)
-    printed, result = zoma(command, file, "--out", tmp_path / "run"), summary(tmp_path / "run")
+    printed = zoma(command, file, "--out", tmp_path / "run")
+    result = summary(tmp_path / "run")
     assert "labels: column 'sick', positive class 1" in printed and printed.count("'smoker' could") == 1
     assert result["labels"] == {"column": "sick", "positive": 1, "negative": 0}
     assert ["problem.label_column" in warning for warning in result["warnings"]] == [True]

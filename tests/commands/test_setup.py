@@ -27,7 +27,8 @@ def test_init_writes_files_that_check_accepts_and_never_replaces_them(tmp_path):
 
 
 def test_keygen_keeps_secrets_private_and_existing_keys_as_they_are(tmp_path):
-    (graph := tmp_path / "graph.txt").write_text("a b\n")
+    graph = tmp_path / "graph.txt"
+    graph.write_text("a b\n")
     printed = zoma("keygen", graph)
     secret = tmp_path / "keys" / "a.secret"
     before = secret.read_text()

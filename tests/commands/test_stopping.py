@@ -86,7 +86,8 @@ def get_stuck(folder):
     ids=["ed", "auto", "scalars", "local steps", "min_nodes"],
 )
 def test_a_run_that_is_stopped_at_random_moments_repeats_no_round(tmp_path, settings):
-    rng, run = random.Random(str(settings)), tmp_path / "run"
+    rng = random.Random(str(settings))
+    run = tmp_path / "run"
     file = write_game(tmp_path, **UNFORGETTING | SELDOM | {"rounds": 600} | settings)
     for start, number in enumerate([signal.SIGINT, signal.SIGTERM], 1):
         arguments = [file, "--out", run] if start == 1 else [run, "--resume"]
@@ -134,7 +135,8 @@ def test_under_min_nodes_it_takes_out_that_node_alone(tmp_path):
 def test_a_signal_that_also_ends_the_program_changes_no_bit(tmp_path, number):
     """A terminal and Slurm signal every process."""
     problem = command_problem(tmp_path, on_failure="skip")
-    file, run = write_game(tmp_path, 1, problem=problem, rounds=12, **SELDOM), tmp_path / "run"
+    file = write_game(tmp_path, 1, problem=problem, rounds=12, **SELDOM)
+    run = tmp_path / "run"
     command = [*ZOMA, "node", file, "--name=0", "--out", run]
     with subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL) as node:
         wait_for_round(run, 0, 1)
@@ -184,7 +186,8 @@ def test_a_kill_costs_an_expensive_objective_no_whole_round(tmp_path):
     )
     code += "    return ((x - node) ** 2).sum(-1)"
     file = write_game(tmp_path, 2, code, {"dim_y": 0}, rounds=50, estimator="gda", restarts=0, **SELDOM)
-    with started("run", file, "--out", run := tmp_path / "run", env={"PAUSE": "6.5"}) as launcher:
+    run = tmp_path / "run"
+    with started("run", file, "--out", run, env={"PAUSE": "6.5"}) as launcher:
         wait_until(lambda: saved_rounds(run, 0) == saved_rounds(run, 1) == [1], "a checkpoint", 60)
         os.kill(node_pid(run, 1), signal.SIGKILL)
         assert "To continue from round 1:" in finished(launcher, 1)
@@ -209,9 +212,11 @@ def test_quick_rounds_are_saved_by_time_too_and_keep_their_bits_and_history(tmp_
 @pytest.mark.slow
 def test_a_resume_that_ends_before_the_stored_result_keeps_that_and_says_so(tmp_path):
     with under_way(tmp_path, restarts=0, record_every=1, **SELDOM) as launcher:
-        os.kill(node_pid(run := tmp_path / "run", 1), signal.SIGKILL)
+        run = tmp_path / "run"
+        os.kill(node_pid(run, 1), signal.SIGKILL)
         finished(launcher, 1)
-    reached, before = summary(run)["rounds"], (run / "model.npz").read_bytes()
+    reached = summary(run)["rounds"]
+    before = (run / "model.npz").read_bytes()
     printed = zoma("run", run, "--resume", "--set=rounds=5")
     assert f"this result is of round 5, and takes the place of one of round {reached}" in printed
     assert (run / f"model-round-{reached}.npz").read_bytes() == before
@@ -224,7 +229,8 @@ def test_a_pause_counts_against_no_deadline(tmp_path, kind):
     problem = command_problem(tmp_path, timeout=3) if kind == "command" else {"timeout": 0.75}
     limits = {"timeouts": {"peer": 3, "round": 3}, "max_seconds": 1000, "restarts": 0}
     file = write_game(tmp_path, problem=problem, rounds=20, record_every=1, **limits)
-    with started("run", file, "--out", run := tmp_path / "run", env={"GAME_PAUSE": "0.1"}) as launcher:
+    run = tmp_path / "run"
+    with started("run", file, "--out", run, env={"GAME_PAUSE": "0.1"}) as launcher:
         wait_for_round(run, 0, 1)
         with paused(launcher):
             time.sleep(7)
@@ -249,7 +255,8 @@ def test_a_paused_node_blames_nobody_and_rejoins(tmp_path):
     ids=["ed", "scalars"],
 )
 def test_max_seconds_completes_a_run_that_can_be_extended(tmp_path, settings):
-    file, run = write_game(tmp_path, **UNFORGETTING | settings), tmp_path / "run"
+    file = write_game(tmp_path, **UNFORGETTING | settings)
+    run = tmp_path / "run"
     slowly = {"env": {"GAME_PAUSE": "0.002"}}
     printed = zoma("run", file, "--out", run, "--set=rounds=null", "--set=max_seconds=2", **slowly)
     first = summary(run)

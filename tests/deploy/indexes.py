@@ -8,7 +8,8 @@ ZOMA_WHEEL = "zoma-1-py3-none-any.whl"
 def write_indexes(folder):
     """`usual` and `cpu`, beside a ZOMA that only asks for torch."""
     for index, version in (("usual", "2.9.0"), ("cpu", "2.9.0+cpu")):
-        (place := folder / index / "torch").mkdir(parents=True)
+        place = folder / index / "torch"
+        place.mkdir(parents=True)
         name = _wheel(place, "torch", version)
         (place / "index.html").write_text(f'<!DOCTYPE html><a href="{name}">{name}</a>')
     _wheel(folder, "zoma", "1", "Provides-Extra: torch", "Requires-Dist: torch>=2.3; extra == 'torch'")
@@ -16,7 +17,8 @@ def write_indexes(folder):
 
 
 def _wheel(folder, name, version, *more):
-    info, file = f"{name}-{version}.dist-info", f"{name}-{version}-py3-none-any.whl"
+    info = f"{name}-{version}.dist-info"
+    file = f"{name}-{version}-py3-none-any.whl"
     with zipfile.ZipFile(folder / file, "w") as wheel:
         wheel.writestr(f"{name}.py", f"print({version!r})")
         lines = ["Metadata-Version: 2.1", f"Name: {name}", f"Version: {version}", *more]

@@ -35,15 +35,15 @@ CALLS = itertools.count()
 def happen(node, hold=None, crash=None, hog=None):
     if "--name" not in OPTIONS or next(CALLS) != 150:
         return
-    own = Path(OPTIONS["--out"], "nodes", OPTIONS["--name"])
+    node_folder = Path(OPTIONS["--out"], "nodes", OPTIONS["--name"])
     if node == hold:
-        (own / "held").touch()
+        (node_folder / "held").touch()
         deadline = time.monotonic() + 200
-        while not (own / "released").exists() and time.monotonic() < deadline:
+        while not (node_folder / "released").exists() and time.monotonic() < deadline:
             if stop_asked.wait(0.05):
                 return time.sleep(1)  # the round is then still under way for a while
-    if node == crash and not (own / "crashed").exists():
-        (own / "crashed").touch()
+    if node == crash and not (node_folder / "crashed").exists():
+        (node_folder / "crashed").touch()
         os._exit(137)
     if node == hog:
         return b"x" * (300 << 20)

@@ -22,7 +22,8 @@ from zoma_node.net.keys import make_keys
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
-    folder, wheel = tmp_path_factory.mktemp("wheel"), own_wheel()
+    folder = tmp_path_factory.mktemp("wheel")
+    wheel = own_wheel()
     (folder / wheel.name).write_bytes(wheel.content)
     options = ["--no-index", "--no-deps", "--target", folder / "site"]
     run([sys.executable, "-m", "pip", "install", *options, folder / wheel.name])

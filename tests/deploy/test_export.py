@@ -143,7 +143,8 @@ def test_no_eviction_and_no_orderly_stop_counts_against_the_restarts(kubernetes)
     jobs = [each["spec"] for each in objects(kubernetes, "Job")]
     assert jobs
     for job in jobs:
-        pod, (evicted, stopped) = job["template"]["spec"], job["podFailurePolicy"]["rules"]
+        pod = job["template"]["spec"]
+        evicted, stopped = job["podFailurePolicy"]["rules"]
         assert pod["restartPolicy"] == "Never"  # the API refuses a podFailurePolicy with any other
         assert evicted == {
             "action": "Ignore",
@@ -155,7 +156,8 @@ def test_no_eviction_and_no_orderly_stop_counts_against_the_restarts(kubernetes)
 
 
 def test_keys_reach_a_pod_only_through_its_secret(kubernetes, tmp_path):
-    secret, keys = tmp_path / "secret", tmp_path / "keys"
+    secret = tmp_path / "secret"
+    keys = tmp_path / "keys"
     secret.mkdir()
     keys.mkdir()
     for entry, content in objects(kubernetes, "Secret")[1]["data"].items():
@@ -187,7 +189,8 @@ def test_the_fetch_script_unpacks_each_volume_into_its_folder(kubernetes, tmp_pa
             file.touch()
     (out / "nodes" / NAMES[1]).mkdir(parents=True)
     (out / "nodes" / NAMES[1] / "stale").touch()
-    run(["sh", out / "fetch.sh"], env=(env := with_volumes_in(tmp_path)))
+    env = with_volumes_in(tmp_path)
+    run(["sh", out / "fetch.sh"], env=env)
     assert files_in(out / "nodes") == {f"{name}/identity.json" for name in NAMES}
     (volume / name / "identity.json").unlink()
     with pytest.raises(RuntimeError, match="Not found in archive"):
@@ -196,10 +199,12 @@ def test_the_fetch_script_unpacks_each_volume_into_its_folder(kubernetes, tmp_pa
 
 
 def test_under_min_nodes_the_fetch_script_takes_the_volumes_that_are_there(tmp_path):
-    out, env = exported(tmp_path, "--to", "kubernetes", "--set=min_nodes=3"), with_volumes_in(tmp_path)
+    out = exported(tmp_path, "--to", "kubernetes", "--set=min_nodes=3")
+    env = with_volumes_in(tmp_path)
     with pytest.raises(RuntimeError, match="nothing was fetched"):
         run(["sh", out / "fetch.sh"], env=env)
-    (volume := tmp_path / objects(out, "Pod")[2]["metadata"]["name"] / NAMES[2]).mkdir(parents=True)
+    volume = tmp_path / objects(out, "Pod")[2]["metadata"]["name"] / NAMES[2]
+    volume.mkdir(parents=True)
     (volume / "identity.json").touch()
     said = run(["sh", "-c", 'sh "$0" 2>&1', out / "fetch.sh"], env=env)
     assert [f"from node {name}." in said for name in NAMES] == [True, True, False, True]

@@ -15,7 +15,8 @@ from zoma_node.config.deployment import DeploymentSettings
 
 pytestmark = pytest.mark.slow
 
-CPU, OWN = torch_builds.CPU_INDEX, "file:///srv/cu118"
+CPU = torch_builds.CPU_INDEX
+USERS_INDEX = "file:///srv/cu118"
 
 
 @pytest.fixture
@@ -70,11 +71,11 @@ def asked_of(host, devices, **deploy):
         (["cpu"], True, {}, CPU),
         (["cpu", "auto"], True, {}, ""),
         (["cuda:1"], False, {}, ""),
-        (["cuda"], True, {"torch_index": OWN}, OWN),
+        (["cuda"], True, {"torch_index": USERS_INDEX}, USERS_INDEX),
         (["cpu"], False, {"torch_index": "None"}, ""),
         (["cpu"], False, {"requirements": ["scipy", "--no-index"]}, ""),
         (["cpu"], False, {"requirements": ["scipy"]}, CPU),
-        ([], False, {"torch_index": OWN}, ""),
+        ([], False, {"torch_index": USERS_INDEX}, ""),
     ],
 )
 def test_which_index_a_host_asks_for_torch(devices, gpu, deploy, index):

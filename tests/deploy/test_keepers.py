@@ -18,7 +18,8 @@ from zoma_node.net.keys import make_keys
 
 @contextlib.contextmanager
 def tasks(file, run):
-    work, experiment = run / ".slurm", load_experiment(file)
+    work = run / ".slurm"
+    experiment = load_experiment(file)
     for folder in ("keepers", "addresses"):
         (work / folder).mkdir(parents=True)
     make_keys(work / "keys", experiment.topology.names)
@@ -57,10 +58,12 @@ def test_a_node_that_is_asked_to_stop_ends_in_order_and_stays_down(tmp_path):
 
 def test_a_file_that_appears_only_once_its_folder_is_opened_is_seen(tmp_path, monkeypatch):
     """As on NFS, after another machine has written a file that this one has looked for in vain."""
-    (ledger := Ledger(tmp_path)).folder.mkdir()
+    ledger = Ledger(tmp_path)
+    ledger.folder.mkdir()
     ledger.note_exit("a", 0, "", "ended")
     ledger.ask_to_stop()
-    unseen, opened = ledger.folder.rename(tmp_path / "unseen"), os.open
+    unseen = ledger.folder.rename(tmp_path / "unseen")
+    opened = os.open
 
     def open_and_show(path, *arguments):
         if path == ledger.folder:

@@ -14,7 +14,8 @@ from zoma_node.config.experiment import load_experiment
 
 
 def hold(host, name, *rounds):
-    shutil.rmtree(folder := host / "nodes" / name / "checkpoints", ignore_errors=True)
+    folder = host / "nodes" / name / "checkpoints"
+    shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     for round_ in rounds:
         (folder / f"round-{round_:09d}-epoch-1.npz").write_text("state")
@@ -31,7 +32,8 @@ def fetch(host, name, copy):
 
 @pytest.fixture
 def places(tmp_path):
-    host, copy = tmp_path / "host", RunDirectory(tmp_path / "copy")
+    host = tmp_path / "host"
+    copy = RunDirectory(tmp_path / "copy")
     for name in "ab":
         hold(host, name, 10, 20)
         fetch(host, name, copy)
@@ -57,15 +59,16 @@ def test_under_min_nodes_a_copy_that_lags_lets_no_other_grow(places, tmp_path):
 
 def test_records_outlive_each_wipe_of_their_folder(places):
     host, copy = places
-    own, kept = host / "nodes/a", copy.node("a").path
+    original = host / "nodes/a"
+    kept = copy.node("a").path
     for life in "123":
-        shutil.rmtree(own)
-        (own / "snapshots").mkdir(parents=True)
+        shutil.rmtree(original)
+        (original / "snapshots").mkdir(parents=True)
         fetch(host, "a", copy)
-        (own / "identity.json").write_text(f'{{"birth": {life}}}')
+        (original / "identity.json").write_text(f'{{"birth": {life}}}')
         fetch(host, "a", copy)
-        (own / "metrics.jsonl").write_text(f"{life}\ntorn")
-        (own / f"snapshots/{life}.npy").touch()
+        (original / "metrics.jsonl").write_text(f"{life}\ntorn")
+        (original / f"snapshots/{life}.npy").touch()
         fetch(host, "a", copy)
         fetch(host, "a", copy)
     assert (kept / "metrics.jsonl").read_text() == "1\n2\n3\ntorn"

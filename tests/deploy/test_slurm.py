@@ -42,7 +42,8 @@ def cluster():
 @pytest.fixture
 def slurm(cluster):
     yield cluster
-    if left := cluster.jobs():
+    left = cluster.jobs()
+    if left:
         cluster.run(["scancel", *left])
     wait_until(cluster.idle, "the cluster to be idle")
 
@@ -81,7 +82,8 @@ def assert_nothing_is_left(slurm, run):
 def test_a_submitted_job_gives_the_local_model_though_a_node_crashes(slurm, run, expected):
     with launched(slurm, run, "--nodes=2", extra=events(hold=0, crash=1)) as launcher:
         wait_for_hold(run, launcher)
-        job, placed = submitted(run), load_experiment(run / ".slurm/experiment-0.yaml").topology
+        job = submitted(run)
+        placed = load_experiment(run / ".slurm/experiment-0.yaml").topology
         release(run)
         output = finished(launcher)
     assert np.array_equal(models(run), expected)

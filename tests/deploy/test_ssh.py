@@ -129,9 +129,9 @@ def test_bare_hosts_give_the_local_model_though_a_node_is_killed(site, folder, e
     result = summary(folder / "run")
     assert (result["backend"], result["restarts"], result["not_enforced"]) == ("ssh", 1, ["cpus"])
     for host, files in enumerate(shipped):
-        own = [name for name, at in zip(NAMES, HOST_OF, strict=True) if at == host]
-        assert {file for file in files if file.endswith(".secret")} == {f"keys/{n}.secret" for n in own}
-        assert {file for file in files if file.endswith(".csv")} == {f"data/{n}/{n}.csv" for n in own}
+        on_host = [name for name, at in zip(NAMES, HOST_OF, strict=True) if at == host]
+        assert {file for file in files if file.endswith(".secret")} == {f"keys/{n}.secret" for n in on_host}
+        assert {file for file in files if file.endswith(".csv")} == {f"data/{n}/{n}.csv" for n in on_host}
         assert not any("diary" in file for file in files)
     assert {"log", "metrics.jsonl", "model.npz"} <= files_in(folder / "run/nodes" / NAMES[3])
     assert_hosts_are_clean(site)
@@ -197,7 +197,8 @@ def test_an_interrupted_run_resumes_on_other_hosts(site, folder, expected):
 
 
 def test_under_min_nodes_hosts_come_late_return_wiped_and_die_for_good(site, folder):
-    out, (_, second, third) = folder / "run", site.net.hosts
+    out = folder / "run"
+    _, second, third = site.net.hosts
     file = write_fleet(folder, [{"ssh": f"host{k}"} for k in range(3)], deploy=site.deploy)
     with contextlib.ExitStack() as stack:
         with down(third):

@@ -13,7 +13,8 @@ from zoma_node.store.start import read_start, start_digest
 
 
 def npz(**arrays):
-    np.savez(file := io.BytesIO(), **arrays)
+    file = io.BytesIO()
+    np.savez(file, **arrays)
     return file.getvalue()
 
 

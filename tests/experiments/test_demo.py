@@ -41,7 +41,8 @@ def demo(*options):
 def test_without_a9a_the_whole_job_learns_from_generated_data_and_says_so():
     assert "GENERATED" in demo()
     folder = Path("runs/generated-data")
-    result, stored = summary(folder), yaml.safe_load((folder / "experiment.yaml").read_text())
+    result = summary(folder)
+    stored = yaml.safe_load((folder / "experiment.yaml").read_text())
     assert (result["status"], result["rounds"], len(result["nodes"])) == ("completed", 2000, 30)
     assert result["metrics"]["test_accuracy"] > result["metrics"]["majority_baseline"] + 0.05
     assert result["name"] == Path(stored["problem"]["data"]).stem == "generated-data"

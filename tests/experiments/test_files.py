@@ -46,7 +46,7 @@ def reproduce(*arguments, status=0):
 @pytest.mark.parametrize("name", NAMES)
 def test_every_run_of_an_experiment_is_in_its_figure(name):
     parts = [cell.label.split(", ") for cell in cells(PAPER / f"{name}.yaml", seeds="1")]
-    shown = [[not row.only or row.only in own for own in parts] for row in STUDIES[name]]
+    shown = [[not row.only or row.only in label_parts for label_parts in parts] for row in STUDIES[name]]
     assert np.any(shown, axis=0).all() and np.any(shown, axis=1).all()
 
 

@@ -27,7 +27,8 @@ class Quadratic(Problem):
 
 
 def solved(method, steps):
-    problem, state = Quadratic(), method.init(START)
+    problem = Quadratic()
+    state = method.init(START)
     for step in range(steps):
         state = method.update(problem, state, step, Draws(0, 0))
     return problem, state
@@ -52,6 +53,7 @@ def test_with_a_large_batch_it_is_one_exact_descent_and_then_the_ascents():
 
 
 def test_a_correction_estimates_the_change_of_the_gradient_whatever_the_samples():
-    samples, z = np.arange(100).repeat(1000), START + np.array([1, 0, -1, 0.5, 0])
+    samples = np.arange(100).repeat(1000)
+    z = START + np.array([1, 0, -1, 0.5, 0])
     change = Vrgda(1, 0, 0).correction(Quadratic(), z, START, samples, Draws(0, 0).stream("directions"))
     np.testing.assert_allclose(change, HESSIAN @ (z - START), atol=0.05)

@@ -64,7 +64,8 @@ def test_only_real_runs_are_drawn_against_wire_bytes(real, study):
 
 def test_a_group_keeps_its_colour_where_others_are_left_out(real, study):
     (line,) = drawn([study, real], "distance", "seconds").lines
-    by_rounds = {own.get_label(): own.get_color() for own in drawn([study, real], "distance", "round").lines}
+    curves = drawn([study, real], "distance", "round").lines
+    by_rounds = {curve.get_label(): curve.get_color() for curve in curves}
     assert len(set(by_rounds.values())) == 3 and by_rounds[line.get_label()] == line.get_color()
 
 

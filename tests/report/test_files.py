@@ -18,7 +18,8 @@ from zoma_node.errors import InputError
 
 @pytest.fixture(scope="module")
 def made(real, tmp_path_factory):
-    folder, before = tmp_path_factory.mktemp("made"), contents_of(real)
+    folder = tmp_path_factory.mktemp("made")
+    before = contents_of(real)
     said = zoma("report", real, "--metric", "distance", "--figures", "png", "--figures", "PDF", cwd=folder)
     assert said == "1 run in 1 group: 8 figures and 6 tables\nopen report/index.html\n"
     assert contents_of(real) == before
@@ -54,7 +55,8 @@ def test_the_slow_node_is_the_straggler_and_is_waited_for(made):
 
 def test_text_cannot_become_a_formula(made):
     assert [row["node"] for row in lines(made / "nodes.csv")] == [ODD_NODES[0], "'=1+1", ODD_NODES[2]]
-    write_lines(file := io.BytesIO(), [["+a", "-a", "@a", "\t=a", 'a,"b', -1.5, None]])
+    file = io.BytesIO()
+    write_lines(file, [["+a", "-a", "@a", "\t=a", 'a,"b', -1.5, None]])
     assert file.getvalue() == b"'+a,'-a,'@a,'\t=a,\"a,\"\"b\",-1.5,\r\n"
 
 
@@ -72,7 +74,8 @@ def test_estimates_and_repeated_work_are_marked(real, made, tmp_path):
         content.update(restarts=1, repeated={"rounds": 7, "oracle_calls": 1234, "payload": 448})
 
     edit(copied(real, tmp_path / "run") / "summary.json", elsewhere)
-    page, plain = report(tmp_path / "run", out=tmp_path / "report"), (made / "index.html").read_text()
+    page = report(tmp_path / "run", out=tmp_path / "report")
+    plain = (made / "index.html").read_text()
     for mark in ("≈", "an estimate", "7 rounds, 1,234 oracle calls and 448 B of payload were repeated"):
         assert mark in page and mark not in plain
     for name in ("runs", "curves", "links"):
@@ -93,7 +96,8 @@ def test_accuracy_stands_beside_its_baseline(tmp_path):
 
 def test_a_thousand_nodes_make_a_small_page(real, tmp_path):
     def grown(content):
-        node, link = content["nodes"][ODD_NODES[0]], content["links"][0]
+        node = content["nodes"][ODD_NODES[0]]
+        link = content["links"][0]
         content["nodes"] = {str(k): node | {"waited_for": {str((k + 1) % 1000): 1}} for k in range(1000)}
         content["nodes"]["777"]["seconds"] = node["seconds"] | {"computing": 1000}
         content["links"] = [link | {"from": str(k), "to": str((k + 1) % 1000)} for k in range(1000)]

@@ -16,7 +16,8 @@ SCHEDULE = [{"round": 5, "absent": [A]}, {"round": 10, "cut": [[B, C]]}, {"round
 def test_a_simulated_schedule_is_in_the_page_the_curves_and_the_tables(tmp_path):
     run = simulation(game(tmp_path, ODD_NODES, presence=SCHEDULE, record_every=1), tmp_path / "runs/some")
     simulation(game(tmp_path, ODD_NODES, record_every=1), tmp_path / "runs/all")
-    page = report(tmp_path / "runs", out=(out := tmp_path / "report"))
+    out = tmp_path / "report"
+    page = report(tmp_path / "runs", out=out)
     assert "right:50.00%;width:25.00%" in page and "5 of 20" in page and f"{B} ↔ {C}" in page
     assert "covers only the nodes that were present" in page and "presence=4 stages" in page
     assert A not in page and "&lt;i id=node&gt;" in page
@@ -33,7 +34,8 @@ def test_a_simulated_schedule_is_in_the_page_the_curves_and_the_tables(tmp_path)
     assert stages == [("0", "5", "3", [], []), ("5", "10", "2", [A], []), ("10", "20", "3", [], [[B, C]])]
     absent = {int(row["round"]) for row in lines(out / "curves.csv") if row["absent"] == "1"}
     assert absent == {6, 7, 8, 9, 10}
-    draw_curves(axes := Figure().subplots(), grouped(load_runs([run])), "distance", "round")
+    axes = Figure().subplots()
+    draw_curves(axes, grouped(load_runs([run])), "distance", "round")
     assert list(axes.lines[-1].get_xdata()) == [5, 10]
     assert "Presence" not in report(tmp_path / "runs/all", out=out) and not (out / "presence.csv").exists()
 

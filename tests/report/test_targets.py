@@ -48,7 +48,8 @@ def test_the_cost_is_that_of_the_first_record_at_the_level(study, tmp_path):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_chosen_target_is_met_by_all_that_progress_and_never_at_the_start(study, tmp_path, seed):
     draw = random.Random(seed)
-    start, step = draw.uniform(-1000, 1000), draw.choice([-1, 1]) * 10 ** draw.uniform(-6, 3)
+    start = draw.uniform(-1000, 1000)
+    step = draw.choice([-1, 1]) * 10 ** draw.uniform(-6, 3)
     for name, gain in {"a": 1, "b": draw.uniform(0.6, 1), "stuck": 0.01}.items():
         with_history(study / "ed/0", tmp_path / name, [(r, r, start + gain * step * r) for r in range(11)])
     a, b, stuck = runs = load_runs([tmp_path])

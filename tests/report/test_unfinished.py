@@ -109,7 +109,8 @@ def test_a_failed_run_and_a_killed_simulation(tmp_path):
 @pytest.mark.parametrize("damage", ["", '{"format": 1}', '{"format": 1, "rows": 5}', '{"format": 99}'])
 @pytest.mark.parametrize("file", ["summary.json", "history.json"])
 def test_a_damaged_run_is_left_out_of_a_folder_and_refused_by_name(study, tmp_path, file, damage):
-    folder, skipped = copied(study / "ed", tmp_path / "runs"), []
+    folder = copied(study / "ed", tmp_path / "runs")
+    skipped = []
     (folder / "1" / file).write_text(damage)
     assert [run.name for run in load_runs([folder], skipped.append)] == ["0", "2"]
     assert len(skipped) == 1 and str(folder / "1") in skipped[0]

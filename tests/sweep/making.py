@@ -10,7 +10,8 @@ from tests.running import write_game
 def sweep_file(folder, text, **settings):
     """`text` is the sweep without its `experiment`, which is the game beside it."""
     write_game(folder, **{"rounds": 10} | settings)
-    (path := folder / "study.yaml").write_text(f"experiment: experiment.yaml\n{text}\n")
+    path = folder / "study.yaml"
+    path.write_text(f"experiment: experiment.yaml\n{text}\n")
     return path
 
 

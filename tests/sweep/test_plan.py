@@ -71,9 +71,8 @@ def test_flags_replace_the_files_axis_and_seeds(tmp_path):
 def test_a_path_is_relative_to_the_file_that_names_it(tmp_path):
     write_game(tmp_path / "base")
     (tmp_path / "pair.yaml").write_text("{nodes: 2, graph: line}")
-    (file := tmp_path / "study.yaml").write_text(
-        "experiment: base/experiment.yaml\nvariants: {own: , pair: {topology: pair.yaml}}"
-    )
+    file = tmp_path / "study.yaml"
+    file.write_text("experiment: base/experiment.yaml\nvariants: {own: , pair: {topology: pair.yaml}}")
     assert [len(cell.experiment.topology) for cell in cells(file)] == [3, 2]
 
 

@@ -27,12 +27,13 @@ def study(tmp_path_factory):
 
 
 def test_each_row_is_the_simulation_of_its_settings(study):
-    rows = results(out := study[0] / "runs/study")
+    out = study[0] / "runs/study"
+    rows = results(out)
     assert len({(row["variant"], row["strategy"], row["seed"]) for row in rows}) == len(rows) == 8
     for row in rows:
         step = 0.01 if row["variant"] == "slow" else 0.05
-        own = [f"step_x={step}", f"strategy={row['strategy']}", f"seed={row['seed']}"]
-        alone = simulated(study[0] / "experiment.yaml", *own)
+        overrides = [f"step_x={step}", f"strategy={row['strategy']}", f"seed={row['seed']}"]
+        alone = simulated(study[0] / "experiment.yaml", *overrides)
         np.testing.assert_array_equal(models(out / row["folder"]), models(alone))
         assert float(row["consensus_error"]) == summary(alone)["metrics"]["consensus_error"]
         # 5 nodes send 4 numbers to 2 neighbours in each of 10 rounds, and twice with GT.
@@ -51,7 +52,8 @@ def test_a_name_is_no_formula_in_the_csv(study):
 
 
 def test_results_are_not_overwritten(study):
-    before = stamps(out := study[0] / "runs/study")
+    out = study[0] / "runs/study"
+    before = stamps(out)
     assert "--resume" in zoma("sweep", study[0] / "study.yaml", "--out", out, status=2)
     assert "step_y" in zoma("sweep", "study.yaml", "--resume", "--set", "step_y=1", status=2, cwd=study[0])
     assert stamps(out) == before
@@ -64,7 +66,8 @@ def test_a_dry_run_lists_the_runs_and_writes_nothing(tmp_path):
 
 
 def test_resuming_adds_seeds_and_warns_of_changed_code(tmp_path):
-    command = ["sweep", write_game(tmp_path, rounds=5), "--out", out := tmp_path / "out", "--resume"]
+    out = tmp_path / "out"
+    command = ["sweep", write_game(tmp_path, rounds=5), "--out", out, "--resume"]
     zoma(*command, "--seeds", 2)
     before = stamps(out)
     assert "2 are done already" in zoma(*command, "--seeds", 3)
@@ -74,7 +77,8 @@ def test_resuming_adds_seeds_and_warns_of_changed_code(tmp_path):
 
 
 def test_after_ctrl_c_the_rest_is_done_as_if_undisturbed(tmp_path):
-    file, out = write_game(tmp_path, rounds=20), tmp_path / "out"
+    file = write_game(tmp_path, rounds=20)
+    out = tmp_path / "out"
     with started("sweep", file, "--seeds", 2, "--out", out, env={"GAME_PAUSE": "1"}) as process:
         wait_until(lambda: list(out.glob("*/seed-0/experiment.yaml")), "the first run", 60)
         process.send_signal(signal.SIGINT)
@@ -97,7 +101,8 @@ def test_runs_that_diverge_or_crash_leave_the_others_alone(tmp_path):
 
 
 def test_a_networked_sweep_meters_the_wire_and_goes_on_to_more_rounds(tmp_path):
-    file, out = sweep_file(tmp_path, "on: local\ngrid: {compression: [none, int4]}"), tmp_path / "out"
+    file = sweep_file(tmp_path, "on: local\ngrid: {compression: [none, int4]}")
+    out = tmp_path / "out"
     zoma("sweep", file, "--out", out)
     zoma("sweep", file, "--out", out, "--resume", "--set", "rounds=16")
     for row in results(out):

@@ -19,13 +19,15 @@ CODE = paper.QUADRATIC.replace("range(16)", "()").replace("PARTS[node]", "parts(
 @pytest.mark.slow
 @pytest.mark.parametrize(("strategy", "nodes"), [("ed", 100), ("extra", 100), ("gt", 1000)])
 def test_many_nodes_follow_the_papers_recursion(tmp_path, monkeypatch, strategy, nodes):
-    exec(CODE, module := {})
+    module = {}
+    exec(CODE, module)
     monkeypatch.setattr(paper, "PARTS", list(map(module["parts"], range(nodes))))
     topology = {"nodes": nodes, "graph": "ring", "weights": {"self": 0.6}}
     file = write_game(
         tmp_path, code=CODE, problem=paper.SIZES, topology=topology, strategy=strategy, rounds=8
     )
-    zoma("simulate", file, "--out", run := tmp_path / "run")
+    run = tmp_path / "run"
+    zoma("simulate", file, "--out", run)
 
     eye = np.eye(nodes)
     w = 0.6 * eye + 0.2 * (np.roll(eye, 1, 0) + np.roll(eye, -1, 0))

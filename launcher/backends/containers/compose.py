@@ -16,43 +16,49 @@ from zoma_node.topology import Address
 
 
 def export_compose(experiment: Experiment, bundler: Bundler, directory: RunDirectory) -> list[str]:
-    """Returns the commands that run it."""
-    image, topology, out = layout.image_for(experiment, bundler), experiment.topology, directory.path
+    """Write the project into `directory`, and return the commands that run it."""
+    image = layout.image_for(experiment, bundler)
+    topology = experiment.topology
     names = [f"node-{label(name)}" for name in topology.names]
     placed = topology.with_addresses([Address(name, layout.PORT) for name in names])
-    write_bundles([(out / "image", image.context)])
+    write_bundles([(directory.path / "image", image.context)])
     bundles = layout.lay_out(bundler, placed, directory, "bundles")
 
-    services, user = {}, layout.user(_security_options())
+    user = layout.user(_security_options())
+    services = {}
     for index, name in enumerate(names):
-        service = {"image": image.tag} | _service(
-            experiment, bundler, index, f"./bundles/{bundles[index].name}"
-        )
-        if image.context:  # the first service builds it for all
-            build = {"context": "./image", "args": image.arguments}
-            service |= {"pull_policy": "never", "depends_on": names[:1]} if index else {"build": build}
+        bundle = f"./bundles/{bundles[index].name}"
+        service = {"image": image.tag} | _service(experiment, bundler, index, bundle)
+        if image.context and index == 0:  # the first service builds the image for all
+            service["build"] = {"context": "./image", "args": image.arguments}
+        elif image.context:
+            service |= {"pull_policy": "never", "depends_on": [names[0]]}
         services[name] = without_variables(service) | {"user": f"${{ZOMA_USER:-{user}}}"}
     project = {"services": services, "networks": {"default": {"internal": True}}}
     # Compose would name the project after its folder, and take over the containers of a namesake.
-    unique = f"COMPOSE_PROJECT_NAME=zoma-{label(experiment.name)}-{experiment.settings.run_id}\n"
-    files = {"compose.yaml": Item(manifest([project])), ".env": Item(unique.encode())}
-    write_bundles([(out, files)])
+    env_file = f"COMPOSE_PROJECT_NAME=zoma-{label(experiment.name)}-{experiment.settings.run_id}\n"
+    files = {"compose.yaml": Item(manifest([project])), ".env": Item(env_file.encode())}
+    write_bundles([(directory.path, files)])
+
     compose = f"docker compose -f {shlex.quote(str(directory.given / 'compose.yaml'))}"
-    rootless = "This engine is rootless. For one that is not, export again."
-    hint = rootless if user == "0:0" else "For a rootless engine, first: export ZOMA_USER=0:0"
+    if user == "0:0":
+        hint = "This engine is rootless. For one that is not, export again."
+    else:
+        hint = "For a rootless engine, first: export ZOMA_USER=0:0"
     return [f"# {hint}", f"{compose} up", f"{compose} down"]
 
 
 def _security_options() -> str:
-    """Of the engine that Compose would use here, if there is one."""
+    """Return the security options of the engine that Compose would use here, or "" if there is none."""
     with contextlib.suppress(OSError, subprocess.TimeoutExpired):
-        asking = ["docker", "info", "--format={{.SecurityOptions}}"]
-        return subprocess.run(asking, input="", capture_output=True, text=True, timeout=20).stdout
+        command = ["docker", "info", "--format={{.SecurityOptions}}"]
+        return subprocess.run(command, input="", capture_output=True, text=True, timeout=20).stdout
     return ""
 
 
 def _service(experiment: Experiment, bundler: Bundler, index: int, bundle: str) -> dict[str, Any]:
-    node, restarts = experiment.topology.nodes[index], experiment.settings.restarts
+    node = experiment.topology.nodes[index]
+    restarts = experiment.settings.restarts
     service: dict[str, Any] = {
         "entrypoint": ["zoma"],
         "command": layout.arguments(node.name),
@@ -79,5 +85,5 @@ def _service(experiment: Experiment, bundler: Bundler, index: int, bundle: str) 
 
 
 def _mount(source: str, target: str) -> dict[str, Any]:
-    """Paths may hold colons. Without an option such as this default, Compose may join them with one."""
+    # Paths may hold colons, and Compose may join them with one unless an option, even a default, is given.
     return {"type": "bind", "source": source, "target": target, "bind": {"propagation": "rprivate"}}

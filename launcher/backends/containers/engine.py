@@ -17,11 +17,12 @@ if TYPE_CHECKING:
 
 _SILENCE_SECONDS = 120
 _BUILD_SILENCE_SECONDS = 1800
-_ATTEMPTS = 5
+_ATTEMPTS = 5  # at making a network
+_RESERVED_ADDRESSES = 3  # a subnet's first, its gateway's and its last
 
 
 def connect() -> "APIClient":
-    """The engine that the `docker` command would use."""
+    """Connect to the engine that the `docker` command would use."""
     try:
         from docker import from_env
         from docker.errors import DockerException
@@ -39,7 +40,8 @@ def connect() -> "APIClient":
 
 
 @contextlib.contextmanager
-def blamed(what: str) -> Iterator[None]:
+def explaining_errors(what: str) -> Iterator[None]:
+    """Turn a fault of the engine into a `RunError` whose message begins with `what`."""
     from docker.errors import DockerException
 
     try:
@@ -54,7 +56,7 @@ def blamed(what: str) -> Iterator[None]:
 
 
 def check_limits(info: dict[str, Any], topology: Topology) -> None:
-    """An engine that cannot enforce a limit would only log that, and start the container without it."""
+    """Raise if the engine cannot enforce a node's limit. It would only log that, and start without it."""
     for node in topology.nodes:
         for limit, ability in (("cpus", "CpuCfsQuota"), ("memory", "MemoryLimit")):
             if getattr(node, limit) and not info.get(ability):
@@ -70,16 +72,17 @@ def check_limits(info: dict[str, Any], topology: Topology) -> None:
 
 
 def provide_image(api: "APIClient", image: Image, shown: Display) -> None:
+    """Build or pull the image, unless the engine has it."""
     from docker.errors import ImageNotFound
 
-    with blamed(f"cannot get the image {image.tag}"):
+    with explaining_errors(f"cannot get the image {image.tag}"):
         with contextlib.suppress(ImageNotFound):
             api.inspect_image(image.tag)  # type: ignore[no-untyped-call]
             return
         shown.say(f"{'building' if image.context else 'pulling'} the image {image.tag}")
         if image.context:
             steps = api.build(
-                fileobj=_packed(image),
+                fileobj=_build_context_tar(image),
                 custom_context=True,
                 tag=image.tag,
                 buildargs=image.arguments,
@@ -103,7 +106,7 @@ def provide_image(api: "APIClient", image: Image, shown: Display) -> None:
 
 
 def make_network(api: "APIClient", name: str, labels: dict[str, str], size: int) -> list[str]:
-    """A network with no way out, and `size` addresses in it.
+    """Make a network with no way out, and return `size` addresses in it.
 
     Fixed addresses outlast a restart, while looking up a stopped container's name can block for seconds.
     The engine grants them only in a subnet that was asked for, so it first picks a free one itself.
@@ -111,12 +114,12 @@ def make_network(api: "APIClient", name: str, labels: dict[str, str], size: int)
     from docker.errors import APIError
     from docker.types import IPAMConfig, IPAMPool
 
-    with blamed("cannot make a network for the nodes"):
+    with explaining_errors("cannot make a network for the nodes"):
         for attempt in range(1, _ATTEMPTS + 1):
             api.create_network(name, internal=True, labels=labels)
             subnet = ipaddress.ip_network(api.inspect_network(name)["IPAM"]["Config"][0]["Subnet"])
             api.remove_network(name)
-            if size + 3 > subnet.num_addresses:
+            if size + _RESERVED_ADDRESSES > subnet.num_addresses:
                 raise RunError(f"the engine's subnet {subnet} is too small. Widen its default-address-pools.")
             try:
                 pools = IPAMConfig(pool_configs=[IPAMPool(str(subnet))])
@@ -128,7 +131,7 @@ def make_network(api: "APIClient", name: str, labels: dict[str, str], size: int)
     return [str(subnet[2 + index]) for index in range(size)]
 
 
-def _packed(image: Image) -> io.BytesIO:
+def _build_context_tar(image: Image) -> io.BytesIO:
     packed = io.BytesIO()
     with tarfile.open(fileobj=packed, mode="w") as archive:
         for name, (content, _) in image.context.items():

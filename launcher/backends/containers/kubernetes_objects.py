@@ -1,6 +1,7 @@
 """One node's objects on Kubernetes: a Job, a Service for its stable name, a Secret and a volume."""
 
 import base64
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,15 +29,20 @@ _NOT_COUNTED = [
 ]
 
 
+def run_labels(experiment: Experiment) -> dict[str, str]:
+    """Return the labels that all objects of a run have."""
+    return {"app.kubernetes.io/name": "zoma", "app.kubernetes.io/instance": label(experiment.name)}
+
+
 class NodeObjects:
     def __init__(self, experiment: Experiment, bundler: Bundler, index: int, host: str, image: str) -> None:
-        self._experiment, self._bundler, self._host, self._image = experiment, bundler, host, image
-        self._index, self._node = index, experiment.topology.nodes[index]
-        self.labels = {
-            "app.kubernetes.io/name": "zoma",
-            "app.kubernetes.io/instance": label(experiment.name),
-        }
-        self._selector = self.labels | {"zoma/node": label(self._node.name)}
+        self._experiment = experiment
+        self._bundler = bundler
+        self._index = index
+        self._node = experiment.topology.nodes[index]
+        self._host = host
+        self._image = image
+        self._selector = run_labels(experiment) | {"zoma/node": label(self._node.name)}
         self._storage = {"name": "node", "persistentVolumeClaim": {"claimName": host}}
         # A Secret's entries have plainer names than a node may have.
         self._keys = {
@@ -46,6 +52,7 @@ class NodeObjects:
         }
 
     def secret(self) -> list[Object]:
+        """Return the Secret with the node's keys, or nothing if the run has no keys."""
         data = {entry: base64.b64encode(path.read_bytes()).decode() for entry, path in self._keys.items()}
         return [self._object("v1", "Secret", data=data)] if data else []
 
@@ -59,24 +66,28 @@ class NodeObjects:
         )
 
     def job(self) -> Object:
-        name, limits = self._node.name, self._limits()
+        limits = self._limits()
         # The volume holds the node's folder, whose name may not be fit for a mount path.
         mounts = [{"name": "node", "mountPath": f"{layout.HOME}/nodes"}]
         threads = thread_share(1, self._node.cpus or 1)
-        container = self._container("node", ["zoma", *layout.arguments(name)], mounts) | {
+        container = self._container("node", ["zoma", *layout.arguments(self._node.name)], mounts) | {
             "workingDir": layout.working_folder(self._bundler),
             "ports": [{"containerPort": layout.PORT}],
             "env": [{"name": variable, "value": value} for variable, value in threads.items()],
         }
-        pod = self._pod(container | ({"resources": {"limits": limits}} if limits else {}))
+        if limits:
+            container["resources"] = {"limits": limits}
+        pod = self._pod(container)
         pod["terminationGracePeriodSeconds"] = layout.GRACE_SECONDS
         if self._keys:
             # With fsGroup, a mounted Secret is readable by the group. The node gets a copy that is not.
-            mounts.append({"name": "keys", "mountPath": _KEYS})
-            copies = [word for entry, path in self._keys.items() for word in (entry, path.name)]
+            secret_mount = {"name": "secret", "mountPath": "/secret", "readOnly": True}
+            keys_mount = {"name": "keys", "mountPath": _KEYS}
+            mounts.append(keys_mount)
+            name_pairs = [word for entry, path in self._keys.items() for word in (entry, path.name)]
             script = f'while [ "$1" ]; do install -m 600 "/secret/$1" "{_KEYS}/$2" || exit; shift 2; done'
-            both = [{"name": "secret", "mountPath": "/secret", "readOnly": True}, mounts[-1]]
-            pod["initContainers"] = [self._container("keys", ["sh", "-c", script, "sh", *copies], both)]
+            copy_keys = ["sh", "-c", script, "sh", *name_pairs]
+            pod["initContainers"] = [self._container("keys", copy_keys, [secret_mount, keys_mount])]
             pod["volumes"] += [
                 {"name": "secret", "secret": {"secretName": self._host}},
                 {"name": "keys", "emptyDir": {"medium": "Memory"}},
@@ -87,21 +98,23 @@ class NodeObjects:
         return self._object("batch/v1", "Job", spec=spec)
 
     def reader(self) -> Object:
-        """A pod that only holds the volume open, since nothing can be copied out of one that has ended."""
+        """Return a pod that only holds the volume open. Nothing can be copied out of a pod that has ended."""
         mounts = [{"name": "node", "mountPath": "/nodes", "readOnly": True}]
         pod = self._pod(self._container("reader", ["sleep", str(_FETCH_SECONDS)], mounts))
         reader = self._object("v1", "Pod", spec=pod | {"terminationGracePeriodSeconds": 1})
-        return reader | {"metadata": {"name": f"{self._host}-reader", "labels": self.labels}}
+        return reader | {"metadata": {"name": f"{self._host}-reader", "labels": run_labels(self._experiment)}}
 
     def _limits(self) -> dict[str, str]:
-        node, limits = self._node, {}
+        node = self._node
+        limits = {}
         if node.cpus:
             limits["cpu"] = f"{max(1, round(node.cpus * 1000))}m"
         if node.memory:
             limits["memory"] = str(node.memory)
         if layout.wants_cuda(self._experiment, node.name):
             # cuda:1 is the second of the devices that the pod is given.
-            limits["nvidia.com/gpu"] = str(int(self._experiment.device_of(self._index)[5:] or 0) + 1)
+            gpu_number = self._experiment.device_of(self._index).partition(":")[2]
+            limits["nvidia.com/gpu"] = str(int(gpu_number or 0) + 1)
         return limits
 
     def _object(self, version: str, kind: str, **parts: Any) -> Object:
@@ -111,7 +124,7 @@ class NodeObjects:
             "metadata": {"name": self._host, "labels": self._selector},
         } | parts
 
-    def _container(self, name: str, command: list[str], mounts: list[Any]) -> Object:
+    def _container(self, name: str, command: list[str], mounts: Sequence[Object]) -> Object:
         return {
             "name": name,
             "image": self._image,

@@ -26,7 +26,7 @@ GRACE_SECONDS = 30  # between SIGTERM and SIGKILL, which is enough for a node to
 class Image:
     tag: str
     context: Bundle
-    """Empty for an image that the user has named."""
+    """The files to build it from. It is empty for an image that the user has named."""
     arguments: dict[str, str]
 
 
@@ -38,25 +38,38 @@ def wants_cuda(experiment: Experiment, name: str) -> bool:
 
 
 def image_for(experiment: Experiment, bundler: Bundler, gets_gpus: bool = False) -> Image:
-    """Its tag follows its content, so a changed ZOMA or requirement is never served by an older image.
+    """Describe the nodes' image. With `gets_gpus`, some node is given GPUs that it has not asked for by name.
 
-    With `gets_gpus`, some node is given GPUs that it has not asked for by name.
+    The tag follows the content, so a changed ZOMA or requirement is never served by an older image.
     """
-    deploy, names = experiment.settings.deploy, experiment.topology.names
-    cuda = [name for name in names if wants_cuda(experiment, name)]
+    deploy = experiment.settings.deploy
+    names = experiment.topology.names
+    cuda_nodes = [name for name in names if wants_cuda(experiment, name)]
     if deploy.docker.image:
         return Image(deploy.docker.image, {}, {})
-    variant = "cuda" if cuda else "torch" if any(map(bundler.needs_torch, names)) else "slim"
-    arguments = {"VARIANT": variant} | ({"BASE": base} if (base := deploy.docker.base_image) else {})
+    if cuda_nodes:
+        variant = "cuda"
+    elif any(map(bundler.needs_torch, names)):
+        variant = "torch"
+    else:
+        variant = "slim"
+    arguments = {"VARIANT": variant}
+    if deploy.docker.base_image:
+        arguments["BASE"] = deploy.docker.base_image
     if variant != "slim":
-        arguments["TORCH_INDEX"] = torch_builds.index_for(deploy, bool(cuda) or gets_gpus) or "none"
-    ours, requirements = wheel.own_wheel(), wheel.requirements_file(deploy.requirements)
-    files = {"Dockerfile": wheel.dockerfile(), ours.name: ours.content, "requirements.txt": requirements}
+        arguments["TORCH_INDEX"] = torch_builds.index_for(deploy, bool(cuda_nodes) or gets_gpus) or "none"
+    zoma_wheel = wheel.own_wheel()
+    files = {
+        "Dockerfile": wheel.dockerfile(),
+        zoma_wheel.name: zoma_wheel.content,
+        "requirements.txt": wheel.requirements_file(deploy.requirements),
+    }
     tag = f"zoma:{__version__}-{variant}-{wheel.digest(*files.values(), *arguments.values())}"
     return Image(tag, {name: Item(content) for name, content in files.items()}, arguments)
 
 
 def arguments(name: str) -> list[str]:
+    """Return the arguments of `zoma` that run this node in its container."""
     return node_arguments(f"{HOME}/experiment.yaml", name, HOME, f"{HOME}/keys")
 
 
@@ -69,30 +82,33 @@ def node_folder(name: str) -> str:
 
 
 def owner() -> tuple[int, int]:
-    """Nodes run as the user, who then owns their results. Root's nodes run as the image's user."""
+    """Return the nodes' user and group: ours, so that we own the results, or for root the image's."""
     return (os.getuid(), os.getgid()) if os.getuid() else (IMAGE_USER, IMAGE_USER)
 
 
 def user(security_options: str) -> str:
-    """The `owner` inside a container. A rootless engine maps its containers' root to the user who runs it."""
+    """Return the `owner` as a container sees it. A rootless engine maps its root to the user who runs it."""
     return "0:0" if "rootless" in security_options else "{}:{}".format(*owner())
 
 
 def lay_out(bundler: Bundler, placed: Topology, directory: RunDirectory, place: str) -> list[Path]:
-    """Write and return each node's bundle, inside `place`, and make its own folder, for `owner` to use."""
+    """Write each node's bundle inside `place`, and return their paths.
+
+    It also makes each node's folder in the run directory, for `owner` to use.
+    """
     parent = directory.path / place
     shutil.rmtree(parent, ignore_errors=True)
     with writing(parent):
         parent.mkdir(mode=0o700)
     nodes = [(name, parent / label(name)) for name in placed.names]
-    write_bundles((folder, bundler.bundle([name], placed)) for name, folder in nodes)
-    for name, folder in nodes:
-        own = directory.node(name).path
-        with writing(own):
+    write_bundles((bundle, bundler.bundle([name], placed)) for name, bundle in nodes)
+    for name, bundle in nodes:
+        results = directory.node(name).path
+        with writing(results):
             # Nothing can be made in a read-only mount, not even a mount point.
-            for needed in (own, folder / "nodes" / name, folder / bundler.working_folder):
+            for needed in (results, bundle / "nodes" / name, bundle / bundler.working_folder):
                 needed.mkdir(parents=True, exist_ok=True)
             if os.getuid() == 0:
-                for path in (folder, *folder.rglob("*"), own, *own.rglob("*")):
+                for path in (bundle, *bundle.rglob("*"), results, *results.rglob("*")):
                     os.chown(path, *owner(), follow_symlinks=False)
-    return [folder for _, folder in nodes]
+    return [bundle for _, bundle in nodes]

@@ -22,7 +22,10 @@ _Dumper.add_representer(
 
 
 def without_variables(content: Any) -> Any:
-    """Both read `$$` as a dollar sign: Compose in every value, Kubernetes in a command and its arguments."""
+    """Double each dollar sign in `content`, so that it begins no variable.
+
+    Compose reads `$$` as a dollar sign in every value, and Kubernetes in a command and its arguments.
+    """
     if isinstance(content, dict):
         return {key: without_variables(value) for key, value in content.items()}
     if isinstance(content, list):

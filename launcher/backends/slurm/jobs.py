@@ -10,10 +10,25 @@ from launcher.backends.base import OutOfReach
 from zoma_node.errors import RunError
 
 ANSWER_SECONDS = 120
-ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY"}
-ENDED |= {"PREEMPTED", "TIMEOUT", "forgotten"}
+ENDED = {
+    "BOOT_FAIL",
+    "CANCELLED",
+    "COMPLETED",
+    "DEADLINE",
+    "FAILED",
+    "NODE_FAIL",
+    "OUT_OF_MEMORY",
+    "PREEMPTED",
+    "TIMEOUT",
+    "forgotten",  # our word for a job that Slurm no longer lists
+}
 # A user's filters would hide our job, and an outer step's layout does not fit ours.
 _NOT_INHERITED = ("SQUEUE_", "SCANCEL_", "SLURM_CPU_BIND", "SLURM_NTASKS_PER_NODE")
+
+
+class JobState(NamedTuple):
+    name: str  # such as PENDING or RUNNING
+    reason: str
 
 
 class SlurmJob(NamedTuple):
@@ -22,34 +37,35 @@ class SlurmJob(NamedTuple):
     """Unique to a job that ZOMA submitted. An id alone may come to mean another job, or another cluster's."""
     cluster: str | None = None
 
-    def state(self) -> tuple[str, str]:
-        """The state, and the reason for it."""
-        only = [f"--jobs={self.id}", *self._only()]
-        done = _call(["squeue", "--noheader", "--states=all", "--format=%T %r", *only])
+    def state(self) -> JobState:
+        filters = [f"--jobs={self.id}", *self._filters()]
+        done = _call(["squeue", "--noheader", "--states=all", "--format=%T %r", *filters])
         if done.returncode and "Invalid job id" not in done.stderr:
             raise OutOfReach(f"cannot ask Slurm about job {self.id}: {done.stderr.strip()}")
-        found = re.search(r"^([A-Z_]+) (.*)", done.stdout, re.MULTILINE)
-        return (found[1], found[2]) if found else ("forgotten", "")
+        match = re.search(r"^([A-Z_]+) (.*)", done.stdout, re.MULTILINE)
+        return JobState(match[1], match[2]) if match else JobState("forgotten", "")
 
     def cancel(self) -> None:
-        """An allocation that ZOMA merely ran in is never cancelled."""
-        if self.name and self.state()[0] not in (*ENDED, "COMPLETING"):
-            _call(["scancel", *self._only(), self.id])
+        """Cancel a job that ZOMA submitted. An allocation that it merely ran in is left alone."""
+        if self.name and self.state().name not in (*ENDED, "COMPLETING"):
+            _call(["scancel", *self._filters(), self.id])
 
-    def _only(self) -> list[str]:
+    def _filters(self) -> list[str]:
         given = {"name": self.name, "clusters": self.cluster}
         return [f"--{option}={value}" for option, value in given.items() if value]
 
 
 def check(options: Sequence[str], script: str) -> None:
+    """Raise if Slurm would refuse this job. Nothing is submitted."""
     _sbatch([*options, "--test-only"], script)
 
 
 def submit(name: str, options: Sequence[str], script: str) -> SlurmJob:
     said = _sbatch([*options, f"--job-name={name}", "--parsable"], script)
-    if not (found := re.search(r"^([1-9]\d*)(?:;(\S+))?$", said, re.MULTILINE)):
+    match = re.search(r"^([1-9]\d*)(?:;(\S+))?$", said, re.MULTILINE)  # ID, or ID;CLUSTER
+    if not match:
         raise RunError(f"`sbatch` gave no job id. Check `deploy.slurm.options`. It said:\n{said.strip()}")
-    return SlurmJob(found[1], name, found[2])
+    return SlurmJob(id=match[1], name=name, cluster=match[2])
 
 
 def environment() -> dict[str, str]:

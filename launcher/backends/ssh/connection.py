@@ -1,4 +1,8 @@
-"""One connection, through the system's OpenSSH, to an agent that is sent along with it."""
+"""One connection, through the system's OpenSSH, to an agent on a host.
+
+The agent need not be installed there. `ssh` starts Python with `_LOADER`, which prints a greeting and reads
+one line of JSON. That line holds `_BOOT`, the agent's folder, and the source of each module that it needs.
+"""
 
 import contextlib
 import inspect
@@ -54,25 +58,29 @@ _DIALLING = threading.Semaphore(8)  # by default, sshd drops connections beyond 
 
 
 def ssh_command(*arguments: str) -> list[str]:
-    if not (ssh := shutil.which("ssh")):
+    ssh = shutil.which("ssh")
+    if not ssh:
         raise InputError("there is no `ssh` on the PATH. Install the OpenSSH client.")
     return [ssh, "-T", *(f"-o{option}" for option in _OPTIONS), *arguments]
 
 
 class Connection:
-    """It connects when it is first asked, and again after a break. One thread uses it at a time."""
+    """An SSH session that opens on demand, and again after a break. One thread uses it at a time."""
 
     def __init__(self, destination: str, python: str, folder: str, names: Sequence[str] = ()) -> None:
-        self.destination, self.folder, self.names = destination, folder, list(names)
+        self.destination = destination
+        self.folder = folder
+        self.names = list(names)
         self._python = python.removeprefix("~/")  # a session starts at home
         self._ssh: subprocess.Popen[bytes] | None = None
-        self._following: Path | None = None
-        self._deadline: float | None = None
+        self._mirrored_run: Path | None = None  # the run directory whose files the agent keeps up to date
+        self._deadline: float | None = None  # set only while a request is under way
 
     def __str__(self) -> str:
         if not self.names:
             return f"host {self.destination}"
-        return f"node{'s' * (len(self.names) > 1)} {first_few(self.names, 5)} (host {self.destination})"
+        noun = "nodes" if len(self.names) > 1 else "node"
+        return f"{noun} {first_few(self.names, 5)} (host {self.destination})"
 
     def ask(
         self,
@@ -81,7 +89,10 @@ class Connection:
         patience: float = _SILENCE_SECONDS,
         **arguments: Any,
     ) -> Any:
-        """Send `files`, and then have the agent's method `request` called."""
+        """Send `files`, call the agent's method `request`, and return its result.
+
+        The request fails if the host is silent for `patience` seconds.
+        """
         try:
             to_agent, from_agent = self._streams()
             for message in files:
@@ -89,9 +100,11 @@ class Connection:
                 wire.send(to_agent, *message)
             self._deadline = clock.now() + patience
             wire.send(to_agent, {"request": request, "arguments": arguments})
-            while "file" in (message := wire.receive(from_agent))[0]:
-                self._store(*message)
+            header, content = wire.receive(from_agent)
+            while "file" in header:
+                self._store(header, content)
                 self._deadline = clock.now() + patience
+                header, content = wire.receive(from_agent)
         except (EOFError, BrokenPipeError):
             raise self._explain_break() from None
         except BaseException:
@@ -99,31 +112,34 @@ class Connection:
             raise
         finally:
             self._deadline = None
-        if fault := message[0].get("fault"):
-            raise RunError(f"{self}: {fault}")
-        return message[0].get("result")
+        if header.get("fault"):
+            raise RunError(f"{self}: {header['fault']}")
+        return header.get("result")
 
     def poll(self, run: Path) -> dict[str, Any]:
         """Bring the nodes' folders in `run` up to date, and return which are `running` and their `exits`."""
-        if self._following != run or self._ssh is None:
+        if self._mirrored_run != run or self._ssh is None:
             self.ask("follow", names=self.names, copied=mirror.checksums(run, self._node_folders()))
-            self._following = run
+            self._mirrored_run = run
         return dict(self.ask("poll", names=self.names))
 
     def interrupt(self) -> None:
-        """From any thread: make the request that is under way fail."""
-        if (ssh := self._ssh) and self._deadline:
+        """Make the request that is under way fail. Any thread may call this."""
+        ssh = self._ssh  # read once, since another thread may close it
+        if ssh and self._deadline:
             ssh.kill()
 
     def close(self) -> None:
-        ssh, self._ssh, self._following = self._ssh, None, None
+        ssh = self._ssh
+        self._ssh = None
+        self._mirrored_run = None
         if ssh:
             assert ssh.stdin and ssh.stdout
             ssh.terminate()
             with contextlib.suppress(subprocess.TimeoutExpired):
                 ssh.wait(2)
             ssh.kill()
-            for stream in (ssh.stdin, ssh.stdout, self._complaints):
+            for stream in (ssh.stdin, ssh.stdout, self._ssh_stderr):
                 with contextlib.suppress(OSError):
                     stream.close()
 
@@ -131,11 +147,11 @@ class Connection:
         return [f"nodes/{name}" for name in self.names]
 
     def _store(self, header: dict[str, Any], content: bytes) -> None:
-        run = self._following or Path()
+        """Write a piece of a file from the host, only in these nodes' folders, and without its mode."""
+        run = self._mirrored_run or Path()
+        allowed_folders = self._node_folders() if self._mirrored_run else []
         try:
-            mirror.apply(
-                run, header | {"mode": None}, content, self._node_folders() if self._following else []
-            )
+            mirror.apply(run, header | {"mode": None}, content, allowed_folders)
         except OSError as error:
             raise unwritable(run, error) from None
         except wire.Refusal as error:
@@ -150,18 +166,20 @@ class Connection:
 
     def _connect(self) -> None:
         command = ssh_command("--", self.destination, shlex.join([self._python, "-I", "-c", _LOADER]))
-        self._complaints = tempfile.TemporaryFile()  # noqa: SIM115
+        self._ssh_stderr = tempfile.TemporaryFile()  # noqa: SIM115
         self._deadline = clock.now() + _SILENCE_SECONDS / 2
         self._ssh = ssh = subprocess.Popen(
             command,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=self._complaints,
+            stderr=self._ssh_stderr,
             start_new_session=True,  # after Ctrl-C, this connection is needed to stop the nodes
         )
         assert ssh.stdin and ssh.stdout
-        threading.Thread(target=self._watch, args=[ssh], daemon=True).start()
-        while _GREETING not in (line := ssh.stdout.readline(1 << 16)):  # start-up files may print anything
+        threading.Thread(target=self._kill_when_overdue, args=[ssh], daemon=True).start()
+        line = b""
+        while _GREETING not in line:  # start-up files may print anything
+            line = ssh.stdout.readline(1 << 16)
             if not line:
                 raise EOFError
         version = line.partition(_GREETING)[2].decode().strip()
@@ -170,23 +188,26 @@ class Connection:
                 f"{self}: {self._python} is Python {version}, and ZOMA needs 3.10 or newer. "
                 "Install one, and name it in `deploy.ssh.python`."
             )
-        sources = [(name, "") for name in _PACKAGES] + [(m.__name__, inspect.getsource(m)) for m in _MODULES]
+        sources = [(name, "") for name in _PACKAGES]
+        sources += [(module.__name__, inspect.getsource(module)) for module in _MODULES]
         ssh.stdin.write(json.dumps([_BOOT, self.folder, *sources]).encode() + b"\n")
 
-    def _watch(self, ssh: "subprocess.Popen[bytes]") -> None:
+    def _kill_when_overdue(self, ssh: "subprocess.Popen[bytes]") -> None:
         while ssh.poll() is None:
             if self._ssh is ssh and clock.now() > (self._deadline or float("inf")):
                 ssh.kill()
             time.sleep(0.5)
 
     def _explain_break(self) -> InputError | OutOfReach:
+        """Close the broken connection, and return an error that says why it broke."""
         assert self._ssh
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._ssh.wait(2)
-        self._complaints.seek(0)
-        status, said = self._ssh.returncode, self._complaints.read().decode(errors="replace").strip()
+        self._ssh_stderr.seek(0)
+        status = self._ssh.returncode
+        said = self._ssh_stderr.read().decode(errors="replace").strip()
         self.close()
-        if status in (126, 127):
+        if status in (126, 127):  # the shell cannot run, or cannot find, the command
             return InputError(
                 f"{self}: cannot run {self._python} there. Install Python 3.10 or newer, "
                 "or name it in `deploy.ssh.python`."

@@ -40,59 +40,68 @@ class Host(Connection):
         self._thread = ThreadPoolExecutor(1)
 
     def later(self, work: Callable[["Host"], Result]) -> Future[Result]:
+        """Queue `work(self)` on the host's thread."""
         return self._thread.submit(work, self)
 
     def leave(self) -> None:
+        """Abandon the work that is queued or under way, and close the connection."""
         self.interrupt()
         self._thread.shutdown(cancel_futures=True)
         self.close()
 
 
 def on_each(hosts: Iterable[Host], work: Callable[[Host], Result]) -> list[Result]:
-    """Do it on all hosts at once, and report all their faults together."""
+    """Do the work on all hosts at once, and report all their faults together."""
     return _results([host.later(work) for host in hosts])
 
 
 def on_enough(hosts: Iterable[Host], work: Callable[[Host], object], spare: int) -> dict[Host, OutOfReach]:
-    """As `on_each`, but hosts with up to `spare` nodes in all may be out of reach. Returns those."""
+    """Like `on_each`, but hosts with up to `spare` nodes in all may be out of reach. Return those hosts."""
     futures = {host: host.later(work) for host in hosts}
-    lost = {host: fault for host, own in futures.items() if isinstance(fault := own.exception(), OutOfReach)}
-    is_borne = sum(len(host.names) for host in lost) <= spare
-    _results([future for host, future in futures.items() if not (is_borne and host in lost)])
+    faults = {host: future.exception() for host, future in futures.items()}
+    lost = {host: fault for host, fault in faults.items() if isinstance(fault, OutOfReach)}
+    can_do_without = sum(len(host.names) for host in lost) <= spare
+    _results([future for host, future in futures.items() if not (can_do_without and host in lost)])
     return lost
 
 
 def _results(futures: list[Future[Result]]) -> list[Result]:
-    faults = [fault for future in futures if isinstance(fault := future.exception(), ZomaError)]
+    """Wait for all futures and return their results, or raise one error that lists their faults."""
+    exceptions = [future.exception() for future in futures]
+    faults = [exception for exception in exceptions if isinstance(exception, ZomaError)]
     if faults:
-        kinds = {type(fault) for fault in faults}
-        more = [f"... and {len(faults) - _MOST_FAULTS} more hosts."] * (len(faults) > _MOST_FAULTS)
-        text = "\n".join([*map(str, faults[:_MOST_FAULTS]), *more])
-        raise (kinds.pop() if len(kinds) == 1 else RunError)(text)
+        lines = [str(fault) for fault in faults[:_MOST_FAULTS]]
+        if len(faults) > _MOST_FAULTS:
+            lines.append(f"... and {len(faults) - _MOST_FAULTS} more hosts.")
+        error_types = {type(fault) for fault in faults}
+        error_type = error_types.pop() if len(error_types) == 1 else RunError
+        raise error_type("\n".join(lines))
     return [future.result() for future in futures]
 
 
 def destinations(topology: Topology) -> dict[str, list[str]]:
-    """The nodes at each OpenSSH destination."""
-    found: dict[str, list[str]] = {}
+    """Return the names of the nodes at each OpenSSH destination."""
+    names_by_destination: dict[str, list[str]] = {}
     for node in topology.nodes:
-        if not (destination := node.ssh or (node.address and node.address.host)):
+        address_host = node.address.host if node.address else None
+        destination = node.ssh or address_host
+        if not destination:
             raise InputError(
                 f"--on ssh: the topology gives node {node.name} no host. List the nodes as "
                 '{name: a, ssh: user@host, address: "host:5600"}.'
             )
-        for host in (_host_in(destination), node.address and node.address.host):
+        for host in (_host_in(destination), address_host):
             if host and _EXAMPLE.fullmatch(host.lower().rstrip(".")):
                 raise InputError(
                     f"--on ssh: node {node.name} is at {host}, which is reserved for examples. "
                     "Put your own hosts in the topology."
                 )
-        found.setdefault(destination, []).append(node.name)
-    return found
+        names_by_destination.setdefault(destination, []).append(node.name)
+    return names_by_destination
 
 
 def addressed(topology: Topology) -> Topology:
-    """A node that listens and has no address is dialled where OpenSSH finds its host."""
+    """Give each node that listens and has no address a port, on the host that OpenSSH finds for it."""
     taken = {place.port for node in topology.nodes for place in (node.address, node.bind) if place}
     ports = (port for port in itertools.count(FIRST_PORT) if port not in taken)
     nodes = [
@@ -105,23 +114,25 @@ def addressed(topology: Topology) -> Topology:
 
 
 def check_ports(host: Host, topology: Topology) -> None:
-    """The host goes on listening, for `check_routes`."""
+    """Raise if a node cannot have its port. The host goes on listening on them, for `check_routes`."""
     nodes = [topology.nodes[topology.index(name)] for name in host.names]
     places = {node.name: _listens_at(node) for node in nodes if not node.dial_only}
-    if faults := host.ask("listen", places=places):
+    faults = host.ask("listen", places=places)
+    if faults:
         lines = (f"node {name} (host {host.destination}): {fault}" for name, fault in faults.items())
         raise RunError("\n".join(lines))
 
 
 def check_routes(host: Host, topology: Topology, absent: Collection[str]) -> None:
-    links = {
+    """Raise if the host cannot reach a neighbour that one of its nodes dials, other than the `absent`."""
+    caller_of = {
         topology.nodes[peer]: name
         for name in host.names
         for peer, _ in topology.neighbours(topology.index(name))
         if topology.dials(topology.index(name), peer) and topology.names[peer] not in absent
     }
-    addresses = [(peer.address.host, peer.address.port) for peer in links if peer.address]
-    for (peer, name), fault in zip(links.items(), host.ask("dial", addresses=addresses), strict=True):
+    addresses = [(peer.address.host, peer.address.port) for peer in caller_of if peer.address]
+    for (peer, name), fault in zip(caller_of.items(), host.ask("dial", addresses=addresses), strict=True):
         if fault:
             raise RunError(
                 f"node {name} (host {host.destination}) cannot reach node {peer.name} at {peer.address}: "
@@ -135,38 +146,54 @@ def provide_zoma(host: Host, deploy: DeploymentSettings, devices: Collection[str
 
     `devices` are those of its nodes that need torch.
     """
-    found = host.ask("describe", patience=2 * installing.CHECK_SECONDS)
-    if found["version"] == __version__:
-        host.node_python = found["python"]
+    facts = host.ask("describe", patience=2 * installing.CHECK_SECONDS)
+    if facts["version"] == __version__:
+        host.node_python = facts["python"]
         return
-    ours, requirements = wheel.own_wheel(), wheel.requirements_file(deploy.requirements)
-    needs_cuda = any(own.startswith("cuda") or (own == "auto" and found["gpu"]) for own in devices)
-    extras, index = ("[torch]", torch_builds.index_for(deploy, needs_cuda)) if devices else ("", "")
-    digest = wheel.digest(ours.content, requirements, extras, index)
-    venv = f"{deploy.ssh.folder}/venv-{__version__}-{found['kind']}-{digest}"
+    zoma_wheel = wheel.own_wheel()
+    requirements = wheel.requirements_file(deploy.requirements)
+    needs_cuda = any(device.startswith("cuda") or (device == "auto" and facts["gpu"]) for device in devices)
+    extras = "[torch]" if devices else ""
+    index = torch_builds.index_for(deploy, needs_cuda) if devices else ""
+    digest = wheel.digest(zoma_wheel.content, requirements, extras, index)
+    venv = f"{deploy.ssh.folder}/venv-{__version__}-{facts['kind']}-{digest}"
     if not host.ask("python_in", venv=venv):
         if not deploy.ssh.install:
-            has = f"ZOMA {found['version']}" if found["version"] else "no ZOMA"
+            installed = f"ZOMA {facts['version']}" if facts["version"] else "no ZOMA"
             raise InputError(
-                f"{host}: {found['python']} has {has}, and this is {__version__}. Install it there, "
+                f"{host}: {facts['python']} has {installed}, and this is {__version__}. Install it there, "
                 "name another Python in `deploy.ssh.python`, or set `deploy.ssh.install: true`."
             )
-        build = ", with torch for the CPU" * (index == torch_builds.CPU_INDEX)
+        build = ", with torch for the CPU" if index == torch_builds.CPU_INDEX else ""
         shown.say(f"installing ZOMA {__version__}{extras} on {host.destination}{build}, in {venv}")
-        files = [*mirror.pieces(*ours), *mirror.pieces("requirements.txt", requirements)]
-        what = {"wheel": ours.name, "extras": extras, "index": index, "insists": bool(deploy.torch_index)}
-        if not host.ask("install", files, 3 * installing.INSTALL_SECONDS, venv=venv, **what):
+        files = [
+            *mirror.pieces(zoma_wheel.name, zoma_wheel.content),
+            *mirror.pieces("requirements.txt", requirements),
+        ]
+        index_answered = host.ask(
+            "install",
+            files,
+            3 * installing.INSTALL_SECONDS,
+            venv=venv,
+            wheel=zoma_wheel.name,
+            extras=extras,
+            index=index,
+            insists=bool(deploy.torch_index),
+        )
+        if not index_answered:
             shown.warn(f"{host}: torch's CPU index gave no answer, so pip took its usual, larger build.")
     host.node_python = host.ask("python_in", venv=venv)
 
 
 def ship(host: Host, bundler: Bundler, placed: Topology, run: Path | None) -> None:
-    """Send the bundle, and the nodes' folders if `run` has any, and try them out."""
+    """Send the bundle, and the nodes' folders if `run` has any. Raise if the nodes could not start there."""
     earlier = mirror.listing(run, [f"nodes/{name}" for name in host.names]) if run else {}
-    items = [*((name, *item) for name, item in bundler.bundle(host.names, placed).items()), *earlier.items()]
+    bundle = bundler.bundle(host.names, placed)
+    files = [mirror.pieces(name, source, mode) for name, (source, mode) in bundle.items()]
+    files += [mirror.pieces(name, path) for name, path in earlier.items()]
     fault = host.ask(
         "readiness",
-        itertools.chain.from_iterable(itertools.starmap(mirror.pieces, items)),
+        itertools.chain.from_iterable(files),
         2 * installing.CHECK_SECONDS,
         python=host.node_python,
         cwd=bundler.working_folder,
@@ -178,12 +205,15 @@ def ship(host: Host, bundler: Bundler, placed: Topology, run: Path | None) -> No
 
 
 def _host_in(destination: str) -> str:
-    """Of `[user@]host` or `ssh://[user@]host[:port]`."""
+    """Return the host in `[user@]host` or `ssh://[user@]host[:port]`."""
     host = destination.removeprefix("ssh://").rpartition("@")[2]
-    return (re.sub(r":\d+$", "", host) if destination.startswith("ssh://") else host).strip("[]")
+    if destination.startswith("ssh://"):
+        host = re.sub(r":\d+$", "", host)
+    return host.strip("[]")
 
 
 def _listens_at(node: Node) -> tuple[str | None, int]:
+    """Return the node's interface, or None for all of them, and its port."""
     assert node.address
     if node.bind:
         return node.bind.host, node.bind.port
@@ -191,12 +221,14 @@ def _listens_at(node: Node) -> tuple[str | None, int]:
 
 
 def _host_name(node: Node) -> str:
+    """Return the host name that the user's OpenSSH configuration gives for the node's destination."""
     assert node.ssh
     with contextlib.suppress(subprocess.TimeoutExpired):
         done = subprocess.run(
             ssh_command("-G", "--", node.ssh), input="", capture_output=True, text=True, timeout=30
         )
-        for key, _, value in (line.partition(" ") for line in done.stdout.splitlines()):
+        for line in done.stdout.splitlines():
+            key, _, value = line.partition(" ")
             if key == "hostname":
                 return value
     raise OutOfReach(f"node {node.name}: `ssh -G {node.ssh}` names no host. Give the node an `address`.")

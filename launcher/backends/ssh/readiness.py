@@ -17,31 +17,35 @@ from zoma_node.problems.settings import CommandSettings, PythonSettings
 from zoma_node.problems.user_code import load_function
 
 
-def _try(experiment: Experiment, name: str, torch: bool) -> None:
-    problem, index = experiment.problem, experiment.topology.index(name)
-    if torch:
+def _check_node(experiment: Experiment, name: str, needs_torch: bool) -> None:
+    """Raise if the node's device, code or program is missing."""
+    problem = experiment.problem
+    index = experiment.topology.index(name)
+    if needs_torch:
         require_torch("this node")
         from zoma_node.problems.devices import find_device, take
 
-        local_rank = experiment.topology.local_rank(index)
+        local_rank = experiment.topology.local_rank(index)  # decides which of its host's GPUs the node gets
         take(find_device(experiment.device_of(index), experiment.settings.dtype, local_rank))
     if isinstance(problem, PythonSettings):
         load_function(problem.entry, problem.include)
     if isinstance(problem, CommandSettings):
-        CommandProblem(problem, Context(index, name, len(experiment.topology), 0, None, {}))
+        CommandProblem(problem, Context(node=index, name=name, nodes=len(experiment.topology), seed=0))
 
 
 def main() -> None:
-    experiment, fault = load_experiment(Path("experiment.yaml").absolute()), Path("fault").absolute()
+    experiment = load_experiment(Path("experiment.yaml").absolute())
+    fault_file = Path("fault").absolute()
     os.chdir(sys.argv[1])
     for node in sys.argv[2:]:
         kind, _, name = node.partition(":")
         try:
-            _try(experiment, name, kind == "torch")
+            _check_node(experiment, name, kind == "torch")
         except ZomaError as error:
-            missing = "\nList your own modules in `problem.include`, and packages in `deploy.requirements`."
-            text = f"node {name}: {error}{missing * isinstance(error.__context__, ModuleNotFoundError)}"
-            fault.write_text(text, "utf-8", "replace")
+            text = f"node {name}: {error}"
+            if isinstance(error.__context__, ModuleNotFoundError):
+                text += "\nList your own modules in `problem.include`, and packages in `deploy.requirements`."
+            fault_file.write_text(text, "utf-8", "replace")
             sys.exit(1)
 
 

@@ -1,14 +1,14 @@
-"""The launcher's hands on a host, for as long as one SSH connection lasts. Each public method is a request.
+"""The launcher's agent on a host, which lives as long as one SSH connection. Each public method is a request.
 
 Files that precede a request are stored in the agent's folder. Files that precede an answer are for the
-launcher's copy of the nodes' folders.
+launcher's copy of the nodes' folders. Each node runs under a keeper, a parent process that restarts it and
+outlives the connection.
 """
 
 import contextlib
 import fcntl
 import os
 import shutil
-import signal
 import socket
 import subprocess
 import sys
@@ -40,6 +40,7 @@ class Agent:
         return {name: fault for name, fault in tried.items() if isinstance(fault, str)}
 
     def dial(self, addresses: list[tuple[str, int]]) -> list[str | None]:
+        """Return for each address why it cannot be reached, or None if it can."""
         with ThreadPoolExecutor(16) as pool:
             return list(pool.map(lambda address: ports.dial(*address), addresses))
 
@@ -55,36 +56,37 @@ class Agent:
     def describe(self) -> dict[str, Any]:
         return {
             "python": sys.executable,
-            "version": installing.own_version(),
-            "kind": installing.own_kind(),
+            "version": installing.installed_version(),
+            "kind": installing.platform_tag(),
             "gpu": installing.has_nvidia_gpu(),
         }
 
     def python_in(self, venv: str) -> str | None:
-        """If the environment is whole."""
+        """Return the virtual environment's Python, or None unless its installation was finished."""
         place = Path(venv).expanduser().absolute()
-        return installing.python_in(place) if installing.is_whole(place) else None
+        return installing.python_in(place) if installing.is_complete(place) else None
 
     def install(self, venv: str, wheel: str, extras: str, index: str, insists: bool) -> bool:
-        place, requirements = Path(venv).expanduser().absolute(), self.folder / "requirements.txt"
+        place = Path(venv).expanduser().absolute()
+        requirements = self.folder / "requirements.txt"
         return installing.install(place, self.folder / wheel, extras, requirements, index, insists)
 
     def readiness(self, python: str, cwd: str, names: list[str], torch: list[str]) -> str | None:
-        """What would keep these nodes from starting, if anything."""
+        """Return what would keep these nodes from starting, if anything. Those in `torch` need torch."""
         (self.folder / cwd).mkdir(parents=True, exist_ok=True)
         nodes = [f"{'torch' if name in torch else 'plain'}:{name}" for name in names]
         command = [python, "-m", "launcher.backends.ssh.readiness", cwd, *nodes]
         passed, said = installing.run(command, installing.CHECK_SECONDS, self.folder)
-        fault = self.folder / "fault"
-        return (
-            None if passed else fault.read_text("utf-8") if fault.exists() else said[-keeper.OUTPUT_BYTES :]
-        )
+        if passed:
+            return None
+        fault_file = self.folder / "fault"
+        return fault_file.read_text("utf-8") if fault_file.exists() else said[-keeper.OUTPUT_BYTES :]
 
     def start(self, python: str, cwd: str, names: list[str], restarts: int) -> None:
         """Give a keeper to each node that has none. It holds the node's lock for as long as it lives."""
         for name in names:
             with (self._ledger.folder / f"{name}.lock").open("ab") as lock:
-                if _take(lock):
+                if _try_lock(lock):
                     os.write(lock.fileno(), b"kept\n")
                     subprocess.Popen(
                         [python, "-m", keeper.__name__, self.folder, cwd, name, str(restarts)],
@@ -96,7 +98,7 @@ class Agent:
                     )
 
     def identities(self) -> dict[str, str]:
-        """The text of each node's `identity.json`."""
+        """Return the text of each node's `identity.json`."""
         paths = sorted(self.folder.glob("nodes/*/identity.json"))
         return {path.parent.name: path.read_text("utf-8", "replace") for path in paths}
 
@@ -104,51 +106,55 @@ class Agent:
         return (self.folder / "experiment.yaml").read_text("utf-8", "replace")
 
     def follow(self, names: list[str], copied: dict[str, list[int]]) -> None:
+        """Begin to mirror these nodes' folders. `copied` has the checksums of what the launcher holds."""
         self._original = mirror.Original(self.folder, [f"nodes/{name}" for name in names], copied)
 
     def poll(self, names: list[str]) -> dict[str, Any]:
-        """The nodes' states. The files that come with them are no older."""
-        running = [name for name in names if self._is_kept(name) or is_running(self.folder / "nodes" / name)]
+        """Return the nodes' states, after sending the files that have changed, which are no older."""
+        running = [
+            name for name in names if self._has_keeper(name) or is_running(self.folder / "nodes" / name)
+        ]
         exits = {name: self._ledger.exits(name) for name in names}
         for message in self._original.changes():
             wire.send(sys.stdout.buffer, *message)
         return {"running": running, "exits": exits}
 
     def halt(self, names: list[str], seconds: float) -> bool:
-        """Returns whether the nodes have ended within that time."""
+        """Ask the nodes to save a common round and end, and return whether they have within `seconds`."""
         self._ledger.ask_to_halt()
-        return keeper.within(seconds, lambda: not any(map(self._is_kept, names)))
+        return keeper.within(seconds, lambda: not any(map(self._has_keeper, names)))
 
     def stop(self, names: list[str]) -> None:
         self._ledger.ask_to_stop()
-        keeper.within(3 * keeper.STOP_SECONDS, lambda: not any(map(self._is_kept, names)))
+        keeper.within(3 * keeper.STOP_SECONDS, lambda: not any(map(self._has_keeper, names)))
 
     def remove(self) -> None:
         if self.has_folder():  # which only a folder of our own making has
             # All at once: what a crash left of the folder would be mirrored over the whole copy.
             shutil.rmtree(self.folder.rename(self.folder.with_name(f".{self.folder.name}.removed")))
 
-    def _is_kept(self, name: str) -> bool:
+    def _has_keeper(self, name: str) -> bool:
+        """Whether the node's keeper lives. If it has died without emptying its lock file, note the loss."""
         with (
             contextlib.suppress(FileNotFoundError),
             (self._ledger.folder / f"{name}.lock").open("r+b") as lock,
         ):
-            if not _take(lock):
+            if not _try_lock(lock):
                 return True
             if lock.read():
                 lock.truncate(0)
-                self._ledger.note_exit(name, 128 + signal.SIGKILL, "", "lost")
+                self._ledger.note_exit(name, keeper.KILLED_STATUS, "", "lost")
         return False
 
 
 def is_running(node_folder: Path) -> bool:
-    """A node locks its log, and then writes `pid`."""
+    """Whether a node runs in this folder. One that does has locked its log, and then written `pid`."""
     with contextlib.suppress(OSError), (node_folder / "log").open("rb") as log:
-        return (node_folder / "pid").exists() and not _take(log, fcntl.LOCK_SH)
+        return (node_folder / "pid").exists() and not _try_lock(log, fcntl.LOCK_SH)
     return False
 
 
-def _take(file: IO[bytes], kind: int = fcntl.LOCK_EX) -> bool:
+def _try_lock(file: IO[bytes], kind: int = fcntl.LOCK_EX) -> bool:
     try:
         fcntl.flock(file, kind | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -164,7 +170,9 @@ def _pulse_until_broken() -> None:
 
 
 def serve(folder: str) -> None:
-    agent, fault = Agent(folder), None
+    """Answer requests until the connection ends. A file that cannot be stored fails the next request."""
+    agent = Agent(folder)
+    fault = None
     threading.Thread(target=_pulse_until_broken, daemon=True).start()
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:

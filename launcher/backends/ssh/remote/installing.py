@@ -16,7 +16,7 @@ _GPU_DEVICES = ("/dev/nvidiactl", "/dev/nvhost-gpu", "/dev/dxg")  # the usual on
 
 
 def run(command: list[str], seconds: float, cwd: Path | str = "/") -> tuple[bool, str]:
-    """Whether the command succeeded, and what it printed."""
+    """Run a command, and return whether it succeeded and what it printed."""
     try:
         done = subprocess.run(
             command, input=b"", stdout=subprocess.PIPE, stderr=subprocess.STDOUT, timeout=seconds, cwd=cwd
@@ -28,22 +28,22 @@ def run(command: list[str], seconds: float, cwd: Path | str = "/") -> tuple[bool
     return done.returncode == 0, done.stdout.decode(errors="replace").strip()
 
 
-def own_version() -> str | None:
-    """The version of ZOMA that this Python has."""
-    found, said = run([sys.executable, "-c", "import zoma; print(zoma.__version__)"], CHECK_SECONDS)
-    return said.splitlines()[-1] if found and said else None
+def installed_version() -> str | None:
+    """Return the version of ZOMA that this Python has, if any."""
+    succeeded, said = run([sys.executable, "-c", "import zoma; print(zoma.__version__)"], CHECK_SECONDS)
+    return said.splitlines()[-1] if succeeded and said else None
 
 
 def python_in(venv: Path) -> str:
     return str(venv / "bin" / "python")
 
 
-def is_whole(venv: Path) -> bool:
+def is_complete(venv: Path) -> bool:
     return (venv / "installed").exists() and Path(python_in(venv)).exists()
 
 
-def own_kind() -> str:
-    """Hosts that share a home folder may differ in this, and then cannot share an environment."""
+def platform_tag() -> str:
+    """Name this Python and processor. Hosts that share a home folder share an environment only if alike."""
     return f"py{sys.version_info[0]}.{sys.version_info[1]}-{platform.machine()}"
 
 
@@ -52,41 +52,42 @@ def has_nvidia_gpu() -> bool:
 
 
 def install(venv: Path, wheel: Path, extras: str, requirements: Path, index: str, insists: bool) -> bool:
-    """A finished environment is never changed, since nodes may be running in it.
+    """Install ZOMA's wheel into `venv`, and return whether torch's `index` answered.
 
-    Returns whether torch's `index` answered. If it must, the installation `insists` on that.
+    With `insists`, an index that does not answer is an error. A finished environment is never changed, since
+    nodes may be running in it.
     """
     venv.parent.mkdir(parents=True, exist_ok=True)
     with venv.with_name(f"{venv.name}.lock").open("w") as lock:
         with contextlib.suppress(OSError):  # some network file systems have no locks
             fcntl.flock(lock, fcntl.LOCK_EX)  # the holder's steps have deadlines
-        if is_whole(venv):
+        if is_complete(venv):
             return True
         shutil.rmtree(venv, ignore_errors=True)
-        _step(
+        _run_or_refuse(
             [sys.executable, "-m", "venv", str(venv)],
             venv.parent,
             "cannot make a virtual environment. On Debian and Ubuntu, install python3-venv",
         )
         pip = [python_in(venv), "-m", "pip", "--disable-pip-version-check", "--no-input", "--quiet"]
-        # Or pip would wait for a silent index at every package, and then take torch from elsewhere.
-        asking = [*pip, "index", "versions", "torch", f"--index-url={index}", "--retries=1", "--timeout=15"]
-        answers, said = run(asking, CHECK_SECONDS) if index else (True, "")
-        if insists and not answers:
+        # Try the index first. Pip would wait for a silent one at every package, then take torch elsewhere.
+        query = [*pip, "index", "versions", "torch", f"--index-url={index}", "--retries=1", "--timeout=15"]
+        index_answered, said = run(query, CHECK_SECONDS) if index else (True, "")
+        if insists and not index_answered:
             raise Refusal(
                 f"{index} has no torch for this host. Correct `deploy.torch_index`. pip said:\n{said}"
             )
-        also = [f"--extra-index-url={index}"] * bool(index and answers)
-        _step(
-            [*pip, "install", *also, "-r", str(requirements), f"./{wheel.name}{extras}"],
+        extra_index = [f"--extra-index-url={index}"] if index and index_answered else []
+        _run_or_refuse(
+            [*pip, "install", *extra_index, "-r", str(requirements), f"./{wheel.name}{extras}"],
             wheel.parent,
             "pip could not install ZOMA. For a host without internet, see `deploy.requirements`",
         )
         (venv / "installed").touch()
-    return answers
+    return index_answered
 
 
-def _step(command: list[str], cwd: Path, complaint: str) -> None:
+def _run_or_refuse(command: list[str], cwd: Path, complaint: str) -> None:
     succeeded, said = run(command, INSTALL_SECONDS, cwd)
     if not succeeded:
         raise Refusal(f"{complaint}. It said:\n{said[-1500:]}")

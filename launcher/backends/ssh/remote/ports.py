@@ -7,7 +7,7 @@ _DIAL_SECONDS = 5.0
 
 
 def listen(host: str | None, port: int) -> socket.socket | str:
-    """A listening socket, on every interface if `host` is None, or else why there can be none."""
+    """Return a listening socket, on every interface if `host` is None, or else why there can be none."""
     if host is None:
         host = "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -25,7 +25,7 @@ def listen(host: str | None, port: int) -> socket.socket | str:
 
 
 def dial(host: str, port: int) -> str | None:
-    """Why the address cannot be reached, if it cannot."""
+    """Return why the address cannot be reached, or None if it can."""
     try:
         socket.create_connection((host, port), _DIAL_SECONDS).close()
     except OSError as error:

@@ -3,9 +3,9 @@
 import json
 from typing import IO, Any
 
-Message = tuple[dict[str, Any], bytes]
+Message = tuple[dict[str, Any], bytes]  # a header, and its content
 
-PIECE = 256 << 10
+PIECE = 256 << 10  # the most bytes of content in one message
 _LONGEST_LINE = 64 << 20
 
 
@@ -19,18 +19,20 @@ def send(stream: IO[bytes], header: dict[str, Any], content: bytes = b"") -> Non
 
 
 def pulse(stream: IO[bytes]) -> None:
-    """Send nothing that counts. Only by sending does a host learn that a connection has broken."""
+    """Send a byte that means nothing. Only by sending does a host learn that a connection has broken."""
     stream.write(b" ")  # JSON allows it before the next message's line
     stream.flush()
 
 
 def receive(stream: IO[bytes]) -> Message:
-    """Raises `EOFError` once the stream has ended or makes no sense."""
+    """Return the next message. Raise `EOFError` once the stream has ended or makes no sense."""
     try:
         header = json.loads(stream.readline(_LONGEST_LINE))
         size = header.pop("bytes")
-        if 0 <= size <= PIECE and len(content := stream.read(size)) == size:
-            return header, content
+        if 0 <= size <= PIECE:
+            content = stream.read(size)
+            if len(content) == size:
+                return header, content
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         pass
     raise EOFError

@@ -1,4 +1,4 @@
-"""The parent of the local nodes. It imports their libraries once, and forks a process for each.
+"""The fork server: the parent of the local nodes. It imports their libraries once, and forks each node.
 
 Where forking is not safe, each child then starts Python afresh.
 
@@ -22,55 +22,61 @@ from pathlib import Path
 
 import numpy as np
 
-from launcher.backends.keeper import HALT_SECONDS, STOP_AT_ONCE, STOP_SECONDS, within
+from launcher.backends.keeper import HALT_SECONDS, STOP_AT_ONCE, STOP_SECONDS, shell_status, within
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import Interrupted, ZomaError, shortages_explained
 from zoma_node.runtime.process import run_node
 from zoma_node.store.folder import NodeFolder
 
 
-class _Nursery:
+class _ForkServer:
     def __init__(self, private: Path, out: Path) -> None:
-        self._private, self._out = private, out
-        self._children: dict[int, str] = {}
-        self._is_hurried = False
-        self.lifeline, self._our_end = os.pipe()
+        self._private = private
+        self._out = out
+        self._children: dict[int, str] = {}  # the nodes' names, by process id
+        self._must_stop_at_once = False
+        # Nothing is written to this pipe. A node's read of it returns once the fork server has died.
+        self.lifeline, self._lifeline_writer = os.pipe()
         self._reports = os.dup(1)
         os.dup2(2, 1)  # whatever a library prints must not reach the launcher as a report
 
     def serve(self) -> str | None:
-        """Returns in each child with its name, and in the nursery when it is to stop."""
+        """Obey the launcher. In each forked child, return the node's name. Here, return None at the end."""
         unread = b""
         while True:
-            if select.select([0], [], [], 0.02)[0]:
-                if not (arrived := os.read(0, 1 << 16)):
+            readable, _, _ = select.select([0], [], [], 0.02)
+            if readable:
+                arrived = os.read(0, 1 << 16)
+                if not arrived:
                     return None
                 *lines, unread = (unread + arrived).split(b"\n")
                 for request, name in map(json.loads, lines):
                     if request == "stop":
-                        self._is_hurried = True
+                        self._must_stop_at_once = True
                         return None
                     if request == "halt":
                         self._signal([signal.SIGTERM])
-                    elif pid := os.fork():
-                        self._children[pid] = name
-                    else:
+                        continue
+                    pid = os.fork()
+                    if pid == 0:
                         return str(name)
+                    self._children[pid] = name
             self._reap()
 
     def stop(self) -> None:
-        if not self._is_hurried:
+        """End the nodes, by ever harsher signals, and remove the folder with their keys."""
+        if not self._must_stop_at_once:
             self._signal([signal.SIGTERM])
-            within(HALT_SECONDS, self._is_empty)
+            within(HALT_SECONDS, self._all_have_ended)
         for numbers in (STOP_AT_ONCE, [signal.SIGKILL]):
             self._signal(numbers)
-            within(STOP_SECONDS, self._is_empty, pause=0.01)
+            within(STOP_SECONDS, self._all_have_ended, pause=0.01)
         shutil.rmtree(self._private, ignore_errors=True)
 
-    def leave(self, name: str) -> None:
-        """In a child: let go of all that is the nursery's."""
+    def detach_child(self, name: str) -> None:
+        """In a new child, close the fork server's descriptors, and send all output to the node's log."""
         os.setpgid(0, 0)  # so that programs which the node starts can be ended with it
-        for descriptor in (self._our_end, self._reports):
+        for descriptor in (self._lifeline_writer, self._reports):
             os.close(descriptor)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         with contextlib.suppress(OSError):  # the node itself explains a folder that cannot be written
@@ -85,22 +91,28 @@ class _Nursery:
             for pid in self._children:
                 os.kill(pid, number)
 
-    def _is_empty(self) -> bool:
+    def _all_have_ended(self) -> bool:
         self._reap()
         return not self._children
 
     def _reap(self) -> None:
-        while self._children and (pid := (ended := os.waitpid(-1, os.WNOHANG))[0]):
-            name, code = self._children.pop(pid), os.waitstatus_to_exitcode(ended[1])
+        """Clear up after each node that has ended, and report its exit to the launcher."""
+        while self._children:
+            pid, wait_status = os.waitpid(-1, os.WNOHANG)
+            if not pid:
+                return
+            name = self._children.pop(pid)
+            status = shell_status(os.waitstatus_to_exitcode(wait_status))
             with contextlib.suppress(OSError):
-                os.killpg(pid, signal.SIGKILL)
+                os.killpg(pid, signal.SIGKILL)  # the programs that it started
             NodeFolder(self._out, name).drop_pid(pid)
-            status = 128 - code if code < 0 else code
             with contextlib.suppress(OSError):
                 os.write(self._reports, json.dumps([name, status]).encode() + b"\n")
 
 
-def _be_node(experiment: Experiment, name: str, private: Path, out: Path, lifeline: int) -> int:
+def _run_as_node(experiment: Experiment, name: str, private: Path, out: Path, lifeline: int) -> int:
+    """Run a node in this process, and return its exit status."""
+
     def stop_when_orphaned() -> None:
         os.read(lifeline, 1)
         os.kill(os.getpid(), signal.SIGTERM)
@@ -109,7 +121,8 @@ def _be_node(experiment: Experiment, name: str, private: Path, out: Path, lifeli
 
     os.set_inheritable(lifeline, False)  # it crossed an exec, if the node started afresh
     np.random.seed()  # or all nodes would draw the same
-    if torch := sys.modules.get("torch"):
+    torch = sys.modules.get("torch")
+    if torch:
         torch.default_generator.seed()
     try:
         with shortages_explained():
@@ -125,26 +138,38 @@ def _be_node(experiment: Experiment, name: str, private: Path, out: Path, lifeli
 
 
 def main() -> None:
-    """A node ends as any Python does: with `atexit`, and with open files written out."""
-    (private, out), (way, *born) = map(Path, sys.argv[3:5]), sys.argv[5:]
+    """Run the fork server, or a node that has started afresh.
+
+    The start method is `fork`, `torch` (import torch, then fork) or `afresh`. Nodes leave through
+    `sys.exit`, so that they end as any Python does: with `atexit`, and with open files written out.
+    """
+    private = Path(sys.argv[3])
+    out = Path(sys.argv[4])
+    start_method = sys.argv[5]
+    node_arguments = sys.argv[6:]  # only a node that starts afresh has these
     del sys.argv[1:]
     experiment = load_experiment(private / "experiment.yaml")
-    if way == "torch":
+    if start_method == "torch":
         importlib.import_module("zoma_node.problems.module")
     gc.freeze()  # or each child's collector would touch, and so copy, every shared page
     gc.enable()  # it was off, to import sooner
-    if born:
-        sys.exit(_be_node(experiment, born[0], private, out, int(born[1])))
-    nursery, name = _Nursery(private, out), None
+    if node_arguments:
+        node_name, lifeline = node_arguments
+        sys.exit(_run_as_node(experiment, node_name, private, out, int(lifeline)))
+
+    server = _ForkServer(private, out)
+    name = None
     try:
-        name = nursery.serve()
+        name = server.serve()
     finally:
         if name is None:
-            nursery.stop()
+            server.stop()
     if name is None:
         return
-    nursery.leave(name)
-    if way == "afresh":
-        os.set_inheritable(nursery.lifeline, True)
-        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:], name, str(nursery.lifeline)])
-    sys.exit(_be_node(experiment, name, private, out, nursery.lifeline))
+
+    # Only a forked child gets here.
+    server.detach_child(name)
+    if start_method == "afresh":
+        os.set_inheritable(server.lifeline, True)
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:], name, str(server.lifeline)])
+    sys.exit(_run_as_node(experiment, name, private, out, server.lifeline))
