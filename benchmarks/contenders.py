@@ -5,6 +5,7 @@ environment of its own, so nothing of ZOMA is imported at the top.
 """
 
 import contextlib
+import functools
 import gc
 import json
 import os
@@ -109,12 +110,13 @@ def arithmetic(job: dict[str, Any]) -> None:
 
 
 def zoma(job: dict[str, Any]) -> None:
-    """A node's own exchange: protocol, deadlines, stand-in thread, meter, divergence check and mixing."""
+    """A node's own exchange: protocol, deadlines, background thread, meter, divergence check and mixing."""
     from zoma_node.files.document import Source
-    from zoma_node.method import mixer
     from zoma_node.method.divergence import DivergenceGuard
-    from zoma_node.method.pieces import segments
-    from zoma_node.net import keys, links, membership, messages, peers, protocol, shaper
+    from zoma_node.method.large import segments_of
+    from zoma_node.method.mixer import PlainMixer
+    from zoma_node.method.pieces import is_large
+    from zoma_node.net import keys, links, liveness, membership, messages, peers, protocol, shaper
     from zoma_node.threads import tune_process
     from zoma_node.topology import load_topology
 
@@ -126,20 +128,25 @@ def zoma(job: dict[str, Any]) -> None:
     ring = load_topology(content, Source("ring", Path()))
     others = {peer: str(peer) for peer, _ in ring.neighbours(rank)}
     own_keys = keys.load_keys(Path(job["folder"]), str(rank), others) if job["curve"] else None
-    deadlines, me = protocol.Deadlines(120, 120, 120), membership.Membership(folder_id=rank)
+    deadlines = liveness.Deadlines(120, 120, 120)
+    me = membership.Membership(folder_id=rank)
     rules = protocol.Protocol(
         rank, ring.names, list(others), ring.diameter, {}, deadlines, me, time.monotonic()
     )
     neighbours = peers.Peers(rules, links.Links(rules, ring, own_keys, lambda _: None), lambda: None)
-    mix = mixer.Mixer([WEIGHT, WEIGHT], job["size"], "float64")
-    guard, state, spans = DivergenceGuard(0.001, "float64"), mix.init(), segments(job["size"])
+    spans = segments_of(job["size"]) if is_large(job["size"]) else [slice(0, job["size"])]
+    mix = PlainMixer([WEIGHT, WEIGHT], spans, "float64")
+    state = mix.init()
+    guard = DivergenceGuard(0.001, "float64")
+    send = functools.partial(neighbours.exchange, 0, False)
     rules.expect(mix.segment_bytes, shaper.piece_bytes(ring))
     neighbours.agree(protocol.RESUMING, messages.Answers())
 
     def step(v: Any) -> Any:
         for span in spans:  # as a node sends a large model, and as its neighbours expect it
-            guard.check(part := v[span])
-            part += mix.update(state, part, 0, 0, False, neighbours.exchange, span)[0]
+            part = v[span]
+            guard.check(part)
+            part += mix.flow(state, part, 0, 0, span, send)
         return v
 
     measure(step, rank, job)

@@ -1,7 +1,6 @@
 """Clever probes against plain batched evaluation of the same function values, on one core."""
 
 import copy
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -20,14 +19,20 @@ from zoma_node.method.grace import Grace
 from zoma_node.method.oracle import Oracle
 from zoma_node.method.presets import Directions, Parameters
 from zoma_node.problems.base import Problem
-from zoma_node.problems.classifier import ClassifierBuilder
+from zoma_node.problems.classifier import ClassifierBuilder, FairClassifier
 from zoma_node.problems.logistic import RobustLogistic
-from zoma_node.problems.module import ModuleProblem
 from zoma_node.problems.placement import place
 from zoma_node.problems.settings import ClassifierSettings
 from zoma_node.threads import tune_process
 
 _MU = 0.001
+
+
+class _WithoutShortcut(FairClassifier):
+    """Probes each weight in the way that serves any module."""
+
+    def _probe_weight(self, *arguments):
+        return super(FairClassifier, self)._probe_weight(*arguments)
 
 
 def linear_probes() -> None:
@@ -101,7 +106,7 @@ def classifier() -> None:
     def rows() -> Iterator[list[str]]:
         first = _round(problem, "sphere", 1, 1.0, 0)
         general = copy.copy(problem)
-        general._probe_weight = functools.partial(ModuleProblem._probe_weight, general)
+        general.__class__ = _WithoutShortcut
         passes = {"plain": plain_first_round, "ours": first, "general": _round(general, "sphere", 1, 1.0, 0)}
         took = in_turns({name: timed(work) for name, work in passes.items()}, 5)
         yield _row("first round, b0 = 1", took["plain"], took["ours"])

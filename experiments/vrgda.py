@@ -28,7 +28,7 @@ from zoma_node.method.draws import Draws, Stream
 from zoma_node.problems.base import Problem
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.placement import CPU
-from zoma_node.runtime import assembly
+from zoma_node.runtime import node_problem
 
 _NOTE = (
     "this is ZO-VRGDA (experiments/vrgda.py). It does not use experiment.yaml's strategy or estimator.method."
@@ -91,12 +91,12 @@ def run(experiment: Experiment, inner_steps: int, directory: RunDirectory) -> No
     seed = int(settings.seed)
     builder = builder_for(experiment.problem, experiment.topology.names)
     info = pooled_info(builder)
-    problem = assembly.make_problem(experiment, builder, 0, seed, info, CPU)
+    problem = node_problem.make_problem(experiment, builder, 0, seed, info, CPU)
     problem_metrics = builder.metrics(seed, info)
     draws = Draws(seed, 0)
     step_x, step_y, smoothing = map(float, (settings.step_x, settings.step_y, settings.estimator.smoothing))
     method = Vrgda(inner_steps, step_x, step_y, smoothing)
-    state = method.init(np.asarray(assembly.start_point(experiment, problem)))
+    state = method.init(np.asarray(node_problem.start_point(experiment, problem)))
     history: list[Row] = []
     began = time.monotonic()
     every = experiment.records(len(state.z), settings.rounds).every

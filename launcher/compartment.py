@@ -15,11 +15,13 @@ from types import ModuleType
 from typing import Any
 
 from zoma_node import signals
+from zoma_node.config.experiment import Experiment
 from zoma_node.problems.own_modules import is_own, own_modules
-from zoma_node.problems.settings import ProblemSettings, UserSettings
+from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_files import code_folders, named_modules
 
-_REGISTER, _UNREGISTER = atexit.register, atexit.unregister
+_REGISTER = atexit.register
+_UNREGISTER = atexit.unregister
 _SWAPPING = threading.RLock()  # another thread may read a run that this process has launched
 _BUFFERED = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
 
@@ -43,38 +45,42 @@ class _ForUserCode(Compartment):
     """
 
     def __init__(self, find_own: Callable[[], Iterable[str]], hidden: list[str]) -> None:
-        self._find_own, self._hidden = find_own, hidden
+        self._find_own = find_own
+        self._hidden = hidden
         self._modules = {"__main__": ModuleType("__main__")}
-        self._path, self._folder = list(sys.path), _working_folder()
+        self._path = list(sys.path)
+        self._folder = _working_folder()
         self._at_exit: list[partial[Any]] = []
 
     def __enter__(self) -> None:
         _SWAPPING.acquire()
         modules = sys.modules
-        self._theirs = {name: modules.pop(name) for name in self._hidden if name in modules}
+        self._callers_modules = {name: modules.pop(name) for name in self._hidden if name in modules}
         modules.update(self._modules)
-        self._count = len(modules)
+        self._module_count = len(modules)
         self._swap()
+        # `atexit` has no other way to learn which functions the user's code registers.
         atexit.register, atexit.unregister = self._register, self._unregister  # type: ignore[assignment]
 
     def __exit__(self, *_: object) -> None:
         atexit.register, atexit.unregister = _REGISTER, _UNREGISTER
         modules = sys.modules
-        names = self._modules if len(modules) == self._count else {*self._modules, *self._find_own()}
+        names = self._modules if len(modules) == self._module_count else {*self._modules, *self._find_own()}
         self._modules = {name: modules.pop(name) for name in names if name in modules}
         self._swap()
-        modules.update(self._theirs)
+        modules.update(self._callers_modules)
         _SWAPPING.release()
 
     def _swap(self) -> None:
         sys.path, self._path = self._path, sys.path
         with contextlib.suppress(OSError):  # the code may have removed the folder that it was in
-            wanted, self._folder = self._folder, _working_folder()
+            wanted = self._folder
+            self._folder = _working_folder()
             if wanted != self._folder:
                 os.chdir(wanted)
 
     def _register(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> object:
-        if not is_own(sys._getframe(1).f_code.co_filename):
+        if not is_own(sys._getframe(1).f_code.co_filename):  # noqa: SLF001 (Python documents it)
             return _REGISTER(function, *arguments, **keywords)
         self._at_exit.append(partial(function, *arguments, **keywords))
         return function
@@ -94,12 +100,15 @@ class _ForUserCode(Compartment):
 
 
 @contextlib.contextmanager
-def compartments(problem: ProblemSettings, count: int) -> Iterator[list[Compartment]]:
+def compartments(experiment: Experiment, count: int) -> Iterator[list[Compartment]]:
     """They end as processes would: their `atexit` functions are called, and open files written out."""
     importlib.invalidate_caches()  # the files may be newer than this process
-    find_own = partial(own_modules, code_folders(problem), named_modules(problem))
-    hidden, theirs = ["__main__", *find_own()], isinstance(problem, UserSettings)
-    made = [_ForUserCode(find_own, hidden) if theirs else Compartment() for _ in range(count)]
+    problem = experiment.problem
+    parts = experiment.settings.own_parts
+    find_own = partial(own_modules, code_folders(problem, parts), named_modules(problem, parts))
+    hidden = ["__main__", *find_own()]
+    has_user_code = isinstance(problem, UserSettings) or parts.references
+    made = [_ForUserCode(find_own, hidden) if has_user_code else Compartment() for _ in range(count)]
     try:
         with signals.exit_caught(lambda: print(f"error: {signals.EXITED}", file=sys.stderr, flush=True)):
             yield made

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 from zoma._names import import_launcher as _import_launcher
 from zoma_node import __version__
 from zoma_node.errors import InputError, RunError, ZomaError
+from zoma_node.method.compressor import Compressor
 from zoma_node.method.constraints import Ball, Box, Simplex
+from zoma_node.method.strategy import Strategy
 from zoma_node.problems.base import Context, Problem
 
 if TYPE_CHECKING:
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Ball",
     "Box",
+    "Compressor",
     "Context",
     "Experiment",
     "InputError",
@@ -25,6 +28,7 @@ __all__ = [
     "Result",
     "RunError",
     "Simplex",
+    "Strategy",
     "ZomaError",
     "__version__",
     "resume",

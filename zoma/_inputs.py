@@ -16,12 +16,15 @@ from zoma_node.errors import InputError
 from zoma_node.files.document import plain_key
 from zoma_node.files.storage import replacing, writing
 from zoma_node.method.arrays import HostArray
+from zoma_node.method.compressor import Compressor
 from zoma_node.method.constraints import Constraint
+from zoma_node.method.strategy import Strategy
 from zoma_node.problems.base import Problem
 from zoma_node.problems.settings import ARRAY_KEYS
 
 CODE_KEYS = ("objective", "factory", "metrics")
 DATA_KEYS = ("data", "test_data")
+PART_KEYS = ("strategy", "compression")
 _LONG = 1000  # numbers
 Content = str | HostArray | dict[str, HostArray]  # of a Python, an NPY or an NPZ file
 
@@ -58,27 +61,32 @@ def captured(problem: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(section.get(key), str | os.PathLike | None)
     }
     arrays |= _long_arrays(section)
-    return {**plain(section, "problem"), **arrays, **{key: _code(key, one) for key, one in functions.items()}}
+    code = {key: captured_code(f"problem.{key}", function) for key, function in functions.items()}
+    return {**plain(section, "problem"), **arrays, **code}
 
 
 def _long_arrays(section: dict[str, Any]) -> dict[str, Input]:
     """Takes them out of the section, since as text they would be slow and large."""
-    found, options = {}, dict[str, HostArray]()
+    found = {}
+    options: dict[str, HostArray] = {}
 
     def without(value: Any, keys: tuple[str, ...]) -> Any:
-        value, name = _unpacked(value), ".".join(map(plain_key, keys))
+        """The value at those keys, with None in place of each long array."""
+        value = _unpacked(value)
+        name = ".".join(map(plain_key, keys))
         is_option = keys[0] == "options" and len(keys) > 1 and not any("/" in key for key in keys)
-        if name in ARRAY_KEYS and (array := _if_long(value, lists=True)) is not None:
-            found[name] = Input(f"{name}.npy", {f"{name}.npy": array})
-        elif is_option and (array := _if_long(value, lists=False)) is not None:
-            options["/".join(keys[1:])] = array
-        elif isinstance(value, Mapping):
+        array = _if_long(value, lists=not is_option) if is_option or name in ARRAY_KEYS else None
+        if array is not None:
+            if is_option:
+                options["/".join(keys[1:])] = array
+            else:
+                found[name] = Input(f"{name}.npy", {f"{name}.npy": array})
+            return None
+        if isinstance(value, Mapping):
             return {key: without(item, (*keys, str(key))) for key, item in value.items()}
-        elif isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
-            return [without(item, (*keys, str(at))) for at, item in enumerate(value)]
-        else:
-            return value
-        return None
+        if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
+            return [without(item, (*keys, str(index))) for index, item in enumerate(value)]
+        return value
 
     section.update({key: without(value, (key,)) for key, value in section.items()})
     return found | ({"option_arrays": Input("options.npz", {"options.npz": options})} if options else {})
@@ -87,7 +95,8 @@ def _long_arrays(section: dict[str, Any]) -> dict[str, Input]:
 def _if_long(value: Any, lists: bool) -> HostArray | None:
     if hasattr(value, "shape") or (lists and isinstance(value, list | tuple | range)):
         with contextlib.suppress(InputError):
-            return array if (array := _array("", value, "biuf")).size > _LONG else None
+            array = _array("", value, "biuf")
+            return array if array.size > _LONG else None
     return None
 
 
@@ -123,7 +132,8 @@ def plain(value: Any, place: str) -> Any:
 @contextlib.contextmanager
 def written(files: Mapping[str, Content], folder: Path, claim: Path) -> Iterator[None]:
     """The files stay only if the block gets as far as making `claim`."""
-    if present := [name for name in files if (folder / name).exists()]:
+    present = [name for name in files if (folder / name).exists()]
+    if present:
         raise InputError(f"{folder / present[0]} would be overwritten. Choose another `out`.")
     missing = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
@@ -151,13 +161,20 @@ def _write(path: Path, content: Content) -> None:
             np.save(file, content, allow_pickle=False)
 
 
-def _code(key: str, function: object) -> Input:
+def is_part(value: object) -> bool:
+    """Whether it is a strategy or a compressor, or might make one."""
+    return callable(value) or isinstance(value, Strategy | Compressor)
+
+
+def captured_code(dotted_key: str, code: object) -> Input:
+    """A function, a class or an object, as a file that defines it."""
+    key = dotted_key.rpartition(".")[2]
     name = f"zoma_{key}"
     try:
-        script = write_out(function, name, f"{name}.npz")
+        script = write_out(code, name, f"{name}.npz")
     except Unwritable as error:
         raise InputError(
-            f"problem.{key}: cannot be written out for the nodes, because {error}. "
+            f"{dotted_key}: cannot be written out for the nodes, because {error}. "
             f'Change that, or put the code in a file and name it: "{key}": "game.py:{key}".'
         ) from None
     arrays = {f"{name}.npz": script.arrays} if script.arrays else {}

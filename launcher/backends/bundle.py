@@ -13,7 +13,7 @@ import shutil
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from zoma_node.config.experiment import Experiment
 from zoma_node.data.images import image_files
@@ -41,13 +41,17 @@ _START = "start.npz"
 class Bundler:
     def __init__(self, experiment: Experiment, keys: Path, uses_torch: bool) -> None:
         """`uses_torch` is what building the problem here has shown, if it was built."""
-        self._experiment, self._keys = experiment, keys
+        self._experiment = experiment
+        self._keys = keys
+        self._parts = experiment.settings.own_parts
         self._builder = builder_for(experiment.problem, experiment.topology.names)
-        self._user = user = UserFiles(experiment.problem)
-        if absent := [path for path in user.included if not path.exists()]:
-            raise InputError(f"problem.include: {absent[0]} does not exist. Correct it, or remove it.")
+        user = UserFiles(experiment.problem, self._parts)
+        for path in user.included:
+            if not path.exists():
+                key = "parts_include" if str(path) in self._parts.include else "problem.include"
+                raise InputError(f"{key}: {path} does not exist. Correct it, or remove it.")
         self._root = user.root
-        in_our_process = isinstance(experiment.problem, PythonSettings)
+        in_our_process = isinstance(experiment.problem, PythonSettings) or bool(self._parts.references)
         self._uses_torch = uses_torch or (user.use_torch and in_our_process)
         private = {self._builder.data_path(k) for k in range(len(experiment.topology))}
         self._code = {
@@ -73,6 +77,7 @@ class Bundler:
         portable = replace(
             self._experiment, problem=self._portable_problem().with_array_files(arrays), topology=placed
         )
+        portable = portable.changed(**self._portable_parts())
         if self._start:
             portable = portable.changed(start_from=_START)
         items = {"experiment.yaml": Item(portable.text().encode())} | self._code | self._start
@@ -112,16 +117,27 @@ class Bundler:
     def _portable_problem(self) -> ProblemSettings:
         problem = self._experiment.problem
         # Only the launcher judges the model, so the test set and the metrics stay with it.
-        changes: dict[str, Any] = {"test_data": None, "metrics": None}
-        changes["include"] = tuple(map(self._in_code, self._user.included))
+        changes: dict[str, object] = {"test_data": None, "metrics": None}
+        changes["include"] = tuple(self._in_code(Path(path)) for path in getattr(problem, "include", ()))
         if problem.data:
             changes["data"] = self._data_place()
         if isinstance(problem, CommandSettings):
             changes["directory"] = self.working_folder
         for key in ("objective", "factory"):
-            if (reference := getattr(problem, key, None)) and (path := code_file(reference)):
-                changes[key] = f"{self._in_code(path)}:{reference.rpartition(':')[2]}"
-        return problem.model_copy(update={k: v for k, v in changes.items() if hasattr(problem, k)})
+            if getattr(problem, key, None):
+                changes[key] = self._portable_reference(getattr(problem, key))
+        return problem.model_copy(
+            update={key: value for key, value in changes.items() if hasattr(problem, key)}
+        )
+
+    def _portable_parts(self) -> dict[str, object]:
+        references = {key: self._portable_reference(text) for key, text in self._parts.references.items()}
+        include = tuple(self._in_code(Path(path)) for path in self._parts.include)
+        return {**references, "parts_include": include or None}
+
+    def _portable_reference(self, reference: str) -> str:
+        path = code_file(reference)
+        return f"{self._in_code(path)}:{reference.rpartition(':')[2]}" if path else reference
 
 
 def _mode(path: Path) -> int:

@@ -17,7 +17,7 @@ def check(experiment_file: Path, overrides: tuple[str, ...]) -> None:
     It also times a long first round, and compares a GPU's estimates and speed with the CPU's.
     """
     experiment = load_experiment(experiment_file, overrides)
-    with compartments(experiment.problem, 1) as (compartment,), compartment:
+    with compartments(experiment, 1) as (compartment,), compartment:
         checked = preflight(experiment, range(len(experiment.topology)), thorough=True)
         trials = [trial() for trial in checked.trials]
     device_warnings = [warning for trial in trials for warning in trial.warnings]

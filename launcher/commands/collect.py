@@ -153,7 +153,7 @@ def _summary(directory: RunDirectory, experiment: Experiment) -> Summary:
             f"{directory.path}: has nothing from node {listed}. "
             "Start every node, and name or fetch the folders of all."
         )
-    with compartments(experiment.problem, 1) as (compartment,):
+    with compartments(experiment, 1) as (compartment,):
         history = History(directory, experiment, compartment)
         history.find_missing()
         history.missing = sorted({*history.missing, *behind})

@@ -131,7 +131,9 @@ def _shortened(values: list[str]) -> list[str]:
 
 def _plain_label(runs: list[Run]) -> str:
     settings = runs[0].experiment.settings
-    method = f"{settings.strategy.upper()}, {settings.estimator.method}, {settings.estimator.directions}"
+    is_own = "strategy" in settings.own_parts.references
+    strategy = settings.strategy.rpartition(":")[2] if is_own else settings.strategy.upper()
+    method = f"{strategy}, {settings.estimator.method}, {settings.estimator.directions}"
     return runs[0].name if len(runs) == 1 else method
 
 

@@ -10,7 +10,7 @@ from zoma_node.config.level import Level
 from zoma_node.config.settings import SMOOTHING
 from zoma_node.method.divergence import DIVERGED
 from zoma_node.runtime.figures import IS_FLAT, TUNED
-from zoma_node.tuning.lean import LEAN
+from zoma_node.tuning.trace_rule import MANY_UNKNOWNS
 
 _MOST_SKIPPED = 0.1
 _FEWEST_ROWS = 5
@@ -48,7 +48,7 @@ def appraise(
     warnings: list[str] = []
     dim_x, dim_y = dims
     game = dim_y > 0
-    blurred = settings.estimator.start == "directions" and dim_x + dim_y >= LEAN
+    blurred = settings.estimator.start == "directions" and dim_x + dim_y >= MANY_UNKNOWNS
     smoothing_x = settings.estimator.smoothings[0]
     probe = math.inf if smoothing_x == "auto" else smoothing_x
     if cut and cut.by and summary.ended_by:

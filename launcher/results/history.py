@@ -25,7 +25,8 @@ from zoma_node.net.presence import Stage
 from zoma_node.problems.builder import AnyBuilder, Metrics
 from zoma_node.problems.user_builder import mean_figures
 from zoma_node.runtime.figures import validated
-from zoma_node.runtime.recording import finite, nodes_measure
+from zoma_node.runtime.handling import handling_for_size
+from zoma_node.runtime.recording import finite
 from zoma_node.store.folder import NodeFolder
 from zoma_node.store.models import Record, Setup
 
@@ -192,7 +193,7 @@ class History:
     def _newest_first(self) -> Iterator[tuple[int, RecordsByNode]]:
         """Yields the rounds that may be recorded, with their records only if the metrics depend on those."""
         dimension = self.setup.dim_x + self.setup.dim_y
-        if self.experiment.settings.min_nodes or nodes_measure(self.experiment, dimension):
+        if self.experiment.settings.min_nodes or handling_for_size(self.experiment, dimension).nodes_measure:
             for round_, attendance in reversed(self.records(0, math.inf).items()):
                 yield round_, attendance.records
         else:  # reading every record would take processor time from the nodes

@@ -58,7 +58,7 @@ def launch(
     backend_class = backends.find(on)
     with contextlib.ExitStack() as stack:
         # The user's code runs in a compartment, which gives it its own copy of the user's modules.
-        (compartment,) = stack.enter_context(compartments(experiment.problem, 1))
+        (compartment,) = stack.enter_context(compartments(experiment, 1))
         with compartment:
             checked = (
                 preflight(experiment, [0]) if backend_class.runs_here else preflight_elsewhere(experiment)

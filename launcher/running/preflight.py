@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,13 @@ from zoma_node.config.settings import Settings
 from zoma_node.data.info import DataInfo, Labels
 from zoma_node.data.layout import check_alike
 from zoma_node.method.arrays import Array
-from zoma_node.method.pooling import Pool
-from zoma_node.method.presets import RANDOM, Parameters
+from zoma_node.method.blocks import Pair
+from zoma_node.method.local_nodes import LocalNodes
+from zoma_node.method.pooling import SimulatedPool
+from zoma_node.method.presets import Parameters
+from zoma_node.method.state import State
+from zoma_node.method.stepper import Position, Stepper
+from zoma_node.method.strategies import STRATEGIES
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.catalog import builder_for
@@ -24,11 +30,11 @@ from zoma_node.problems.placement import CPU
 from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_code import load_function
 from zoma_node.problems.user_files import check_names
-from zoma_node.runtime import assembly
+from zoma_node.runtime import assembly, node_problem, planning
+from zoma_node.runtime.handling import handling_for
 from zoma_node.runtime.logs import Warnings, logging_to
 from zoma_node.runtime.passes import time_pass
 from zoma_node.runtime.recording import disk_needed
-from zoma_node.runtime.regrouping import tree_of
 from zoma_node.store.space import Need, size_text
 
 _NOTABLE_BYTES = 100e6
@@ -46,8 +52,9 @@ class Checked(NamedTuple):
 
 def pooled_info(builder: AnyBuilder, nodes: Sequence[int] = ()) -> DataInfo:
     """What the nodes will agree on about their files: these, or else all."""
-    nodes = (nodes or range(len(builder.names))) if builder.file_per_node else [0]
-    return functools.reduce(DataInfo.merge, map(builder.describe, nodes))
+    if not builder.file_per_node:
+        return builder.describe(0)
+    return functools.reduce(DataInfo.merge, map(builder.describe, nodes or range(len(builder.names))))
 
 
 def preflight_elsewhere(experiment: Experiment) -> Checked:
@@ -62,32 +69,42 @@ def preflight(
 
     Only if it is `thorough` does it use those devices, and run a first round of many calls for a moment.
     """
-    settings, topology = experiment.settings, experiment.topology
-    check_names(experiment.problem)
-    builder = builder_for(experiment.problem, topology.names)
-    info, seed = pooled_info(builder), 0 if settings.seed == "random" else settings.seed
+    settings = experiment.settings
+    check_names(experiment.problem, settings.own_parts)
+    builder = builder_for(experiment.problem, experiment.topology.names)
+    info = pooled_info(builder)
+    seed = 0 if settings.seed == "random" else settings.seed
     check_alike(info.layouts)
-    labels, warnings = builder.labels(info), list(builder.warnings(info))
-    shapes, sizes, places, nodes = [], [], dict[str, int](), list(nodes)
+    labels = builder.labels(info)
+    warnings = list(builder.warnings(info))
+    nodes = list(nodes)
     if not nodes:
         return Checked(builder, [], False, labels, warnings)
+
+    shapes = []
+    sizes = []
+    first_node_on: dict[str, int] = {}  # by the name of the arrays, such as `torch on cuda:0`
     for node in nodes:
-        device = assembly.device_of(experiment, node)._replace(is_spared=not thorough) if here else CPU
+        device = node_problem.device_of(experiment, node)._replace(is_spared=not thorough) if here else CPU
         with logging_to(Warnings(warnings)):
-            problem = assembly.make_problem(experiment, builder, node, seed, info, device)
+            problem = node_problem.make_problem(experiment, builder, node, seed, info, device)
         with contextlib.closing(problem):
             shapes.append((problem.dim_x, problem.dim_y))
             sizes.append(problem.size or 0)
-            places.setdefault(str(problem.arrays), node)
-            start = assembly.make_strategy(experiment, problem).project(
-                assembly.start_point(experiment, problem)
-            )
+            first_node_on.setdefault(str(problem.arrays), node)
+            start = node_problem.projection_of(problem)(node_problem.start_point(experiment, problem))
             if node == nodes[-1]:
-                used = assembly.make_parameters(experiment, max(sizes), shapes)
-                assembly.check_exchanges(experiment, problem, used)
-                smoothing = assembly.make_smoothing(experiment, problem, used)
-                warnings += time_pass(problem, used, smoothing, start) if thorough else []
-    need = _disk_needed(experiment, problem, used, start)
+                parameters = planning.make_parameters(experiment, max(sizes), shapes)
+                planning.check_exchanges(experiment, problem, parameters)
+                smoothing = planning.make_smoothing(experiment, problem, parameters)
+                if thorough:
+                    warnings += time_pass(problem, parameters, smoothing, start)
+    need = Need(0, 0)
+    if here or not settings.own_parts.references:  # a part may need libraries that only the hosts have
+        need = _disk_needed(
+            experiment, problem, parameters, _first_state(experiment, problem, parameters, start)
+        )
+
     if getattr(experiment.problem, "test_data", None):
         builder.metrics(seed, info)
         warnings += builder.test_warnings(info)
@@ -95,52 +112,99 @@ def preflight(
         load_function(experiment.problem.metrics, experiment.problem.include)
     x, y = np.split(problem.arrays.get(start), [problem.dim_x])
     check_target(experiment, lambda: builder.metrics(seed, info)(x, y))
-    samples = f"{min(sizes):,} to {max(sizes):,} samples a node" if max(sizes) else "an endless stream"
+
     description = [
-        f"topology   {len(topology)} nodes, {len(topology.edges)} links, diameter {topology.diameter}",
-        f"problem    {experiment.problem.kind}, x of {shapes[0][0]:,} and y of {shapes[0][1]:,}, {samples}",
-        *([f"labels     {labels_line(labels)}"] if labels else []),
-        f"estimator  {settings.estimator.method}, {used.directions} directions, p {used.p:.4g}, "
-        f"beta {used.beta:g}, batch {used.batch}, large_batch {used.large_batch}, "
-        f"initial_batch {used.initial_batch}",
-        *(
-            [f"probes     {_probes(settings, used, smoothing, problem.dim_y)}"]
-            if used.directions in RANDOM
-            else []
-        ),
-        f"calls      {used.initial_batch * used.calls_a_sample(*shapes[0])[0]:,} in round 0, and then "
-        f"{used.calls_a_round(*shapes[0]):,.0f} a round, on each node",
-        *([f"disk       up to {size_text(sum(need))}"] if sum(need) > _NOTABLE_BYTES else []),
-        f"run        {settings.strategy}, {extent(settings)}, {_steps(settings)}, "
-        f"seed {settings.seed}, {settings.dtype} in {', '.join(sorted(places))}",
+        *_problem_lines(experiment, shapes[0], sizes, labels),
+        *_estimator_lines(settings, parameters, smoothing, shapes[0]),
     ]
-    accelerated = [node for place, node in places.items() if not place.endswith("cpu")]
-    trials = [functools.partial(try_device, experiment, builder, at, seed, info, used) for at in accelerated]
-    uses_torch = any("torch" in place for place in places)
+    if sum(need) > _NOTABLE_BYTES:
+        description.append(f"disk       up to {size_text(sum(need))}")
+    description.append(_run_line(settings, sorted(first_node_on)))
+    trials = [
+        functools.partial(try_device, experiment, builder, node, seed, info, parameters)
+        for place, node in first_node_on.items()
+        if not place.endswith("cpu")
+    ]
+    uses_torch = any("torch" in place for place in first_node_on)
     return Checked(builder, description, uses_torch, labels, warnings, need, trials)
 
 
-def _disk_needed(experiment: Experiment, problem: Problem, parameters: Parameters, start: Array) -> Need:
-    method = assembly.make_method(experiment, problem, parameters, 0, 0, Pool(tree_of(experiment.topology)))
-    schedule, nodes = assembly.make_schedule(experiment, problem, parameters), len(experiment.topology)
-    own = disk_needed(experiment, method, method.init(start), schedule)
-    result = (nodes + 1) * start.nbytes
-    if schedule.spares:  # each node writes its own model too
-        return Need(nodes * (own.least + start.nbytes) + result, nodes * own.records)
+def _first_state(experiment: Experiment, problem: Problem, parameters: Parameters, start: Array) -> State:
+    """That of one node. Making it also loads the user's own parts, and tries them once."""
+    estimator = assembly.make_estimator(experiment, problem, parameters, seed=0, node=0)
+    parts = assembly.make_parts(experiment, problem, estimator, seed=0, node=0)
+    pool = SimulatedPool(planning.spanning_tree(experiment.topology))
+    state = assembly.make_method(experiment, problem, parts, LocalNodes([estimator], pool)).init(start)
+    if experiment.settings.strategy not in STRATEGIES:
+        _try_exchanging_round(parts.stepper, state.position)
+    return state
+
+
+def _try_exchanging_round(stepper: Stepper, position: Position) -> None:
+    """As on a node whose neighbours agree with it, and whose gradient is 1 in every entry."""
+    stepper.update(position, position.z * 0 + 1, stepper.local_steps - 1, lambda v, phase, span: v * 0)
+
+
+def _disk_needed(experiment: Experiment, problem: Problem, parameters: Parameters, state: State) -> Need:
+    """For the whole run directory."""
+    handling = handling_for(experiment, problem)
+    each = disk_needed(experiment, handling, state, planning.make_schedule(experiment, problem, parameters))
+    nodes = len(experiment.topology)
+    model_bytes = state.position.z.nbytes
+    result = (nodes + 1) * model_bytes
+    if handling.spare_checkpoints:  # each node writes its own model too
+        return Need(nodes * (each.least + model_bytes) + result, nodes * each.records)
     # A large model's result takes the place of the older checkpoint.
-    return Need(max(nodes * own.least, nodes * own.least // 2 + result), nodes * own.records)
+    return Need(max(nodes * each.least, nodes * each.least // 2 + result), nodes * each.records)
 
 
-def _probes(settings: Settings, used: Parameters, smoothing: tuple[float, float], dim_y: int) -> str:
-    lengths = " and ".join(f"{own:.3g}" for own in smoothing[: 1 + bool(dim_y)])
-    return used.differences + f", smoothing {lengths}" * (not settings.auto)
+def _problem_lines(
+    experiment: Experiment, shape: tuple[int, int], sizes: Sequence[int], labels: Labels | None
+) -> list[str]:
+    topology = experiment.topology
+    dim_x, dim_y = shape
+    samples = f"{min(sizes):,} to {max(sizes):,} samples a node" if max(sizes) else "an endless stream"
+    lines = [
+        f"topology   {len(topology)} nodes, {len(topology.edges)} links, diameter {topology.diameter}",
+        f"problem    {experiment.problem.kind}, x of {dim_x:,} and y of {dim_y:,}, {samples}",
+    ]
+    if labels:
+        lines.append(f"labels     {labels_line(labels)}")
+    return lines
+
+
+def _estimator_lines(
+    settings: Settings, parameters: Parameters, smoothing: Pair, shape: tuple[int, int]
+) -> list[str]:
+    dim_x, dim_y = shape
+    lines = [
+        f"estimator  {settings.estimator.method}, {parameters.directions} directions, p {parameters.p:.4g}, "
+        f"beta {parameters.beta:g}, batch {parameters.batch}, large_batch {parameters.large_batch}, "
+        f"initial_batch {parameters.initial_batch}"
+    ]
+    if parameters.is_random:
+        lengths = f"{smoothing[0]:.3g} and {smoothing[1]:.3g}" if dim_y else f"{smoothing[0]:.3g}"
+        fixed_smoothing = "" if settings.auto else f", smoothing {lengths}"
+        lines.append(f"probes     {parameters.differences}{fixed_smoothing}")
+    first_calls = parameters.initial_batch * parameters.calls_a_sample(dim_x, dim_y).full
+    later_calls = parameters.calls_a_round(dim_x, dim_y)
+    lines.append(f"calls      {first_calls:,} in round 0, and then {later_calls:,.0f} a round, on each node")
+    return lines
+
+
+def _run_line(settings: Settings, places: Sequence[str]) -> str:
+    return (
+        f"run        {Path(settings.strategy).name}, {extent(settings)}, {_steps(settings)}, "
+        f"seed {settings.seed}, {settings.dtype} in {', '.join(places)}"
+    )
 
 
 def _steps(settings: Settings) -> str:
     if not settings.auto:
         optimism = f", optimism {settings.optimism:g}" if settings.optimism else ""
         return f"steps {settings.step_x} and {settings.step_y}{optimism}"
-    keys = {"step_y": settings.step_y, "optimism": settings.optimism}
-    keys |= settings.estimator.model_dump(include={"smoothing", "smoothing_x", "smoothing_y"})
-    pinned = " and ".join(f"{key} {value:g}" for key, value in keys.items() if value not in (None, "auto"))
-    return "auto steps, smoothing and optimism" + f" (but {pinned} as given)" * bool(pinned)
+    tunable = {"step_y": settings.step_y, "optimism": settings.optimism}
+    tunable |= settings.estimator.model_dump(include={"smoothing", "smoothing_x", "smoothing_y"})
+    pinned = " and ".join(f"{key} {value:g}" for key, value in tunable.items() if value not in (None, "auto"))
+    exception = f" (but {pinned} as given)" if pinned else ""
+    return f"auto steps, smoothing and optimism{exception}"

@@ -5,7 +5,6 @@ import secrets
 import time
 from dataclasses import asdict
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -25,16 +24,17 @@ from zoma_node import clock, log, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
-from zoma_node.method.pieces import LARGE
-from zoma_node.method.sketch import sketch
+from zoma_node.method.mixer import Frame
 from zoma_node.method.state import ENDINGS, State
 from zoma_node.problems.builder import labels_line
 from zoma_node.runtime.bookkeeping import keep_journal
 from zoma_node.runtime.logs import Warnings, logging_to
-from zoma_node.runtime.recording import check_some_value, finite, progress_of
+from zoma_node.runtime.recording import Elapsed, check_some_value, finite, progress_of
+from zoma_node.store.models import Progress
 from zoma_node.store.space import Need, check_space
 
-_INTERIM_SECONDS = 0.5
+_INTERIM_SECONDS = 0.5  # at least, between two writes of the results so far
+_INTERIM_SHARE = 0.01  # of the time, at most, goes to those
 
 
 def simulate(
@@ -76,27 +76,47 @@ class _Simulation:
         callback: Callback | None,
         cleanup: contextlib.ExitStack,
     ) -> None:
-        self._experiment, self._shown, self._began = experiment, shown, time.monotonic()
-        self._directory, self._follower = directory, Follower(experiment, callback, shown, [])
-        self._interim_due, self._expected = 0.0, experiment.settings.most_rounds
-        self._rows, self._warnings, self._done, self._seconds = list[Row](), list[str](), 0, 0.0
-        self._models: HostArray | None = None
-        self._rounds_began: float | None = None
+        self._experiment = experiment
+        self._directory = directory
+        self._shown = shown
+        self._follower = Follower(experiment, callback, shown, [])
+        self._began_at = time.monotonic()
+        self._rounds_began_at: float | None = None  # by the clock of `max_seconds`
+        self._round_seconds = 0.0  # without the time that records take
+        self._interim_due_at = 0.0
+        self._done = 0
+        self._expected = experiment.settings.most_rounds
         self._is_out_of_time = False
-        self._before, self._spent = Totals(), Totals()  # by earlier stages, and by all so far
+        self._rows: list[Row] = []
+        self._models: HostArray | None = None  # at the last row, of the nodes in `_result_nodes`
+        self._earlier_stages = Totals()
+        self._totals = Totals()
+        self._warnings: list[str] = []
         cleanup.enter_context(logging_to(Warnings(self._warnings, shown.warn)))
-        fleet = self._fleet = Fleet(
+        self._fleet = Fleet(
             experiment, cleanup, lambda note: shown.update(self._done, self._expected, {}, note)
         )
-        builder, info, start = fleet.builder, fleet.info, fleet.arrays.get(fleet.first_start)
-        self.schedule, self._nodes, self._stages = fleet.schedule, fleet.members, [fleet.stage]
-        check_space(directory.path, Need((len(experiment.topology) + 1) * start.nbytes, 0))
+        self.schedule = self._fleet.schedule
+        self._result_nodes = self._fleet.members
+        self._stages = [self._fleet.stage]
+        self._check_and_warn()
+
+    def _check_and_warn(self) -> None:
+        experiment = self._experiment
+        fleet = self._fleet
+        start = fleet.arrays.get(fleet.first_start)
+        check_space(self._directory.path, Need((len(experiment.topology) + 1) * start.nbytes, 0))
         metrics = fleet.metrics(fleet.members)
         check_target(experiment, lambda: metrics(*np.split(start, fleet.dims[:1])))
-        if labels := builder.labels(info):
-            shown.say(f"labels: {labels_line(labels)}")
-        self._labels = labels
-        for warning in (*experiment.warnings, *builder.warnings(info), *builder.test_warnings(info)):
+        builder = fleet.builder
+        self._labels = builder.labels(fleet.info)
+        if self._labels:
+            self._shown.say(f"labels: {labels_line(self._labels)}")
+        for warning in (
+            *experiment.warnings,
+            *builder.warnings(fleet.info),
+            *builder.test_warnings(fleet.info),
+        ):
             log.warning("%s", warning)
         if experiment.topology.emulation():
             log.warning(
@@ -105,30 +125,36 @@ class _Simulation:
         builder.forget_data()
 
     def run(self) -> None:
-        fleet, rounds = self._fleet, self.schedule.rounds
-        self._since, states = time.monotonic(), list[State]()  # nothing else may hold a large state
         try:
-            states.append(fleet.started())
-            self.record(0, states[0])
-            self._rounds_began = clock.now()
-            for following in (*self._experiment.stages[1:], None):
-                since, end = fleet.stage.round, min(rounds, following.round if following else rounds)
-                states.append(fleet.method.run(states.pop(), range(end - since), lambda *_: [], self._after))
-                if not following or following.round != self._done or self._is_out_of_time:
-                    return
-                if self._rows[-1].round != self._done:
-                    self.record(self._done, states[0])
-                self._before = self._spent
-                states.append(fleet.regrouped(following, states.pop()))
-                self._stages.append(following)
-                if ending := ENDINGS[states[0].course.ending]:
-                    self._rows[-1].ending = ending
+            self._run_stages()
         except NodeFault as fault:
-            name, error = self._experiment.topology.names[fleet.members[fault.args[0]]], fault.args[1]
-            raise type(error)(f"node {name}: round {self._done}: {error}") from None
+            name = self._experiment.topology.names[self._fleet.members[fault.row]]
+            raise type(fault.error)(f"node {name}: round {self._done}: {fault.error}") from None
 
-    def _after(self, done_in_stage: int, state: State) -> bool:
-        done, max_seconds = self._fleet.stage.round + done_in_stage, self._experiment.settings.max_seconds
+    def _run_stages(self) -> None:
+        fleet = self._fleet
+        self._timed_since = time.monotonic()
+        # The state is popped when it is handed on, so that nothing here holds a large one during the rounds.
+        held = [fleet.started()]
+        self.record(0, held[0])
+        self._rounds_began_at = clock.now()
+        for next_stage in (*self._experiment.stages[1:], None):
+            end = min(self.schedule.rounds, next_stage.round) if next_stage else self.schedule.rounds
+            rounds = range(end - fleet.stage.round)
+            held.append(fleet.method.run(held.pop(), rounds, _no_exchange, self._after_round))
+            if not next_stage or next_stage.round != self._done or self._is_out_of_time:
+                return
+            if self._rows[-1].round != self._done:
+                self.record(self._done, held[0])
+            self._earlier_stages = self._totals
+            held.append(fleet.regrouped(next_stage, held.pop()))
+            self._stages.append(next_stage)
+            if held[0].decisions.ending:
+                self._rows[-1].ending = ENDINGS[held[0].decisions.ending]
+
+    def _after_round(self, done_in_stage: int, state: State) -> bool:
+        done = self._fleet.stage.round + done_in_stage
+        max_seconds = self._experiment.settings.max_seconds
         if (
             max_seconds
             and self._seconds_in_rounds() >= max_seconds
@@ -140,57 +166,99 @@ class _Simulation:
         return self._is_out_of_time
 
     def _seconds_in_rounds(self) -> float:
-        return 0.0 if self._rounds_began is None else clock.now() - self._rounds_began
+        return 0.0 if self._rounds_began_at is None else clock.now() - self._rounds_began_at
 
-    def _check_some_value(self, done: int, state: State) -> None:
-        estimators = self._fleet.method.steering.crew.estimators
-        for place, (estimator, estimate) in enumerate(zip(estimators, state.estimate.each, strict=True)):
-            try:
-                check_some_value(estimator, estimate, done)
-            except ZomaError as error:
-                raise NodeFault(place, error) from None
+    # The simulation is the `Journal` of all its nodes.
 
-    def count(self, done: int) -> None:
+    def count_round(self, done: int) -> None:
         self._done = done
 
     def record(self, done: int, state: State) -> None:
-        fleet, method, rounds = self._fleet, self._fleet.method, self.schedule.rounds
-        self._seconds += (time.monotonic() - self._since) * (done > 0)
+        fleet = self._fleet
+        method = fleet.method
+        if done:
+            self._round_seconds += time.monotonic() - self._timed_since
         if self.schedule.is_last(done, state):
             self._check_some_value(done, state)
-        method.guard.check(models := method.arrays.get(method.steering.model(state)))
-        progress = progress_of(
-            method, state, done, fleet.links, rounds, fleet.stage.round, self._seconds_in_rounds()
-        )
-        # A node that leaves at the very end is no part of the result.
-        last = [own for own in self._experiment.stages if done == own.round == progress.expected]
-        left = {node for own in last for node in (*own.absent, *own.anew)}
-        self._nodes = [node for node in fleet.members if node not in left] or fleet.members
-        self._places = np.flatnonzero(np.isin(fleet.members, self._nodes))
-        models = models[self._places] if left and models.ndim > 1 else models
-        recorded = (
-            np.array([sketch(row) for row in np.atleast_2d(models)]) if sum(fleet.dims) >= LARGE else models
-        )
-        if models.ndim == 1:  # a copy, since it moves in place
-            models = np.broadcast_to(models.copy(), (len(self._nodes), len(models)))
-        self._models, mean = models, np.split(mean_model(models), fleet.dims[:1])
-        metrics = finite(fleet.metrics(self._nodes)(*mean)) | measure(None, recorded, 0)
-        if not done:
-            self._origin = mean_model(recorded)
-        self._spent, self._expected = self._before.plus([progress]), progress.expected or None
-        drift, absent = drift_of(recorded, self._origin), len(self._experiment.topology) - len(self._nodes)
-        row = row_of(
-            [progress], self._spent, metrics, self._seconds, drift, ending=progress.ending, absent=absent
-        )
-        self._rows.append(row)
+        models = method.arrays.get(method.steering.model(state))
+        method.guard.check(models)
+        elapsed = Elapsed(done, fleet.stage.round, self._seconds_in_rounds())
+        progress = progress_of(method, state, elapsed, fleet.links, self.schedule.rounds)
+        self._choose_result_nodes(progress)
+        if models.ndim > 1 and self._result_nodes != fleet.members:
+            models = models[self._result_rows]
+        self._rows.append(self._row_of(progress, models))
         if done:
-            self._tell(state)
-        self._since = time.monotonic()
+            self._pass_on_last_row(state)
+        self._timed_since = time.monotonic()
 
     def record_start(self, state: State) -> None:
-        self._seconds += time.monotonic() - self._since
-        self._tell(state)
-        self._since = time.monotonic()
+        self._round_seconds += time.monotonic() - self._timed_since
+        self._pass_on_last_row(state)
+        self._timed_since = time.monotonic()
+
+    def _check_some_value(self, done: int, state: State) -> None:
+        estimators = self._fleet.method.steering.nodes.estimators
+        for row, (estimator, estimate) in enumerate(zip(estimators, state.estimate.by_node, strict=True)):
+            try:
+                check_some_value(estimator, estimate, done)
+            except ZomaError as error:
+                raise NodeFault(row, error) from None
+
+    def _choose_result_nodes(self, progress: Progress) -> None:
+        """They are the members, but a node that leaves at the very end is no part of the result."""
+        members = self._fleet.members
+        at_the_end = [
+            stage for stage in self._experiment.stages if stage.round == progress.round == progress.expected
+        ]
+        leaving = {node for stage in at_the_end for node in (*stage.absent, *stage.anew)}
+        self._result_nodes = [node for node in members if node not in leaving] or members
+        self._result_rows = np.flatnonzero(np.isin(members, self._result_nodes))
+
+    def _row_of(self, progress: Progress, models: HostArray) -> Row:
+        """The row of the history, as the launcher would make it from the records of real nodes."""
+        fleet = self._fleet
+        snapshots = np.array([fleet.handling.snapshot(model) for model in np.atleast_2d(models)])
+        if models.ndim == 1:  # one for all nodes. It is copied, since it moves in place
+            models = np.broadcast_to(models.copy(), (len(self._result_nodes), len(models)))
+        self._models = models
+        x, y = np.split(mean_model(models), fleet.dims[:1])
+        metrics = finite(fleet.metrics(self._result_nodes)(x, y)) | measure(None, snapshots, 0)
+        if not progress.round:
+            self._origin = mean_model(snapshots)
+        self._totals = self._earlier_stages.plus([progress])
+        self._expected = progress.expected or None
+        drift = drift_of(snapshots, self._origin)
+        absent = len(self._experiment.topology) - len(self._result_nodes)
+        return row_of(
+            [progress],
+            self._totals,
+            metrics,
+            self._round_seconds,
+            drift,
+            ending=progress.ending,
+            absent=absent,
+        )
+
+    def _pass_on_last_row(self, state: State) -> None:
+        """Complete it with the nodes' readings, and give it to the display, the disk and the callback."""
+        row = self._rows[-1]
+        readings = self._fleet.method.steering.readings(state)[self._result_rows]
+        row.metrics = with_readings(row.metrics, readings)
+        note_balance(row, readings)
+        self._shown.update(row.round, self._expected, row.metrics)
+        now = time.monotonic()
+        if now > self._interim_due_at:
+            self._directory.write_interim(self._so_far())
+            writing_seconds = time.monotonic() - now
+            self._interim_due_at = now + max(_INTERIM_SECONDS, writing_seconds / _INTERIM_SHARE)
+        if not self._follower.is_idle and self._models is not None:
+            if not row.round:
+                self._follower.check(row)
+            with offered(self._directory, self._so_far):
+                self._follower.see(row, self._models, self._fleet.dims[0])
+
+    # Results
 
     def conclude(self, ending: Ending) -> Summary:
         summary = self._summary(ending)
@@ -198,29 +266,13 @@ class _Simulation:
             self._directory.write_results(summary, self._rows, self._model())
         return summary
 
-    def _tell(self, state: State) -> None:
-        """Complete the last row with the nodes' readings, and pass it on."""
-        row, method, follower = self._rows[-1], self._fleet.method, self._follower
-        readings = method.steering.readings(state, method.strategy)[self._places]
-        row.metrics = with_readings(row.metrics, readings)
-        note_balance(row, readings)
-        self._shown.update(row.round, self._expected, row.metrics)
-        if (began := time.monotonic()) > self._interim_due:
-            self._directory.write_interim(self._so_far())
-            self._interim_due = began + max(_INTERIM_SECONDS, 100 * (time.monotonic() - began))
-        if not follower.is_idle and self._models is not None:
-            if not row.round:
-                follower.check(row)
-            with offered(self._directory, self._so_far):
-                follower.see(row, self._models, self._fleet.dims[0])
-
     def _model(self) -> Model | None:
-        if (models := self._models) is None:
+        if self._models is None:
             return None
-        models = models if models.shape[1] >= LARGE else models.copy()  # a callback may change it
+        fleet = self._fleet
+        models = fleet.handling.for_reader(self._models)
         return (
-            model_of(models, self._fleet.dims[0], self._nodes, len(self._experiment.topology))
-            | self._fleet.extras
+            model_of(models, fleet.dims[0], self._result_nodes, len(self._experiment.topology)) | fleet.extras
         )
 
     def _so_far(self) -> Results:
@@ -229,13 +281,20 @@ class _Simulation:
         return Results(summary, list(self._rows), self._model())
 
     def _summary(self, ending: Ending) -> Summary:
-        experiment, fleet = self._experiment.with_stages(self._stages), self._fleet
-        more: dict[str, Any] = {
-            "estimator": asdict(fleet.parameters),
-            "labels": self._labels,
-            "backend": "simulation",
-        }
-        more["warnings"] = [*self._warnings, *absence_warnings(self._stages, experiment.topology.names, ())]
-        summary = outline(experiment, self._rows, time.monotonic() - self._began, ending, **more)
-        appraise(summary, experiment, self._rows, self._follower.cut, fleet.dims)
+        experiment = self._experiment.with_stages(self._stages)
+        summary = outline(
+            experiment,
+            self._rows,
+            time.monotonic() - self._began_at,
+            ending,
+            estimator=asdict(self._fleet.parameters),
+            labels=self._labels,
+            backend="simulation",
+            warnings=[*self._warnings, *absence_warnings(self._stages, experiment.topology.names, ())],
+        )
+        appraise(summary, experiment, self._rows, self._follower.cut, self._fleet.dims)
         return summary
+
+
+def _no_exchange(round_: int, refresh: bool, payload: Frame) -> list[list[Frame]]:
+    raise AssertionError("a simulation's mixer sends nothing")

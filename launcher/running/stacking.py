@@ -1,137 +1,154 @@
-"""The nodes' methods as one, whose arrays have a row for each node. Only the wires are not theirs."""
+"""The parts of a simulation's method. Their arrays have a row for each node, and the flows cross no wire.
+
+Where the nodes hold one large model between them, z is that single vector.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from launcher.compartment import Compartment
 from zoma_node.errors import RunError, ZomaError
-from zoma_node.method.arrays import Array, Arrays, HostArray
-from zoma_node.method.crew import Crew
-from zoma_node.method.directions import dense
-from zoma_node.method.divergence import DivergenceGuard
-from zoma_node.method.mixer import CompressingMixer, Exchange, Mixed, Mixer, MixerState
-from zoma_node.method.round import Estimator, Method
-from zoma_node.method.sharing import Sharing
+from zoma_node.method.arrays import Array, HostArray
+from zoma_node.method.compressor import Codec
+from zoma_node.method.constraints import Projection
+from zoma_node.method.directions import Gradient, dense
+from zoma_node.method.divergence import Guard
+from zoma_node.method.mixer import MixerState, Send
+from zoma_node.method.node_estimator import Estimate, NodeEstimate, NodeEstimator
 from zoma_node.topology import Topology
 
 
 class NodeFault(Exception):
-    """Its arguments are a node's index and that node's error."""
+    """An error of the node in that row."""
+
+    def __init__(self, row: int, error: ZomaError) -> None:
+        self.row = row
+        self.error = error
 
 
-def stacked(
-    methods: Sequence[Method], apart: Sequence[Compartment], topology: Topology, constrained: bool
-) -> Method:
-    first = methods[0]
+def stacked_projection(projections: Sequence[Projection]) -> Projection:
+    """Each row by its node's own, since a factory may have given each node other constraints."""
 
-    def project(z: Array) -> Array:  # a factory may have given each node constraints of its own
-        for own, row in zip(methods, z if z.ndim > 1 else [z], strict=False):
-            own.strategy.project(row)
+    def project(z: Array) -> Array:
+        if z.ndim == 1:
+            return projections[0](z)
+        for row, project_row in enumerate(projections):
+            project_row(z[row])
         return z
 
-    strategy = replace(first.strategy, project=project) if constrained else first.strategy
-    each = [own.steering.crew.estimators[0] for own in methods]
-    crew, guard = Crew(each, first.steering.crew.pool, apart.__getitem__), _Guard(first.guard)
-    estimator: Estimator = _Estimators(each, apart, first.arrays)
-    if isinstance(first.estimator, Sharing):
-        estimator = Sharing(estimator, crew, guard)
-    steering = replace(first.steering, crew=crew)
-    return Method(estimator, strategy, _Network(methods, topology), guard, first.arrays, steering)
+    return project
 
 
 class _Estimates(NamedTuple):
-    each: list[Any]
-    g: Array = None
+    by_node: list[NodeEstimate]
+    g: Gradient
 
     @property
     def calls(self) -> int:
-        return sum(own.calls for own in self.each)
+        return sum(estimate.calls for estimate in self.by_node)
 
 
-class _Estimators:
-    """z has a row for each node. Where they share a large model, it is that one vector."""
+class StackedEstimator:
+    """Runs each node's estimator in turn, in that node's compartment."""
 
-    def __init__(self, each: Sequence[Any], apart: Sequence[Compartment], arrays: Arrays) -> None:
-        self._each, self._apart, self._arrays = each, apart, arrays
+    def __init__(self, estimators: Sequence[NodeEstimator], compartments: Sequence[Compartment]) -> None:
+        self._estimators = estimators
+        self._compartments = compartments
+        self._arrays = estimators[0].oracle.arrays
 
-    def init(self, z: Array) -> _Estimates:
-        return _Estimates([own.init(z[node] if z.ndim > 1 else z) for node, own in enumerate(self._each)])
+    def init(self, z: Array) -> Estimate:
+        by_node = [
+            estimator.init(z[row] if z.ndim > 1 else z) for row, estimator in enumerate(self._estimators)
+        ]
+        return self.joined(by_node, z)
 
-    def draw(self, round_: int) -> bool:
-        return bool(self._each[0].draw(round_))
+    def is_refresh(self, round_: int) -> bool:
+        return self._estimators[0].is_refresh(round_)
 
-    def update(self, state: _Estimates, z: Array, round_: int, refresh: bool) -> _Estimates:
-        each = state.each  # changed in place, so that only one node's estimate is ever held twice
-        for node, own in enumerate(self._each):
+    def update(self, state: Estimate, z: Array, round_: int, refresh: bool) -> Estimate:
+        assert isinstance(state, _Estimates)
+        by_node = state.by_node  # changed in place, so that only one node's estimate is ever held twice
+        for row, estimator in enumerate(self._estimators):
             try:
-                with self._apart[node]:
-                    row = self._arrays.row(z, node) if z.ndim > 1 else z
-                    each[node] = own.update(each[node], row, round_, refresh)
+                with self._compartments[row]:
+                    model = self._arrays.row(z, row) if z.ndim > 1 else z
+                    by_node[row] = estimator.update(by_node[row], model, round_, refresh)
             except ZomaError as error:
-                raise NodeFault(node, error) from None
-        return self._joined(each, z)
+                raise NodeFault(row, error) from None
+        return self.joined(by_node, z)
 
-    def sharing(self, state: _Estimates, mean: Any, z: Array) -> _Estimates:
-        return self._joined(
-            [own.sharing(its, mean, z) for own, its in zip(self._each, state.each, strict=True)], z
-        )
-
-    def _joined(self, each: list[Any], z: Array) -> _Estimates:
-        return _Estimates(
-            each, self._arrays.stack([dense(own.g) for own in each]) if z.ndim > 1 else each[0].g
-        )
+    def joined(self, by_node: Sequence[NodeEstimate], z: Array) -> Estimate:
+        if z.ndim == 1:
+            return _Estimates(list(by_node), by_node[0].g)
+        return _Estimates(list(by_node), self._arrays.stack([dense(estimate.g) for estimate in by_node]))
 
 
-class _Guard(DivergenceGuard):
-    def __init__(self, own: DivergenceGuard) -> None:
-        self._own = own
+class StackedGuard:
+    """Blames the node that has the largest entry."""
+
+    def __init__(self, guard: Guard) -> None:
+        self._guard = guard
 
     def check(self, values: HostArray, *, is_model: bool = True) -> None:
         try:
-            self._own.check(values.ravel(), is_model=is_model)
+            self._guard.check(values.ravel(), is_model=is_model)
         except RunError as error:
-            raise NodeFault(int(np.abs(np.atleast_2d(values)).max(axis=1).argmax()), error) from None
+            largest_by_row = np.abs(np.atleast_2d(values)).max(axis=1)
+            raise NodeFault(int(largest_by_row.argmax()), error) from None
 
 
-class _Network(Mixer):
-    """The flows of all nodes at once, summed in the order in which each node sums its own."""
+class _Slot(NamedTuple):
+    """The links from each node to its n-th neighbour, for the nodes that have so many."""
 
-    def __init__(self, methods: Sequence[Method], topology: Topology) -> None:
-        self._codecs = [own.mixer.codec for own in methods if isinstance(own.mixer, CompressingMixer)]
-        self.message_bytes = methods[0].mixer.message_bytes
-        # For each node's first neighbour, then its second and so on: nodes, neighbours and weights.
-        slots: dict[int, list[tuple[int, int, float]]] = {}
+    nodes: HostArray
+    neighbours: HostArray
+    weights: HostArray  # as a column
+
+
+class StackedMixer:
+    """The flows of all nodes at once, summed in the order in which each real node sums its own."""
+
+    def __init__(
+        self, topology: Topology, codecs: Sequence[Codec], segment_bytes: Sequence[int], size: int, dtype: str
+    ) -> None:
+        """`codecs` has one for each node, or none without compression. A vector has `size` entries."""
+        self.segment_bytes = segment_bytes
+        self._codecs = codecs
+        self._size = size
+        self._dtype = dtype
+        links_by_slot: dict[int, list[tuple[int, int, float]]] = {}
         for node in range(len(topology)):
             for slot, (neighbour, weight) in enumerate(topology.neighbours(node)):
-                slots.setdefault(slot, []).append((node, neighbour, weight))
-        columns, dtype = (
-            (zip(*entries, strict=True) for entries in slots.values()),
-            methods[0].arrays.host_dtype,
-        )
-        self._slots = [(np.array(a), np.array(b), np.array(w, dtype)[:, None]) for a, b, w in columns]
+                links_by_slot.setdefault(slot, []).append((node, neighbour, weight))
+        self._slots = []
+        for links in links_by_slot.values():
+            nodes, neighbours, weights = zip(*links, strict=True)
+            self._slots.append(
+                _Slot(np.array(nodes), np.array(neighbours), np.array(weights, dtype)[:, None])
+            )
 
     def init(self) -> MixerState:
-        return MixerState([[codec.init() for _ in range(codec.phases)] for codec in self._codecs])
+        """One reference for each phase and sender is enough, since all who hear a sender hold the same."""
+        phases = range(self._codecs[0].phases if self._codecs else 0)
+        return MixerState([[np.zeros(self._size, self._dtype) for _ in self._codecs] for _ in phases])
 
-    def update(
-        self,
-        state: MixerState,
-        v: HostArray,
-        round_: int,
-        phase: int,
-        draw: bool,
-        exchange: Exchange,
-        span: slice,
-    ) -> Mixed:
+    def flow(
+        self, state: MixerState, v: HostArray, round_: int, phase: int, span: slice, send: Send
+    ) -> HostArray:
         if self._codecs:
-            v = v.copy()
-            for row, codec, own in zip(v, self._codecs, state.references, strict=True):
-                reference = own[phase][span]
-                row[:] = codec.update(reference, codec.encode(reference, row, round_, phase, span.start))
+            v = self._as_received(v, state.references[phase], round_, phase, span)
         total = np.zeros_like(v)
         for nodes, neighbours, weights in self._slots:
             total[nodes] += (v[neighbours] - v[nodes]) * weights
-        return total, state
+        return total
+
+    def _as_received(
+        self, v: HostArray, references: Sequence[HostArray], round_: int, phase: int, span: slice
+    ) -> HostArray:
+        received = np.empty_like(v)
+        for row, codec in enumerate(self._codecs):
+            reference = references[row][span]
+            received[row] = codec.decode(codec.encode(v[row], reference, round_, phase, span), reference)
+        return received

@@ -27,7 +27,8 @@ _offers: dict[Path, Callable[[], Results]] = {}
 @contextlib.contextmanager
 def offered(directory: RunDirectory, results: Callable[[], Results]) -> Iterator[None]:
     """So that a callback which reads its own run finds it at the record in hand, at no further cost."""
-    _offers[path := directory.path.resolve()] = results
+    path = directory.path.resolve()
+    _offers[path] = results
     try:
         yield
     finally:
@@ -36,10 +37,14 @@ def offered(directory: RunDirectory, results: Callable[[], Results]) -> Iterator
 
 def as_it_stands(directory: RunDirectory) -> Results:
     """For a run that has ended, this leaves the model unread."""
-    if offer := _offers.get(directory.path.resolve()):
+    offer = _offers.get(directory.path.resolve())
+    if offer:
         return offer()
-    busy, interim = directory.is_claimed(), directory.interim()  # first, since the run may end meanwhile
-    if (stored := directory.results()) and not _overtaken(stored[0], directory):
+    # These two come first, since the run may end meanwhile.
+    busy = directory.is_claimed()
+    interim = directory.interim()
+    stored = directory.results()
+    if stored and not _overtaken(stored[0], directory):
         return Results(*stored, None)
     experiment = load_experiment(directory.experiment_file)
     if directory.holds_a_run() or experiment.settings.run_id:
@@ -58,11 +63,12 @@ def _overtaken(summary: Summary, directory: RunDirectory) -> bool:
 
 
 def _from_nodes(directory: RunDirectory, experiment: Experiment, launched: bool) -> Results:
-    with compartments(experiment.problem, 1) as (compartment,):
+    with compartments(experiment, 1) as (compartment,):
         history = History(directory, experiment, compartment)
         if not launched:
             history.find_missing()
-        summary = gather(history, rows := history.rows(), running=launched)
+        rows = history.rows()
+        summary = gather(history, rows, running=launched)
     names = experiment.topology.names
     statuses = {name: directory.node(name).status() for name in names}
     absent = [
@@ -79,7 +85,8 @@ def _from_nodes(directory: RunDirectory, experiment: Experiment, launched: bool)
             f"{len(absent):,} of the {len(names):,} nodes left no records here, among them {absent[0]}. "
             "Curves need them all: if they ran elsewhere, gather their folders with `zoma collect`."
         )
-    if rows and (changed := _changed_inputs(directory, experiment)):
+    changed = _changed_inputs(directory, experiment) if rows else []
+    if changed:
         summary.warnings.append(
             f"{' and '.join(changed)} changed after the run began. The metrics use today's."
         )
@@ -90,13 +97,18 @@ def _changed_inputs(directory: RunDirectory, experiment: Experiment) -> list[str
     """As far as the first node's fingerprints tell."""
     names = experiment.topology.names
     try:
-        then = own.settings if (own := directory.node(names[0]).identity()) else {}
+        stored = directory.node(names[0]).identity()
+        then = stored.settings if stored else {}
         shared, local = identity.fingerprints(experiment, builder_for(experiment.problem, names), 0)
         code = changed_code(then, code_digests(experiment.problem))
     except ZomaError:  # the history has said what is missing
         return []
-    data = then.get("problem.data") != (shared | local).get("problem.data")
-    return [what for what in ("the problem's data" * data, code) if what]
+    changed = []
+    if then.get("problem.data") != (shared | local).get("problem.data"):
+        changed.append("the problem's data")
+    if code:
+        changed.append(code)
+    return changed
 
 
 def _still_writing(directory: RunDirectory, names: list[str], patience: float) -> bool:

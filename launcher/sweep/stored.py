@@ -11,7 +11,7 @@ from zoma_node.config.stages import written
 from zoma_node.errors import InputError
 from zoma_node.net.membership import differences
 from zoma_node.problems.catalog import builder_for
-from zoma_node.problems.user_files import code_digests
+from zoma_node.problems.user_files import code_digests, part_digests
 from zoma_node.runtime.identity import check_unchanged, fingerprints
 from zoma_node.store.start import start_digest
 
@@ -37,10 +37,13 @@ class Inputs:
 
     def of(self, experiment: Experiment) -> Digests:
         names = experiment.topology.names
-        if (key := f"{experiment.problem!r}{names}") not in self._known:
+        key = f"{experiment.problem!r}{names}"
+        if key not in self._known:
             builder = builder_for(experiment.problem, names)
             nodes = range(len(names) if builder.file_per_node else 1)
-            found = [shared | own for shared, own in (fingerprints(experiment, builder, k) for k in nodes)]
+            found = [
+                shared | local for shared, local in (fingerprints(experiment, builder, k) for k in nodes)
+            ]
             data = "".join(each.get("problem.data", "") for each in found)
             arrays = {name: text for name, text in found[0].items() if name.startswith("the file of")}
             self._known[key] = (
@@ -51,8 +54,10 @@ class Inputs:
                 }
                 | code_digests(experiment.problem)
             )
-        start = experiment.settings.start_from
-        return self._known[key] | ({"start_from": f"content {self._start_digest(start)}"} if start else {})
+        digests = self._known[key] | part_digests(experiment.settings.own_parts)
+        if experiment.settings.start_from:
+            digests["start_from"] = f"content {self._start_digest(experiment.settings.start_from)}"
+        return digests
 
 
 def kept_result(cell: Cell, directory: RunDirectory, inputs: Digests, on: str) -> Summary | None:
@@ -66,10 +71,11 @@ def kept_result(cell: Cell, directory: RunDirectory, inputs: Digests, on: str) -
         return None
     if simulated and on != "simulate":
         raise InputError(f"{directory.path} holds a simulation, not a networked run. Choose another --out.")
-    stored, settings = load_experiment(directory.experiment_file), cell.experiment.settings
+    stored = load_experiment(directory.experiment_file)
     before = _shaping(stored, simulated) | (directory.launch().inputs or inputs)
     _check_same(before, _shaping(cell.experiment, simulated) | inputs, directory)
-    reached, wanted = summary.rounds if summary else 0, settings.rounds
+    reached = summary.rounds if summary else 0
+    wanted = cell.experiment.settings.rounds
     if reached > wanted:
         raise InputError(f"{directory.path}: has reached round {reached:,}. Set `rounds` to that or more.")
     ended_sooner = summary and summary.ended_by not in (None, "rounds") and stored.settings.rounds == wanted

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from zoma_node.method.codec import Quantizer
+from zoma_node.runtime.regrouping import tree_of
 
 from tests import paper
 from tests.fuzzing import FUZZ
@@ -16,13 +18,11 @@ from zoma_node.config.experiment import load_experiment
 from zoma_node.data.info import DataInfo
 from zoma_node.errors import RunError
 from zoma_node.method import strategies
-from zoma_node.method.codec import Quantizer
 from zoma_node.method.draws import Draws
 from zoma_node.method.pooling import Pool
 from zoma_node.net.recovery import Mark
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
-from zoma_node.runtime.regrouping import tree_of
 from zoma_node.store.checkpoints import Checkpoints
 
 

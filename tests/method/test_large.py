@@ -8,6 +8,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from zoma_node.runtime.regrouping import tree_of
 
 import zoma
 from tests import running
@@ -19,7 +20,6 @@ from zoma_node.method.pooling import Pool
 from zoma_node.method.sketch import length, sketch
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
-from zoma_node.runtime.regrouping import tree_of
 
 pytestmark = pytest.mark.slow
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from zoma_node.runtime.regrouping import tree_of
 
 from launcher import starter
 from tests.running import models, simulated, summary, zoma
@@ -22,7 +23,6 @@ from zoma_node.method.torch_arrays import TorchArrays
 from zoma_node.problems.classifier import FairClassifier
 from zoma_node.problems.logistic import RobustLogistic
 from zoma_node.runtime import assembly
-from zoma_node.runtime.regrouping import tree_of
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 

@@ -12,16 +12,16 @@ from typing import NamedTuple
 import greenlet
 import networkx as nx
 import numpy as np
+from zoma_node.method.codec import Quantizer
+from zoma_node.method.crew import Crew
+from zoma_node.method.gear import Blocks
 
 from zoma_node.errors import InputError
 from zoma_node.files.document import Source
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.cadence import Cadence
-from zoma_node.method.codec import Quantizer
-from zoma_node.method.crew import Crew
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.draws import Draws
-from zoma_node.method.gear import Blocks
 from zoma_node.method.mixer import CompressingMixer, Mixer
 from zoma_node.method.pooling import NodePool, Pool, Tree
 from zoma_node.method.round import Method

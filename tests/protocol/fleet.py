@@ -5,6 +5,7 @@ from collections import defaultdict
 from functools import partial
 
 import numpy as np
+from zoma_node.runtime.regrouping import run_elastic_epoch, tree_of
 
 from tests.protocol.cluster import SIZE, Cluster, Host, in_steps, pause
 from zoma_node.method.pooling import NodePool
@@ -13,7 +14,6 @@ from zoma_node.net.membership import Membership
 from zoma_node.net.messages import Answers
 from zoma_node.net.presence import Stage, Veteran
 from zoma_node.net.protocol import Deadlines
-from zoma_node.runtime.regrouping import run_elastic_epoch, tree_of
 
 DEADLINES = Deadlines(start=3, peer=2, round=10)
 
@@ -49,7 +49,7 @@ class Member(Host):
 
     def make_stage(self, agreed, past, given_bytes):
         self.stages, stage = past.stages, past.stages[-1]
-        members, among = stage.members(len(self.topology)), stage.among(self.topology)
+        members, among = stage.members(len(self.topology)), stage.subtopology(self.topology)
         share, take = (
             lambda peer, piece: self.share(members[peer], piece),
             lambda k: self.take_share(members[k]),
@@ -68,8 +68,8 @@ class Member(Host):
     def finish(self, state):
         self.result = self.stages, state.position.z
 
-    def secure(self):
-        self.protocol.secure(self.epoch)
+    def note_common_checkpoint(self):
+        self.protocol.note_common_checkpoint(self.epoch)
 
     def _run_epoch(self):
         run_elastic_epoch(self, self.epoch, self)
@@ -86,7 +86,7 @@ class Fleet(Cluster):
 
     def method_in(self, stage, node):
         place = stage.members(len(self.topology)).index(node)
-        return self.method(place, partial(answer, node, stage), stage.among(self.topology))
+        return self.method(place, partial(answer, node, stage), stage.subtopology(self.topology))
 
     def step(self):
         super().step()

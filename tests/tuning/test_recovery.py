@@ -5,6 +5,7 @@ import signal
 
 import numpy as np
 import pytest
+from zoma_node.runtime.regrouping import tree_of
 
 from tests.running import (
     GAME,
@@ -23,7 +24,6 @@ from zoma_node.data.info import DataInfo
 from zoma_node.method.pooling import Pool
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime import assembly
-from zoma_node.runtime.regrouping import tree_of
 
 AUTO = {"step_x": "auto", "step_y": None}
 DESIGN = "def loss(x, y, sample, node):\n    return ((x + y - 1) ** 2).sum(-1)"

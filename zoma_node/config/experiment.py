@@ -18,19 +18,21 @@ from zoma_node.files.document import Source, dump_yaml, plain_key, read_document
 from zoma_node.files.schema import validate
 from zoma_node.files.storage import check_format, write_text
 from zoma_node.method.cadence import Cadence
-from zoma_node.net.membership import OTHER_NODES
+from zoma_node.method.draws import ceil_divide
+from zoma_node.net.membership import NEW_RUN_HINT
 from zoma_node.net.presence import Stage
 from zoma_node.problems.settings import KINDS, ProblemSettings
 from zoma_node.topology import Topology, load_topology
 
 # These may differ from host to host, or be changed on resuming, without changing what is computed.
 _LOCAL = {"format", "topology", "problem", "device", "backend", "security", "restarts", "timeouts", "deploy"}
-_LOCAL |= {"start_from"}  # a path; its content is compared
+_LOCAL |= {"start_from", "parts_include"}  # paths. The content of the first is compared
 _LOCAL |= {"target", "keep_models", "presence"}  # the launcher's affairs
 _LOCAL_TO_PROBLEM = {"data", "test_data", "metrics", "include", "directory", "timeout", "memory_budget_mb"}
 _HEADING = "# The experiment as ZOMA resolved it.\n"
 _SNAPSHOT_BYTES = 256 << 20
-_FEWEST_RECORDS, _MOST_RECORDS = 25, 100
+_FEWEST_RECORDS = 25
+_MOST_RECORDS = 100
 # Writing one of these out is the same as leaving it unset.
 _UNSET_MEANS = {
     "local_steps": "1",
@@ -61,12 +63,12 @@ class Experiment:
         count = min(_MOST_RECORDS, max(_FEWEST_RECORDS, models_in_budget(dimension)))
         # Time may run out at any round. The last half of the run then has about a quarter of that count.
         per_doubling = 1 << ((count // 4).bit_length() - 1) if self.settings.max_seconds else 0
-        return Cadence(-(-rounds // count), per_doubling)
+        return Cadence(ceil_divide(rounds, count), per_doubling)
 
     def device_of(self, node: int) -> str:
-        own = self.topology.nodes[node].device
+        written_device = self.topology.nodes[node].device
         try:
-            return device_name(own) if own else self.settings.device
+            return device_name(written_device) if written_device else self.settings.device
         except ValueError as error:
             raise InputError(f"topology, node {self.topology.names[node]}: {error}") from None
 
@@ -93,7 +95,8 @@ class Experiment:
         return settings | {"problem": json.loads(json.dumps(problem)), "topology": self.topology.resolved()}
 
     def text(self, **more: str) -> str:
-        if len(text := _HEADING + dump_yaml(self.resolved() | more)) > limits.YAML_BYTES:
+        text = _HEADING + dump_yaml(self.resolved() | more)
+        if len(text) > limits.YAML_BYTES:
             raise InputError(
                 f"the experiment takes over {limits.YAML_BYTES >> 20} MiB as a file. Give long lists of "
                 "numbers as NumPy arrays, or put what is large in a file that your factory reads."
@@ -125,21 +128,18 @@ class Experiment:
         problem = anywhere.model_dump(exclude_none=True, exclude=_LOCAL_TO_PROBLEM)
         for key in {"objective", "factory"} & problem.keys():
             problem[key] = Path(problem[key]).name
-        written_out = _flat(
-            self.settings.model_dump(exclude_none=True, exclude=_LOCAL)
-            | {
-                "problem": problem,
-                "topology": {
-                    "nodes": topology.names,
-                    "graph": topology.edges,
-                    "weights": topology.weights,
-                    "links": [
-                        (edge, rate) for edge in topology.edges if (rate := topology.link(*edge).bandwidth)
-                    ],
-                },
-            }
-        )
-        return without_defaults(written_out)
+        settings = self.settings.model_dump(exclude_none=True, exclude=_LOCAL)
+        settings |= {
+            key: Path(reference).name for key, reference in self.settings.own_parts.references.items()
+        }
+        bandwidths = [(edge, topology.link(*edge).bandwidth) for edge in topology.edges]
+        network = {
+            "nodes": topology.names,
+            "graph": topology.edges,
+            "weights": topology.weights,
+            "links": [(edge, bandwidth) for edge, bandwidth in bandwidths if bandwidth],
+        }
+        return without_defaults(_flat(settings | {"problem": problem, "topology": network}))
 
 
 def without_defaults(settings: Mapping[str, str]) -> dict[str, str]:
@@ -181,15 +181,18 @@ def load_experiment(path: Path, overrides: Iterable[str] = ()) -> Experiment:
 def build_experiment(
     content: dict[str, Any], source: Source, overrides: Mapping[str, Any], name: str
 ) -> Experiment:
-    content, source = copy.deepcopy(content), replace(source, places=dict(source.places), moved={})
-    if saved_in := content.pop("saved_in", None):
+    content = copy.deepcopy(content)
+    source = replace(source, places=dict(source.places), moved={})
+    saved_in = content.pop("saved_in", None)
+    if saved_in:
         source = replace(source, saved_in=source.path(str(saved_in)))
     for key, value in overrides.items():
         apply_override(content, source, key, value)
-    if isinstance(version := content.get("format"), int):
-        check_format(source.name, version, FORMAT)
+    if isinstance(content.get("format"), int):
+        check_format(source.name, content["format"], FORMAT)
     settings = validate(Settings, content, source).completed()
-    if conflict := settings.conflict():
+    conflict = settings.conflict()
+    if conflict:
         raise source.error(*conflict)
     if not isinstance(settings.topology, str | dict):
         raise source.error(["topology"], "should be a path, or a mapping such as {nodes: 4, graph: ring}.")
@@ -199,20 +202,27 @@ def build_experiment(
     except InputError as error:
         # A run's own file lists its edges, which no longer fit.
         if saved_in and any(plain_key(key).startswith("topology.nodes") for key in overrides):
-            raise InputError(f"{error} {OTHER_NODES}") from None
+            raise InputError(f"{error} {NEW_RUN_HINT}") from None
         raise
     problem = _problem(settings.problem, source.inside("problem"))
     guesses = tuple(f"{old} is gone, and seems to have moved to {new}." for old, new in source.moved.items())
-    if (least := settings.min_nodes) and not len(topology) / 2 < least <= len(topology):
-        why = "so that two parts of a divided network cannot both go on" * (least <= len(topology))
-        raise source.error(
-            ["min_nodes"],
-            f"is {least}, but must be {'over half of' if why else 'at most'} the {len(topology)} nodes"
-            f"{why and ', '}{why}. Use {len(topology) // 2 + 1} to {len(topology)}.",
-        )
-    stages = read_stages(settings.presence or (), topology, least or 1, source)
+    if settings.min_nodes:
+        _check_min_nodes(settings.min_nodes, len(topology), source)
+    stages = read_stages(settings.presence or (), topology, settings.min_nodes or 1, source)
     settings = settings.model_copy(update={"topology": None, "problem": None, "presence": None})
     return Experiment(settings, problem, topology, name, guesses, stages)
+
+
+def _check_min_nodes(min_nodes: int, nodes: int, source: Source) -> None:
+    remedy = f"Use {nodes // 2 + 1} to {nodes}."
+    if min_nodes > nodes:
+        raise source.error(["min_nodes"], f"is {min_nodes}, but must be at most the {nodes} nodes. {remedy}")
+    if min_nodes <= nodes / 2:
+        raise source.error(
+            ["min_nodes"],
+            f"is {min_nodes}, but must be over half of the {nodes} nodes, so that two parts of a divided "
+            f"network cannot both go on. {remedy}",
+        )
 
 
 def _problem(content: Any, source: Source) -> ProblemSettings:
@@ -221,7 +231,8 @@ def _problem(content: Any, source: Source) -> ProblemSettings:
     key = next((key for key in content if plain_key(key) == "kind"), None)
     if key is None:
         raise source.error([], f"has no `kind`. {suggestion('', KINDS)}")
-    if (kind := plain_key(content[key]).replace("_", "-")) not in KINDS:
+    kind = plain_key(content[key]).replace("_", "-")
+    if kind not in KINDS:
         raise source.error(["kind"], f"{content[key]!r} is not known. {suggestion(kind, KINDS)}")
     return validate(KINDS[kind], content | {key: kind}, source)
 

@@ -1,29 +1,49 @@
 """The keys of an experiment file, apart from `topology` and `problem`."""
 
 import re
+import reprlib
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+    model_validator,
+)
 
 from zoma_node import limits
 from zoma_node.config.deployment import DeploymentSettings
 from zoma_node.config.level import level_text
 from zoma_node.config.stages import StageSettings
+from zoma_node.errors import suggestion
 from zoma_node.files.schema import Count, Integer, Number, Positive, Section
-from zoma_node.method.presets import RANDOM, Directions, Method, Sides, Start
-from zoma_node.problems.settings import FilePath
+from zoma_node.method.direction_kinds import RANDOM, Directions
+from zoma_node.method.presets import Method, Sides, Start
+from zoma_node.problems.settings import FilePath, as_list, code_reference
+from zoma_node.problems.user_files import OwnParts
 
 FORMAT = 1
-STEP, SMOOTHING, ROUNDS = 0.01, 0.001, 1000  # the defaults, unless `auto` or another limit replaces them
+# The defaults, unless `auto` or another limit replaces them.
+STEP = 0.01
+SMOOTHING = 0.001
+ROUNDS = 1000
+
+_STRATEGIES = ("ed", "extra", "gt", "scalars")
+_COMPRESSIONS = ("none", "int8", "int4")
 
 
 def device_name(text: str) -> str:
-    if not re.fullmatch(r"auto|cpu|mps|cuda(:(0|[1-9]\d?))?", name := text.strip().lower()):
+    name = text.strip().lower()
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:(0|[1-9]\d?))?", name):
         raise ValueError(f"{text!r} is not a device. Use auto, cpu, cuda, cuda:1 or mps.")
     return name
 
 
-def _seed(value: Any) -> Any:
+def _seed(value: object) -> int | str:
     if isinstance(value, str) and value.strip().lower() == "random":
         return "random"
     if isinstance(value, str) and re.fullmatch(r"\s*[0-9]{1,19}\s*", value):
@@ -42,14 +62,34 @@ Smoothing = Annotated[Number, Field(ge=1e-30, le=1e30)]
 
 
 def _or_auto(number: Any) -> PlainValidator:
+    """Accepts `auto`, or what the type `number` does."""
     checked = TypeAdapter(number).validate_python
 
-    def validated(value: Any) -> Any:
-        if isinstance(value, str) and (word := value.strip().lower()).isalpha():
-            if word != "auto":
+    def validated(value: object) -> object:
+        if isinstance(value, str) and value.strip().isalpha():
+            if value.strip().lower() != "auto":
                 raise ValueError(f"should be a number or `auto`, not {value!r}.")
-            return word
+            return "auto"
         return checked(value)
+
+    return PlainValidator(validated)
+
+
+def _built_in_or_own(choices: Sequence[str]) -> PlainValidator:
+    """Accepts one of those words, or a reference to a part of the user's."""
+
+    def validated(value: object, info: ValidationInfo) -> str:
+        own_form = "A part of your own is written as `mine.py:ClassName`."
+        if not isinstance(value, str):
+            raise ValueError(f"should be one of {', '.join(choices)}, not {reprlib.repr(value)}. {own_form}")
+        word = value.strip().lower()
+        if word in choices:
+            return word
+        place, _, name = value.strip().rpartition(":")
+        if place and name.isidentifier():
+            return code_reference(value, info)
+        remedy = own_form if ":" in word or word.endswith(".py") else suggestion(word, choices)
+        raise ValueError(f"{reprlib.repr(value)} is not known. {remedy}")
 
     return PlainValidator(validated)
 
@@ -91,7 +131,7 @@ class Settings(Section):
         EstimatorSettings,
         BeforeValidator(lambda value: {"method": value} if isinstance(value, str) else value),
     ] = EstimatorSettings()
-    strategy: Literal["ed", "extra", "gt", "scalars"] = "ed"
+    strategy: Annotated[str, _built_in_or_own(_STRATEGIES)] = "ed"
     local_steps: Count | None = None
     min_nodes: Count | None = None
     presence: tuple[StageSettings, ...] | None = None
@@ -108,7 +148,8 @@ class Settings(Section):
     dtype: Literal["float64", "float32"] = "float64"
     device: Annotated[str, AfterValidator(device_name)] = "auto"
     backend: Literal["auto", "numpy", "torch"] = "auto"
-    compression: Literal["none", "int8", "int4"] = "none"
+    compression: Annotated[str, _built_in_or_own(_COMPRESSIONS)] = "none"
+    parts_include: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] | None = None
     security: Literal["curve", "none"] = "curve"
     checkpoint_every: Count | None = None
     record_every: Count | None = None
@@ -120,6 +161,12 @@ class Settings(Section):
     @property
     def auto(self) -> bool:
         return self.step_x == "auto"
+
+    @property
+    def own_parts(self) -> OwnParts:
+        chosen = {"strategy": self.strategy, "compression": self.compression}
+        references = {key: text for key, text in chosen.items() if text not in (*_STRATEGIES, *_COMPRESSIONS)}
+        return OwnParts(references, self.parts_include or ())
 
     @property
     def keeps_result_apart(self) -> bool:
@@ -137,7 +184,8 @@ class Settings(Section):
 
     def completed(self) -> "Settings":
         """With the defaults that depend on other keys."""
-        given, more = self.model_fields_set, dict[str, Any]()
+        given = self.model_fields_set
+        more: dict[str, object] = {}
         if self._has_budget and "rounds" not in given:
             more["rounds"] = limits.ROUNDS
         if self.auto and "step_y" not in given:
@@ -151,15 +199,14 @@ class Settings(Section):
 
     def conflict(self) -> tuple[list[str], str] | None:
         """A key that cannot work with another, and why."""
-        estimator, is_scalars = self.estimator, self.strategy == "scalars"
+        estimator = self.estimator
+        is_scalars = self.strategy == "scalars"
         needs = "`strategy: scalars` sends a number for each random direction"
         if estimator.directions not in RANDOM:
             why = needs if is_scalars else "`estimator.start: directions` needs random ones"
             if is_scalars or estimator.start == "directions":
-                return [
-                    "estimator",
-                    "directions",
-                ], f"is {estimator.directions}, but {why}. Use sign or sphere."
+                fault = f"is {estimator.directions}, but {why}. Use sign or sphere."
+                return ["estimator", "directions"], fault
             if estimator.differences == "one-sided":
                 return ["estimator", "differences"], "can be one-sided only with sign or sphere directions."
         if is_scalars and estimator.start != "directions":
@@ -173,7 +220,8 @@ class Settings(Section):
     @model_validator(mode="after")
     def _auto_starts_at_step_x(self) -> "Settings":
         at_random = self.estimator.start == "directions" or self.strategy == "scalars"
-        if not self.auto and "auto" in (self.step_y, not at_random and self.estimator.smoothing):
+        tunes_smoothing = self.estimator.smoothing == "auto" and not at_random
+        if not self.auto and (self.step_y == "auto" or tunes_smoothing):
             raise ValueError(
                 "step_y and estimator.smoothing can be `auto` only with `step_x: auto`. Set that, or numbers."
             )

@@ -2,22 +2,28 @@
 
 from typing import NamedTuple
 
+from zoma_node.method.draws import ceil_divide
+
 
 class Cadence(NamedTuple):
-    """Every so many rounds.
+    """Something recurs after `every` rounds.
 
-    Where a run's length is not known, the gaps start at one round and grow towards `every`, so that each
-    doubling of the rounds has `per_doubling` of them. That is a power of two, or 0 for even gaps.
+    Where a run's length is not known, the gaps start at one round and grow towards `every`, so that it
+    recurs `per_doubling` times while the rounds double. That is a power of two, or 0 for even gaps.
     """
 
     every: int
     per_doubling: int = 0
 
     def is_due(self, done: int) -> bool:
+        """Whether it recurs once so many rounds are done."""
         if not self.per_doubling:
             return done % self.every == 0
         latest_power_of_two = 1 << (done.bit_length() - 1)
-        return done % min(self.every, max(1, latest_power_of_two // self.per_doubling)) == 0
+        gap = min(self.every, max(1, latest_power_of_two // self.per_doubling))
+        return done % gap == 0
 
     def most_in(self, rounds: int) -> int:
-        return -(-rounds // self.every) + min(rounds, self.per_doubling * rounds.bit_length())
+        """An upper bound on how often it recurs in so many rounds."""
+        while_gaps_grow = min(rounds, self.per_doubling * rounds.bit_length())
+        return ceil_divide(rounds, self.every) + while_gaps_grow

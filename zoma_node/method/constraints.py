@@ -1,4 +1,4 @@
-"""Constraint sets, and the projection Π on them. Each works along the last axis."""
+"""Constraint sets, and the Euclidean projection Π on them. Each projection works along the last axis."""
 
 import math
 import numbers
@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zoma_node.method.arrays import Array, Arrays
-from zoma_node.method.pieces import LARGE, pieces
+from zoma_node.method.arrays import Array, Arrays, HostArray
+from zoma_node.method.pieces import is_large, pieces
 
 Projection = Callable[[Array], Array]
 
@@ -23,7 +23,8 @@ class Simplex:
         counts = arrays.put(np.arange(1, size + 1))
 
         def project(v: Array) -> Array:
-            # The shift that sums to one is the greatest of those tried for the 1, 2, ... largest entries.
+            # Π(v) = max(v − shift, 0). For each k, find the shift at which the k largest entries sum to one.
+            # The right shift is the greatest of those.
             shifts = (arrays.running_sums(arrays.sort_falling(v)) - 1) / counts
             return (v - arrays.xp.amax(shifts, -1)[..., None]).clip(0, None)
 
@@ -38,11 +39,12 @@ class Box:
     high: ArrayLike = math.inf
 
     def projection(self, arrays: Arrays, size: int) -> Projection:
-        low, high = entries(self.low, size, "low", -math.inf), entries(self.high, size, "high", math.inf)
+        low = checked_vector(self.low, size, "low", allowed_infinity=-math.inf)
+        high = checked_vector(self.high, size, "high", allowed_infinity=math.inf)
         if not (low <= high).all():
             raise ValueError("low is above high, so the box is empty. Swap them.")
-        low, high = arrays.put(low), arrays.put(high)
-        return lambda v: v.clip(low, high)
+        bounds = arrays.put(low), arrays.put(high)
+        return lambda v: v.clip(*bounds)
 
 
 @dataclass(frozen=True)
@@ -55,39 +57,44 @@ class Ball:
     def projection(self, arrays: Arrays, size: int) -> Projection:
         if not (isinstance(self.radius, numbers.Real) and 0 < self.radius < math.inf):
             raise ValueError(f"the radius is {self.radius!r}. Make it a positive, finite number.")
-        center, radius = arrays.put(entries(self.center, size, "center")), float(self.radius)
+        center = arrays.put(checked_vector(self.center, size, "center"))
+        radius = float(self.radius)
 
         def project(v: Array) -> Array:
             offset = v - center
             distance = arrays.row_norms(offset)
-            inside = center + offset * (radius / distance.clip(radius, None))
-            return arrays.xp.where(distance > radius, inside, v)
+            on_the_surface = center + offset * (radius / distance.clip(radius, None))
+            return arrays.xp.where(distance > radius, on_the_surface, v)
 
-        def project_large(v: Array) -> Array:
+        def project_with_one_temporary(v: Array) -> Array:
             offset = v - center
             parts = (offset[piece] for piece in pieces(slice(0, size), arrays.piece))
-            if (distance := math.sqrt(sum(float((part * part).sum()) for part in parts))) <= radius:
+            distance = math.sqrt(sum(float((part * part).sum()) for part in parts))
+            if distance <= radius:
                 return v
             offset *= radius / distance
             offset += center
             return offset
 
-        return project if size < LARGE else project_large
+        return project_with_one_temporary if is_large(size) else project
 
 
 Constraint = Simplex | Box | Ball
 
 
-def entries(given: ArrayLike, size: int, name: str, unbounded: float | None = None) -> Array:
-    """A vector of one number for all, or of `size`. Of the infinities, it takes `unbounded`."""
+def checked_vector(given: object, size: int, name: str, allowed_infinity: float | None = None) -> HostArray:
+    """The user's numbers as a vector of `size` entries, or of one that stands for all. Raises ValueError."""
     try:
-        vector = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given).ravel()
+        on_host = given.detach().cpu() if hasattr(given, "detach") else given
+        vector = np.asarray(on_host).ravel()
         if vector.dtype.kind != "f":
             vector = np.asarray(given, float).ravel()
     except (TypeError, ValueError):
         raise ValueError(f"{name} is {reprlib.repr(given)}. Give a number, or a vector of them.") from None
-    if size and len(wrong := (infinite := vector[~np.isfinite(vector)])[infinite != unbounded]):
-        raise ValueError(f"{name} holds {wrong[0]}. Give finite numbers.")
+    not_finite = vector[~np.isfinite(vector)]
+    refused = not_finite[not_finite != allowed_infinity]
+    if size and len(refused):
+        raise ValueError(f"{name} holds {refused[0]}. Give finite numbers.")
     if len(vector) not in (1, size):
         raise ValueError(
             f"{name} has {len(vector)} entries, but needs {size}. Give that many, or one for all."
@@ -100,12 +107,13 @@ def unconstrained(z: Array) -> Array:
 
 
 def joint_projection(on_x: Projection | None, on_y: Projection | None, dim_x: int) -> Projection:
-    """Π on z = (x, y), in place."""
-    blocks = [(on, at) for on, at in ((on_x, np.s_[..., :dim_x]), (on_y, np.s_[..., dim_x:])) if on]
+    """Π on z = (x, y), from those on its blocks. It changes z in place, and returns it."""
+    blocks = ((on_x, np.s_[..., :dim_x]), (on_y, np.s_[..., dim_x:]))
+    constrained = [(project_block, block) for project_block, block in blocks if project_block]
 
     def project(z: Array) -> Array:
-        for on, at in blocks:
-            z[at] = on(z[at])
+        for project_block, block in constrained:
+            z[block] = project_block(z[block])
         return z
 
-    return project if blocks else unconstrained
+    return project if constrained else unconstrained

@@ -1,12 +1,11 @@
 """Random directions, kept as the bits that they are drawn from, and written out a piece at a time.
 
 The bits, or codes, come from the host's generator. So every node, on any device, can draw any other's
-directions. A direction's raw entries are ±1 for `sign`, and standard normal for `sphere`.
+directions. A direction's raw entries are those that its codes stand for, such as ±1, before any scaling.
 
 z = (x, y) has two blocks, or one if there is no y. Each block of a direction is scaled on its own.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from zoma_node.method.arrays import Array, Arrays, HostArray
-from zoma_node.method.draws import Stream, normals_of, signs_of, stream_key
+from zoma_node.method.direction_kinds import RandomKind
+from zoma_node.method.draws import Stream, stream_key
 from zoma_node.method.pieces import pieces
 
 _HELD_BYTES = 1 << 20  # of codes at a time, or a byte for each unknown if that is more
@@ -26,13 +26,13 @@ _SIGNS_PER_BYTE = 8
 class RandomDirections:
     """Draws the directions of any node and round of one run."""
 
-    def __init__(self, kind: str, sizes: tuple[int, int], seed: int, arrays: Arrays) -> None:
+    def __init__(self, kind: RandomKind, sizes: tuple[int, int], seed: int, arrays: Arrays) -> None:
         """`sizes` are those of x and y."""
         dim_x, dim_y = sizes
+        self.kind = kind
         self.arrays = arrays
         self.dimension = dim_x + dim_y
         self.blocks = [slice(0, dim_x), slice(dim_x, self.dimension)] if dim_y else [slice(0, dim_x)]
-        self.is_sign = kind == "sign"
         self._seed = seed
         self._stream = Stream()
 
@@ -42,26 +42,17 @@ class RandomDirections:
 
     def draw(self, stream: Stream, count: int) -> HostArray:
         """The codes of the stream's next directions, a row for each."""
-        if self.is_sign:
-            return stream.sign_codes(count, self.dimension)
-        return stream.normal_codes(count, self.dimension)
+        return self.kind.draw(stream, count, self.dimension)
 
     def entries(self, codes: HostArray, span: slice) -> Array:
         """The raw entries of those directions in that span, as a new matrix."""
-        return signs_of(codes, span, self.arrays) if self.is_sign else normals_of(codes[:, span], self.arrays)
-
-    def length(self, codes: HostArray, block: slice) -> float:
-        """The norm of one direction's raw entries in that block."""
-        if self.is_sign:
-            return math.sqrt(block.stop - block.start)
-        parts = (self.entries(codes, piece) for piece in pieces(block, self.arrays.piece))
-        return math.sqrt(sum(float((part * part).sum()) for part in parts))
+        return self.kind.entries(codes, span, self.arrays)
 
     @property
     def most_held(self) -> int:
         """The number of directions whose codes may be in memory at once."""
-        code_bytes = self.dimension // _SIGNS_PER_BYTE if self.is_sign else 2 * self.dimension
-        # With the padding allowed for, a byte for each unknown holds eight directions of signs.
+        code_bytes = self.dimension * self.kind.bits_per_entry // 8
+        # With their padding allowed for, a byte for each unknown holds eight directions of signs.
         budget = max(_HELD_BYTES, self.dimension) + _SIGNS_PER_BYTE * _ROW_PADDING
         return max(1, min(_MOST_HELD, budget // (code_bytes + _ROW_PADDING)))
 

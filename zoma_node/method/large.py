@@ -1,52 +1,50 @@
-"""Any strategy for a large model: the same update, with few temporary vectors and short messages."""
+"""A built-in strategy on a large model: the same update, with few temporary vectors and short messages."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from zoma_node.method.arrays import Array
-from zoma_node.method.constraints import unconstrained
-from zoma_node.method.directions import Combination, dense
-from zoma_node.method.pieces import segments
-from zoma_node.method.strategies import Flow, Strategy, StrategyState
+from zoma_node.method.blocks import BlockFactors, Pair
+from zoma_node.method.directions import Combination, Gradient, dense
+from zoma_node.method.draws import ceil_divide
+from zoma_node.method.pieces import pieces
+from zoma_node.method.quantizer import BLOCK
+from zoma_node.method.stepper import BuiltInStepper, Mix, Position
+
+_LEAST_SEGMENT = 1 << 18  # entries
+_MOST_SEGMENTS = 16  # each costs a wait for the neighbours
+
+
+def segments_of(dimension: int) -> list[slice]:
+    """The parts in which a large model is sent. Each holds whole blocks of the quantizer."""
+    width = ceil_divide(dimension, _MOST_SEGMENTS * BLOCK) * BLOCK
+    return pieces(slice(0, dimension), max(_LEAST_SEGMENT, width))
 
 
 @dataclass(frozen=True)
-class ByBlock:
-    """Stands for a vector that has one value in x and another in y."""
+class SegmentStepper(BuiltInStepper):
+    """Updates one segment of the model after another. Each exchange of a segment is a message of its own."""
 
-    pair: tuple[float, float]
-    dim_x: int
+    segments: Sequence[slice]
 
-    def __mul__(self, array: Array) -> Array:
-        product = array * self.pair[0]
-        product[..., self.dim_x :] = array[..., self.dim_x :] * self.pair[1]
-        return product
+    def update(self, position: Position, g: Gradient, round_: int, mix: Mix) -> Position:
+        if isinstance(g, Combination) and not self.exchanges:
+            # The update is z + s. Nothing else holds z, so it moves in place, and g is never written out.
+            g.add_to(position.z, (-self.steps[0], self.steps[1]))
+            return Position(self.project(position.z), position.state)
+        g = dense(g)
+        zeros_like = self.blocks.arrays.xp.zeros_like
+        z = zeros_like(position.z)
+        state = {name: zeros_like(vector) for name, vector in position.state.items()}
+        for span in self.segments:
+            state_before = {name: vector[..., span] for name, vector in position.state.items()}
+            before = Position(position.z[..., span], state_before)
+            z_after, state_after = self._update_span(
+                before, g[..., span], self.step_sizes[span], round_, mix, span
+            )
+            z[..., span] = z_after
+            for name, vector in state_after.items():
+                state[name][..., span] = vector
+        return Position(self.project(z), state)
 
-    def __getitem__(self, span: slice) -> "ByBlock":
-        return ByBlock(self.pair, max(0, self.dim_x - span.start))
-
-
-class _InSegments(Strategy):
-    """Apart from the projection, a strategy treats each entry alone. Each segment is a message."""
-
-    def init(self, start: Array) -> StrategyState:
-        return super().init(start) if self.phases else StrategyState(self.project(start), None)
-
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
-        if isinstance(g, Combination) and not self.phases:  # nothing else holds z, so it moves in place
-            g.add_to(state.z, self.steps.pair)
-            return StrategyState(self.project(state.z), None)
-        g, new = dense(g), [None if old is None else old * 0 for old in state]
-        for span in segments(g.shape[-1]):
-            part: Any = super(_InSegments, replace(self, steps=self.steps[span], project=unconstrained))
-            before = StrategyState(*(None if old is None else old[..., span] for old in state))
-            after = part.update(before, g[..., span], round_, partial(flow, span=span))
-            for whole, piece in zip(new, after, strict=True):
-                if whole is not None:
-                    whole[..., span] = piece
-        return StrategyState(self.project(new[0]), *new[1:])
-
-
-def in_segments(kind: type[Strategy]) -> type[Strategy]:
-    return type(kind.__name__, (_InSegments, kind), {})
+    def _factors(self, pair: Pair) -> BlockFactors:
+        return BlockFactors(pair, self.blocks.dim_x)

@@ -1,46 +1,59 @@
-"""Local steps: an exchange in every τ-th round only. Between two, the correction c keeps the nodes on course.
+"""The built-in strategies with local steps, where the nodes exchange in every τ-th round only.
 
-Each has the fixed point of its strategy, and with τ = 1 it would be that strategy.
+In the other rounds each flow is zero, and the correction c keeps a node from drifting to its own optimum.
+An exchange then finds the drift of τ rounds, so c takes only a τ-th of it. Each of these has the fixed
+point of its strategy in `strategies.py`, whose notation they share.
 """
 
 from zoma_node.method.arrays import Array
-from zoma_node.method.strategies import ExactDiffusion, Extra, Flow, GradientTracking, Strategy, StrategyState
+from zoma_node.method.strategies import (
+    BuiltInStrategy,
+    ExactDiffusion,
+    Extra,
+    GradientTracking,
+    StrategyState,
+    Updated,
+)
+from zoma_node.method.strategy import Flow
 
 
 class LocalDiffusion(ExactDiffusion):
-    """v = z + s + c. In an exchange, f = flow(v); c += f/τ; z⁺ = Π(v + f). Otherwise z⁺ = Π(v)."""
+    """v = z + s + c;  f = flow(v);  c += f/τ;  z⁺ = v + f."""
 
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
-        v = state.z + (self.steps * g + state.c)
-        if (round_ + 1) % self.local_steps:
-            return StrategyState(self.project(v), state.c)
-        f = flow(v, 0)
-        return StrategyState(self.project(v + f), state.c + f / self.local_steps)
+    def update(self, z: Array, step: Array, state: StrategyState, flow: Flow) -> Updated:
+        v = z + (step + state["c"])
+        f = flow(v)
+        return v + f, {"c": state["c"] + f / flow.local_steps}
 
 
 class LocalExtra(Extra):
-    """In an exchange, f = flow(z); c += f/τ; z⁺ = Π(z + s + f + c). Otherwise f = 0."""
+    """f = flow(z);  c += f/τ;  z⁺ = z + s + f + c."""
 
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
-        if (round_ + 1) % self.local_steps:
-            return StrategyState(self.project(state.z + (self.steps * g + state.c)), state.c)
-        c = state.c + (f := flow(state.z, 0)) / self.local_steps
-        return StrategyState(self.project(state.z + (self.steps * g + c + f)), c)
+    def update(self, z: Array, step: Array, state: StrategyState, flow: Flow) -> Updated:
+        f = flow(z)
+        c = state["c"] + f / flow.local_steps
+        return z + (step + c + f), {"c": c}
 
 
 class LocalTracking(GradientTracking):
-    """v = z + the signed step along g + c. In an exchange, c += flow(the mean g since the last + c), and
-    z⁺ = Π(v + flow(v)). Otherwise z⁺ = Π(v)."""
+    """v = z + the signed step along g + c;  c += flow(ḡ + c);  z⁺ = v + flow(v).
 
-    def init(self, start: Array) -> StrategyState:
-        return super().init(start)._replace(g_sum=start * 0)
+    ḡ is the mean of g over the rounds since the last exchange.
+    """
 
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
-        v, g_sum = state.z + self.steps * (g + state.c), g if state.g_sum is None else state.g_sum + g
-        if (round_ + 1) % self.local_steps:
-            return StrategyState(self.project(v), state.c, g_sum)
-        c = state.c + flow(g_sum / self.local_steps + state.c, 0)
-        return StrategyState(self.project(v + flow(v, 1)), c, g * 0)
+    def init(self, z: Array) -> StrategyState:
+        return {"c": z * 0, "g_sum": z * 0}
+
+    def update(self, z: Array, step: Array, state: StrategyState, flow: Flow) -> Updated:
+        g: Array = flow.gradient
+        v: Array = z + flow.step_sizes * (g + state["c"])
+        g_sum = state["g_sum"] + g
+        c = state["c"] + flow(g_sum / flow.local_steps + state["c"])
+        return v + flow(v), {"c": c, "g_sum": g * 0 if flow.is_exchanging else g_sum}
 
 
-LOCAL: dict[str, type[Strategy]] = {"ed": LocalDiffusion, "extra": LocalExtra, "gt": LocalTracking}
+WITH_LOCAL_STEPS: dict[str, BuiltInStrategy] = {
+    "ed": LocalDiffusion(),
+    "extra": LocalExtra(),
+    "gt": LocalTracking(),
+}

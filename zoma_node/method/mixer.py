@@ -1,104 +1,111 @@
-"""The flow of one node: its vector goes out as bytes, and its neighbours' come back in pieces."""
+"""A mixer computes a node's flow: it sends a vector v as bytes, and sums Σ wₗ(vₗ − v) over the neighbours ℓ.
+
+A large model is sent in segments, each a message of its own. A long message arrives in several pieces.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from zoma_node.method.arrays import HostArray
-from zoma_node.method.codec import Quantizer
-from zoma_node.method.pieces import segments
+from zoma_node.method.compressor import Codec
 
 Frame = bytes | memoryview
-Exchange = Callable[[int, bool, Frame], list[list[Frame]]]
-"""exchange(round, draw, payload) sends to every neighbour, and returns the pieces of each one's payload."""
+Send = Callable[[Frame], list[list[Frame]]]
+"""Sends a payload to every neighbour. Returns the pieces of each one's payload, in node order."""
 
 
 class MixerState(NamedTuple):
-    references: list[Any]  # for each phase, the codec's state for this node and then for each neighbour
+    # Under compression, the reference for each phase and sender. A node's own comes before its neighbours'.
+    references: list[list[HostArray]]
 
 
-Mixed = tuple[HostArray, MixerState]
-WHOLE = slice(0, None)
+class Mixer(Protocol):
+    @property
+    def segment_bytes(self) -> Sequence[int]:
+        """The payload of each segment of one vector."""
+
+    def init(self) -> MixerState: ...
+
+    def flow(
+        self, state: MixerState, v: HostArray, round_: int, phase: int, span: slice, send: Send
+    ) -> HostArray:
+        """The flow of v, which is that span of the vector of that round and phase. It updates the state."""
 
 
-class Mixer:
-    """Sends vectors as they are."""
+class PlainMixer:
+    """Sends vectors as they are, in little-endian order."""
 
-    def __init__(self, weights: Sequence[float], size: int, dtype: str) -> None:
-        # NumPy multiplies by its own scalars faster than by Python's.
-        self._weights = [np.array(weight, dtype) for weight in weights]
+    def __init__(self, weights: Sequence[float], segments: Sequence[slice], dtype: str) -> None:
+        """`weights` are those of the links to the neighbours, in node order."""
+        self._weights = _as_scalars(weights, dtype)
         self._wire_dtype = np.dtype(dtype).newbyteorder("<")
-        self.segment_bytes = [self._bytes_for(span.stop - span.start) for span in segments(size)]
-        self.message_bytes = sum(self.segment_bytes)
+        self.segment_bytes = [(span.stop - span.start) * self._wire_dtype.itemsize for span in segments]
 
     def init(self) -> MixerState:
         return MixerState([])
 
-    def update(
-        self,
-        state: MixerState,
-        v: HostArray,
-        round_: int,
-        phase: int,
-        draw: bool,
-        exchange: Exchange,
-        span: slice,
-    ) -> Mixed:
-        dtype = self._wire_dtype
-        arrived = exchange(round_, draw, np.ascontiguousarray(v, dtype).data.cast("B"))
-        if arrived and len(arrived[0]) == 1:
-            total = self._differences(v, [np.frombuffer(whole, dtype) for (whole,) in arrived])
-        else:  # piece by piece, so that a large message is never put together and each stays in the cache
-            total, start = np.empty_like(v) if arrived else np.zeros_like(v), 0
-            for pieces in zip(*arrived, strict=True):
-                theirs = [np.frombuffer(piece, dtype) for piece in pieces]
-                part = slice(start, start := start + len(theirs[0]))
-                self._differences(v[part], theirs, total[part])
-        return total, state
-
-    def _bytes_for(self, size: int) -> int:
-        return size * self._wire_dtype.itemsize
-
-    def _differences(
-        self, ours: HostArray, theirs: Sequence[HostArray], out: HostArray | None = None
+    def flow(
+        self, state: MixerState, v: HostArray, round_: int, phase: int, span: slice, send: Send
     ) -> HostArray:
-        """Σ wₗ(vₗ − v), in node order, so that the bits do not depend on who answered first."""
-        total: HostArray = np.subtract(theirs[0], ours, out)
-        total *= self._weights[0]
-        for at in range(1, len(theirs)):
-            difference = theirs[at] - ours
-            difference *= self._weights[at]
-            total += difference
+        dtype = self._wire_dtype
+        messages = send(np.ascontiguousarray(v, dtype).data.cast("B"))
+        if not messages:
+            return np.zeros_like(v)
+        if len(messages[0]) == 1:
+            return _weighted_differences(
+                v, [np.frombuffer(whole, dtype) for (whole,) in messages], self._weights
+            )
+        # Piece by piece, so that a long message is never put together, and each piece stays in the cache.
+        total = np.empty_like(v)
+        start = 0
+        for pieces in zip(*messages, strict=True):
+            received = [np.frombuffer(piece, dtype) for piece in pieces]
+            part = slice(start, start + len(received[0]))
+            _weighted_differences(v[part], received, self._weights, out=total[part])
+            start = part.stop
         return total
 
 
-class CompressingMixer(Mixer):
-    """Sends them through a codec, and mirrors each neighbour's state of it."""
+class CompressingMixer:
+    """Sends vectors through a codec. The node's own enters the flow as its neighbours decode it."""
 
-    def __init__(self, weights: Sequence[float], dtype: str, codec: Quantizer) -> None:
-        self.codec = codec
-        super().__init__(weights, codec.size, dtype)
+    def __init__(self, weights: Sequence[float], segments: Sequence[slice], dtype: str, codec: Codec) -> None:
+        self._weights = _as_scalars(weights, dtype)
+        self._size = segments[-1].stop
+        self._dtype = dtype
+        self._codec = codec
+        self.segment_bytes = [codec.bytes_for(span.stop - span.start) for span in segments]
 
     def init(self) -> MixerState:
-        senders, codec = range(1 + len(self._weights)), self.codec
-        return MixerState([[codec.init() for _ in senders] for _ in range(codec.phases)])
+        senders = range(1 + len(self._weights))
+        phases = range(self._codec.phases)
+        return MixerState([[np.zeros(self._size, self._dtype) for _ in senders] for _ in phases])
 
-    def update(
-        self,
-        state: MixerState,
-        v: HostArray,
-        round_: int,
-        phase: int,
-        draw: bool,
-        exchange: Exchange,
-        span: slice,
-    ) -> Mixed:
+    def flow(
+        self, state: MixerState, v: HostArray, round_: int, phase: int, span: slice, send: Send
+    ) -> HostArray:
         references = [reference[span] for reference in state.references[phase]]
-        payload = self.codec.encode(references[0], v, round_, phase, span.start)
-        payloads = [payload, *map(b"".join, exchange(round_, draw, payload))]
-        ours, *theirs = map(self.codec.update, references, payloads)
-        return self._differences(ours, theirs) if theirs else np.zeros_like(v), state
+        payload = self._codec.encode(v, references[0], round_, phase, span)
+        payloads = [payload, *(b"".join(pieces) for pieces in send(payload))]
+        sent, *received = map(self._codec.decode, payloads, references)
+        return _weighted_differences(sent, received, self._weights) if received else np.zeros_like(v)
 
-    def _bytes_for(self, size: int) -> int:
-        return self.codec.bytes_for(size)
+
+def _as_scalars(weights: Sequence[float], dtype: str) -> list[HostArray]:
+    """NumPy multiplies by its own scalars faster than by Python's."""
+    return [np.array(weight, dtype) for weight in weights]
+
+
+def _weighted_differences(
+    v: HostArray, received: Sequence[HostArray], weights: Sequence[HostArray], out: HostArray | None = None
+) -> HostArray:
+    """Σ wₗ(vₗ − v), in node order, so that the bits do not depend on who answered first."""
+    total: HostArray = np.subtract(received[0], v, out)
+    total *= weights[0]
+    for neighbour in range(1, len(received)):
+        difference = received[neighbour] - v
+        difference *= weights[neighbour]
+        total += difference
+    return total

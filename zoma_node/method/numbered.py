@@ -1,120 +1,118 @@
-"""ZO-GRACE with each round's news as numbers: one for each direction and block.
+"""The estimator's recursion, with what is new in each round held as numbers.
 
-That is what `strategy: scalars` sends, and it lets a large model be probed a piece at a time.
+A round along random directions sets g = keep·g + innovation, where the innovation q(z) − keep·q(z_prev) is a
+linear combination of that round's directions. Its coefficients, one for each direction and block, are all
+that `strategy: scalars` needs to send. They also let a large model be probed a piece at a time.
 """
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from zoma_node.method.arrays import Array, HostArray
-from zoma_node.method.directions import Combination, Probe
-from zoma_node.method.draws import Stream
-from zoma_node.method.grace import Batch, Grace, GraceState
-from zoma_node.method.oracle import Oracle
-from zoma_node.method.pieces import LARGE
+from zoma_node.method.differences import RandomQuery
+from zoma_node.method.directions import Combination, Gradient
+from zoma_node.method.grace import Batch, Grace, GraceState, Recursion, RoundPlan
+
+Coefficients = Callable[[RandomQuery], HostArray]
+"""Answers a query with a row for each of its directions, and a column for each block."""
 
 
-class Numbered(Grace):
-    """`estimate` gives only q(z) − (1 − β)q(z_prev), as a `Combination`, and `absorbed` makes g of it."""
+class Numbered(Recursion):
+    """Its `estimate` is the innovation, as a `Combination`. Rounds along coordinates are those of `grace`."""
 
-    sharing_among = 0
-    """The number of nodes, if they share their numbers. g is then the mean of all."""
-    _news: Combination | None = None
-    _round = _row = 0
-    _keep = 0.0
+    def __init__(self, grace: Grace, coefficients: Coefficients, is_memoryless: bool) -> None:
+        """With β = 1, g is the innovation alone. If it `is_memoryless`, it then keeps no vector at all."""
+        self._grace = grace
+        self._coefficients = coefficients
+        self._is_memoryless = is_memoryless
 
-    def init(self, z: Array) -> Any:
-        if not self._forgets:
-            return super().init(z)
-        nodes = range(self.sharing_among) or [self.node]
-        nothing = Combination(self.compass, 0, nodes, self._no_numbers(len(nodes)))
-        return GraceState(nothing if self._parameters.start == "directions" else z * 0, None, 0)
+    def init(self, z: Array) -> GraceState:
+        if not self._is_memoryless:
+            return self._grace.init(z)
+        first_plan = self._grace.plan(0, refresh=False)
+        g = self._zero(0, first_plan, self._nodes_in_g()) if first_plan.is_random else z * 0
+        return GraceState(g, None, 0)
 
     def batch(self, round_: int, refresh: bool) -> Batch:
-        batch = super().batch(round_, refresh)
-        self._round, self._row, self._keep, self._news = round_, 0, batch.keep, None
-        return batch._replace(directions=batch.directions and self.compass.stream(self._owner, round_))
+        return self._grace.batch(round_, refresh)
 
-    def estimate(self, state: Any, z: Array, batch: Batch) -> Array:
-        samples, keep, rng, _ = batch
-        if not rng:
-            return super().estimate(state, z, batch)
-        rows = slice(self._row, self._row + len(samples))  # a batch may come a sample at a time
-        numbers, self._row = self._no_numbers(1), rows.stop
-        has_shortcut = type(self.oracle).directional_differences is not Oracle.directional_differences
-        if len(z) >= LARGE and not has_shortcut:
-            numbers[0, rows] = self._one_at_a_time(z, state.z_estimated, keep, samples, rng)
+    def estimate(self, state: GraceState, z: Array, batch: Batch) -> Gradient:
+        if not batch.directions:
+            return self._grace.estimate(state, z, batch)
+        control = self._grace.control(state, batch.round)
+        query = RandomQuery(z, batch.samples, batch.directions, batch.plan.keep, state.z_estimated, control)
+        innovation = self._zero(batch.round, batch.plan, [self._grace.node])
+        innovation.numbers[0, batch.first : batch.first + len(batch.samples)] = self._coefficients(query)
+        return innovation
+
+    def advance(
+        self, state: GraceState, z: Array, batch: Batch, estimate: Gradient, calls: int
+    ) -> GraceState:
+        return self._absorb(state, z, estimate, batch.round, batch.plan, calls)
+
+    def _absorb(
+        self, state: GraceState, z: Array, estimate: Gradient, round_: int, plan: RoundPlan, calls: int
+    ) -> GraceState:
+        """The state once the estimate has entered g."""
+        g = estimate
+        if isinstance(estimate, Combination) and not isinstance(state.g, Combination):
+            control = self._grace.control(state, round_)
+            g = plan.keep * state.g if control is None else control * 1
+            estimate.add_to(g)
+        state = self._grace.with_estimate(state, z, g, round_, calls)
+        return state._replace(z_estimated=None) if self._is_memoryless else state
+
+    def _nodes_in_g(self) -> Sequence[int]:
+        """The nodes whose directions make up g."""
+        return [self._grace.node]
+
+    def _zero(self, round_: int, plan: RoundPlan, nodes: Sequence[int]) -> Combination:
+        """A combination of those nodes' directions in that round, whose coefficients are all zero."""
+        directions = self._grace.differences.directions
+        numbers = np.zeros((len(nodes), plan.samples, len(directions.blocks)), directions.arrays.host_dtype)
+        return Combination(directions, round_, nodes, numbers)
+
+
+class SharedNumbered(Numbered):
+    """For `strategy: scalars`: g takes in the mean innovation of all nodes, once they have shared theirs.
+
+    Without noise, all nodes probe along the directions of node 0. Their gradients differ even at the
+    solution, and only along the same directions do those differences cancel.
+    """
+
+    def __init__(self, grace: Grace, coefficients: Coefficients, is_memoryless: bool, nodes: int) -> None:
+        super().__init__(grace, coefficients, is_memoryless)
+        self._nodes = nodes
+
+    def batch(self, round_: int, refresh: bool) -> Batch:
+        batch = self._grace.batch(round_, refresh)
+        if not self._grace.is_deterministic:
+            return batch
+        return batch._replace(directions=self._grace.differences.directions.stream(0, round_))
+
+    def advance(
+        self, state: GraceState, z: Array, batch: Batch, estimate: Gradient, calls: int
+    ) -> GraceState:
+        assert isinstance(estimate, Combination)
+        return state._replace(calls=state.calls + calls, unshared=estimate)
+
+    def numbers_to_share(self, state: GraceState, round_: int, refresh: bool) -> HostArray:
+        """The coefficients of the node's innovation, as one row. They are zero if every sample has failed."""
+        innovation = state.unshared or self._zero(round_, self._grace.plan(round_, refresh), [0])
+        return innovation.numbers.ravel()
+
+    def absorb_shared(
+        self, state: GraceState, z: Array, rows: HostArray, round_: int, refresh: bool
+    ) -> GraceState:
+        """The state after the round, from the `numbers_to_share` of every node."""
+        directions = self._grace.differences.directions
+        numbers = rows.reshape(self._nodes, -1, len(directions.blocks)) / self._nodes
+        if self._grace.is_deterministic:
+            mean = Combination(directions, round_, [0], numbers.sum(0, keepdims=True))
         else:
-            parts = self._weights(z, state.z_estimated, keep, samples, rng, self._known(state))
-            numbers[0, rows] = np.concatenate(
-                [
-                    self._arrays.get(self._arrays.stack([w * s for w, s in zip(own, scales, strict=True)])).T
-                    for _, scales, own in parts
-                ]
-            )
-        return Combination(self.compass, self._round, [self._owner], numbers)
+            mean = Combination(directions, round_, range(self._nodes), numbers)
+        return self._absorb(state, z, mean, round_, self._grace.plan(round_, refresh), calls=0)
 
-    def advanced(self, state: Any, z: Array, g: Array, calls: int) -> Any:
-        if not self.sharing_among:
-            return self.absorbed(state, z, g, calls)
-        self._news = g
-        return state._replace(calls=state.calls + calls)
-
-    def news(self) -> HostArray:
-        """This round's numbers, to be shared. They are zero if every sample has failed."""
-        return (self._news.numbers if self._news else self._no_numbers(1)).ravel()
-
-    def mean(self, of_all: HostArray) -> Combination:
-        """From every node's `news`."""
-        numbers = of_all.reshape(len(of_all), -1, len(self._blocks)) / len(of_all)
-        mean = Combination(self.compass, self._round, range(len(numbers)), numbers)
-        return replace(mean, nodes=[0], numbers=numbers.sum(0, keepdims=True)) if self._in_unison else mean
-
-    def absorbed(self, state: Any, z: Array, g: Array, calls: int) -> Any:
-        if isinstance(news := g, Combination) and not isinstance(state.g, Combination):
-            known = self._known(state)
-            g = self._keep * state.g if known is None else known * 1
-            news.add_to(g)
-        return super().advanced(state, None if self._forgets else z, g, calls)
-
-    @property
-    def _forgets(self) -> bool:
-        """With β = 1, a large model needs no earlier point, and its g can stay in numbers."""
-        return self._parameters.beta == 1 and sum(self._sizes) >= LARGE
-
-    @property
-    def _in_unison(self) -> bool:
-        """The nodes' gradients differ even at the solution. Only along the same directions do they cancel."""
-        return bool(self.sharing_among and self._steady)
-
-    @property
-    def _owner(self) -> int:
-        return 0 if self._in_unison else self.node
-
-    def _no_numbers(self, nodes: int) -> HostArray:
-        return np.zeros((nodes, self.cost(self._round)[0], len(self._blocks)), self._arrays.host_dtype)
-
-    def _one_at_a_time(self, z: Array, before: Array, keep: float, samples: Array, rng: Stream) -> HostArray:
-        numbers, pairs = [], []
-        sizes, smoothings = np.array([block[1:] for block in self._blocks]).T
-        for at in range(len(samples)):
-            codes, sample = self.compass.draw(rng, 1), samples[at : at + 1]
-            moves = smoothings / [self.compass.length(codes, block) for block in self.compass.blocks]
-            earlier = keep and keep * self._changes(before, codes, moves, sample)
-            changes = self._changes(z, codes, moves, sample) - earlier
-            numbers.append(changes * sizes / smoothings**2 / len(samples) * moves)
-            pairs.append(self.oracle.oracle_log.last_pair or ())
-        self.oracle.oracle_log.last_pair = tuple(map(self._arrays.xp.concatenate, zip(*pairs, strict=True)))
-        return np.array(numbers)
-
-    def _changes(self, z: Array, codes: HostArray, moves: HostArray, sample: Array) -> HostArray:
-        def value(moved: HostArray) -> Array:
-            return self.oracle.probed(Probe(z, self.compass, codes, moved.tolist()), sample)
-
-        ahead = [value(moved) for moved in np.diag(moves)]
-        behind = [value(-moved) for moved in np.diag(moves)] if self._two_sided else [value(0 * moves)] * 2
-        self.oracle.oracle_log.last_pair = ahead[0], behind[0]
-        changes = [float((there - here)[0]) for there, here in zip(ahead, behind, strict=False)]
-        return np.asarray(np.divide(changes, 1 + self._two_sided))
+    def _nodes_in_g(self) -> Sequence[int]:
+        return range(self._nodes)

@@ -11,6 +11,7 @@ import numpy as np
 
 from zoma_node.errors import ObjectiveError
 from zoma_node.method.arrays import Array, Arrays, Native
+from zoma_node.method.constraints import Constraint
 from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Stream
 from zoma_node.method.oracle_log import Caller, OracleLog, ValuePair
@@ -35,6 +36,8 @@ class Oracle:
     """Samples in this node's shard, or None for an endless stream."""
     memory_budget: int = 16 << 20
     """Bytes of probe points that are evaluated at once."""
+    constraint_x: Constraint | None = None
+    constraint_y: Constraint | None = None
     arrays: Arrays = Arrays()
 
     @functools.cached_property

@@ -11,7 +11,3 @@ def is_large(unknowns: int) -> bool:
 def pieces(span: slice, width: int) -> list[slice]:
     """The span, cut into consecutive slices of that width. The last may be narrower."""
     return [slice(start, min(start + width, span.stop)) for start in range(span.start, span.stop, width)]
-
-
-def segments(size: int) -> list[slice]:
-    return pieces(slice(0, size), size if size < LARGE else max(1 << 18, -(-size // 2048) * 128))

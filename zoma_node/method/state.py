@@ -1,42 +1,51 @@
-"""All that a node holds between two rounds. A field's name is its key in checkpoints.
+"""All that a node holds between two rounds. A field's name is its key in checkpoints."""
 
-A checkpoint may lack a field that has a default: it is older, or its run had other settings.
-"""
+from typing import NamedTuple, Protocol
 
-from typing import Any, NamedTuple
-
+from zoma_node.method.arrays import Native
 from zoma_node.method.mixer import MixerState
-from zoma_node.method.strategies import StrategyState
+from zoma_node.method.node_estimator import Estimate
+from zoma_node.method.stepper import Position
 
 ENDINGS = (None, "max_calls", "tolerance", "max_seconds")
+"""The keys by which a run may end before its last round. Checkpoints hold the index."""
 
 
-class Course(NamedTuple):
-    """What is decided between rounds. But for the two counts, it is the same on every node."""
+class TunerState(Protocol):
+    @property
+    def began(self) -> int:
+        """The round at which the tuner last changed anything."""
+
+
+class Decisions(NamedTuple):
+    """What is decided between rounds. Apart from the two counts, it is the same on every node."""
 
     step_x: float = 0.0
     step_y: float = 0.0
-    pooled_bytes: int = 0
-    tuning_calls: int = 0
-    spent: int = 0  # no fewer than the calls of all nodes, once the next round is over
-    ending: int = 0  # in ENDINGS
+    pooled_bytes: int = 0  # that the local nodes have sent for these decisions
+    tuning_calls: int = 0  # that they have made for them
+    spent: int = 0  # a bound on the oracle calls of all nodes, once the next round is over
+    ending: int = 0  # an index into ENDINGS
     ended_at: float = 0.0  # the value that this key had
-    tuning: Any = None
-    greatest: tuple[float, ...] = (
-        0.0,
-        0.0,
-    )  # the lengths of x and y so far, where nodes check that they agree
+    tuning: TunerState | None = None
+    greatest: tuple[float, ...] = (0.0, 0.0)  # under `scalars`, the greatest lengths of x and y so far
+
+    @property
+    def steps(self) -> tuple[float, float]:
+        return self.step_x, self.step_y
 
 
 class State(NamedTuple):
-    estimate: Any
-    position: StrategyState
+    estimate: Estimate
+    position: Position
     mixing: MixerState
-    course: Course = Course()
+    decisions: Decisions = Decisions()
 
     @property
     def calls(self) -> int:
-        return int(self.estimate.calls + self.course.tuning_calls)
+        """The oracle calls of the local nodes, within the rounds and between them."""
+        return int(self.estimate.calls + self.decisions.tuning_calls)
 
-    def noted(self, **changes: Any) -> "State":
-        return self._replace(course=self.course._replace(**changes))
+    def deciding(self, **changes: Native) -> "State":
+        """The state with those fields of its decisions changed."""
+        return self._replace(decisions=self.decisions._replace(**changes))

@@ -1,170 +1,143 @@
-"""What all nodes decide between rounds, from pooled numbers: the steps, and whether to end."""
+"""What all nodes decide between rounds, from numbers that they pool: the steps, and whether to end.
+
+Every node runs this after the same rounds and gets the same pooled numbers, so all decide alike.
+"""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 
-from zoma_node.errors import InputError
+from zoma_node.method.agreement import Agreement
 from zoma_node.method.arrays import Array, HostArray
+from zoma_node.method.budget import CallBudget
 from zoma_node.method.cadence import Cadence
-from zoma_node.method.constraints import unconstrained
-from zoma_node.method.crew import Crew
-from zoma_node.method.gear import Blocks, Gear
-from zoma_node.method.readings import slope_of
-from zoma_node.method.sharing import Agreement
-from zoma_node.method.sketch import length, sketch
-from zoma_node.method.state import ENDINGS, Course, State
-from zoma_node.method.strategies import Strategy
+from zoma_node.method.local_nodes import LocalNodes
+from zoma_node.method.readings import GradientSketches, projected_gradients
+from zoma_node.method.sketch import length
+from zoma_node.method.state import ENDINGS, Decisions, State
+from zoma_node.method.step_rule import StepRule
+from zoma_node.method.stepper import Stepper
+from zoma_node.method.tuner import Tuner
 
 _EACH_ROUND = Cadence(1)
 
 
-class Tuner(Protocol):
-    """Chooses the steps. Its state is the course's `tuning`, and it changes gear when a window `began`."""
-
-    def init(self, z: Array) -> Any: ...
-
-    def begin(self, state: State, first: int, strategy: Strategy) -> State: ...
-
-    def update(self, state: State, done: int, crew: Crew, strategy: Strategy) -> State: ...
-
-    def gear(self, course: Course, crew: Crew, strategy: Strategy) -> Gear: ...
-
-    def most_calls(self, tuning: Any, done: int, crew: Crew) -> int: ...
-
-    def model(self, state: State) -> Array: ...
-
-    def height(self, state: State) -> tuple[float, float] | None: ...
-
-    def choices(self, course: Course) -> dict[str, float]: ...
-
-
 @dataclass(frozen=True)
 class Limits:
+    """The first three are the keys of `ENDINGS`."""
+
     max_calls: int | None = None
     tolerance: float | None = None
     max_seconds: float | None = None
     checks: Cadence = _EACH_ROUND  # of the tolerance
-    spent_before: int = 0  # calls of earlier stages
+    spent_before: int = 0  # oracle calls of earlier stages, under `min_nodes`
 
 
 @dataclass(frozen=True)
 class Steering:
-    blocks: Blocks
-    crew: Crew
-    steps: tuple[float, float]
-    optimism: float = 0.0
+    nodes: LocalNodes
+    stepper: Stepper  # with the steps that the run begins with
+    tuner: Tuner
     limits: Limits = Limits()
-    tuner: Tuner | None = None
-    agreement: Agreement | None = None
+    agreement: Agreement | None = None  # where all nodes must hold one model
+    gradient_sketches: GradientSketches = projected_gradients
 
     @property
     def is_idle(self) -> bool:
-        return not (self.tuner or self.agreement or self.limits.max_calls or self.limits.tolerance)
+        """Whether `update` would never change anything."""
+        return not (
+            self.tuner.is_adaptive or self.agreement or self.limits.max_calls or self.limits.tolerance
+        )
 
-    def init(self, z: Array) -> Course:
-        return Course(*self.steps, self.crew.pool.sent, tuning=self.tuner and self.tuner.init(z))
+    def init(self, z: Array) -> Decisions:
+        step_x, step_y = self.stepper.steps
+        return Decisions(step_x, step_y, pooled_bytes=self.nodes.pool.sent, tuning=self.tuner.init(z))
 
-    def begin(self, state: State, first: int, strategy: Strategy) -> State:
+    def begin(self, state: State, first: int) -> State:
         """Fit a state to this run's steps and limits, which need not be those that it was saved with."""
-        course, pool = state.course, self.crew.pool
-        pool.news()  # a new state has counted those bytes, and so has a restored one
+        pool = self.nodes.pool
+        pool.newly_sent()  # a new state has counted those bytes, and so has a restored one
         if self.agreement:
-            state = self._metered(self.agreement.checked(state, first, self.crew), not first)
-        if self.tuner:
-            state = self.tuner.begin(state, first, strategy)
-            self.gear(state, strategy)
-        elif course[:2] != self.steps:
-            position = self.blocks.rescaled(strategy, state.position, course[:2], self.steps)
-            state = state._replace(position=position).noted(
-                step_x=self.steps[0], step_y=self.steps[1], spent=0
-            )
-        if (key := ENDINGS[course.ending]) and getattr(self.limits, key) == course.ended_at:
+            state = self.agreement.check(state, first)
+            if first:
+                pool.newly_sent()  # a run that was never interrupted does not make this check
+            state = self._with_pooled_bytes(state)
+        state = self.tuner.begin(state, first, self.stepper)
+        self.step_rule(state)  # the estimators' settings bear on what the next round costs
+        ended_by = ENDINGS[state.decisions.ending]
+        if ended_by and getattr(self.limits, ended_by) == state.decisions.ended_at:
             return state
-        return self._metered(self._funded(state.noted(ending=0), first, again=True))
+        state = self._keep_to_budget(state.deciding(ending=0), first, is_start=True)
+        return self._with_pooled_bytes(state)
 
-    def gear(self, state: State, strategy: Strategy) -> Gear:
-        if self.tuner:
-            return self.tuner.gear(state.course, self.crew, strategy)
-        return Gear(strategy, self.optimism)
+    def step_rule(self, state: State) -> StepRule:
+        return self.tuner.step_rule(state.decisions, self.nodes, self.stepper)
 
-    def update(self, state: State, done: int, gear: Gear) -> tuple[State, Gear]:
-        limits = self.limits
-        if self.tuner:
-            before = self.crew.probing_calls
-            state = self.tuner.update(state, done, self.crew, gear.strategy)
-            if state.course.tuning.began == done:
-                state = state.noted(tuning_calls=state.course.tuning_calls + self.crew.probing_calls - before)
-                gear = self.gear(state, gear.strategy)
-        is_checked = limits.tolerance and limits.checks.is_due(done)
-        if is_checked and self._meets_tolerance(state, done, gear.strategy):
+    def update(self, state: State, done: int, rule: StepRule) -> tuple[State, StepRule]:
+        """The state and the step rule to go on with, once so many rounds are done."""
+        calls_before = self.nodes.trial_calls
+        state = self.tuner.update(state, done, self.nodes, rule.stepper)
+        tuning = state.decisions.tuning
+        if tuning and tuning.began == done:
+            tuning_calls = state.decisions.tuning_calls + self.nodes.trial_calls - calls_before
+            state = state.deciding(tuning_calls=tuning_calls)
+            rule = self.step_rule(state)
+        if self._meets_tolerance(state, done):
             state = self._ended(state, "tolerance")
-        if limits.max_calls and not state.course.ending:
-            state = self._funded(state, done)
+        if self.limits.max_calls and not state.decisions.ending:
+            state = self._keep_to_budget(state, done)
         if self.agreement and self.agreement.is_due(state, done):
-            state = self.agreement.checked(state, done, self.crew)
-        return self._metered(state), gear
+            state = self.agreement.check(state, done)
+        return self._with_pooled_bytes(state), rule
 
     def out_of_time(self, state: State, done: int) -> State:
         """End the run by `max_seconds`. All nodes must do so after the same round."""
-        if self.agreement and not self.agreement.is_due(state, done):
-            state = self._metered(self.agreement.checked(state, done, self.crew))
+        if self.agreement and not self.agreement.is_due(state, done):  # or `update` has just checked
+            state = self._with_pooled_bytes(self.agreement.check(state, done))
         return self._ended(state, "max_seconds")
 
     def model(self, state: State) -> Array:
         """What the run would give as its result now."""
-        return self.tuner.model(state) if self.tuner else state.position.z
+        return self.tuner.model(state)
 
-    def readings(self, state: State, strategy: Strategy) -> HostArray:
-        """A row for each node held here. At a constraint, the slope counts only as far as it is followed."""
-        blocks, each = self.blocks, state.estimate.each
-        if found := self.tuner and self.tuner.height(state):
-            return np.tile(found, (len(each), 1))
-        values = [[own.objective(blocks.arrays)] for own in each]
-        if blocks.is_large:  # the directions' noise is then far above what a constraint blocks
-            return np.concatenate([values, [slope_of(own.g, blocks.arrays) for own in each]], axis=1)
-        slopes = blocks.rows(g := state.estimate.g)
-        if strategy.project is not unconstrained:
-            strategy = blocks.stepping(strategy, state.course[:2])
-            steps, blocked = blocks.rows(strategy.steps), blocks.rows(strategy.blocked(state.position, g))
-            slopes = slopes + blocked / np.where(steps, steps, np.inf)
-        return np.concatenate([values, [sketch(slope) for slope in slopes]], axis=1)
+    def readings(self, state: State) -> HostArray:
+        """A row for each local node: its objective's value, and then a sketch of its gradient estimate."""
+        by_node = state.estimate.by_node
+        measured = self.tuner.measured(state)
+        if measured:
+            return np.tile(measured, (len(by_node), 1))
+        values = [[estimate.objective(self.stepper.blocks.arrays)] for estimate in by_node]
+        return np.concatenate([values, self.gradient_sketches(state, self.stepper)], axis=1)
 
-    def _meets_tolerance(self, state: State, done: int, strategy: Strategy) -> bool:
-        slopes = self.readings(state, strategy)[:, 1:]
-        # A node whose objective has always failed has a slope of zero, which says nothing.
-        slopes[[estimate.has_only_failed(done) for estimate in state.estimate.each]] = np.nan
-        slope = self.crew.pool.total(slopes) / self.crew.pool.nodes
-        is_moving = any(state.course[:2]) or not self.tuner
-        # Until their first exchange, the nodes' slopes also vanish when each is at an optimum of its own.
-        has_exchanged = done >= strategy.local_steps or self.crew.pool.nodes == 1
-        return length(slope) <= (self.limits.tolerance or 0) and is_moving and has_exchanged
+    def _meets_tolerance(self, state: State, done: int) -> bool:
+        """Whether a check is due, and finds the mean gradient estimate within the tolerance."""
+        tolerance = self.limits.tolerance
+        if not tolerance or not self.limits.checks.is_due(done):
+            return False
+        pool = self.nodes.pool
+        gradients = self.readings(state)[:, 1:]
+        # A node whose objective has always failed has an estimate of zero, which says nothing.
+        gradients[[estimate.has_only_failed(done) for estimate in state.estimate.by_node]] = np.nan
+        mean_gradient = pool.total(gradients) / pool.nodes
+        is_still_measuring = self.tuner.is_adaptive and not any(state.decisions.steps)
+        # Until their first exchange, the gradients also vanish when each node is at an optimum of its own.
+        has_exchanged = done >= self.stepper.local_steps or pool.nodes == 1
+        return length(mean_gradient) <= tolerance and has_exchanged and not is_still_measuring
 
-    def _funded(self, state: State, done: int, again: bool = False) -> State:
-        """End unless the next round is sure to fit. Nodes pool their true counts only near the limit."""
+    def _keep_to_budget(self, state: State, done: int, *, is_start: bool = False) -> State:
+        """End the run unless the next round is sure to fit in `max_calls`."""
         if not self.limits.max_calls:
-            return state.noted(spent=0)
-        limit = self.limits.max_calls - (before := self.limits.spent_before)
-        estimators, pool, spent = self.crew.estimators, self.crew.pool, state.course.spent
-        review = self.tuner.most_calls(state.course.tuning, done + 1, self.crew) if self.tuner else 0
-        if not again:
-            spent += pool.nodes * (estimators[0].most_calls(done, own=False) + review)
-        if not 0 < spent <= limit:
-            calls = np.array([[0, own.most_calls(done, own=True) + review] for own in estimators])
-            calls[0, 0] = state.calls
-            made, coming = map(int, pool.total(calls))
-            if made > limit and not before:
-                raise InputError(f"max_calls is {limit:,}, but the run has made {made:,} already. Raise it.")
-            spent = made + coming
-        if spent > limit and not (done or before):
-            raise InputError(f"max_calls is {limit:,}, but the first round may take {spent:,}. Raise it.")
-        state = state.noted(spent=spent)
-        return self._ended(state, "max_calls") if spent > limit else state
+            return state.deciding(spent=0)
+        budget = CallBudget(self.nodes, self.limits.max_calls, self.limits.spent_before)
+        tuning_calls = self.tuner.most_calls(state.decisions, done + 1, self.nodes)
+        find_bound = budget.bound_at_start if is_start else budget.bound
+        state = state.deciding(spent=find_bound(state, done, tuning_calls))
+        return self._ended(state, "max_calls") if state.decisions.spent > budget.limit else state
 
-    def _metered(self, state: State, counts: bool = True) -> State:
-        pooled = self.crew.pool.news() * counts
-        return state.noted(pooled_bytes=state.course.pooled_bytes + pooled) if pooled else state
+    def _with_pooled_bytes(self, state: State) -> State:
+        """The state with the bytes counted that the pool has sent since the last time."""
+        sent = self.nodes.pool.newly_sent()
+        return state.deciding(pooled_bytes=state.decisions.pooled_bytes + sent) if sent else state
 
     def _ended(self, state: State, key: str) -> State:
-        return state.noted(ending=ENDINGS.index(key), ended_at=float(getattr(self.limits, key)))
+        return state.deciding(ending=ENDINGS.index(key), ended_at=float(getattr(self.limits, key)))

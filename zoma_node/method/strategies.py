@@ -1,107 +1,86 @@
-"""ED, EXTRA and GT in the flow form.
+"""The built-in strategies: ED, EXTRA and GT in the flow form, and the plain step of `scalars`.
 
 With flow(v)ₖ = Σ over neighbours ℓ of wₖₗ(vₗ − vₖ), what leaves one node enters the other, so rounding
 errors cancel across the network. The recursions as the paper prints them let those errors add up.
 
-s = (−η_x gˣ, +η_y gʸ) is the signed step. The correction c starts at 0, and Π never touches it.
-The arrays may hold one node's vector, or a row for each node.
+s = (−η_x gˣ, +η_y gʸ) is the signed step along the estimate g, and z⁺ the next model, before its projection.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 from zoma_node.method.arrays import Array
-from zoma_node.method.constraints import Projection
+from zoma_node.method.strategy import Flow, Strategy
 
-Flow = Callable[..., Array]
-"""flow(v, phase) exchanges v with the neighbours. The last phase of a round carries the model.
-
-If v is only a segment of the vector, `span` says which.
-"""
+StrategyState = dict[str, Array]
+Updated = tuple[Array, StrategyState]
 
 
-class StrategyState(NamedTuple):
-    z: Array
-    c: Array
-    g_sum: Array = None  # since the last exchange, where local steps need it
+class BuiltInStrategy(Strategy):
+    """A strategy that treats each entry alone, so that it can run on segments, and on all nodes at once.
 
+    Its state has the correction c, which makes up for how the node's gradient differs from the mean one.
+    The corrections start at 0, and always sum to zero over the nodes.
+    """
 
-@dataclass(frozen=True)
-class Strategy(ABC):
-    steps: Array  # −η_x on the entries of x, +η_y on those of y
-    project: Projection
-    local_steps: int = 1  # τ, for the strategies that have it
-    phases: ClassVar[int] = 1
     corrects_steps: ClassVar[bool] = True  # whether c is added to the step, or else to g
-    endurance: ClassVar[float] = 1.0  # the longest step that it bears, as a share of ED's
+    stability: ClassVar[float] = 1.0  # the longest stable step, as a share of ED's
 
-    def init(self, start: Array) -> StrategyState:
-        return StrategyState(self.project(start), start * 0)
-
-    @abstractmethod
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState: ...
-
-    def settled(self, z: Array, gap: Array) -> StrategyState:
-        """The state of nodes that agree on z, and whose g falls short of the mean g by `gap`."""
-        return StrategyState(z, self.steps * gap if self.corrects_steps else gap)
-
-    def rescaled(self, state: StrategyState, growth: Array) -> StrategyState:
-        """For steps that have grown by this factor. The nodes' c still sum to zero."""
-        return state._replace(c=growth * state.c) if self.corrects_steps else state
-
-    def blocked(self, state: StrategyState, g: Array) -> Array:
-        """What the constraints would take back of a further step along the corrected g."""
-        ahead = state.z + (self.steps * g + state.c if self.corrects_steps else self.steps * (g + state.c))
-        return self.project(ahead * 1) - ahead
+    def init(self, z: Array) -> StrategyState:
+        return {"c": z * 0}
 
 
-class ExactDiffusion(Strategy):
-    """ψ = z + s;  c += flow(ψ + c);  z⁺ = Π(ψ + c)."""
+class ExactDiffusion(BuiltInStrategy):
+    """ψ = z + s;  c += flow(ψ + c);  z⁺ = ψ + c.  (Yuan, Ying, Zhao and Sayed, 2019)"""
 
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
-        psi = state.z + self.steps * g
-        c = state.c + flow(psi + state.c, 0)
-        return StrategyState(self.project(psi + c), c)
-
-
-class Extra(Strategy):
-    """f = flow(z);  from round 1 on, c += f;  z⁺ = Π(z + s + f + c)."""
-
-    endurance = 0.7
-
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
-        f = flow(state.z, 0)
-        c = state.c + f if round_ else state.c
-        return StrategyState(self.project(state.z + (self.steps * g + c + f)), c)
+    def update(self, z: Array, step: Array, state: StrategyState, flow: Flow) -> Updated:
+        psi = z + step
+        c = state["c"] + flow(psi + state["c"])
+        return psi + c, {"c": c}
 
 
-class GradientTracking(Strategy):
-    """c += flow(g + c);  v = z + the signed step along g + c;  z⁺ = Π(v + flow(v))."""
+class Extra(BuiltInStrategy):
+    """f = flow(z);  from round 1 on, c += f;  z⁺ = z + s + f + c.  (Shi, Ling, Wu and Yin, 2015)"""
 
-    phases = 2
+    stability = 0.7
+
+    def update(self, z: Array, step: Array, state: StrategyState, flow: Flow) -> Updated:
+        f = flow(z)
+        c = state["c"] + f if flow.round else state["c"]
+        return z + (step + c + f), {"c": c}
+
+
+class GradientTracking(BuiltInStrategy):
+    """c += flow(g + c);  v = z + the signed step along g + c;  z⁺ = v + flow(v).
+
+    g + c tracks the mean gradient. (Di Lorenzo and Scutari, 2016)
+    """
+
+    exchanges = 2
     corrects_steps = False
 
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
-        c = state.c + flow(g + state.c, 0)
-        v = state.z + self.steps * (g + c)
-        return StrategyState(self.project(v + flow(v, 1)), c)
+    def update(self, z: Array, step: Array, state: StrategyState, flow: Flow) -> Updated:
+        g: Array = flow.gradient
+        c = state["c"] + flow(g + state["c"])
+        v: Array = z + flow.step_sizes * (g + c)
+        return v + flow(v), {"c": c}
 
 
-class Scalars(Strategy):
-    """z⁺ = Π(z + s), where g is the mean of all nodes' already: see `Sharing`."""
+class Scalars(BuiltInStrategy):
+    """z⁺ = z + s. No correction is needed, since g is the mean of all nodes' already: see `sharing.py`."""
 
-    phases = 0
+    exchanges = 0
     corrects_steps = False
 
-    def update(self, state: StrategyState, g: Array, round_: int, flow: Flow) -> StrategyState:
-        return StrategyState(self.project(state.z + self.steps * g), state.c)
+    def init(self, z: Array) -> StrategyState:
+        return {}
+
+    def update(self, z: Array, step: Array, state: StrategyState, flow: Flow) -> Updated:
+        return z + step, state
 
 
-STRATEGIES: dict[str, type[Strategy]] = {
-    "ed": ExactDiffusion,
-    "extra": Extra,
-    "gt": GradientTracking,
-    "scalars": Scalars,
+STRATEGIES: dict[str, BuiltInStrategy] = {
+    "ed": ExactDiffusion(),
+    "extra": Extra(),
+    "gt": GradientTracking(),
+    "scalars": Scalars(),
 }

@@ -55,19 +55,18 @@ class Elastic(Protocol):
         self,
         me: int,
         topology: Topology,
-        least: int,
+        min_nodes: int,
         settings: Fingerprint,
         deadlines: Deadlines,
         membership: Membership,
         now: float,
     ) -> None:
-        """`least` is the experiment's `min_nodes`."""
         peers = [peer for peer, _ in topology.neighbours(me)]
         longest_path = len(topology) - 1  # No group's diameter can be greater, whichever links are dead.
         unbound = replace(membership, bound={})  # Any node may come back with a new folder.
         super().__init__(me, topology.names, peers, longest_path, settings, deadlines, unbound, now)
         self._topology = topology
-        self._min_nodes = least
+        self._min_nodes = min_nodes
         self._started_at = now
         self._links = {peer: LinkState(Backoff(deadlines.peer), now) for peer in peers}
 
@@ -99,7 +98,7 @@ class Elastic(Protocol):
         """Return the group's merged answers, once it has them and a quorum."""
         return super().agreed(poll) if self._has_quorum else None
 
-    def secure(self, epoch: int) -> None:
+    def note_common_checkpoint(self, epoch: int) -> None:
         """Note that every node of `epoch` holds one more checkpoint of it."""
         self._secured_epoch = epoch
         self._has_fresh_checkpoint = True
@@ -315,7 +314,7 @@ class Elastic(Protocol):
     def _form_group(self, opening_answers: Answers, now: float) -> None:
         """Fit the later polls and the barriers to the group, and decide whether it has a quorum."""
         group = group_around(self.me, self._topology, set(opening_answers.cut))
-        diameter = group.among(self._topology).diameter
+        diameter = group.subtopology(self._topology).diameter
         for poll in self.polls[RESUMING:]:
             poll.diameter = diameter
         self.barriers = Barriers(self.partners, diameter)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 
 import zmq
 
-from zoma_node.net.membership import IF_ADDED
+from zoma_node.net.membership import ADDED_NODE_HINT
 from zoma_node.net.sockets import Context
 
 # These are fixed by ZAP.
@@ -33,7 +33,7 @@ def guard(context: Context, keys: Mapping[int, bytes], complain: Callable[[str],
         user_id = user_ids.get(credentials[0]) if mechanism == b"CURVE" and credentials else None
         if user_id is None:
             host = address.decode(errors="replace")
-            complain(f"refused {host}: its key is not a neighbour's. {IF_ADDED}")
+            complain(f"refused {host}: its key is not a neighbour's. {ADDED_NODE_HINT}")
         code = _REFUSED if user_id is None else _ADMITTED
         status_text = b""
         metadata = b""

@@ -23,7 +23,7 @@ from zoma_node import clock, log
 from zoma_node.errors import HostError
 from zoma_node.net import gate, messages, sockets
 from zoma_node.net.keys import Keys
-from zoma_node.net.membership import IF_ADDED, Membership
+from zoma_node.net.membership import ADDED_NODE_HINT, Membership
 from zoma_node.net.messages import PACKET_MARK, Frame
 from zoma_node.net.meter import LinkMeter
 from zoma_node.net.protocol import Protocol
@@ -294,7 +294,7 @@ class Links:
         """Return why this connection may not speak for the node that its status names, if it may not."""
         names = self._protocol.names
         if claimed_sender >= len(names) and proven_sender is None:
-            return f"refused a node that this topology does not list. {IF_ADDED}"
+            return f"refused a node that this topology does not list. {ADDED_NODE_HINT}"
         if claimed_sender not in self._links or proven_sender not in (claimed_sender, None):
             sender = "a stranger" if proven_sender is None else f"node {names[proven_sender]}"
             return f"refused {sender}, which claims a name that is not its own"

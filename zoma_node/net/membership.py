@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 from zoma_node.net.messages import Envelope, Fingerprint
 
-OTHER_NODES = (
+NEW_RUN_HINT = (
     "A topology with a node more or less is a new run. To carry the model over, stop the old run, and "
     "start all nodes with `--set start_from=OLD_RUN_DIRECTORY` and another --out."
 )
-IF_ADDED = f"Was a node added to a run that had begun? {OTHER_NODES}"
+ADDED_NODE_HINT = f"Was a node added to a run that had begun? {NEW_RUN_HINT}"
 
 # These keep an error message short enough to read.
 _MOST_DIFFERENCES = 5
@@ -52,7 +52,7 @@ def differences(first: Fingerprint, second: Fingerprint, here: str, there: str) 
 def remedy_for(first: Fingerprint, second: Fingerprint, usual: str) -> str:
     """Return the `usual` advice for settings that differ, and more if the two list different nodes."""
     node_lists = {first.get("topology.nodes"), second.get("topology.nodes")} - {None}
-    return f"{usual} {OTHER_NODES}" if len(node_lists) > 1 else usual
+    return f"{usual} {NEW_RUN_HINT}" if len(node_lists) > 1 else usual
 
 
 def _shown(settings: Fingerprint, key: str) -> str:

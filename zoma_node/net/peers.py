@@ -158,10 +158,10 @@ class Peers:
             if self.protocol.epoch == self.epoch:
                 self.protocol.barriers.note_checkpoint(clock.now())
 
-    def secure(self) -> None:
+    def note_common_checkpoint(self) -> None:
         """Note that every node of this epoch is known to hold one more checkpoint of it."""
         with self._lock:
-            self.protocol.secure(self.epoch)
+            self.protocol.note_common_checkpoint(self.epoch)
 
     def read_meters(self) -> None:
         """Bring the links' byte counts up to date."""

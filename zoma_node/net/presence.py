@@ -30,7 +30,7 @@ class Stage(NamedTuple):
         """Return the nodes that are present, given how many there are in all."""
         return sorted(set(range(nodes)).difference(self.absent))
 
-    def among(self, topology: Topology) -> Topology:
+    def subtopology(self, topology: Topology) -> Topology:
         """Return the topology of the members alone, numbered from 0.
 
         A missing link's weight goes to the self weights.
@@ -122,7 +122,7 @@ def merge_claims(claims: Iterable[Claim]) -> tuple[Claim, ...]:
     return tuple(sorted(merged))
 
 
-def chosen(claims: Sequence[Claim], veterans: Sequence[Veteran]) -> Claim | None:
+def choose_checkpoint(claims: Sequence[Claim], veterans: Sequence[Veteran]) -> Claim | None:
     """Return the checkpoint that a group goes on from, or None for the run's start.
 
     `claims` are the group's, oldest first. The best is the newest that no member lacks who helped to

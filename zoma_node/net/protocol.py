@@ -41,7 +41,7 @@ from zoma_node.net.barriers import Barriers
 from zoma_node.net.handshake import Handshake
 from zoma_node.net.liveness import Deadlines as Deadlines
 from zoma_node.net.liveness import Liveness
-from zoma_node.net.membership import IF_ADDED, Membership
+from zoma_node.net.membership import ADDED_NODE_HINT, Membership
 from zoma_node.net.messages import (
     HEADER_BYTES,
     PREFIX_BYTES,
@@ -216,7 +216,7 @@ class Protocol:
             self._propose_barrier(now)
         return self.barriers.may_pass(done, now)
 
-    def secure(self, epoch: int) -> None:
+    def note_common_checkpoint(self, epoch: int) -> None:
         """Note that every node of `epoch` holds one more checkpoint of it. Only `Elastic` needs to know."""
 
     @property
@@ -427,7 +427,7 @@ class Protocol:
     def _with_hint_if_added(self, reason: str) -> str:
         """Add a hint if this node is new and no neighbour has answered: their topology may not list it."""
         was_answered = any(neighbour.status for neighbour in self.neighbours.values())
-        return f"{reason} {IF_ADDED}" if self._is_first_process and not was_answered else reason
+        return f"{reason} {ADDED_NODE_HINT}" if self._is_first_process and not was_answered else reason
 
     # Hooks. These are the only private methods that `Elastic` overrides, and `__init__` calls none of them.
 

@@ -11,7 +11,6 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from zoma_node.method.arrays import Array, Arrays, HostArray, Native
-from zoma_node.method.constraints import Constraint
 from zoma_node.method.oracle import Oracle
 
 
@@ -20,8 +19,6 @@ class Problem(Oracle):
 
     library: Literal["numpy", "torch", "any"] = "numpy"
     """The kind of arrays that the methods take."""
-    constraint_x: Constraint | None = None
-    constraint_y: Constraint | None = None
     start_is_spent = False
     """Whether `start_into` has given away the only copy of the start, which cannot be asked for again."""
 

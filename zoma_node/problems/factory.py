@@ -8,9 +8,9 @@ from typing import Any
 from zoma_node.errors import InputError
 from zoma_node.files.arrays import read_arrays
 from zoma_node.problems.base import Context, Problem
-from zoma_node.problems.seeding import seeded
 from zoma_node.problems.settings import PythonSettings
 from zoma_node.problems.user_code import blamed
+from zoma_node.seeding import seeded
 
 # An option from `option_arrays` reaches the factory as a list, just as if it were written in the experiment.
 # From this many entries on it stays an array, since a list of Python numbers takes several times the memory.

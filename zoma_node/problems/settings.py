@@ -53,7 +53,7 @@ def code_reference(text: str, info: ValidationInfo) -> str:
     return f"{file_or_module}:{name}"
 
 
-def _as_list(value: object) -> object:
+def as_list(value: object) -> object:
     """Let a single value stand for a list of one."""
     return value if isinstance(value, list | tuple) else [value]
 
@@ -62,7 +62,7 @@ def _or_file(value: object, validate_numbers: Callable[[object], object], info: 
     """Accept the path of an NPY file in place of numbers. `numbers_of` reads it when they are needed."""
     if isinstance(value, str) and value.strip().lower().endswith(".npy"):
         return absolute_path(value.strip(), info)
-    return validate_numbers(_as_list(value))
+    return validate_numbers(as_list(value))
 
 
 def _as_written(value: object) -> object:
@@ -213,7 +213,7 @@ class UserSettings(ShardedSettings):
     label_column: Integer | None = None
     metrics: Code | None = None
     on_failure: Literal["stop", "skip"] | None = None
-    include: Annotated[tuple[FilePath, ...], BeforeValidator(_as_list)] = ()
+    include: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = ()
 
 
 class PythonSettings(UserSettings):

@@ -28,7 +28,6 @@ from zoma_node.problems.settings import CommandSettings, PythonSettings, UserSet
 from zoma_node.problems.sharded_builder import ShardedBuilder, doubts, file_name, highest_feature_index
 from zoma_node.problems.user_code import blamed, load_function
 from zoma_node.problems.user_files import check_names
-from zoma_node.seeding import seeded
 
 PlacedProblems = Callable[[str], Iterable[Problem]]
 """placed_problems(dtype) gives the problems to measure, ready for a model of that precision."""

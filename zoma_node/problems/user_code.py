@@ -1,4 +1,7 @@
-"""Loading a user's Python, and showing its failures with only the user's own frames."""
+"""Loading a user's Python, and showing its failures with only the user's own frames.
+
+A reference names something in that code, as `game.py:loss` or as `package.module:loss`.
+"""
 
 import contextlib
 import contextvars
@@ -10,14 +13,16 @@ from collections.abc import Callable, Iterable, Iterator
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import cast
 
 from zoma_node.errors import InputError, ObjectiveError, OutOfMemory, ZomaError, shortage, suggestion
 from zoma_node.files.text import read_text
+from zoma_node.method.arrays import Native
 from zoma_node.problems.own_modules import OUR_FOLDERS
 from zoma_node.seeding import seeded
 
-LARGEST_SOURCE = 64 << 20
+LARGEST_SOURCE = 64 << 20  # bytes
+_PROBLEMS_MANUAL = "docs/problems.md"
 
 importing: contextvars.ContextVar[str | None] = contextvars.ContextVar("importing", default=None)
 """The user's file or module whose top level is being run."""
@@ -29,36 +34,59 @@ def code_file(reference: str) -> Path | None:
     return Path(place) if place.lower().endswith(".py") else None
 
 
-def load_function(reference: str, include: Iterable[str] = ()) -> Callable[..., Any]:
+def load_function(reference: str, include: Iterable[str] = ()) -> Callable[..., Native]:
     """Python files and packages in `include` can be imported by the function's own file."""
-    place, _, name = reference.rpartition(":")
+    module = _load_module(reference, include)
+    function = getattr(module, reference.rpartition(":")[2], None)
+    if not callable(function):
+        raise _missing(reference, module, "function")
+    return cast(Callable[..., Native], function)
+
+
+def load_object(reference: str, include: Iterable[str], kind: str) -> object:
+    """Whatever has that name. `kind` says in an error what it should have been."""
+    module = _load_module(reference, include)
+    found: object = getattr(module, reference.rpartition(":")[2], None)
+    if found is None:
+        raise _missing(reference, module, kind)
+    return found
+
+
+def _load_module(reference: str, include: Iterable[str]) -> ModuleType:
+    place = reference.rpartition(":")[0]
     path = code_file(reference)
-    for extra in map(Path, include):
-        if extra.suffix == ".py" or any(extra.glob("*.py")):
-            _search_in(extra.parent)
-    outer = importing.set(place)
+    for included in map(Path, include):
+        if included.suffix == ".py" or any(included.glob("*.py")):
+            _search_in(included.parent)
+    outer_import = importing.set(place)
     try:
         # Not the run's seed: a file is run once in a process, and must define the same problem in each.
         with blamed(f"{place}: importing it", InputError), seeded(0):
-            module = _run_file(path) if path else importlib.import_module(place)
+            return _run_file(path) if path else importlib.import_module(place)
     finally:
-        importing.reset(outer)
-    if not callable(function := getattr(module, name, None)):
-        functions = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
-        remedy = suggestion(name, functions) if functions else "Define it at the top level."
-        raise InputError(f"{place}: has no function named '{name}'. {remedy}")
-    return function  # type: ignore[no-any-return]
+        importing.reset(outer_import)
 
 
-def failure(what: str, error: BaseException, kind: type[ZomaError] = ObjectiveError) -> ZomaError:
+def _missing(reference: str, module: ModuleType, kind: str) -> InputError:
+    place, _, name = reference.rpartition(":")
+    defined = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
+    remedy = suggestion(name, defined) if defined else "Define it at the top level."
+    return InputError(f"{place}: has no {kind} named '{name}'. {remedy}")
+
+
+def failure(
+    what: str, error: BaseException, kind: type[ZomaError] = ObjectiveError, manual: str = _PROBLEMS_MANUAL
+) -> ZomaError:
+    """An error of that kind, which says that `what` raised `error`, and shows where in the user's code."""
     report = traceback.TracebackException.from_exception(error)
-    theirs = users_frames(report.stack)
-    if (short := shortage(error)) and (isinstance(short, OutOfMemory) or not theirs):
-        return type(short)(f"{what}: {short}")
-    if theirs or isinstance(error, SyntaxError | ImportError):
-        report.stack = theirs
+    frames = users_frames(report.stack)
+    lack = shortage(error)  # of memory, disk or open files
+    if lack and (isinstance(lack, OutOfMemory) or not frames):
+        return type(lack)(f"{what}: {lack}")
+    if frames or isinstance(error, SyntaxError | ImportError):
+        report.stack = frames
     elif isinstance(error, TypeError | NotImplementedError):  # raised by the call itself
-        return kind(f"{what} failed: {error}. docs/problems.md gives the arguments of each function.")
+        return kind(f"{what} failed: {error}. {manual} gives the arguments of each function.")
     return kind(f"{what} raised {type(error).__name__}:\n{''.join(report.format()).rstrip()}")
 
 
@@ -68,6 +96,7 @@ def users_frames(stack: traceback.StackSummary) -> traceback.StackSummary:
 
 @contextlib.contextmanager
 def blamed(what: str, kind: type[ZomaError] = ObjectiveError) -> Iterator[None]:
+    """Turns any exception in this context into the `failure` of `what`."""
     try:
         yield
     except ZomaError:
@@ -97,7 +126,8 @@ def _run_file(path: Path) -> ModuleType:
         name = f"zoma_user_{hashlib.sha256(f'{path}{source}'.encode()).hexdigest()[:16]}"
         spec = ModuleSpec(name, None, origin=str(path))
     if spec.name not in sys.modules:
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        module = importlib.util.module_from_spec(spec)
+        sys.modules[spec.name] = module
         module.__file__ = str(path)
         try:
             exec(compile(source, path, "exec", dont_inherit=True), vars(module))

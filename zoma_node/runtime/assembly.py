@@ -1,304 +1,197 @@
-"""The parts of the method, put together from an experiment. Nodes and the simulator share this."""
+"""The parts of the method, chosen by an experiment and put together. Nodes and the simulator share this.
 
-import math
-import numbers
-from collections.abc import Sequence
-from dataclasses import asdict, replace
-from typing import Any
+A real node wraps the result of `make_parts` in meters. A simulation makes parts that serve all its nodes at
+once. `make_method` then adds what the nodes decide together.
+"""
 
-import numpy as np
+import contextlib
+from typing import NamedTuple
 
-from zoma_node import limits
-from zoma_node.config.experiment import Experiment, default_checkpoint_every
-from zoma_node.config.settings import SMOOTHING, Settings, Tunable
-from zoma_node.data.info import DataInfo
-from zoma_node.errors import InputError
-from zoma_node.method.arrays import Array
-from zoma_node.method.codec import BITS, Quantizer
-from zoma_node.method.constraints import Constraint, Projection, entries, joint_projection
-from zoma_node.method.crew import Crew
-from zoma_node.method.divergence import DivergenceGuard
-from zoma_node.method.draws import Draws, key
-from zoma_node.method.gear import Blocks
-from zoma_node.method.grace import Grace
-from zoma_node.method.large import in_segments
-from zoma_node.method.local import LOCAL
-from zoma_node.method.mixer import CompressingMixer, Mixer
-from zoma_node.method.numbered import Numbered
-from zoma_node.method.oracle_log import Caller, OracleLog
-from zoma_node.method.pieces import LARGE, pieces
-from zoma_node.method.pooling import Pool
-from zoma_node.method.presets import RANDOM, Parameters, preset
+from zoma_node.config.experiment import Experiment
+from zoma_node.config.settings import Settings, Tunable
+from zoma_node.errors import ZomaError
+from zoma_node.method.agreement import Agreement
+from zoma_node.method.blocks import Blocks
+from zoma_node.method.compressor import Codec, Compressor
+from zoma_node.method.divergence import DivergenceGuard, Guard
+from zoma_node.method.draws import Draws
+from zoma_node.method.failures import FailurePolicy, SkipFailedSamples, StopOnFailure, TolerateFailedTrials
+from zoma_node.method.grace import Grace, Recursion
+from zoma_node.method.local import WITH_LOCAL_STEPS
+from zoma_node.method.local_nodes import LocalNodes
+from zoma_node.method.mixer import CompressingMixer, Mixer, PlainMixer
+from zoma_node.method.node_estimator import Estimator, NodeEstimator
+from zoma_node.method.presets import Parameters
+from zoma_node.method.quantizer import BITS, Quantizer
 from zoma_node.method.round import Method
-from zoma_node.method.sharing import Agreement, Sharing
+from zoma_node.method.sharing import Sharing
 from zoma_node.method.steering import Limits, Steering
-from zoma_node.method.strategies import STRATEGIES, Strategy
-from zoma_node.net.presence import Stage
+from zoma_node.method.stepper import Stepper
+from zoma_node.method.strategies import STRATEGIES
+from zoma_node.method.strategy import Strategy
+from zoma_node.method.tuner import FixedSteps, Tuner
+from zoma_node.parts.user_compressor import CheckedCompressor
+from zoma_node.parts.user_part import Surroundings, UserPart
+from zoma_node.parts.user_stepper import UserStepper
+from zoma_node.parts.user_strategy import CheckedStrategy
 from zoma_node.problems.base import Problem
-from zoma_node.problems.builder import AnyBuilder
-from zoma_node.problems.calling import SecondTry, TimeLimit
-from zoma_node.problems.placement import Device, place, preferring
-from zoma_node.problems.settings import ProblemSettings, PythonSettings, UserSettings, numbers_of
-from zoma_node.problems.user_code import blamed
-from zoma_node.runtime.bookkeeping import Schedule
-from zoma_node.runtime.failures import FailurePolicy
-from zoma_node.runtime.watching import Watched
-from zoma_node.store.start import read_start
-from zoma_node.tuning.estimator import TunedGrace, TunedNumbered
-from zoma_node.tuning.lean import LEAN, LeanTuner
+from zoma_node.problems.settings import UserSettings
+from zoma_node.problems.user_code import failure
+from zoma_node.runtime.handling import handling_for
+from zoma_node.runtime.node_problem import projection_of
+from zoma_node.runtime.planning import make_schedule, make_smoothing, uses_trace_rule
+from zoma_node.tuning.estimator import TunedGrace
 from zoma_node.tuning.state import Given
-from zoma_node.tuning.tuner import Tuner
+from zoma_node.tuning.trace_rule import TraceTuner
+from zoma_node.tuning.tuner import WindowTuner
+
+_AS_IT_IS = contextlib.nullcontext()
 
 
-def device_of(experiment: Experiment, node: int) -> Device:
-    return Device(experiment.device_of(node), experiment.topology.local_rank(node))
+class Parts(NamedTuple):
+    """What the round computes with, on the nodes in this process."""
+
+    estimator: Estimator
+    stepper: Stepper
+    mixer: Mixer
+    guard: Guard
 
 
-def make_problem(
-    experiment: Experiment,
-    builder: AnyBuilder,
-    node: int,
-    seed: int,
-    info: DataInfo,
-    device: Device | None = None,
-) -> Problem:
-    """By default, on the node's own device."""
-    with preferring(device := device or device_of(experiment, node)):
-        problem = builder.build(node, seed, info)
-    try:
-        _configure(problem, experiment, device)
-    except BaseException:
-        problem.close()
-        raise
-    return problem
-
-
-def _configure(problem: Problem, experiment: Experiment, device: Device) -> None:
-    settings = experiment.problem
-    _check_sizes(problem, settings)
-    if experiment.settings.estimator.directions == "gradient" and type(problem).gradient is Problem.gradient:
-        raise InputError(
-            "estimator.directions: this problem has no exact gradient. Use coordinate or sphere."
-        )
-    if settings.constraint_x:
-        problem.constraint_x = settings.constraint_x.build()
-    if settings.constraint_y:
-        problem.constraint_y = settings.constraint_y.build()
-    if settings.memory_budget_mb:
-        problem.memory_budget = settings.memory_budget_mb << 20
-    if isinstance(settings, UserSettings):  # a command keeps to its timeout by itself
-        timeout = settings.timeout if isinstance(settings, PythonSettings) else None
-        problem.oracle_log = OracleLog(SecondTry(TimeLimit(timeout) if timeout else Caller()))
-    place(problem, experiment.settings.dtype, device, experiment.settings.backend)
-
-
-def make_parameters(experiment: Experiment, rows: int, shapes: Sequence[tuple[int, int]]) -> Parameters:
-    """`rows` is the nodes' largest shard, or 0 if all have streams. `shapes` are their (dim_x, dim_y)."""
-    if len(shapes := sorted(set(shapes))) > 1:
-        raise InputError(
-            f"the nodes' problems differ in (dim_x, dim_y): {shapes[0]} and {shapes[1]}. Give all the same."
-        )
-    settings = experiment.settings.estimator
-    if settings.method in ("page", "l2s") and not (rows := rows or settings.large_batch or 0):
-        raise InputError(
-            f"estimator.method: {settings.method} takes its defaults from the size of a shard, and this "
-            "problem is a stream. Set estimator.large_batch to stand for it, or use storm."
-        )
-    parameters = preset(
-        settings.method, settings.directions, rows or None, len(experiment.topology), sum(shapes[0])
-    )
-    given = settings.model_dump(include=set(asdict(parameters)), exclude_none=True)
-    if settings.directions in ("coordinate", "gradient") and settings.method != "l2s" and settings.batch:
-        given.setdefault("initial_batch", settings.batch)
-    if settings.start == "directions":
-        given.setdefault("initial_batch", given.get("batch", parameters.batch))
-    if _is_lean(experiment.settings, sum(shapes[0])):
-        given.setdefault("differences", "two-sided")
-    return replace(parameters, **given)
-
-
-def make_smoothing(experiment: Experiment, problem: Problem, parameters: Parameters) -> tuple[float, float]:
-    """Without a number from the user, wide enough for a probe to move each entry beyond its rounding."""
-    eps = float(np.finfo(experiment.settings.dtype).eps)
-    entry = math.sqrt(eps) / (10 if parameters.differences == "one-sided" else 1)
-    entry = float(f"{entry:.0e}") * (parameters.start == "directions")
-    x, y = (
-        _number(given, max(SMOOTHING, entry * math.sqrt(size)))
-        for given, size in zip(
-            experiment.settings.estimator.smoothings, (problem.dim_x, problem.dim_y), strict=True
-        )
-    )
-    return x, y
-
-
-def make_schedule(experiment: Experiment, problem: Problem, parameters: Parameters) -> Schedule:
-    settings, dims = experiment.settings, (problem.dim_x, problem.dim_y)
-    likely = _likely_rounds(experiment, problem, parameters)
-    lag, is_large = experiment.topology.diameter, sum(dims) >= LARGE
-    lag = min(1, lag) if settings.strategy == "scalars" else lag * (settings.local_steps or 1)
-    checkpoint_every = settings.checkpoint_every or max(default_checkpoint_every(likely), lag * is_large)
-    records = experiment.records(sum(dims), likely)
-    return Schedule(settings.rounds, records, checkpoint_every, lag, spares=int(not is_large))
-
-
-def check_exchanges(experiment: Experiment, problem: Problem, parameters: Parameters) -> None:
-    """Refuse `local_steps` under which the nodes would never hear from each other."""
+def make_estimator(
+    experiment: Experiment, problem: Problem, parameters: Parameters, seed: int, node: int
+) -> NodeEstimator:
     settings = experiment.settings
-    # How many rounds `max_calls` buys under `auto` is not known ahead. The verdict then tells.
-    rounds = settings.rounds if settings.auto else _likely_rounds(experiment, problem, parameters)
-    if len(experiment.topology) > 1 and settings.local_steps and settings.local_steps > rounds:
-        limit = "rounds" if rounds == settings.rounds else "max_calls"
-        raise InputError(
-            f"local_steps is {settings.local_steps:,}, but {limit} ends the run after {rounds:,} rounds, so "
-            f"the nodes would never exchange their models. Lower local_steps, or raise {limit}."
-        )
+    handling = handling_for(experiment, problem)
+    smoothing = make_smoothing(experiment, problem, parameters)
+    has_windows = settings.auto and not uses_trace_rule(settings, problem.dim_x + problem.dim_y)
+    grace = (TunedGrace if has_windows else Grace)(problem, parameters, smoothing, Draws(seed, node))
+    if settings.strategy == "scalars":
+        recursion: Recursion = handling.shared_recursion(grace, len(experiment.topology))
+    else:
+        recursion = handling.recursion(grace)
+    policy = _failure_policy(experiment, grace, recursion, can_undo=has_windows)
+    return NodeEstimator(
+        grace, recursion, policy, is_tuned=settings.auto, has_budget=bool(settings.max_calls)
+    )
 
 
-def _likely_rounds(experiment: Experiment, problem: Problem, parameters: Parameters) -> int:
+def make_stepper(experiment: Experiment, problem: Problem, surroundings: Surroundings = _AS_IT_IS) -> Stepper:
     settings = experiment.settings
-    if not settings.max_calls:
-        return settings.rounds
-    calls = len(experiment.topology) * parameters.calls_a_round(problem.dim_x, problem.dim_y)
-    return min(settings.rounds, math.ceil(settings.max_calls / calls))
+    handling = handling_for(experiment, problem)
+    blocks = Blocks(problem.dim_x, problem.dim_y, problem.arrays)
+    project = projection_of(problem)
+    steps = _first_steps(settings)
+    local_steps = settings.local_steps or 1
+    if settings.strategy in STRATEGIES:
+        strategies = STRATEGIES if local_steps == 1 else WITH_LOCAL_STEPS
+        return handling.stepper(blocks, project, steps, local_steps, strategies[settings.strategy])
+    part = UserPart("strategy", settings.strategy, Strategy, settings.own_parts.include, surroundings)
+    return UserStepper(blocks, project, steps, local_steps, CheckedStrategy(part), handling.segments)
 
 
-def staged(experiment: Experiment, stage: Stage, schedule: Schedule, seed: int) -> tuple[Experiment, int]:
-    """A stage as a run of its own, and that run's seed."""
-    rounds = experiment.settings.rounds - stage.round
-    records = schedule.records
-    own = experiment.changed(rounds=rounds, record_every=None if records.per_doubling else records.every)
-    seed = int.from_bytes(key(f"zoma/{seed}/stage/{stage.round}")[:6], "little") if stage.round else seed
-    return replace(own, topology=stage.among(experiment.topology)), seed
+def make_codec(
+    settings: Settings, exchanges: int, seed: int, node: int, surroundings: Surroundings = _AS_IT_IS
+) -> Codec | None:
+    """None without compression. A round has so many `exchanges`."""
+    if settings.compression == "none":
+        return None
+    if settings.compression in BITS:
+        compressor: Compressor = Quantizer(BITS[settings.compression], settings.dtype)
+    else:
+        part = UserPart(
+            "compression", settings.compression, Compressor, settings.own_parts.include, surroundings
+        )
+        compressor = CheckedCompressor(part, settings.dtype)
+    return Codec(compressor, settings.dtype, exchanges, seed, node)
+
+
+def make_mixer(experiment: Experiment, problem: Problem, node: int, codec: Codec | None) -> Mixer:
+    weights = [weight for _, weight in experiment.topology.neighbours(node)]
+    segments = handling_for(experiment, problem).segments
+    if codec:
+        return CompressingMixer(weights, segments, experiment.settings.dtype, codec)
+    return PlainMixer(weights, segments, experiment.settings.dtype)
+
+
+def make_guard(experiment: Experiment, problem: Problem, parameters: Parameters) -> Guard:
+    settings = experiment.settings
+    if settings.auto and "auto" in settings.estimator.smoothings:  # the probes then grow with the model
+        return DivergenceGuard(None, settings.dtype)
+    return DivergenceGuard(min(make_smoothing(experiment, problem, parameters)), settings.dtype)
+
+
+def make_parts(
+    experiment: Experiment, problem: Problem, estimator: NodeEstimator, seed: int, node: int
+) -> Parts:
+    stepper = make_stepper(experiment, problem)
+    codec = make_codec(experiment.settings, stepper.exchanges, seed, node)
+    guard = make_guard(experiment, problem, estimator.grace.parameters)
+    return Parts(estimator, stepper, make_mixer(experiment, problem, node, codec), guard)
+
+
+def message_sizes(experiment: Experiment, problem: Problem) -> list[int]:
+    """The bytes of each message in a round that exchanges, in their order. They are the same on all links."""
+    stepper = make_stepper(experiment, problem)
+    codec = make_codec(experiment.settings, stepper.exchanges, seed=0, node=0)
+    return stepper.message_sizes(make_mixer(experiment, problem, 0, codec).segment_bytes)
 
 
 def make_method(
-    experiment: Experiment,
-    problem: Problem,
-    parameters: Parameters,
-    seed: int,
-    node: int,
-    pool: Pool,
-    spent: int = 0,
+    experiment: Experiment, problem: Problem, parts: Parts, nodes: LocalNodes, spent_before: int = 0
 ) -> Method:
-    """`spent` bounds the oracle calls of earlier stages."""
-    settings, blocks = experiment.settings, Blocks(problem.dim_x, problem.dim_y, problem.arrays)
-    smoothing, is_scalars = make_smoothing(experiment, problem, parameters), settings.strategy == "scalars"
-    tuner: Tuner | LeanTuner | None = Tuner(blocks, _given(settings)) if settings.auto else None
-    if _is_lean(settings, problem.dim_x + problem.dim_y):
-        tuner = LeanTuner(blocks, _given(settings), parameters, smoothing)
-    if undoes := isinstance(tuner, Tuner):
-        kind: type[Grace] = TunedNumbered if is_scalars else TunedGrace
-    else:
-        kind = Numbered if is_scalars or (blocks.is_large and parameters.directions in RANDOM) else Grace
-    grace = kind(problem, parameters, smoothing, Draws(seed, node))
-    skips = experiment.problem.on_failure == "skip" if isinstance(experiment.problem, UserSettings) else None
-    policy = FailurePolicy(grace, skips, may_stray=undoes)
-    estimator = Watched(grace, policy, tuned=settings.auto, metered=bool(settings.max_calls))
+    """`problem` is that of any local node. `spent_before` bounds the oracle calls of earlier stages."""
+    settings = experiment.settings
+    blocks = parts.stepper.blocks
+    parameters = nodes.estimators[0].grace.parameters
+    estimator = parts.estimator
+    agreement = None
+    if settings.strategy == "scalars":
+        estimator = Sharing(estimator, nodes, parts.guard)
+        agreement = Agreement(blocks, nodes, experiment.topology.names, settings.rounds)
     records = make_schedule(experiment, problem, parameters).records
     steering = Steering(
-        blocks,
-        Crew([estimator], pool),
-        _steps(settings),
-        settings.optimism or 0.0,
-        Limits(settings.max_calls, settings.tolerance, settings.max_seconds, records, spent),
-        tuner,
-        Agreement(blocks, experiment.topology.names, settings.rounds) if is_scalars else None,
+        nodes,
+        parts.stepper,
+        _make_tuner(experiment, problem, parameters, blocks),
+        Limits(settings.max_calls, settings.tolerance, settings.max_seconds, records, spent_before),
+        agreement,
+        handling_for(experiment, problem).gradient_sketches,
     )
-    strategy, mixer = make_strategy(experiment, problem), make_mixer(experiment, problem, seed, node)
-    grows = settings.auto and "auto" in settings.estimator.smoothings
-    guard = DivergenceGuard(None if grows else min(smoothing), settings.dtype)
-    method = Method(estimator, strategy, mixer, guard, problem.arrays, steering)
-    if isinstance(grace, Numbered) and is_scalars:
-        grace.sharing_among = pool.nodes
-        return replace(method, estimator=Sharing(estimator, steering.crew, guard))
-    return method
+    return Method(estimator, parts.mixer, parts.guard, steering)
 
 
-def make_mixer(experiment: Experiment, problem: Problem, seed: int, node: int) -> Mixer:
-    settings, size = experiment.settings, problem.dim_x + problem.dim_y
-    weights = [weight for _, weight in experiment.topology.neighbours(node)]
-    if bits := BITS.get(settings.compression):
-        codec = Quantizer(bits, size, settings.dtype, STRATEGIES[settings.strategy].phases, Draws(seed, node))
-        return CompressingMixer(weights, settings.dtype, codec)
-    return Mixer(weights, size, settings.dtype)
+def _make_tuner(experiment: Experiment, problem: Problem, parameters: Parameters, blocks: Blocks) -> Tuner:
+    settings = experiment.settings
+    if not settings.auto:
+        return FixedSteps(settings.optimism or 0.0)
+    smoothing_x, smoothing_y = map(_if_given, settings.estimator.smoothings)
+    given = Given(_if_given(settings.step_y), (smoothing_x, smoothing_y), settings.optimism)
+    if uses_trace_rule(settings, blocks.dimension):
+        return TraceTuner(blocks, given, parameters, make_smoothing(experiment, problem, parameters))
+    return WindowTuner(blocks, given)
 
 
-def make_strategy(experiment: Experiment, problem: Problem) -> Strategy:
-    settings, arrays = experiment.settings, problem.arrays
-    step_x, step_y = _steps(settings)
-    blocks, kind = Blocks(problem.dim_x, problem.dim_y, arrays), STRATEGIES[settings.strategy]
-    on_x = _projection(problem, problem.constraint_x, problem.dim_x, "x")
-    on_y = _projection(problem, problem.constraint_y, problem.dim_y, "y")
-    if (local_steps := settings.local_steps or 1) > 1:
-        kind = LOCAL[settings.strategy]
-    kind = in_segments(kind) if blocks.is_large else kind
-    return kind(blocks.factors((-step_x, step_y)), joint_projection(on_x, on_y, problem.dim_x), local_steps)
+def _failure_policy(
+    experiment: Experiment, grace: Grace, recursion: Recursion, can_undo: bool
+) -> FailurePolicy:
+    """A tuner that `can_undo` its steps may try points at which the objective fails."""
+    remedy = ""
+    if isinstance(experiment.problem, UserSettings):
+        if experiment.problem.on_failure == "skip":
+            return SkipFailedSamples(grace, recursion, _explained)
+        remedy = " If it fails only now and then, set `problem.on_failure: skip`."
+    return (TolerateFailedTrials if can_undo else StopOnFailure)(grace, recursion, _explained, remedy)
 
 
-def start_point(experiment: Experiment, problem: Problem) -> Array:
-    settings, arrays = experiment.problem, problem.arrays
-    z = arrays.empty(problem.dim_x + problem.dim_y)
-    blocks = z[: problem.dim_x], z[problem.dim_x :]
-    with blamed("the problem's start"):
-        start = problem.start_into(blocks[0])
-    if not isinstance(start, tuple) or len(start) != 2:
-        raise InputError("the problem's start must return a pair (x, y). With no y, return (x, 0).")
-    given: Sequence[Any] = numbers_of(settings.start_x), numbers_of(settings.start_y)
-    if stored := experiment.settings.start_from:
-        given = read_start(stored, problem.dim_x, problem.dim_y)
-    for block, own, other, name in zip(blocks, start, given, ("start_x", "start_y"), strict=True):
-        if (chosen := own if other is None else other) is None and problem.start_is_spent:
-            continue
-        try:
-            vector = entries(math.nan if chosen is None else chosen, len(block), name)
-        except ValueError as error:
-            raise InputError(f"problem: {error}") from None
-        for piece in pieces(slice(0, len(block)), arrays.piece):
-            block[piece] = arrays.put(vector[piece] if len(vector) > 1 else vector)
-    return z
+def _explained(error: BaseException) -> ZomaError:
+    return error if isinstance(error, ZomaError) else failure("the objective", error)
 
 
-def _is_lean(settings: Settings, dimension: int) -> bool:
-    return settings.auto and settings.estimator.start == "directions" and dimension >= LEAN
+def _first_steps(settings: Settings) -> tuple[float, float]:
+    if settings.step_x == "auto":  # nothing moves until the first estimates are in
+        return 0.0, 0.0
+    return settings.step_x, _if_given(settings.step_y) or 0.0
 
 
-def _number(value: Tunable, otherwise: float) -> float:
-    return otherwise if value == "auto" else value
-
-
-def _steps(settings: Settings) -> tuple[float, float]:
-    """Under `auto`, nothing moves until the first estimates are in."""
-    return (0.0, 0.0) if settings.step_x == "auto" else (settings.step_x, _number(settings.step_y, 0.0))
-
-
-def _given(settings: Settings) -> Given:
-    chosen = (settings.step_y, *settings.estimator.smoothings)
-    step_y, smoothing_x, smoothing_y = (None if value == "auto" else value for value in chosen)
-    return Given(step_y, (smoothing_x, smoothing_y), settings.optimism)
-
-
-def _projection(problem: Problem, constraint: Constraint | None, size: int, block: str) -> Projection | None:
-    if constraint is None:
-        return None
-    if not size or not isinstance(constraint, Constraint):
-        fault = "should be a Simplex, a Box or a Ball" if size else "there is no y. Set dim_y, or remove it"
-        raise InputError(f"problem.constraint_{block}: {fault}.")
-    try:
-        return constraint.projection(problem.arrays, size)
-    except ValueError as error:
-        raise InputError(f"problem.constraint_{block}: {error}") from None
-
-
-def _check_sizes(problem: Problem, settings: ProblemSettings) -> None:
-    for name, least in (("dim_x", 1), ("dim_y", 0), ("size", 1)):
-        if (value := getattr(problem, name, None)) is None and name == "size":
-            continue
-        if not isinstance(value, numbers.Integral) or int(value) < least:
-            raise InputError(f"the problem's {name} is {value!r}. Set it to a whole number from {least} up.")
-        if (written := getattr(settings, name, None)) not in (None, value):
-            raise InputError(
-                f"problem.{name} is {written}, but the factory's problem has {value}. Remove it."
-            )
-        setattr(problem, name, int(value))
-    if (dimension := problem.dim_x + problem.dim_y) > limits.DIMENSION:
-        raise InputError(f"the problem has {dimension:,} unknowns, above the limit of {limits.DIMENSION:,}.")
+def _if_given(setting: Tunable) -> float | None:
+    return None if setting == "auto" else setting

@@ -1,9 +1,12 @@
 """What follows a round: its record, its checkpoint, and the end of the rounds at a barrier.
 
-Like `epoch`, it uses no sockets, disk or clock.
+A barrier is a round that all nodes have agreed on ahead, and after which all save. The nodes use one to stop
+together, when one of them is asked to or when time runs out.
+
+Like `epoch.py`, this uses no sockets, disk or clock of its own, so the tests can run it on simulated ones.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from zoma_node.method.arrays import HostArray
@@ -31,37 +34,40 @@ class Schedule(NamedTuple):
     spares: int = 1  # checkpoints that are kept beyond need
 
     def is_last(self, done: int, state: State) -> bool:
-        return done == self.rounds or state.course.ending != 0
+        return done == self.rounds or state.decisions.ending != 0
 
 
 class Journal(Protocol):
+    """Where the records of a run go. `done` counts the rounds of the whole run."""
+
     schedule: Schedule
 
-    @property
-    def count(self) -> Callable[[int], None]: ...
+    def count_round(self, done: int) -> None: ...
 
     def record(self, done: int, state: State) -> None: ...
 
     def record_start(self, state: State) -> None:
-        """The first round's estimate tells how things stood at the start."""
+        """Complete the record of round 0 with the first estimate, which tells how things stood there."""
 
 
 class Archive(Journal, Protocol):
-    """A journal with checkpoints. `saved` must outlast a crash."""
+    """A journal with checkpoints."""
 
     checkpoints: Checkpoints
     saved: bool
+    """Whether the node has saved a checkpoint since the run was last at its start. It outlasts a crash."""
 
 
 class BarrierWires(Protocol):
     def pass_round(self, done: int, *, is_last: bool) -> Barrier | None:
         """Waits until it is known whether this round has a barrier."""
 
-    def note_checkpoint(self) -> None: ...
+    def note_checkpoint(self) -> None:
+        """Tells the others that this node has saved the round that it passed last."""
 
 
 def keep_journal(journal: Journal, done: int, state: State, *, record_anyway: bool = False) -> None:
-    journal.count(done)
+    journal.count_round(done)
     if done == 1:
         journal.record_start(state)
     schedule = journal.schedule
@@ -70,7 +76,7 @@ def keep_journal(journal: Journal, done: int, state: State, *, record_anyway: bo
 
 
 class Bookkeeper:
-    """For the rounds of one epoch."""
+    """For the rounds of one epoch, with or without `min_nodes`."""
 
     _records_each_checkpoint = False
 
@@ -84,40 +90,48 @@ class Bookkeeper:
         stage_round: int = 0,
     ) -> None:
         """All nodes hold the checkpoints in `common`. The method counts its rounds from `stage_round`."""
-        self._host, self._wires, self._method = host, wires, method
-        self._epoch, self._common, self._stage_round = epoch, common, stage_round
-        self._saved_by_all = 0  # a round, as far as barriers have told
+        self._host = host
+        self._wires = wires
+        self._method = method
+        self._epoch = epoch
+        self._common = common
+        self._stage_round = stage_round
+        self._saved_by_all = 0  # the latest such round that a barrier has told of
 
-    def after(self, done_in_stage: int, state: State) -> bool:
-        """Returns whether the run ends here."""
+    def after_round(self, done_in_stage: int, state: State) -> bool:
+        """Returns whether the run is complete. Raises `Halted` if it is to stop short of that."""
         done = self._stage_round + done_in_stage
         is_last = self._host.schedule.is_last(done, state)
         barrier = self._wires.pass_round(done, is_last=is_last)
+        stopping_node = None
         if barrier is not None:
             self._saved_by_all = barrier.saved
             if barrier.out_of_time:
                 state = self._method.steering.out_of_time(state, done_in_stage)
                 is_last = True
-        stopped = None if barrier is None or is_last else barrier.stopped
-        saves = is_last or barrier is not None or self._is_due(done)
-        needs_record = stopped is not None or (saves and self._records_each_checkpoint)
+            elif not is_last:
+                stopping_node = barrier.stopped
+        saves = is_last or barrier is not None or self._is_checkpoint_due(done)
+        needs_record = stopping_node is not None or (saves and self._records_each_checkpoint)
         keep_journal(self._host, done, state, record_anyway=needs_record)
         if saves:
             self.save(done, state)
             self._wires.note_checkpoint()
-        if stopped is not None:
-            raise Halted(stopped)
+        if stopping_node is not None:
+            raise Halted(stopping_node)
         return is_last
 
     def save(self, done: int, state: State) -> None:
-        disk, schedule = self._host.checkpoints, self._host.schedule
+        """Write a checkpoint, after dropping those that no node can need any more."""
+        checkpoints = self._host.checkpoints
+        schedule = self._host.schedule
         mark = Mark(done, self._epoch)
         lag = min(schedule.lag, done - self._saved_by_all)
-        disk.drop(recovery.outdated(disk.listed(), self._common, mark, lag, schedule.spares))
-        disk.save(mark, self._stored(state))
+        checkpoints.drop(recovery.outdated(checkpoints.listed(), self._common, mark, lag, schedule.spares))
+        checkpoints.save(mark, self._stored(state))
         self._host.saved = True
 
-    def _is_due(self, done: int) -> bool:
+    def _is_checkpoint_due(self, done: int) -> bool:
         return done % self._host.schedule.checkpoint_every == 0
 
     def _stored(self, state: State) -> dict[str, HostArray]:

@@ -1,6 +1,12 @@
-"""An epoch: agree, go back to a common checkpoint, run the rounds, agree again. No sockets, disk or clock.
+"""An epoch is one attempt to run the rounds. A new one begins whenever some node restarts.
 
-It reaches the neighbours only through its wires, any call of which may abandon it.
+The nodes take three polls in it. In a poll each node gives its answers, and all get their merger.
+
+OPENING    the seed and the form of the data, from which each node makes its problem
+RESUMING   the problems' sizes, and the checkpoints that each node holds. The rounds go on from a common one
+CLOSING    that every node has stored its result
+
+This uses no sockets, disk or clock of its own. Any call of the wires may raise, to abandon the epoch.
 """
 
 from typing import Protocol
@@ -17,9 +23,11 @@ from zoma_node.topology import Topology
 
 
 class Wires(BarrierWires, Protocol):
-    def agree(self, poll: int, answers: Answers) -> Answers: ...
+    def agree(self, poll: int, answers: Answers) -> Answers:
+        """Waits for the answers of all nodes, merged."""
 
-    def exchange(self, round_: int, draw: bool, payload: Frame) -> list[list[Frame]]: ...
+    def exchange(self, round_: int, draw: bool, payload: Frame) -> list[list[Frame]]:
+        """Sends to every neighbour, and waits for the pieces of each one's payload."""
 
 
 class Host(Archive, Protocol):
@@ -29,33 +37,43 @@ class Host(Archive, Protocol):
     topology: Topology
 
     @property
-    def introduction(self) -> Answers: ...
+    def introduction(self) -> Answers:
+        """The node's answers in the opening poll."""
 
-    def make_problem(self, agreed: Answers) -> Answers: ...
+    def make_problem(self, agreed: Answers) -> Answers:
+        """Returns the problem's sizes, as answers for the next poll."""
 
     def make_method(self, agreed: Answers) -> Method: ...
 
-    def start(self) -> Array: ...
+    def start(self) -> Array:
+        """The model of round 0."""
 
-    def begin(self, first: int, state: State) -> State: ...
+    def begin(self, first: int, state: State) -> None:
+        """The rounds are about to go on from this state, with `first` of them done."""
 
-    def finish(self, state: State) -> None: ...
+    def finish(self, state: State) -> None:
+        """Store the result."""
 
 
 def run_epoch(host: Host, epoch: int, wires: Wires) -> None:
-    disk, topology = host.checkpoints, host.topology
-    ours = host.make_problem(wires.agree(OPENING, host.introduction))
-    held = recovery.holdings(host.index, disk.intact(), host.saved)
-    agreed = wires.agree(RESUMING, ours.model_copy(update={"holdings": held}))
-    method, common = host.make_method(agreed), recovery.common_marks(agreed.holdings, topology.names)
-    rounds = range(common[-1].round if common else 0, host.schedule.rounds)
+    sizes = host.make_problem(wires.agree(OPENING, host.introduction))
+    holdings = recovery.holdings(host.index, host.checkpoints.intact(), host.saved)
+    agreed = wires.agree(RESUMING, sizes.model_copy(update={"holdings": holdings}))
+    method = host.make_method(agreed)
+    common = recovery.common_marks(agreed.holdings, host.topology.names)
+    first = common[-1].round if common else 0
 
-    def resumed() -> State:
+    # A function, so that no variable here holds the first state of a large model during the rounds.
+    def first_state() -> State:
         state = method.init(host.start())
-        state = method.restored(state, disk.load(common[-1])) if common else state
+        if common:
+            state = method.restored(state, host.checkpoints.load(common[-1]))
         host.saved = bool(common)
-        return host.begin(rounds.start, method.begin(state, rounds.start))
+        state = method.begin(state, first)
+        host.begin(first, state)
+        return state
 
     bookkeeper = Bookkeeper(host, wires, method, epoch, common)
-    host.finish(method.run(resumed(), rounds, wires.exchange, bookkeeper.after))
+    rounds = range(first, host.schedule.rounds)
+    host.finish(method.run(first_state(), rounds, wires.exchange, bookkeeper.after_round))
     wires.agree(CLOSING, Answers())

@@ -10,9 +10,9 @@ from typing import Any, Generic, TypeVar, cast
 
 from pydantic import FiniteFloat, TypeAdapter
 
+from zoma_node.method.node_estimator import FLAT
 from zoma_node.method.round import Method
 from zoma_node.method.state import State
-from zoma_node.runtime.watching import FLAT
 from zoma_node.store.models import FigureValues
 
 Value = TypeVar("Value")
@@ -44,8 +44,7 @@ class Figure(Generic[Value]):
 
 def _choices_of_auto(method: Method, state: State) -> list[dict[str, float] | None]:
     """All nodes choose alike, so one value stands for all."""
-    tuner = method.steering.tuner
-    return [tuner.choices(state.course) if tuner else None]
+    return [method.steering.tuner.choices(state.decisions)]
 
 
 # The samples that failed, and were left out under `on_failure: skip`.
@@ -53,7 +52,7 @@ SKIPPED = Figure[int](
     name="skipped",
     kind=TypeAdapter(int),
     default=0,
-    read=lambda method, state: [watch.failures.skipped for watch in state.estimate.each],
+    read=lambda method, state: [estimate.failures.skipped for estimate in state.estimate.by_node],
     combine=sum,
     is_cumulative=True,
 )
@@ -62,7 +61,7 @@ IS_FLAT = Figure[bool](
     name="flat",
     kind=TypeAdapter(bool),
     default=False,
-    read=lambda method, state: [watch.flatness == FLAT for watch in state.estimate.each],
+    read=lambda method, state: [estimate.flatness == FLAT for estimate in state.estimate.by_node],
     combine=all,
     in_summary=False,
 )

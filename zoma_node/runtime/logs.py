@@ -15,15 +15,13 @@ class Warnings(logging.Handler):
 
     def __init__(self, found: list[str], tell: Callable[[str], object] = str) -> None:
         super().__init__(logging.WARNING)
-        self._found, self._tell = found, tell
+        self._found = found
+        self._tell = tell
 
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage()
-        if (
-            record.levelno == logging.WARNING
-            and text not in self._found
-            and len(self._found) < _MOST_WARNINGS
-        ):
+        is_new_warning = record.levelno == logging.WARNING and text not in self._found
+        if is_new_warning and len(self._found) < _MOST_WARNINGS:
             self._found.append(text)
             self._tell(text)
 

@@ -1,37 +1,54 @@
-"""What an epoch needs of a real node: its problem, its folder and its clocks."""
+"""A real node, as an epoch sees it: its problem, its method, and the records in its folder.
+
+`epoch.Host` and `elastic_epoch.Member` say what each public method is for. A run without `min_nodes` is a
+single stage, with all nodes as its members.
+"""
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
 
 import numpy as np
 
 from zoma_node import log
+from zoma_node.config import stages
 from zoma_node.config.experiment import Experiment
-from zoma_node.config.stages import written
 from zoma_node.data.info import DataInfo
 from zoma_node.data.layout import check_alike
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import Array, HostArray
-from zoma_node.method.pieces import LARGE
-from zoma_node.method.pooling import NodePool
+from zoma_node.method.local_nodes import LocalNodes
+from zoma_node.method.mixer import Frame
+from zoma_node.method.pooling import Pool
+from zoma_node.method.presets import Parameters
 from zoma_node.method.round import Method
-from zoma_node.method.sketch import sketch
 from zoma_node.method.state import State
-from zoma_node.method.strategies import STRATEGIES
 from zoma_node.net.messages import Answers, Remembered
 from zoma_node.net.peers import Peers
 from zoma_node.net.presence import Veteran, history_of
 from zoma_node.net.shaper import piece_bytes
 from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.user_files import changed_code, code_digests
-from zoma_node.runtime import assembly
-from zoma_node.runtime.costs import slowed
+from zoma_node.runtime import assembly, node_problem, planning
+from zoma_node.runtime.handling import handling_for
+from zoma_node.runtime.metering import (
+    CountedEstimator,
+    SlowedEstimator,
+    TimedMixer,
+    TimedPool,
+    counting_trials,
+)
 from zoma_node.runtime.passes import PassClock
-from zoma_node.runtime.recording import Measurer, check_some_value, disk_needed, models_kept, progress_of
-from zoma_node.runtime.regrouping import Past, replaying, tree_of
+from zoma_node.runtime.past import DataSums, Past, RememberedTotal
+from zoma_node.runtime.recording import (
+    Elapsed,
+    Measured,
+    Measurer,
+    check_some_value,
+    disk_needed,
+    progress_of,
+)
 from zoma_node.runtime.status import Reporter
 from zoma_node.store.models import Identity, Record
 from zoma_node.store.space import check_space
@@ -46,26 +63,39 @@ class Participant:
         identity: Identity,
         reporter: Reporter,
         cleanup: contextlib.ExitStack,
-        heed: Callable[[], None],
+        raise_if_stopping: Callable[[], None],
     ) -> None:
-        """`heed` is called after each estimate, and raises if the node is to stop."""
-        self._experiment, self._builder, self._peers, self._identity = experiment, builder, peers, identity
-        self._status, self._costs, self._folder = reporter.status, reporter.costs, reporter.folder
-        self._progress, self._cleanup, self._heed = reporter.progress, cleanup, heed
-        self._made_for: Answers | None = None
-        self.index, self.topology = peers.protocol.me, experiment.topology
-        self.checkpoints, self.count = self._folder.checkpoints, self._costs.count_round
-        self.piece_bytes, self._prepared = piece_bytes(self.topology), list[list[float]]()
-        seed = identity.folder_id if experiment.settings.seed == "random" else experiment.settings.seed
-        self._own = Answers(seed=seed, info=builder.describe(self.index))
+        """`raise_if_stopping` is called after each estimate. `cleanup` closes the problem in the end."""
+        self.index = peers.protocol.me
+        self.topology = experiment.topology
+        self.checkpoints = reporter.folder.checkpoints
+        self.piece_bytes = piece_bytes(self.topology)
+        self._experiment = experiment
+        self._settings = experiment.settings
+        self._builder = builder
+        self._peers = peers
+        self._identity = identity
+        self._reporter = reporter
+        self._status = reporter.status
+        self._costs = reporter.costs
+        self._folder = reporter.folder
+        self._cleanup = cleanup
+        self._raise_if_stopping = raise_if_stopping
+        seed = identity.folder_id if self._settings.seed == "random" else self._settings.seed
+        self._proposal = Answers(seed=seed, info=builder.describe(self.index))
+        self._built_for: Answers | None = None  # the seed and the form of the data that the problem has
+        self._data_sums: DataSums = []  # with which the problem's data has been prepared
+
+    # What the node tells the others, and must not forget in a crash
 
     @property
     def introduction(self) -> Answers:
-        own = self._identity
-        if not self._experiment.settings.min_nodes or (own.joined is None and not own.saved):
-            return self._own
-        veteran = Veteran(self.index, own.joined or 0, self.saved)
-        return self._own.model_copy(update={"veterans": (veteran,), "remembered": own.remembered})
+        identity = self._identity
+        has_taken_part = identity.joined is not None or identity.saved
+        if not (self._settings.min_nodes and has_taken_part):
+            return self._proposal
+        veteran = Veteran(self.index, identity.joined or 0, self.saved)
+        return self._proposal.model_copy(update={"veterans": (veteran,), "remembered": identity.remembered})
 
     @property
     def saved(self) -> bool:
@@ -76,176 +106,243 @@ class Participant:
         if saved != self.saved:
             self._folder.write_identity(self._identity, saved=saved)
 
+    def join(self, epoch: int) -> None:
+        assert self._built_for
+        joined = self._identity.joined
+        if joined is None:  # a node that has saved took part before `min_nodes` was set
+            joined = 0 if self._identity.saved else epoch
+        remembered = Remembered(epoch=epoch, seed=self._built_for.seed, info=self._built_for.info)
+        self._folder.write_identity(self._identity, joined=joined, remembered=remembered)
+
+    # The problem
+
     def make_problem(self, agreed: Answers) -> Answers:
-        if known := agreed.remembered:
-            _check_fits(self._own.info, known.info)
-        if (wanted := Answers(seed=(known or agreed).seed, info=(known or agreed).info)) != self._made_for:
-            self._build(wanted)
-        return Answers(rows=self._problem.size or 0, shapes=((self._problem.dim_x, self._problem.dim_y),))
-
-    def make_method(self, agreed: Answers) -> Method:
-        return self.make_stage(agreed, Past(rows=agreed.rows), 0)[0]
-
-    def make_stage(self, agreed: Answers, past: Past, given_bytes: int) -> tuple[Method, Past]:
-        assert self._made_for
-        if self._prepared and self._experiment.settings.min_nodes and past.prepared != self._prepared:
-            self._build(self._made_for)  # its data was prepared for other first members
-        problem, stage, peers = self._problem, past.stages[-1], self._peers
-        parameters = assembly.make_parameters(self._experiment, past.rows, agreed.shapes)
-        assembly.check_exchanges(self._experiment, problem, parameters)
-        run, self._stages = self._status.run, past.stages
-        run.estimator, self._history = asdict(parameters), history_of(past.stages)
-        clock = PassClock(problem, parameters, log.info if self.index else log.warning)
-        problem.oracle_log.report_progress_to(lambda fraction: self._progress(clock.note(fraction)))
-        schedule = assembly.make_schedule(self._experiment, problem, parameters)
-        experiment, seed = assembly.staged(self._experiment, stage, schedule, self._made_for.seed)
-        self.schedule = schedule._replace(lag=assembly.make_schedule(experiment, problem, parameters).lag)
-        members = stage.members(len(self.topology))
-        pool = NodePool(
-            tree_of(experiment.topology),
-            place := members.index(self.index),
-            lambda peer, payload: peers.share(members[peer], payload),
-            lambda peer: peers.take_share(members[peer]),
-            self.piece_bytes,
-        )
-        pool.total, pool.gathered = map(self._costs.timed, (pool.total, pool.gathered))  # type: ignore[method-assign]
-        pool.sent, self._links = given_bytes, len(experiment.topology.neighbours(place))
-        self._measurer = Measurer(experiment, self._builder, problem, is_first=not place)
-        self._costs.resume(rounds=False)
-        total, self._prepared = replaying(past.prepared, pool.total)
-        if extras := self._builder.prepare([problem], total):
-            self._folder.write_extras(extras)
-        method = assembly.make_method(experiment, problem, parameters, seed, place, pool, past.spent)
-        crew = replace(method.steering.crew, inside=self._tuning)
-        method = replace(method, steering=replace(method.steering, crew=crew))
-        (watched,), slowdown = crew.estimators, self.topology.nodes[self.index].slowdown
-        watched.listener = self._count_calls
-        if slowdown > 1:
-            watched.update = slowed(watched.update, slowdown, problem.arrays)
-        method.mixer.update = self._costs.timed(method.mixer.update)  # type: ignore[method-assign]
-        self._method = method
-        return method, past._replace(prepared=self._prepared)
+        if agreed.remembered:  # the run has begun, so a newcomer has no say
+            _check_data_fits(self._proposal.info, agreed.remembered.info)
+        basis = agreed.remembered or agreed
+        wanted = Answers(seed=basis.seed, info=basis.info)
+        if wanted != self._built_for:
+            self._build_problem(wanted)
+        problem = self._problem
+        return Answers(rows=problem.size or 0, shapes=((problem.dim_x, problem.dim_y),))
 
     def empty_model(self) -> HostArray:
-        return np.empty(self._problem.dim_x + self._problem.dim_y, self._experiment.settings.dtype)
-
-    def join(self, epoch: int) -> None:
-        assert self._made_for
-        own, known = (
-            self._identity,
-            Remembered(epoch=epoch, seed=self._made_for.seed, info=self._made_for.info),
-        )
-        joined = own.joined if own.joined is not None else 0 if own.saved else epoch
-        self._folder.write_identity(own, joined=joined, remembered=known)
+        return np.empty(self._problem.dim_x + self._problem.dim_y, self._settings.dtype)
 
     def start(self) -> Array:
-        experiment, problem = self._experiment, self._problem
-        if not problem.start_is_spent:
-            return assembly.start_point(experiment, problem)
-        assert self._made_for
-        seed, info = self._made_for.seed, self._made_for.info
-        with contextlib.closing(
-            assembly.make_problem(experiment, self._builder, self.index, seed, info)
-        ) as anew:
+        experiment = self._experiment
+        if not self._problem.start_is_spent:
+            return node_problem.start_point(experiment, self._problem)
+        # The problem has given its start away, to save memory. Only a new one can give it again.
+        assert self._built_for
+        seed, info = self._built_for.seed, self._built_for.info
+        fresh = node_problem.make_problem(experiment, self._builder, self.index, seed, info)
+        with contextlib.closing(fresh):
             self._builder.forget_data()
-            return assembly.start_point(experiment, anew)
+            return node_problem.start_point(experiment, fresh)
 
-    def begin(self, first: int, state: State) -> State:
-        goes_on = 0 < first < self.schedule.rounds and not state.course.ending
-        kept = goes_on and first in self._folder.snapshot_rounds()
-        kept = kept and not any(own.round == first and own.ending for own in self._folder.records())
-        stage = self._stages[-1]
-        opens_stage = 0 < first == stage.round  # the stage before has recorded this round
-        self._folder.forget_after(first if kept or opens_stage else first - 1)
-        if self._experiment.settings.min_nodes:
-            self._status.run.epoch, self._status.run.stages = self._peers.epoch, self._stages
-        self._costs.round, need = first, disk_needed(self._experiment, self._method, state, self.schedule)
-        for warning in check_space(self._folder.path, need) if first < self.schedule.rounds else ():
+    def _build_problem(self, basis: Answers) -> None:
+        experiment = self._experiment
+        self._problem = node_problem.make_problem(
+            experiment, self._builder, self.index, basis.seed, basis.info
+        )
+        self._cleanup.callback(self._problem.close)
+        self._builder.forget_data()
+        self._handling = handling_for(experiment, self._problem)
+        # This must come before the next poll, since a neighbour's first message may overtake the end of that.
+        self._peers.protocol.expect(assembly.message_sizes(experiment, self._problem), self.piece_bytes)
+        self._built_for = basis
+        self._report_problem(basis.seed, basis.info)
+        self._note_code(basis.seed)
+
+    def _report_problem(self, seed: int, info: DataInfo) -> None:
+        labels = self._builder.labels(info)
+        if labels:
+            log.info("labels: %s", labels_line(labels))
+        for warning in self._builder.warnings(info):
             log.warning("%s", warning)
-        if opens_stage and not goes_on:
-            self._folder.note(self._record_of(first, state))
-        elif not (kept or opens_stage):
-            self.record(first, state)
-        of = f" of {rounds}" if (rounds := self._experiment.settings.most_rounds) else ""
-        log.info("running from round %d%s, with %s", first, of, self._problem.arrays)
+        setup = self._status.run
+        setup.seed = seed
+        setup.info = info
+        setup.labels = labels
+        setup.arrays = str(self._problem.arrays)
+        setup.dim_x = self._problem.dim_x
+        setup.dim_y = self._problem.dim_y
+        setup.samples = self._problem.size
+
+    def _note_code(self, seed: int) -> None:
+        """Store the seed and digests of the user's code, and warn if that code is not what it was."""
+        stored = self._identity.settings
+        digests = code_digests(self._experiment.problem, self._settings.own_parts, loaded_too=True)
+        changed = changed_code(stored, digests)
+        if changed:
+            log.warning("%s has changed since the stored rounds were run", changed)
+        settings = stored | digests | {"seed": str(seed)}
+        if settings != stored:
+            self._folder.write_identity(self._identity, settings=settings)
+
+    # The method
+
+    def make_method(self, agreed: Answers) -> Method:
+        method, _ = self.make_stage(agreed, Past(rows=agreed.rows), given_bytes=0)
+        return method
+
+    def make_stage(self, agreed: Answers, past: Past, given_bytes: int) -> tuple[Method, Past]:
+        assert self._built_for
+        if self._settings.min_nodes and self._data_sums and past.data_sums != self._data_sums:
+            self._build_problem(self._built_for)  # its data was prepared for other first members
+        problem = self._problem
+        parameters = planning.make_parameters(self._experiment, past.rows, agreed.shapes)
+        planning.check_exchanges(self._experiment, problem, parameters)
+        self._status.run.estimator = asdict(parameters)
+        pass_clock = PassClock(problem, parameters, log.info if self.index else log.warning)
+        problem.oracle_log.report_progress_to(lambda share: self._reporter.note_pass(pass_clock.note(share)))
+
+        # The stage is a run of its own, among members that are numbered from 0.
+        stage = past.stages[-1]
+        members = stage.members(len(self.topology))
+        place = members.index(self.index)
+        schedule = planning.make_schedule(self._experiment, problem, parameters)
+        staged = planning.stage_experiment(self._experiment, stage, schedule)
+        self.schedule = schedule._replace(lag=planning.make_schedule(staged, problem, parameters).lag)
+        self._stages = past.stages
+        self._history = history_of(past.stages)
+        self._links = len(staged.topology.neighbours(place))
+        self._measurer = Measurer(staged, self._handling, self._builder, problem, is_first=place == 0)
+
+        tree = planning.spanning_tree(staged.topology)
+        wires = _MemberWires(self._peers, members)
+        pool = TimedPool(tree, place, wires, self.piece_bytes, given_bytes, self._costs)
+        self._costs.begin_computing()
+        self._prepare_data(RememberedTotal(pool.total, past.data_sums))
+        seed = planning.stage_seed(self._built_for.seed, stage)
+        self._method = self._metered_method(staged, parameters, seed, place, pool, past.spent)
+        return self._method, past._replace(data_sums=self._data_sums)
+
+    def _prepare_data(self, total: RememberedTotal) -> None:
+        self._data_sums = total.sums
+        extras = self._builder.prepare([self._problem], total)
+        if extras:
+            self._folder.write_extras(extras)
+
+    def _metered_method(
+        self, staged: Experiment, parameters: Parameters, seed: int, place: int, pool: Pool, spent_before: int
+    ) -> Method:
+        problem = self._problem
+        estimator = assembly.make_estimator(staged, problem, parameters, seed, place)
+        parts = assembly.make_parts(staged, problem, estimator, seed, place)
+        parts = parts._replace(
+            estimator=CountedEstimator(estimator, self._count_calls),
+            mixer=TimedMixer(parts.mixer, self._costs),
+        )
+        slowdown = self.topology.nodes[self.index].slowdown
+        if slowdown > 1:
+            parts = parts._replace(estimator=SlowedEstimator(parts.estimator, slowdown, problem.arrays))
+        nodes = LocalNodes(
+            [estimator], pool, lambda _: counting_trials(estimator.grace.trials, self._count_calls)
+        )
+        return assembly.make_method(staged, problem, parts, nodes, spent_before)
+
+    def _count_calls(self, calls: int) -> None:
+        self._raise_if_stopping()
+        self._costs.oracle_calls += calls
+
+    # The rounds and their records
+
+    def begin(self, first: int, state: State) -> None:
+        self._rewind_records(first, state)
+        most_rounds = self._settings.most_rounds
+        of_rounds = f" of {most_rounds}" if most_rounds else ""
+        log.info("running from round %d%s, with %s", first, of_rounds, self._problem.arrays)
+        stage = self._stages[-1]
         if stage.absent or stage.cut or stage.anew:
-            log.info("presence: %s", written([stage], self.topology.names)[0])
+            log.info("presence: %s", stages.written([stage], self.topology.names)[0])
         self._status.state = "running"
-        self._costs.resume()
-        max_seconds = self._experiment.settings.max_seconds or math.inf
+        self._costs.begin_rounds()
+        max_seconds = self._settings.max_seconds or math.inf
         self._peers.begin_rounds(first, max_seconds - self._costs.seconds_in_rounds())
-        return state
+
+    def _rewind_records(self, first: int, state: State) -> None:
+        """Drop the records beyond round `first`, and see to it that this round has a true one."""
+        goes_on = 0 < first < self.schedule.rounds and not state.decisions.ending
+        keeps_record = goes_on and self._has_midway_record(first)
+        opens_stage = 0 < first == self._stages[-1].round  # the stage before has recorded this round
+        self._folder.forget_after(first if keeps_record or opens_stage else first - 1)
+        if self._settings.min_nodes:
+            self._status.run.epoch = self._peers.epoch
+            self._status.run.stages = self._stages
+        self._costs.round = first
+        if first < self.schedule.rounds:
+            need = disk_needed(self._experiment, self._handling, state, self.schedule)
+            for warning in check_space(self._folder.path, need):
+                log.warning("%s", warning)
+        if opens_stage and not goes_on:
+            self._folder.note(self._record_of(first, state, Measured()))
+        elif not (keeps_record or opens_stage):
+            self.record(first, state)
+
+    def _has_midway_record(self, round_: int) -> bool:
+        """Whether the round has a whole record, and one that does not say that the run ended there."""
+        if round_ not in self._folder.snapshot_rounds():
+            return False
+        return not any(record.round == round_ and record.ending for record in self._folder.records())
+
+    def count_round(self, done: int) -> None:
+        self._costs.count_round(done)
 
     def record(self, done: int, state: State) -> None:
         method = self._method
         if self.schedule.is_last(done, state):
-            check_some_value(method.steering.crew.estimators[0], state.estimate, done)
-        method.guard.check(z := method.arrays.get(model := method.steering.model(state)))
-        figures = self._measurer.figures(model, self._status.run)
-        if kept := models_kept(self._experiment, len(z)):
-            self._folder.keep_model(done, z, kept)
-        reading = method.steering.readings(state, method.strategy)[0] if done else None
-        record = self._record_of(done, state, **figures)
-        self._folder.record(
-            record, sketch(z) if len(z) >= LARGE else z, reading, durable=done == record.expected
-        )
+            check_some_value(method.steering.nodes.estimators[0], state.estimate.by_node[0], done)
+        model = method.steering.model(state)
+        z = method.arrays.get(model)
+        method.guard.check(z)
+        measured = self._measurer.measure(model, self._status.run)
+        if self._handling.models_kept:
+            self._folder.keep_model(done, z, self._handling.models_kept)
+        reading = method.steering.readings(state)[0] if done else None
+        record = self._record_of(done, state, measured)
+        self._folder.record(record, self._handling.snapshot(z), reading, durable=done == record.expected)
 
     def record_start(self, state: State) -> None:
-        self._folder.add_reading(0, self._method.steering.readings(state, self._method.strategy)[0])
+        self._folder.add_reading(0, self._method.steering.readings(state)[0])
 
     def finish(self, state: State) -> None:
-        if self._method.steering.blocks.is_large and self._experiment.settings.run_id:
-            return  # the launcher writes it, and the last checkpoint has it too
-        z = self._method.arrays.get(self._method.steering.model(state))
-        self._folder.write_model(z[: self._problem.dim_x], z[self._problem.dim_x :])
+        if self._handling.nodes_write_result:
+            z = self._method.arrays.get(self._method.steering.model(state))
+            self._folder.write_model(z[: self._problem.dim_x], z[self._problem.dim_x :])
 
-    def _record_of(self, done: int, state: State, **figures: Any) -> Record:
+    def _record_of(self, done: int, state: State, measured: Measured) -> Record:
         self._peers.read_meters()
-        links, since = self._links, self._stages[-1].round
-        seconds = self._costs.seconds_in_rounds()
-        progress = progress_of(self._method, state, done, links, self.schedule.rounds, since, seconds)
+        elapsed = Elapsed(done, self._stages[-1].round, self._costs.seconds_in_rounds())
+        progress = progress_of(self._method, state, elapsed, self._links, self.schedule.rounds)
         self._status.expected = progress.expected
-        return Record(**vars(progress), cost=self._costs.total(), history=self._history, **figures)
-
-    @contextlib.contextmanager
-    def _tuning(self, _: int) -> Iterator[None]:
-        grace = self._method.steering.crew.estimators[0].grace
-        before = grace.probing_calls
-        yield
-        self._count_calls(grace.probing_calls - before)
-
-    def _count_calls(self, calls: int) -> None:
-        self._heed()
-        self._costs.oracle_calls += calls
-
-    def _build(self, agreed: Answers) -> None:
-        experiment, builder, seed, info = self._experiment, self._builder, agreed.seed, agreed.info
-        problem = self._problem = assembly.make_problem(experiment, builder, self.index, seed, info)
-        self._cleanup.callback(problem.close)
-        builder.forget_data()
-        # Before the next poll, since a neighbour's first message may overtake its end.
-        sizes = assembly.make_mixer(experiment, problem, seed, self.index).segment_bytes
-        phases = range(STRATEGIES[experiment.settings.strategy].phases)
-        self._peers.protocol.expect([size for size in sizes for _ in phases], self.piece_bytes)
-        self._made_for = agreed
-        if labels := builder.labels(info):
-            log.info("labels: %s", labels_line(labels))
-        for warning in builder.warnings(info):
-            log.warning("%s", warning)
-        run = self._status.run
-        run.seed, run.info, run.labels, run.arrays = seed, info, labels, str(problem.arrays)
-        run.dim_x, run.dim_y, run.samples = problem.dim_x, problem.dim_y, problem.size
-        before, code = self._identity.settings, code_digests(experiment.problem, loaded_too=True)
-        if changed := changed_code(before, code):
-            log.warning("%s has changed since the stored rounds were run", changed)
-        if (settings := before | code | {"seed": str(seed)}) != before:
-            self._folder.write_identity(self._identity, settings=settings)
+        metrics = {key: values for key, values in measured._asdict().items() if values is not None}
+        return Record(**vars(progress), cost=self._costs.total(), history=self._history, **metrics)
 
 
-def _check_fits(ours: DataInfo, agreed: DataInfo) -> None:
-    both = agreed.merge(ours)
-    check_alike(both.layouts)
-    if (both.features, both.zero_based, both.classes) != (agreed.features, agreed.zero_based, agreed.classes):
+class _MemberWires:
+    """Shares between the members of a stage, who know each other by their place among the members."""
+
+    def __init__(self, peers: Peers, members: Sequence[int]) -> None:
+        self._peers = peers
+        self._members = members
+
+    def share(self, peer: int, payload: bytes) -> None:
+        self._peers.share(self._members[peer], payload)
+
+    def take_share(self, peer: int) -> Frame:
+        return self._peers.take_share(self._members[peer])
+
+
+def _check_data_fits(ours: DataInfo, agreed: DataInfo) -> None:
+    merged = agreed.merge(ours)
+    check_alike(merged.layouts)
+    if (merged.features, merged.zero_based, merged.classes) != (
+        agreed.features,
+        agreed.zero_based,
+        agreed.classes,
+    ):
         raise InputError(
             "its data has features or labels that the nodes which began the run did not have, so it cannot "
             "join. Give it data like theirs, or start a new run with all nodes."

@@ -1,137 +1,149 @@
-"""What a record says of a state, and what it keeps. Nodes and the simulator share this.
-
-Of a large model it keeps a sketch, so the nodes measure the problem's metrics themselves. They also do so
-under `strategy: scalars`, where each has the mean model.
-"""
+"""What a record says of a state, and how much disk the records need. Nodes and the simulator share this."""
 
 import math
+from typing import NamedTuple
 
 from zoma_node import log
-from zoma_node.config.experiment import Experiment, models_in_budget
+from zoma_node.config.experiment import Experiment
 from zoma_node.errors import ObjectiveError, ZomaError
 from zoma_node.method.arrays import Array
-from zoma_node.method.pieces import LARGE
+from zoma_node.method.node_estimator import NodeEstimate, NodeEstimator
 from zoma_node.method.round import Method
 from zoma_node.method.state import ENDINGS, State
 from zoma_node.method.steering import Steering
+from zoma_node.method.storing import stored_bytes
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder
-from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_builder import measured
 from zoma_node.runtime.bookkeeping import Schedule
 from zoma_node.runtime.figures import read_figures
-from zoma_node.runtime.watching import Watch, Watched
+from zoma_node.runtime.handling import Handling
 from zoma_node.store.models import Progress, Setup
 from zoma_node.store.space import Need
 
+MetricValues = dict[str, float | None]
+"""A metric that is not finite is None, which JSON can hold."""
+
 _ROUNDS_FOR_A_PACE = 4  # the first ones are unlike the rest
+_USUAL_RECORDS = 100  # assumed for a run whose rounds are not known ahead
+_RECORD_BYTES = 4096  # a block of the disk, for each record's file and lines
 
 
-def progress_of(
-    method: Method, state: State, done: int, links: int, rounds: int, since: int, seconds: float
-) -> Progress:
-    """`links` counts the neighbours of the nodes that `state` is of. Their stage began at round `since`.
+class Elapsed(NamedTuple):
+    rounds: int  # of the whole run
+    stage_round: int  # at which the present stage began. Without `min_nodes` that is 0
+    seconds: float  # that those rounds took
 
-    The run has at most so many `rounds`, and those that are `done` took so many `seconds`.
-    """
-    course, steering, strategy = state.course, method.steering, method.strategy
-    exchanges = (done - since) // strategy.local_steps * strategy.phases
+    @property
+    def rounds_in_stage(self) -> int:
+        return self.rounds - self.stage_round
+
+
+def progress_of(method: Method, state: State, elapsed: Elapsed, links: int, most_rounds: int) -> Progress:
+    """`links` counts the neighbours of each node that the state holds, in all."""
+    stepper = method.stepper
+    exchanges = elapsed.rounds_in_stage // stepper.local_steps * stepper.exchanges
     return Progress(
-        round=done,
+        round=elapsed.rounds,
         oracle_calls=state.calls,
-        payload=exchanges * links * method.mixer.message_bytes + course.pooled_bytes,
-        expected=_expected_end(steering, state, done, rounds, since, seconds),
-        ending=ENDINGS[course.ending],
+        payload=exchanges * links * sum(method.mixer.segment_bytes) + state.decisions.pooled_bytes,
+        expected=_expected_end(method.steering, state, elapsed, most_rounds),
+        ending=ENDINGS[state.decisions.ending],
         figures=read_figures(method, state),
     )
 
 
-def _expected_end(
-    steering: Steering, state: State, done: int, rounds: int, since: int, seconds: float
-) -> int:
+def _expected_end(steering: Steering, state: State, elapsed: Elapsed, most_rounds: int) -> int:
     """The round at which the run is likely to end, or 0 while that cannot be told."""
-    if state.course.ending or done == rounds:
-        return done
-    limits, ends = steering.limits, [float(rounds)]
-    is_measured = limits.max_seconds or (limits.max_calls and steering.tuner)
-    if is_measured and done - since < _ROUNDS_FOR_A_PACE:
+    if state.decisions.ending or elapsed.rounds == most_rounds:
+        return elapsed.rounds
+    limits = steering.limits
+    needs_a_pace = limits.max_seconds or (limits.max_calls and steering.tuner.is_adaptive)
+    if needs_a_pace and elapsed.rounds_in_stage < _ROUNDS_FOR_A_PACE:
         return 0
-    if limits.max_seconds and seconds:
-        ends.append(done * limits.max_seconds / seconds)
+    ends = [float(most_rounds)]
+    if limits.max_seconds and elapsed.seconds:
+        ends.append(elapsed.rounds * limits.max_seconds / elapsed.seconds)
     if limits.max_calls:
-        budget = (limits.max_calls - limits.spent_before) / steering.crew.pool.nodes
-        ends.append(since + _rounds_within(budget, steering, state, done - since))
-    return max(done + 1, int(min(ends)))
+        budget = (limits.max_calls - limits.spent_before) / steering.nodes.pool.nodes
+        ends.append(elapsed.stage_round + _rounds_within(budget, steering, state, elapsed.rounds_in_stage))
+    return max(elapsed.rounds + 1, int(min(ends)))
 
 
 def _rounds_within(budget: float, steering: Steering, state: State, done: int) -> float:
-    """For a `budget` of calls on each node."""
-    grace = steering.crew.estimators[0].grace
-    samples, calls_each = grace.cost(0)
-    opening = samples * calls_each
-    made = max(opening, state.calls / len(state.estimate.each))
-    pace = grace.calls_a_round
-    if steering.tuner and made > opening:  # `auto` decides for itself what a round takes
-        pace = (made - opening) / (done - 1)
-    return float(max(1, done) + (budget - made) / pace)
+    """The rounds of this stage that a `budget` of calls on each node buys, when `done` of them are done."""
+    grace = steering.nodes.estimators[0].grace
+    first_plan = grace.plan(0, refresh=False)
+    first_calls = first_plan.samples * first_plan.calls_each
+    calls_made = max(first_calls, state.calls / len(state.estimate.by_node))
+    calls_a_round = grace.parameters.calls_a_round(grace.oracle.dim_x, grace.oracle.dim_y)
+    if (
+        steering.tuner.is_adaptive and calls_made > first_calls
+    ):  # `auto` decides for itself what a round takes
+        calls_a_round = (calls_made - first_calls) / (done - 1)
+    return max(1, done) + (budget - calls_made) / calls_a_round
 
 
-def check_some_value(estimator: Watched, estimate: Watch, done: int) -> None:
-    """At the end of a run, which may be too short for `on_failure: skip` to have lost patience."""
+def check_some_value(estimator: NodeEstimator, estimate: NodeEstimate, done: int) -> None:
+    """For the end of a run, which may be too short for `on_failure: skip` to have lost patience."""
     if estimate.has_only_failed(done):
         raise ObjectiveError(
-            f"the objective failed on every sample, so the run has no result. {estimator.last_failure}"
+            f"the objective failed on every sample, so the run has no result. {estimator.policy.last_failure}"
         )
 
 
-def nodes_measure(experiment: Experiment, dimension: int) -> bool:
-    is_theirs = isinstance(experiment.problem, UserSettings)
-    return is_theirs and (dimension >= LARGE or experiment.settings.strategy == "scalars")
-
-
-def models_kept(experiment: Experiment, dimension: int) -> int:
-    """How many of a large model's latest records keep it whole."""
-    settings = experiment.settings
-    is_needed = not nodes_measure(experiment, dimension) or settings.keeps_result_apart
-    return models_in_budget(dimension) * (dimension >= LARGE and bool(settings.keep_models or is_needed))
-
-
-def disk_needed(experiment: Experiment, method: Method, state: State, schedule: Schedule) -> Need:
+def disk_needed(experiment: Experiment, handling: Handling, state: State, schedule: Schedule) -> Need:
     """By one node."""
-    z, rounds = state.position.z, experiment.settings.most_rounds or 100 * schedule.records.every
+    rounds = experiment.settings.most_rounds or _USUAL_RECORDS * schedule.records.every
     records = 1 + schedule.records.most_in(rounds)
     # A barrier may come so soon after another checkpoint that not all nodes are known to hold that one.
-    checkpoints = min(rounds, 2 + max(schedule.spares, schedule.lag > 1))
-    models = min(records, models_kept(experiment, len(z))) if len(z) >= LARGE else records
-    return Need(checkpoints * method.stored_bytes(state), models * z.nbytes + records * 4096)
+    extra_checkpoints = max(schedule.spares, 1 if schedule.lag > 1 else 0)
+    checkpoints = min(rounds, 2 + extra_checkpoints)  # the one being written, and the one before it
+    model_bytes = handling.whole_models_in(records) * state.position.z.nbytes
+    return Need(checkpoints * stored_bytes(state), model_bytes + records * _RECORD_BYTES)
+
+
+class Measured(NamedTuple):
+    """The fields of a record that are None unless the node computes metrics itself."""
+
+    metrics: MetricValues | None = None
+    overall: MetricValues | None = None
 
 
 class Measurer:
-    """A node's own metrics. A fault in them costs the run only those."""
+    """Computes the metrics that `handling` leaves to a node. A fault in them costs the run only those."""
 
-    def __init__(self, experiment: Experiment, builder: AnyBuilder, problem: Problem, is_first: bool) -> None:
-        """The first of the nodes that are present also measures `problem.metrics`."""
-        dimension = problem.dim_x + problem.dim_y
-        self._builder, self._problem, self._is_on = builder, problem, nodes_measure(experiment, dimension)
-        self._has_overall = is_first and dimension >= LARGE and getattr(experiment.problem, "metrics", None)
+    def __init__(
+        self,
+        experiment: Experiment,
+        handling: Handling,
+        builder: AnyBuilder,
+        problem: Problem,
+        is_first: bool,
+    ) -> None:
+        """`is_first` tells whether this is the first of the nodes that are present."""
+        self._builder = builder
+        self._problem = problem
+        self._is_on = handling.nodes_measure
+        has_overall = bool(getattr(experiment.problem, "metrics", None))
+        self._measures_overall = has_overall and is_first and handling.first_node_measures_overall
 
-    def figures(self, z: Array, setup: Setup) -> dict[str, dict[str, float | None]]:
-        """The record's `metrics` and `overall`, if they are the node's to give."""
+    def measure(self, z: Array, setup: Setup) -> Measured:
         if not self._is_on:
-            return {}
+            return Measured()
         problem = self._problem
         x, y = z[: problem.dim_x], z[problem.dim_x :]
         try:
-            found = {"metrics": measured(problem, x, y)}
-            if self._has_overall:
-                overall = self._builder.remaining_metrics(setup.seed or 0, setup.info, ())
-                found["overall"] = overall(problem.arrays.get(x), problem.arrays.get(y))
+            metrics = finite(measured(problem, x, y))
+            if not self._measures_overall:
+                return Measured(metrics)
+            overall = self._builder.remaining_metrics(setup.seed or 0, setup.info, ())
+            return Measured(metrics, finite(overall(problem.arrays.get(x), problem.arrays.get(y))))
         except ZomaError as error:
             log.warning("the problem's metrics could not be computed: %s", error)
             self._is_on = False
-            return {}
-        return {key: finite(own) for key, own in found.items()}
+            return Measured()
 
 
-def finite(metrics: dict[str, float]) -> dict[str, float | None]:
+def finite(metrics: dict[str, float]) -> MetricValues:
     return {name: value if math.isfinite(value) else None for name, value in metrics.items()}

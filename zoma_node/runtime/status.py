@@ -11,36 +11,48 @@ from zoma_node.runtime.costs import Costs, peak_memory
 from zoma_node.store.folder import NodeFolder
 from zoma_node.store.models import Status
 
+_STATUSES_A_SECOND = 25  # of all nodes together, since they may share one host
+_SHORTEST_SECONDS = 0.5
+_LONGEST_SECONDS = 5.0
+_PASS_LOG_SECONDS = 10  # between two log lines about a slow pass
+
 
 def status_seconds(experiment: Experiment) -> float:
-    """How often statuses are written. Less often in a large run, whose nodes may all share one host."""
-    return min(5.0, max(0.5, len(experiment.topology) / 25))
+    """The time between two statuses of a node."""
+    return min(_LONGEST_SECONDS, max(_SHORTEST_SECONDS, len(experiment.topology) / _STATUSES_A_SECOND))
 
 
 class Reporter:
-    """The node keeps `status` up to date as it goes."""
+    """The node keeps `status` and `costs` up to date as it goes, and any thread may publish them."""
 
     def __init__(self, folder: NodeFolder, resume: bool) -> None:
         before = folder.status() if resume else Status()
         kept = before.model_dump(include={"warnings", "run"})
         self.status = Status(**kept, state="starting", starts=before.starts + 1)
-        self.folder, self.costs = folder, Costs(before.cost, before.round)
-        self._pass = (-1, "")  # its round, and how far it has come
-        self._publishing, self._said_at = threading.Lock(), time.monotonic()
+        self.folder = folder
+        self.costs = Costs(before.cost, before.round)
+        self._pass_details: dict[int, str] = {}  # only that of the latest slow pass, by its round
+        self._pass_logged_at = time.monotonic()
+        self._publishing = threading.Lock()  # an older status must not land after a newer one
 
-    def progress(self, detail: str) -> None:
-        """How far a slow coordinate pass has come."""
-        if detail:
-            self._pass = self.costs.round, detail
-            if (now := time.monotonic()) - self._said_at > 10:
-                self._said_at = now
-                log.info("round %d: %s", *self._pass)
+    def note_pass(self, detail: str) -> None:
+        """`detail` says how far a slow coordinate pass has come, or is empty."""
+        if not detail:
+            return
+        self._pass_details = {self.costs.round: detail}
+        now = time.monotonic()
+        if now - self._pass_logged_at > _PASS_LOG_SECONDS:
+            self._pass_logged_at = now
+            log.info("round %d: %s", self.costs.round, detail)
 
     def publish(self) -> None:
         """A full disk is left for the next checkpoint to report."""
-        with self._publishing, contextlib.suppress(RunError):  # an older status must not land after a newer
-            costs, status = self.costs, self.status
+        costs = self.costs
+        status = self.status
+        with self._publishing, contextlib.suppress(RunError):
             costs.peak_memory = max(costs.peak_memory, peak_memory())
-            status.cost, status.waiting_for = costs.total(), costs.peers.missing if costs.peers else []
-            status.round, status.detail = costs.round, self._pass[1] if self._pass[0] == costs.round else ""
+            status.cost = costs.total()
+            status.waiting_for = costs.peers.missing if costs.peers else []
+            status.round = costs.round
+            status.detail = self._pass_details.get(costs.round, "")
             self.folder.write_status(status)

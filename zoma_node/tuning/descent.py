@@ -15,7 +15,6 @@ from zoma_node.method.arrays import Array
 from zoma_node.method.draws import shared_stream
 from zoma_node.method.sketch import length
 from zoma_node.method.state import State
-from zoma_node.method.strategies import StrategyState
 from zoma_node.tuning.estimator import TunedGrace
 from zoma_node.tuning.review import Pooled, Review, entry_size
 from zoma_node.tuning.state import Anchor, Descent, Height
@@ -34,20 +33,20 @@ def most_calls(estimator: TunedGrace) -> int:
 
 
 def review(now: Review) -> State:
-    tuning, blocks, g, step = now.tuning, now.blocks, now.state.estimate.g, now.state.course.step_x
+    tuning, blocks, g, step = now.tuning, now.blocks, now.g, now.state.decisions.step_x
     nodes = zip(blocks.rows(now.state.position.z), blocks.rows(g), strict=True)
     each = [{"z": z, "g": own, "local": length(own)} for z, own in nodes]
-    mean = now.pooled(each, greatest=["local"]) if now.strategy.phases else each[0]
+    mean = now.pooled(each, greatest=["local"]) if now.stepper.exchanges else each[0]
     z, mean_g, anchor = now.everywhere(mean["z"]), now.everywhere(mean["g"]), tuning.anchor
     move = z - anchor.anchor_z
     points = [
-        now.strategy.project(z + a * move + b * tuning.direction) for a, b in _POINTS[: None if step else 1]
+        now.stepper.project(z + a * move + b * tuning.direction) for a, b in _POINTS[: None if step else 1]
     ]
-    slope = mean_g + now.strategy.blocked(StrategyState(points[0], z * 0), mean_g) / (-step or 1.0)
-    looks = now.ask(
-        lambda estimator, *vectors: _look(now, estimator, *vectors), slope, anchor.anchor_z, *points
+    slope = mean_g + now.stepper.taken_back(points[0] + now.stepper.step_sizes * mean_g) / (-step or 1.0)
+    answers = now.ask(
+        lambda estimator, *vectors: _measure(now, estimator, *vectors), slope, anchor.anchor_z, *points
     )
-    found = now.pooled(looks) | {"local": mean["local"]}
+    found = now.pooled(answers) | {"local": mean["local"]}
     if found["varies"]:
         return now.unsteady(tuning.result, found)
     values = found["values"]
@@ -69,11 +68,15 @@ def review(now: Review) -> State:
     return _go_on(now, own, anchor, step * _MUCH_SHORTER, found, fresh_at=now.done)
 
 
-def _look(now: Review, estimator: TunedGrace, slope: Array, anchor: Array, *points: Array) -> dict[str, Any]:
+def _measure(
+    now: Review, estimator: TunedGrace, slope: Array, anchor: Array, *points: Array
+) -> dict[str, Any]:
     keys, get = range(now.done * 8, now.done * 8 + _TRIES), now.blocks.arrays.get
 
     def value(point: Array) -> float:
-        return next((own for key in keys if not math.isnan(own := estimator.value(point, key))), math.inf)
+        return next(
+            (own for key in keys if not math.isnan(own := estimator.trials.value(point, key))), math.inf
+        )
 
     values = list(map(value, points))
     return {
@@ -112,11 +115,11 @@ def _go_on(
         # Narrower probes than this would give little but rounding error.
         entry = min(size, entry_size(found["length"], now.blocks.dim_x))
         width = max(own.width, min(size / 2, 30 * math.sqrt(now.eps * value * step)), 1000 * now.eps * entry)
-        position = now.blocks.stepping(now.strategy, (step, 0)).settled(anchor.anchor_z, anchor.anchor_c)
+        position = now.stepper.with_steps((step, 0)).settled(anchor.anchor_z, anchor.anchor_c)
     else:
         width = narrower or max(tuning.traits.least_probes[0], size * _WIDTHS[own.descents % len(_WIDTHS)])
         kick = shared_stream(own.descents, "tuning").normals(1, now.blocks.dim_x)[0] * _per_entry(now, width)
-        position = StrategyState(now.strategy.project(best + now.everywhere(kick)), best * 0)
+        position = now.stepper.restarted(now.stepper.project(best + now.everywhere(kick)))
         own, step = own._replace(descents=own.descents + 1), 0.0
     changes |= {"anchor": anchor, "result": best, "descent": own._replace(width=float(width))}
     changes |= {"probes": (width, width), "clip": (10 * reach / step if step else 0.0, 0.0)}

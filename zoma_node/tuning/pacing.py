@@ -16,16 +16,16 @@ from typing import Any
 import numpy as np
 
 from zoma_node.method.arrays import Array, HostArray
-from zoma_node.method.gear import Blocks
+from zoma_node.method.blocks import Blocks
 from zoma_node.method.sketch import length, sketch
 from zoma_node.method.state import State
-from zoma_node.tuning import curvature, hills
+from zoma_node.tuning import curvature, multistart
 from zoma_node.tuning.estimator import TunedGrace
 from zoma_node.tuning.review import Pooled, Review
 from zoma_node.tuning.state import Anchor, Pacing, Tuning
 
 _SHORTEST_WINDOW, _WINDOWS_IN_CALM = 6, 6
-_FOLDED = 64
+_SKETCH_SIZE = 64
 _KEPT = 0.6  # of a measurement, from one window to the next
 _STEADY_GAME, _NOISY_GAME, _NOISY_DESCENT = 0.42, 0.3, 0.5  # the step times the curvature
 # The share of the distance travelled that all the noise may add up to. In a game, swings bias the average.
@@ -35,12 +35,14 @@ _RECENCY = 4  # a running average leans on about the last quarter of the rounds
 
 
 def init(z: Array, blocks: Blocks) -> Pacing:
-    folds = (0.0,) * (2 * min(_FOLDED, max(blocks.dim_x, blocks.dim_y)))
-    return Pacing(folds, folds, [np.zeros((len(z) if z.ndim > 1 else 1, blocks.dim_y))] * hills.REMEMBERED)
+    sketches = (0.0,) * (2 * min(_SKETCH_SIZE, max(blocks.dim_x, blocks.dim_y)))
+    return Pacing(
+        sketches, sketches, [np.zeros((len(z) if z.ndim > 1 else 1, blocks.dim_y))] * multistart.REMEMBERED
+    )
 
 
 def most_calls(estimator: TunedGrace) -> int:
-    return curvature.SLOPES * estimator.calls_a_slope + 2 + hills.CALLS
+    return curvature.SLOPES * estimator.calls_a_slope + 2 + multistart.CALLS
 
 
 def averages(tuning: Tuning) -> bool:
@@ -56,13 +58,13 @@ def followed(tuning: Tuning, z: Array, done: int) -> Tuning:
 
 
 def review(now: Review) -> State:
-    tuning, blocks, position, g = now.tuning, now.blocks, now.state.position, now.state.estimate.g
+    tuning, blocks, position, g = now.tuning, now.blocks, now.state.position, now.g
     traits, anchor, steps = tuning.traits, tuning.anchor, now.steps
-    ahead = now.strategy.steps * g + now.strategy.blocked(position, g)
+    ahead = now.stepper.step_sizes * g + now.stepper.blocked(position, g)
     vectors = (position.z, tuning.direction, position.z - anchor.anchor_z, ahead, g, anchor.anchor_g)
-    looks = now.ask(lambda estimator, *own: _look(now, estimator, *own), *vectors)
-    stiffest = now.everywhere([look.pop("stiffest") for look in looks])
-    found = now.pooled(looks, greatest=["squares"] * traits.steady)
+    answers = now.ask(lambda estimator, *own: _measure(now, estimator, *own), *vectors)
+    stiffest = now.everywhere([answer.pop("stiffest") for answer in answers])
+    found = now.pooled(answers, greatest=["squares"] * traits.steady)
     if found["varies"]:
         return now.unsteady(position.z, found)
 
@@ -83,24 +85,27 @@ def review(now: Review) -> State:
 
     z, result = position.z, tuning.result
     if harmed:
-        position, g = position._replace(c=anchor.anchor_c), anchor.anchor_g
+        position, g = now.stepper.with_correction(position, anchor.anchor_c), anchor.anchor_g
         own, stiffest = tuning.pacing._replace(calm=tuning.pacing.calm // 2), tuning.direction
         z = result = anchor.anchor_z
-    elif _may_jump(now) and (higher := hills.higher(now, z)) is not None:
+    elif _may_jump(now) and (higher := multistart.higher(now, z)) is not None:
         left = [blocks.rows(z)[:, blocks.dim_x :], *own.hills[:-1]]
         own, z = own._replace(hills=left, jumps=own.jumps + 1, calm=0), higher
     elif circling and not averages(tuning):
         own, z = own._replace(travelled=tuple(own.travelled - found["move"].ravel() / 2)), result
     if falling and not harmed:
         own = own._replace(least_slope=tuple(slopes))
-    fresh_at = tuning.fresh_at if z is position.z else now.done
-    position = blocks.rescaled(now.strategy, position._replace(z=z), tuple(steps), tuple(new))
+    fresh_at = tuning.fresh_at
+    if z is not position.z:
+        fresh_at = now.done
+        position = now.stepper.moved(position, z)
+    position = now.stepper.rescaled(position, tuple(steps), tuple(new))
     return now.decided(
         position,
         tuple(new),
         max(_SHORTEST_WINDOW, own.calm // _WINDOWS_IN_CALM),
         found,
-        anchor=Anchor(z, position.c, g),
+        anchor=Anchor(z, now.stepper.correction(position), g),
         result=result,
         direction=stiffest,
         pacing=own,
@@ -110,7 +115,7 @@ def review(now: Review) -> State:
     )
 
 
-def _look(
+def _measure(
     now: Review,
     estimator: TunedGrace,
     z: Array,
@@ -121,17 +126,17 @@ def _look(
     before: Array,
 ) -> dict[str, Any]:
     blocks, traits, get = now.blocks, now.tuning.traits, now.blocks.arrays.get
-    look = curvature.measure(now, estimator, z, stiffest, move if now.steps.any() else g)
-    slope = look.pop("slope")
+    measured = curvature.measure(now, estimator, z, stiffest, move if now.steps.any() else g)
+    slope = measured.pop("slope")
     scatter = g * 0 if slope is None else slope if traits.steady else slope - g
-    value = estimator.value(z, key := now.done * 8)
-    return look | {
+    value = estimator.trials.value(z, key := now.done * 8)
+    return measured | {
         "varies": traits.steady and estimator.differs(value, z, key + 1, traits.level),
         "level": traits.level if math.isnan(value) else abs(value),
         "z": _lengths(blocks.split(get(z))),
-        "move": _fold(blocks, get(move)),
-        "ahead": _fold(blocks, get(ahead)),
-        "scatter": _fold(blocks, get(scatter)),
+        "move": _sketches(blocks, get(move)),
+        "ahead": _sketches(blocks, get(ahead)),
+        "scatter": _sketches(blocks, get(scatter)),
         "own_move": _lengths(blocks.split(get(move))),
         "g": _lengths(blocks.split(get(g))),
         "g_before": length(get(before)),
@@ -165,13 +170,13 @@ def _learned(now: Review, found: Pooled) -> Pacing:
 
 def _aim(now: Review) -> float:
     aim = _STEADY_GAME if now.tuning.traits.steady else _NOISY_GAME if now.blocks.dim_y else _NOISY_DESCENT
-    return aim * now.tuning.pacing.boldness * now.strategy.endurance
+    return aim * now.tuning.pacing.boldness * now.stepper.stability
 
 
 def _curvatures(now: Review, own: Pacing) -> HostArray:
     """In x, across and in y."""
-    dim_x, dim_y, estimator = now.blocks.dim_x, now.blocks.dim_y, now.crew.estimators[0].grace
-    shares = [estimator.felt_share(size, now.crew.pool.nodes) for size in (dim_x, max(dim_x, dim_y), dim_y)]
+    dim_x, dim_y, estimator = now.blocks.dim_x, now.blocks.dim_y, now.grace
+    shares = [estimator.felt_share(size, now.nodes.pool.nodes) for size in (dim_x, max(dim_x, dim_y), dim_y)]
     return np.array(np.sqrt(own.squares) * shares)
 
 
@@ -218,17 +223,17 @@ def _may_jump(now: Review) -> bool:
     return bool(now.tuning.traits.steady and now.tuning.traits.bounded_y and now.given.step_y != 0)
 
 
-def _fold(blocks: Blocks, vector: HostArray) -> HostArray:
+def _sketches(blocks: Blocks, vector: HostArray) -> HostArray:
     """A row for each block."""
-    size = min(_FOLDED, max(blocks.dim_x, blocks.dim_y))
+    size = min(_SKETCH_SIZE, max(blocks.dim_x, blocks.dim_y))
     parts = (sketch(part, size) for part in blocks.split(vector))
     return np.array([np.pad(part, (0, size - len(part))) for part in parts])
 
 
-def _lengths(folds: Any) -> HostArray:
-    """Of each block, which may be given apart or as one flat list of two folds."""
+def _lengths(sketches: Any) -> HostArray:
+    """Of each block, which may be given apart or as one flat list of two sketches."""
     return np.array(
-        [length(part) for part in (np.reshape(folds, (2, -1)) if np.ndim(folds[0]) == 0 else folds)]
+        [length(part) for part in (np.reshape(sketches, (2, -1)) if np.ndim(sketches[0]) == 0 else sketches)]
     )
 
 

@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from zoma_node.method.arrays import Array, HostArray
-from zoma_node.method.crew import Crew
-from zoma_node.method.gear import Blocks
-from zoma_node.method.state import State
-from zoma_node.method.strategies import Strategy, StrategyState
+from zoma_node.method.blocks import Blocks
+from zoma_node.method.directions import dense
+from zoma_node.method.local_nodes import LocalNodes
+from zoma_node.method.state import Decisions, State
+from zoma_node.method.stepper import Position, Stepper
+from zoma_node.tuning.estimator import TunedGrace, tuned_grace
 from zoma_node.tuning.state import STARTING, Given, Pair, Tuning
 
 Answer = TypeVar("Answer")
@@ -22,23 +24,36 @@ def entry_size(length: float, entries: int) -> float:
     return max(1.0, length / math.sqrt(max(1, entries)))
 
 
+def tuning_in(decisions: Decisions) -> Tuning:
+    assert isinstance(decisions.tuning, Tuning)
+    return decisions.tuning
+
+
 @dataclass(frozen=True)
 class Review:
     state: State
     done: int
-    crew: Crew
-    strategy: Strategy
+    nodes: LocalNodes
+    stepper: Stepper
     blocks: Blocks
     given: Given
 
     @property
     def tuning(self) -> Tuning:
-        tuning: Tuning = self.state.course.tuning
-        return tuning
+        return tuning_in(self.state.decisions)
+
+    @property
+    def g(self) -> Array:
+        return dense(self.state.estimate.g)
+
+    @property
+    def grace(self) -> TunedGrace:
+        """That of any node, for the settings that all share."""
+        return tuned_grace(self.nodes.estimators[0])
 
     @property
     def steps(self) -> HostArray:
-        return np.array(self.state.course[:2])
+        return np.array(self.state.decisions.steps)
 
     @property
     def rounds(self) -> int:
@@ -46,23 +61,23 @@ class Review:
 
     @property
     def eps(self) -> float:
-        return float(np.finfo(self.blocks.arrays.host_dtype).eps)
+        return self.blocks.arrays.eps
 
     def ask(self, question: Callable[..., Answer], *arrays: Array) -> list[Answer]:
         """`question(estimator, *vectors)` on each node that is held here."""
-        return self.crew.ask(lambda estimator, *vectors: question(estimator.grace, *vectors), *arrays)
+        return self.nodes.ask(lambda estimator, *vectors: question(estimator.grace, *vectors), *arrays)
 
     def pooled(self, answers: Sequence[Mapping[str, Any]], greatest: Sequence[str] = ()) -> Pooled:
         """The mean of each number or vector over all nodes, or its `greatest`. That of `lost` is added."""
-        estimates = self.state.estimate.each
+        estimates = self.state.estimate.by_node
         answers = [{**own, "lost": its.failures.lost} for own, its in zip(answers, estimates, strict=True)]
         shapes = {name: np.shape(answers[0][name]) for name in sorted(answers[0], key=greatest.__contains__)}
         sizes = {name: int(np.prod(shape)) for name, shape in shapes.items()}
         rows = [np.concatenate([np.ravel(own[name]) for name in shapes]) for own in answers]
-        total = self.crew.pool.total(rows, sum(sizes[name] for name in greatest))
+        total = self.nodes.pool.total(rows, sum(sizes[name] for name in greatest))
         parts = zip(shapes.items(), np.split(total, np.cumsum(list(sizes.values()))), strict=False)
         return {
-            name: part.reshape(shape)[()] / (1 if name in greatest else self.crew.pool.nodes)
+            name: part.reshape(shape)[()] / (1 if name in greatest else self.nodes.pool.nodes)
             for (name, shape), part in parts
         }
 
@@ -74,12 +89,10 @@ class Review:
         """One vector, or one for each node that is held here, as an array of the state's."""
         shape = self.state.position.z.shape
         return self.blocks.arrays.put(
-            np.broadcast_to(rows, (len(self.crew.estimators), shape[-1])).reshape(shape).copy()
+            np.broadcast_to(rows, (len(self.nodes.estimators), shape[-1])).reshape(shape).copy()
         )
 
-    def decided(
-        self, position: StrategyState, steps: Pair, window: int, pooled: Pooled, **changes: Any
-    ) -> State:
+    def decided(self, position: Position, steps: Pair, window: int, pooled: Pooled, **changes: Any) -> State:
         tuning = self.tuning._replace(
             began=self.done, due=self.done + window, windows=self.tuning.windows + 1
         )
@@ -89,13 +102,13 @@ class Review:
         )
         step_x, step_y = map(float, steps)
         state = self.state._replace(position=position)
-        return state.noted(step_x=step_x, step_y=step_y, tuning=_plain(tuning._replace(probes=probes)))
+        return state.deciding(step_x=step_x, step_y=step_y, tuning=_plain(tuning._replace(probes=probes)))
 
     def unsteady(self, z: Array, pooled: Pooled) -> State:
         """The sample has turned out to matter, so begin again from z."""
         traits = self.tuning.traits._replace(steady=0, doubted=1)
         anew = {"rule": STARTING, "traits": traits, "clip": (0.0, 0.0), "fresh_at": self.done}
-        return self.decided(StrategyState(z, z * 0), (0, 0), 1, pooled, **anew)
+        return self.decided(self.stepper.restarted(z), (0, 0), 1, pooled, **anew)
 
 
 def _plain(value: Any) -> Any:

@@ -32,9 +32,9 @@ def most_calls(estimator: TunedGrace) -> int:
 
 
 def review(now: Review) -> State:
-    tuning, position, g = now.tuning, now.state.position, now.state.estimate.g
-    looks = now.ask(lambda estimator, z, g: _look(now, estimator, z, g), position.z, g)
-    found = now.pooled(looks, greatest=("spread", "sloped", "sizes", "extents", "bounded_y"))
+    tuning, position, g = now.tuning, now.state.position, now.g
+    answers = now.ask(lambda estimator, z, g: _measure(now, estimator, z, g), position.z, g)
+    found = now.pooled(answers, greatest=("spread", "sloped", "sizes", "extents", "bounded_y"))
     traits, rule, probes, sizes = _traits(now, found), STARTING, np.array(tuning.probes), found["sizes"]
     widenings, dims = np.array(traits.widenings), (now.blocks.dim_x, now.blocks.dim_y)
     # Values that come in steps give wild estimates where a narrow probe happens to cross one.
@@ -49,7 +49,7 @@ def review(now: Review) -> State:
         probes = np.maximum(least, sizes * (_WIDE_PROBE if descends or traits.noise else FIRST_PROBE))
         traits = traits._replace(least_probes=tuple(least))
     elif traits.steady or tuning.windows >= _PATIENCE - 1:
-        first = _WIDE_PROBE * sizes * (np.sqrt(dims) if now.crew.estimators[0].grace.is_random else 1)
+        first = _WIDE_PROBE * sizes * (np.sqrt(dims) if now.grace.parameters.is_random else 1)
         probes = np.where(numb, np.where(widenings % _MOST_WIDENINGS, 4 * probes, first), probes)
         traits = traits._replace(widenings=tuple(np.where(numb, widenings % _MOST_WIDENINGS + 1, widenings)))
     return now.decided(
@@ -61,27 +61,27 @@ def review(now: Review) -> State:
         probes=probes,
         traits=traits,
         descent=tuning.descent._replace(width=probes[0]),
-        anchor=Anchor(position.z, position.c, g),
+        anchor=Anchor(position.z, now.stepper.correction(position), g),
         result=position.z,
         fresh_at=now.done,
     )
 
 
-def _look(now: Review, estimator: TunedGrace, z: Array, g: Array) -> dict[str, Any]:
+def _measure(now: Review, estimator: TunedGrace, z: Array, g: Array) -> dict[str, Any]:
     """Values for several samples just beside z, since at 0 they often agree. Then with each block moved."""
     blocks, tuning, keys = now.blocks, now.tuning, range(now.done * _SAMPLES, (now.done + 1) * _SAMPLES)
     signs = blocks.arrays.put(shared_stream(now.done, "tuning").signs(1, len(z))[0])
     entries = np.array(tuning.probes) / np.sqrt([blocks.dim_x, max(1, blocks.dim_y)])
     beside = z + signs * blocks.spread(entries / 3)
-    values = {key: value for key in keys if not math.isnan(value := estimator.value(beside, key))}
+    values = {key: value for key in keys if not math.isnan(value := estimator.trials.value(beside, key))}
     key, first = next(iter(values.items()), (keys[0], 0.0))
-    noise, changed = np.nan_to_num(estimator.value(beside, key) - first), [0.0, 0.0]
+    noise, changed = np.nan_to_num(estimator.trials.value(beside, key) - first), [0.0, 0.0]
     # Before any widening, a move so short that it all but never crosses a step.
     entries *= np.where(tuning.traits.widenings, 1.0, min(1.0, 1e5 * math.sqrt(now.eps)))
     for block in range(1 + bool(blocks.dim_y)):
         moved = beside - signs * blocks.spread(entries * np.eye(2)[block])
         changed[block] = (
-            sum(abs(estimator.value(moved, key) - own) > 0 for key, own in values.items()) / _SAMPLES
+            sum(abs(estimator.trials.value(moved, key) - own) > 0 for key, own in values.items()) / _SAMPLES
         )
     constraints = [getattr(estimator.oracle, f"constraint_{block}", None) for block in "xy"]
     sizes, extents = zip(*map(_scales, blocks.split(blocks.arrays.get(z)), constraints), strict=True)

@@ -62,7 +62,7 @@ class Descent(NamedTuple):
 
 
 class Pacing(NamedTuple):
-    last_move: Sequence[float]  # of the mean model in the window before, folded
+    last_move: Sequence[float]  # of the mean model in the window before, as a sketch
     travelled: Sequence[float]  # likewise, in all windows
     hills: Sequence[HostArray]  # the node's y before each of its latest jumps
     squares: Sequence[float] = (0.0, 0.0, 0.0)  # of the curvature in x, across and in y

@@ -5,20 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoma_node.method.arrays import Array
-from zoma_node.method.crew import Crew
-from zoma_node.method.gear import Blocks, Gear
-from zoma_node.method.state import Course, State
-from zoma_node.method.strategies import Strategy
+from zoma_node.method.blocks import Blocks
+from zoma_node.method.local_nodes import LocalNodes
+from zoma_node.method.state import Decisions, State
+from zoma_node.method.step_rule import StepRule
+from zoma_node.method.stepper import Stepper
+from zoma_node.method.tuner import Tuner
 from zoma_node.tuning import descent, pacing, starting
-from zoma_node.tuning.review import Review
+from zoma_node.tuning.estimator import tuned_grace
+from zoma_node.tuning.review import Review, tuning_in
 from zoma_node.tuning.state import DESCENDING, PACING, Anchor, Given, Height, Tuning
 
+# By the rule that is in force.
 _REVIEWS = (starting.review, descent.review, pacing.review)
 _MOST_CALLS = (starting.most_calls, descent.most_calls, pacing.most_calls)
 
 
 @dataclass(frozen=True)
-class Tuner:
+class WindowTuner(Tuner):
     blocks: Blocks
     given: Given
 
@@ -26,57 +30,58 @@ class Tuner:
         probes = tuple(given or starting.FIRST_PROBE for given in self.given.smoothing)
         return Tuning(Anchor(z, z, z), z, z * 0, pacing.init(z, self.blocks), probes)
 
-    def begin(self, state: State, first: int, strategy: Strategy) -> State:
+    def begin(self, state: State, first: int, stepper: Stepper) -> State:
         """A run that had other steps until now starts afresh from where it is."""
-        if (tuning := state.course.tuning).began >= 0:
+        tuning = tuning_in(state.decisions)
+        if tuning.began >= 0:
             return state
         tuning = tuning._replace(began=first, due=first + 1, fresh_at=first)
-        state = state._replace(position=state.position._replace(c=state.position.c * 0))
-        return state.noted(step_x=0.0, step_y=0.0, spent=0, tuning=tuning)
+        position = stepper.with_correction(state.position, stepper.correction(state.position) * 0)
+        return state._replace(position=position).deciding(step_x=0.0, step_y=0.0, spent=0, tuning=tuning)
 
-    def gear(self, course: Course, crew: Crew, strategy: Strategy) -> Gear:
-        tuning: Tuning = course.tuning
-        for estimator in crew.estimators:
-            estimator.grace.tune(tuning)
+    def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule:
+        tuning = tuning_in(decisions)
+        for estimator in nodes.estimators:
+            tuned_grace(estimator).tune(tuning)
         bounds = None
         if any(tuning.clip):
-            around, clip = tuning.anchor.anchor_g, self.blocks.spread([own or np.inf for own in tuning.clip])
-            bounds = around - clip, around + clip
-        return Gear(
-            self.blocks.stepping(strategy, course[:2]), self._optimism(tuning), tuning.fresh_at, bounds
-        )
+            clip = self.blocks.spread([limit or np.inf for limit in tuning.clip])
+            bounds = tuning.anchor.anchor_g - clip, tuning.anchor.anchor_g + clip
+        return StepRule(stepper.with_steps(decisions.steps), self._optimism(tuning), tuning.fresh_at, bounds)
 
-    def update(self, state: State, done: int, crew: Crew, strategy: Strategy) -> State:
-        """After each round."""
-        if (tuning := state.course.tuning).rule == PACING:
-            state = state.noted(tuning=pacing.followed(tuning, state.position.z, done))
+    def update(self, state: State, done: int, nodes: LocalNodes, stepper: Stepper) -> State:
+        tuning = tuning_in(state.decisions)
+        if tuning.rule == PACING:
+            state = state.deciding(tuning=pacing.followed(tuning, state.position.z, done))
         if done != tuning.due:
             return state
-        return _REVIEWS[tuning.rule](Review(state, done, crew, strategy, self.blocks, self.given))
+        return _REVIEWS[tuning.rule](Review(state, done, nodes, stepper, self.blocks, self.given))
 
-    def most_calls(self, tuning: Tuning, done: int, crew: Crew) -> int:
-        """On one node, in the review after that many rounds."""
-        return _MOST_CALLS[tuning.rule](crew.estimators[0].grace) if done == tuning.due else 0
+    def most_calls(self, decisions: Decisions, done: int, nodes: LocalNodes) -> int:
+        tuning = tuning_in(decisions)
+        return _MOST_CALLS[tuning.rule](tuned_grace(nodes.estimators[0])) if done == tuning.due else 0
 
     def model(self, state: State) -> Array:
         """What the run gives as its result, which is never a mere trial where values can be compared."""
-        tuning, z, dim_x = state.course.tuning, state.position.z, self.blocks.dim_x
-        if tuning.rule == PACING and tuning.pacing.jumps:  # the mean of several hills is no hill
+        tuning = tuning_in(state.decisions)
+        z = state.position.z
+        dim_x = self.blocks.dim_x
+        if tuning.rule == PACING and tuning.pacing.jumps:  # the mean of several maxima in y is no maximum
             return self.blocks.arrays.xp.concatenate([tuning.result[..., :dim_x], z[..., dim_x:]], axis=-1)
-        return (
-            tuning.result if self.height(state) or (tuning.rule == PACING and pacing.averages(tuning)) else z
-        )
+        is_averaged = tuning.rule == PACING and pacing.averages(tuning)
+        return tuning.result if is_averaged or self.measured(state) else z
 
-    def height(self, state: State) -> Height | None:
-        """The value and the slope at that result, if they are known."""
-        tuning = state.course.tuning
-        return (
-            Height(*tuning.descent.at_best) if tuning.rule == DESCENDING and tuning.descent.descents else None
-        )
+    def measured(self, state: State) -> Height | None:
+        tuning = tuning_in(state.decisions)
+        if tuning.rule == DESCENDING and tuning.descent.descents:
+            return Height(*tuning.descent.at_best)
+        return None
 
-    def choices(self, course: Course) -> dict[str, float]:
-        tuning = course.tuning
-        return self.given.with_choices(course[:2], tuning.probes, self.blocks.dim_y, self._optimism(tuning))
+    def choices(self, decisions: Decisions) -> dict[str, float]:
+        tuning = tuning_in(decisions)
+        return self.given.with_choices(
+            decisions.steps, tuning.probes, self.blocks.dim_y, self._optimism(tuning)
+        )
 
     def _optimism(self, tuning: Tuning) -> float:
         if self.given.optimism is not None:

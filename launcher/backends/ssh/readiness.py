@@ -14,7 +14,7 @@ from zoma_node.problems.base import Context
 from zoma_node.problems.command import CommandProblem
 from zoma_node.problems.placement import require_torch
 from zoma_node.problems.settings import CommandSettings, PythonSettings
-from zoma_node.problems.user_code import load_function
+from zoma_node.problems.user_code import load_function, load_object
 
 
 def _check_node(experiment: Experiment, name: str, needs_torch: bool) -> None:
@@ -29,6 +29,9 @@ def _check_node(experiment: Experiment, name: str, needs_torch: bool) -> None:
         take(find_device(experiment.device_of(index), experiment.settings.dtype, local_rank))
     if isinstance(problem, PythonSettings):
         load_function(problem.entry, problem.include)
+    parts = experiment.settings.own_parts
+    for reference in parts.references.values():
+        load_object(reference, parts.include, "class")
     if isinstance(problem, CommandSettings):
         CommandProblem(problem, Context(node=index, name=name, nodes=len(experiment.topology), seed=0))
 

@@ -13,19 +13,21 @@ import numpy as np
 
 from zoma_node import log
 from zoma_node.method.arrays import Array, HostArray
-from zoma_node.method.crew import Crew
-from zoma_node.method.gear import Blocks, Gear
+from zoma_node.method.blocks import Blocks
+from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.presets import Parameters
 from zoma_node.method.sketch import length, sketch
-from zoma_node.method.state import Course, State
-from zoma_node.method.strategies import Strategy
-from zoma_node.tuning import looks
+from zoma_node.method.state import Decisions, State
+from zoma_node.method.step_rule import StepRule
+from zoma_node.method.stepper import Stepper
+from zoma_node.method.tuner import Tuner
+from zoma_node.tuning import trace_probes
 from zoma_node.tuning.starting import NOISY, room
 from zoma_node.tuning.state import Given, Pair
 
-LEAN = 1000  # unknowns, from which on this rule is used
+MANY_UNKNOWNS = 1000  # from which on this rule is used
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 3, 100
-_MOST_LOOKS = 32
+_MOST_TRIALS = 32
 _MOST = 0.75  # of the step that would be best if all samples had one gradient
 _HOPE = 1.0  # standard errors that are added to ρ
 _KEPT = 0.6  # of a measurement, from one window to the next
@@ -34,7 +36,7 @@ _WIDEST = 16  # times the size of an entry, for probes that feel nothing
 _NOISE_SHARE = 0.25  # of a bounded block's room, that all the noise so far may add up to
 
 
-class Lean(NamedTuple):
+class TraceTuning(NamedTuple):
     earlier_y: Array  # at the window's start
     probes: Pair  # the smoothing
     reaches: Pair = (0.0, 0.0)  # by how much each entry is moved to measure the curvature
@@ -51,82 +53,92 @@ class Lean(NamedTuple):
     due: int = -1
 
 
+def _tuning_in(decisions: Decisions) -> TraceTuning:
+    assert isinstance(decisions.tuning, TraceTuning)
+    return decisions.tuning
+
+
 @dataclass(frozen=True)
-class LeanTuner:
+class TraceTuner(Tuner):
     blocks: Blocks
     given: Given
     parameters: Parameters
     first_probes: Pair
 
-    def init(self, z: Array) -> Lean:
-        return Lean(z[..., self.blocks.dim_x :] * 1, self.first_probes)
+    def init(self, z: Array) -> TraceTuning:
+        return TraceTuning(z[..., self.blocks.dim_x :] * 1, self.first_probes)
 
-    def begin(self, state: State, first: int, strategy: Strategy) -> State:
-        if (own := state.course.tuning).began >= 0:
+    def begin(self, state: State, first: int, stepper: Stepper) -> State:
+        own = _tuning_in(state.decisions)
+        if own.began >= 0:
             return state
-        position = self.blocks.rescaled(strategy, state.position, state.course[:2], (0.0, 0.0))
+        position = stepper.rescaled(state.position, state.decisions.steps, (0.0, 0.0))
         own = own._replace(began=first, due=first + 1)
-        return state._replace(position=position).noted(step_x=0.0, step_y=0.0, spent=0, tuning=own)
+        return state._replace(position=position).deciding(step_x=0.0, step_y=0.0, spent=0, tuning=own)
 
-    def gear(self, course: Course, crew: Crew, strategy: Strategy) -> Gear:
-        for estimator in crew.estimators:
-            estimator.grace.smooth(tuple(course.tuning.probes))
-        return Gear(self.blocks.stepping(strategy, course[:2]), self.given.optimism or 0.0)
+    def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule:
+        for estimator in nodes.estimators:
+            estimator.grace.differences.set_smoothing(tuple(_tuning_in(decisions).probes))
+        return StepRule(stepper.with_steps(decisions.steps), self.given.optimism or 0.0)
 
-    def most_calls(self, own: Lean, done: int, crew: Crew) -> int:
+    def most_calls(self, decisions: Decisions, done: int, nodes: LocalNodes) -> int:
+        own = _tuning_in(decisions)
         is_game = self.blocks.dim_y > 0
-        return looks.most_calls(self._looks(done, crew), own.looked, is_game) if done == own.due else 0
+        return (
+            trace_probes.most_calls(self._trials(done, nodes), own.looked, is_game) if done == own.due else 0
+        )
 
-    def model(self, state: State) -> Array:
-        return state.position.z
+    def choices(self, decisions: Decisions) -> dict[str, float]:
+        return self.given.with_choices(decisions.steps, _tuning_in(decisions).probes, self.blocks.dim_y, 0.0)
 
-    def height(self, state: State) -> None:
-        return None
-
-    def choices(self, course: Course) -> dict[str, float]:
-        return self.given.with_choices(course[:2], course.tuning.probes, self.blocks.dim_y, 0.0)
-
-    def update(self, state: State, done: int, crew: Crew, strategy: Strategy) -> State:
-        if done != (own := state.course.tuning).due:
+    def update(self, state: State, done: int, nodes: LocalNodes, stepper: Stepper) -> State:
+        own = _tuning_in(state.decisions)
+        if done != own.due:
             return state
-        blocks, z, nodes = self.blocks, state.position.z, crew.pool.nodes
-        eps, old = float(np.finfo(blocks.arrays.host_dtype).eps), np.array(state.course[:2])
+        blocks, z, node_count = self.blocks, state.position.z, nodes.pool.nodes
+        eps, old = blocks.arrays.eps, np.array(state.decisions.steps)
         lengths = [[length(sketch(part)) for part in blocks.split(row)] for row in blocks.rows(z)]
-        sizes = crew.pool.total(np.broadcast_to(lengths, (len(crew.estimators), 2)), maxima=2) / self._roots
+        sizes = nodes.pool.total(np.broadcast_to(lengths, (len(nodes.estimators), 2)), maxima=2) / self._roots
         reaches = np.where(own.reaches, own.reaches, np.where(sizes, sizes, 1.0) / 100)
         reaches = reaches.clip(1000 * eps * sizes, _WIDEST * np.maximum(sizes, 1.0))
-        plan = looks.Plan(done, self._looks(done, crew), reaches, not any(own.slopes), own.began, own.looked)
-        sums = crew.ask(lambda estimator, z, y: looks.look(estimator.grace, z, y, plan), z, own.earlier_y)
-        found = looks.Found.of(crew.pool.total(sums))
-        complete = found.worked == plan.looks * nodes
-        own = self._learned(own, found, old[0], done, nodes) if found.worked else own
+        plan = trace_probes.Plan(
+            done, self._trials(done, nodes), reaches, not any(own.slopes), own.began, own.looked
+        )
+        sums = nodes.ask(
+            lambda estimator, z, y: trace_probes.measure(estimator.grace, z, y, plan), z, own.earlier_y
+        )
+        found = trace_probes.Found.of(nodes.pool.total(sums))
+        complete = found.worked == plan.trials * node_count
+        own = self._learned(own, found, old[0], done, node_count) if found.worked else own
         noise = max(own.value_noise, eps * found.level)
         window = min(_LONGEST_WINDOW, max(_SHORTEST_WINDOW, done // 4))
-        new = self._steps(own, old, noise, reaches, done, crew, strategy) if found.worked else old / 4
-        moves = new * np.sqrt(np.array(own.slopes) / (self.parameters.batch * nodes))
+        new = self._steps(own, old, noise, reaches, done, nodes, stepper) if found.worked else old / 4
+        moves = new * np.sqrt(np.array(own.slopes) / (self.parameters.batch * node_count))
         own = own._replace(
             earlier_y=z[..., blocks.dim_x :] * 1,
             probes=self._probes(own, moves, reaches, noise, 1000 * eps * sizes),
             reaches=tuple(_reaches(own, moves * math.sqrt(window), reaches, noise, complete).tolist()),
-            looked=plan.looks * complete,
+            looked=plan.trials * complete,
             looked_at=found.value,
             began=done,
             due=done + window,
         )
         steps = tuple(new.tolist())
-        position = blocks.rescaled(strategy, state.position, state.course[:2], steps)
-        return state._replace(position=position).noted(step_x=steps[0], step_y=steps[1], tuning=own)
+        position = stepper.rescaled(state.position, state.decisions.steps, steps)
+        return state._replace(position=position).deciding(step_x=steps[0], step_y=steps[1], tuning=own)
 
     @property
     def _roots(self) -> HostArray:
         return np.sqrt([self.blocks.dim_x, max(1, self.blocks.dim_y)])
 
-    def _looks(self, done: int, crew: Crew) -> int:
+    def _trials(self, done: int, nodes: LocalNodes) -> int:
         """They take about a tenth of the calls, once the windows are long."""
         window = min(_LONGEST_WINDOW, done // 4)
-        return min(_MOST_LOOKS, max(-(-4 // crew.pool.nodes), window * self.parameters.batch // 20))
+        return min(_MOST_TRIALS, max(-(-4 // nodes.pool.nodes), window * self.parameters.batch // 20))
 
-    def _learned(self, own: Lean, found: looks.Found, step: float, done: int, nodes: int) -> Lean:
+    def _learned(
+        self, own: TraceTuning, found: trace_probes.Found, step: float, done: int, node_count: int
+    ) -> TraceTuning:
         kept, rounds = _KEPT * any(own.slopes), done - own.began
 
         def blended(old: Pair, new: HostArray) -> Pair:
@@ -144,28 +156,28 @@ class LeanTuner:
         if not (own.looked and step and own.slopes[0] and math.isfinite(found.earlier_values)):
             return own
         change, directions = (
-            own.looked_at - found.earlier_values / (own.looked * nodes),
-            self.parameters.batch * nodes,
+            own.looked_at - found.earlier_values / (own.looked * node_count),
+            self.parameters.batch * node_count,
         )
         signal = change / (rounds * step * own.slopes[0]) + step * max(0.0, own.bends[0]) / (2 * directions)
-        evidence, earlier = rounds * directions * own.looked * nodes, 0.8 * own.evidence
+        evidence, earlier = rounds * directions * own.looked * node_count, 0.8 * own.evidence
         signal = (earlier * own.signal + evidence * min(1.0, signal)) / (earlier + evidence)
         return own._replace(signal=float(signal), evidence=earlier + evidence)
 
     def _steps(
         self,
-        own: Lean,
+        own: TraceTuning,
         old: HostArray,
         noise: float,
         reaches: HostArray,
         done: int,
-        crew: Crew,
-        strategy: Strategy,
+        nodes: LocalNodes,
+        stepper: Stepper,
     ) -> HostArray:
-        nodes, oracle, slopes = crew.pool.nodes, crew.estimators[0].oracle, np.sqrt(own.slopes)
-        directions = self.parameters.batch * nodes
+        node_count, oracle, slopes = nodes.pool.nodes, nodes.estimators[0].oracle, np.sqrt(own.slopes)
+        directions = self.parameters.batch * node_count
         # A node that mixes only with its neighbours keeps more of its own noise.
-        borne = directions / (math.sqrt(nodes) if strategy.phases else 1) * strategy.endurance
+        borne = directions / (math.sqrt(node_count) if stepper.exchanges else 1) * stepper.stability
         traces = np.maximum(np.abs(own.bends), math.sqrt(own.across)) + 4 * noise / reaches / reaches
         scatter = np.sqrt(np.maximum(0.0, own.bends_squared - np.square(own.bends)))  # bounds an eigenvalue
         # While the signal is strong, a long run gains by more than the step that is best for one round.
@@ -185,7 +197,7 @@ class LeanTuner:
         return np.array([steps[0], steps[1] if self.given.step_y is None else self.given.step_y])
 
     def _probes(
-        self, own: Lean, moves: HostArray, reaches: HostArray, noise: float, least: HostArray
+        self, own: TraceTuning, moves: HostArray, reaches: HostArray, noise: float, least: HostArray
     ) -> Pair:
         """As far as a round moves an entry, unless rounding needs more or one-sided differences less."""
         slopes, bends = np.sqrt(own.slopes), np.sqrt(own.bends_squared)
@@ -197,7 +209,7 @@ class LeanTuner:
         return tuple(float(given or own) for given, own in zip(self.given.smoothing, chosen, strict=True))
 
 
-def _reaches(own: Lean, walk: HostArray, old: HostArray, noise: float, complete: bool) -> HostArray:
+def _reaches(own: TraceTuning, walk: HostArray, old: HostArray, noise: float, complete: bool) -> HostArray:
     """As far as a window's noise takes an entry, and far enough for the curvature to show above rounding."""
     with np.errstate(all="ignore"):
         felt = np.sqrt(100 * noise / np.sqrt(own.bends_squared))

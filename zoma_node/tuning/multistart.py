@@ -1,4 +1,4 @@
-"""Looking for a higher hill in a bounded y. The worst case of a design is seldom the nearest one.
+"""Looking for a higher local maximum in a bounded y. The worst case of a design is seldom the nearest one.
 
 y jumps only to a higher point, and only if the value halfway lies clearly below the chord. That proves that
 J is not concave in y, so a game that is concave is never disturbed.
@@ -14,13 +14,13 @@ REMEMBERED, _DRAWN = 4, 2
 CALLS = 2 + 2 * _DRAWN + REMEMBERED
 
 
-def higher(now: Review, z: Array) -> Array:
-    """z with another y, or None. It tries far points and their opposites, and the hills that y has left."""
+def higher(now: Review, z: Array) -> Array | None:
+    """z with another y, or None. It tries far points and their opposites, and the maxima that y has left."""
     blocks, traits, own = now.blocks, now.tuning.traits, now.tuning.pacing
     x, y = np.split(blocks.rows(z), [blocks.dim_x], axis=1)
     leaps = shared_stream(now.done, "tuning").normals(_DRAWN, blocks.dim_y) * (15 * traits.sizes[1])
     others = [*(y + leap for leap in (*leaps, *-leaps)), *own.hills[: own.jumps]]
-    points = [now.strategy.project(now.everywhere(np.hstack([x, other]))) for other in others]
+    points = [now.stepper.project(now.everywhere(np.hstack([x, other]))) for other in others]
     here, *there = _values(now, z, *points)
     at = int(np.argmax(np.nan_to_num(there, nan=-np.inf)))
     gain, rounding = there[at] - here, 1000 * now.eps * (abs(here) + traits.level)
@@ -29,6 +29,8 @@ def higher(now: Review, z: Array) -> Array:
 
 
 def _values(now: Review, *points: Array) -> HostArray:
-    found = now.ask(lambda estimator, *own: {"values": [estimator.value(z, now.done) for z in own]}, *points)
+    found = now.ask(
+        lambda estimator, *own: {"values": [estimator.trials.value(z, now.done) for z in own]}, *points
+    )
     values: HostArray = now.pooled(found)["values"]
     return values

@@ -1,0 +1,58 @@
+"""`zoma.Compressor`, and the way in which it is applied, after LEAD (Liu et al., ICLR 2021).
+
+A sender and its neighbours share a reference h. To send v, the sender compresses v − h. Both ends then use
+v̂ = h + decoded in the flow, and set h += α·decoded. As the run settles, v − h shrinks, and the error of the
+compression shrinks with it. So the run keeps its exact solution.
+"""
+
+import numpy as np
+
+from zoma_node.method.arrays import HostArray, Native
+from zoma_node.method.draws import Draws, Stream
+
+_ALPHA = 0.5  # as in LEAD's experiments
+
+
+class Compressor:
+    """Turns a vector into fewer bytes, and back. Define `encode` and `decode`.
+
+    It must keep nothing between calls. docs/own-parts.md is the manual.
+    """
+
+    def encode(self, v: HostArray, rng: Stream) -> bytes:
+        """As many bytes for every v of this length. Anything random must come from the generator `rng`."""
+        raise NotImplementedError(f"{type(self).__name__} must define encode(self, v, rng)")
+
+    def decode(self, data: bytes, size: int) -> Native:
+        """An array of `size` numbers, near the v that gave those bytes."""
+        raise NotImplementedError(f"{type(self).__name__} must define decode(self, data, size)")
+
+
+class Codec:
+    """One node's use of a compressor. It encodes what that node sends, and decodes what any node sends."""
+
+    def __init__(self, compressor: Compressor, dtype: str, phases: int, seed: int, node: int) -> None:
+        """`phases` is the number of exchanges in a round."""
+        self.phases = phases
+        self._compressor = compressor
+        self._dtype = dtype
+        # The segments of a large model's phases take turns, so each phase needs a generator of its own.
+        self._draws = [Draws(seed, node) for _ in range(phases)]
+        self._streams: dict[int, Stream] = {}
+
+    def bytes_for(self, size: int) -> int:
+        """The length of the payload for so many entries, as found by encoding some."""
+        return len(self._compressor.encode(np.linspace(1, 2, size, dtype=self._dtype), Stream()))
+
+    def encode(self, v: HostArray, reference: HostArray, round_: int, phase: int, span: slice) -> bytes:
+        """The payload for that span of a vector. The spans of one round and phase must come in order."""
+        if span.start == 0:
+            self._streams[phase] = self._draws[phase].stream("rounding", round_ * self.phases + phase)
+        return self._compressor.encode(v - reference, self._streams[phase])
+
+    def decode(self, payload: bytes, reference: HostArray) -> HostArray:
+        """Returns v̂, and moves the sender's reference in place."""
+        decoded: HostArray = self._compressor.decode(payload, len(reference))
+        received: HostArray = reference + decoded
+        reference += _ALPHA * decoded
+        return received

@@ -1,0 +1,66 @@
+"""`zoma.Strategy`: how a node turns its step, and what its neighbours send, into its next model."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeVar, cast
+
+from zoma_node.method.arrays import Array, Native
+
+Vector = TypeVar("Vector", bound=Array)
+
+
+class Flow:
+    """`flow(v)` sends v to the neighbours, and returns Σ over neighbours ℓ of wₖₗ(vₗ − vₖ) on node k.
+
+    So `v + flow(v)` is the weighted mean of v over the node and its neighbours, and the flows of all nodes
+    sum to zero. The attributes describe the round, for strategies that need more than the step.
+    """
+
+    __slots__ = ("_mix", "calls", "gradient", "is_exchanging", "local_steps", "round", "step_sizes")
+
+    def __init__(
+        self,
+        mix: Callable[[Array, int], Array],
+        round_: int,
+        local_steps: int,
+        gradient: Native,
+        step_sizes: Native,
+    ) -> None:
+        self._mix = mix
+        self.calls = 0
+        self.round = round_
+        """Counted from 0, and from 0 again when the members change under `min_nodes`."""
+        self.local_steps = local_steps
+        """τ: the nodes exchange in every τ-th round only."""
+        self.is_exchanging = (round_ + 1) % local_steps == 0
+        """Whether this is such a round. In any other, every flow is zero."""
+        self.gradient = gradient
+        """The node's estimate g, so that the step is `step_sizes * gradient`."""
+        self.step_sizes = step_sizes
+        """−step_x on the entries of x, and +step_y on those of y."""
+
+    def __call__(self, v: Vector) -> Vector:
+        phase = self.calls
+        self.calls += 1
+        return cast(Vector, self._mix(v, phase) if self.is_exchanging else v * 0)
+
+
+class Strategy:
+    """A decentralized update rule. Define `update`, and `init` if the rule has a memory.
+
+    All that the rule remembers must be in its state, since only that is saved in checkpoints.
+    docs/own-parts.md is the manual.
+    """
+
+    exchanges: int = 1
+    """How often `update` calls `flow`. That must be the same in every round."""
+
+    def init(self, z: Native) -> Mapping[str, Native]:
+        """The state at the model z, as named arrays."""
+        return {}
+
+    def update(self, z: Native, step: Native, state: Native, flow: Flow) -> tuple[Native, Native]:
+        """The next model and the next state. ZOMA then projects the model on the constraints.
+
+        `step` is the signed step s = (−step_x·gˣ, +step_y·gʸ) along the node's gradient estimate g.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define update(self, z, step, state, flow)")

@@ -1,0 +1,1 @@
+"""A user's own strategy or compressor: loading it, checking what it returns, and running it."""

@@ -1,0 +1,107 @@
+"""The parts of a real node's method, wrapped so that they count their oracle calls and their time."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Sequence
+
+from zoma_node.method.arrays import Array, Arrays, HostArray
+from zoma_node.method.mixer import Mixer, MixerState, Send
+from zoma_node.method.node_estimator import Estimate, Estimator, NodeEstimate
+from zoma_node.method.pooling import NodePool, Rows, ShareWires, Tree
+from zoma_node.method.trials import Trials
+from zoma_node.runtime.costs import Costs
+
+CountCalls = Callable[[int], None]
+"""Is told of so many more oracle calls."""
+
+
+class TimedMixer:
+    def __init__(self, inner: Mixer, costs: Costs) -> None:
+        self.segment_bytes = inner.segment_bytes
+        self._inner = inner
+        self._costs = costs
+
+    def init(self) -> MixerState:
+        return self._inner.init()
+
+    def flow(
+        self, state: MixerState, v: HostArray, round_: int, phase: int, span: slice, send: Send
+    ) -> HostArray:
+        self._costs.begin_exchange()
+        try:
+            return self._inner.flow(state, v, round_, phase, span, send)
+        finally:
+            self._costs.end_exchange()
+
+
+class TimedPool(NodePool):
+    def __init__(
+        self, tree: Tree, node: int, wires: ShareWires, piece_bytes: int, sent: int, costs: Costs
+    ) -> None:
+        super().__init__(tree, node, wires, piece_bytes, sent)
+        self._costs = costs
+
+    def total(self, rows: Rows, maxima: int = 0) -> HostArray:
+        self._costs.begin_exchange()
+        try:
+            return super().total(rows, maxima)
+        finally:
+            self._costs.end_exchange()
+
+    def gathered(self, rows: Rows) -> HostArray:
+        self._costs.begin_exchange()
+        try:
+            return super().gathered(rows)
+        finally:
+            self._costs.end_exchange()
+
+
+class _WrappedEstimator:
+    """Passes on all but `update`, which each subclass defines."""
+
+    def __init__(self, inner: Estimator) -> None:
+        self._inner = inner
+
+    def init(self, z: Array) -> Estimate:
+        return self._inner.init(z)
+
+    def is_refresh(self, round_: int) -> bool:
+        return self._inner.is_refresh(round_)
+
+    def joined(self, by_node: Sequence[NodeEstimate], z: Array) -> Estimate:
+        return self._inner.joined(by_node, z)
+
+
+class CountedEstimator(_WrappedEstimator):
+    def __init__(self, inner: Estimator, count_calls: CountCalls) -> None:
+        super().__init__(inner)
+        self._count_calls = count_calls
+
+    def update(self, state: Estimate, z: Array, round_: int, refresh: bool) -> Estimate:
+        updated = self._inner.update(state, z, round_, refresh)
+        self._count_calls(updated.calls - state.calls)
+        return updated
+
+
+class SlowedEstimator(_WrappedEstimator):
+    """For an emulated device, whose estimates take `slowdown` times as long."""
+
+    def __init__(self, inner: Estimator, slowdown: float, arrays: Arrays) -> None:
+        super().__init__(inner)
+        self._slowdown = slowdown
+        self._arrays = arrays
+
+    def update(self, state: Estimate, z: Array, round_: int, refresh: bool) -> Estimate:
+        began_at = time.monotonic()
+        updated = self._inner.update(state, z, round_, refresh)
+        self._arrays.get(self._arrays.zeros(1))  # waits for an accelerator, which may still be at work
+        time.sleep((self._slowdown - 1) * (time.monotonic() - began_at))
+        return updated
+
+
+@contextlib.contextmanager
+def counting_trials(trials: Trials, count_calls: CountCalls) -> Iterator[None]:
+    """Counts the oracle calls that the tuner makes in this context, which is between two rounds."""
+    before = trials.calls
+    yield
+    count_calls(trials.calls - before)

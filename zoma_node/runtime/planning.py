@@ -1,0 +1,138 @@
+"""The numbers that follow from an experiment once its problem is known: batches, smoothing and schedule."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+
+from zoma_node.config.experiment import Experiment, default_checkpoint_every
+from zoma_node.config.settings import SMOOTHING, Settings
+from zoma_node.errors import InputError
+from zoma_node.method.draws import key
+from zoma_node.method.pooling import Tree
+from zoma_node.method.presets import Parameters, preset
+from zoma_node.net.presence import Stage
+from zoma_node.problems.base import Problem
+from zoma_node.runtime.bookkeeping import Schedule
+from zoma_node.runtime.handling import handling_for
+from zoma_node.topology import Topology
+from zoma_node.tuning.trace_rule import MANY_UNKNOWNS
+
+_ONE_SIDED_SHORTER = 10  # such differences also have an error that grows with the probe
+_STAGE_SEED_BYTES = 6  # few enough for the number to stay exact in any reader of JSON
+
+
+def make_parameters(experiment: Experiment, rows: int, shapes: Sequence[tuple[int, int]]) -> Parameters:
+    """The estimator's parameters: the preset of its method, with the user's own set over that.
+
+    `rows` is the nodes' largest shard, or 0 if all have streams. `shapes` are their (dim_x, dim_y).
+    """
+    shapes = sorted(set(shapes))
+    if len(shapes) > 1:
+        raise InputError(
+            f"the nodes' problems differ in (dim_x, dim_y): {shapes[0]} and {shapes[1]}. Give all the same."
+        )
+    dimension = sum(shapes[0])
+    settings = experiment.settings.estimator
+    if settings.method in ("page", "l2s") and not rows:
+        if not settings.large_batch:
+            raise InputError(
+                f"estimator.method: {settings.method} takes its defaults from the size of a shard, and this "
+                "problem is a stream. Set estimator.large_batch to stand for it, or use storm."
+            )
+        rows = settings.large_batch
+    defaults = preset(settings.method, settings.directions, rows or None, len(experiment.topology), dimension)
+    given = settings.model_dump(include=set(asdict(defaults)), exclude_none=True)
+    # Round 0 takes the usual batch where a sample costs the same in it. L2S has a rule of its own.
+    if not defaults.is_random and settings.method != "l2s" and settings.batch:
+        given.setdefault("initial_batch", settings.batch)
+    if settings.start == "directions":
+        given.setdefault("initial_batch", settings.batch or defaults.batch)
+    if uses_trace_rule(experiment.settings, dimension):
+        given.setdefault("differences", "two-sided")
+    return replace(defaults, **given)
+
+
+def uses_trace_rule(settings: Settings, dimension: int) -> bool:
+    """Whether `step_x: auto` takes its rule for many unknowns."""
+    return settings.auto and settings.estimator.start == "directions" and dimension >= MANY_UNKNOWNS
+
+
+def make_smoothing(experiment: Experiment, problem: Problem, parameters: Parameters) -> tuple[float, float]:
+    """The length of a probe in x and in y. Under `step_x: auto` these are only the first lengths.
+
+    A probe along a random direction is spread over all entries. Unless the user has set its length, it is
+    made long enough to move each entry well beyond its rounding error.
+    """
+    entry_move = 0.0
+    if parameters.start == "directions":
+        entry_move = math.sqrt(problem.arrays.eps)
+        if parameters.differences == "one-sided":
+            entry_move /= _ONE_SIDED_SHORTER
+        entry_move = float(f"{entry_move:.0e}")  # one digit
+    given_x, given_y = experiment.settings.estimator.smoothings
+    return (
+        max(SMOOTHING, entry_move * math.sqrt(problem.dim_x)) if given_x == "auto" else given_x,
+        max(SMOOTHING, entry_move * math.sqrt(problem.dim_y)) if given_y == "auto" else given_y,
+    )
+
+
+def make_schedule(experiment: Experiment, problem: Problem, parameters: Parameters) -> Schedule:
+    settings = experiment.settings
+    handling = handling_for(experiment, problem)
+    rounds = _likely_rounds(experiment, problem, parameters)
+    if settings.strategy == "scalars":  # every round waits for every node
+        lag = min(1, experiment.topology.diameter)
+    else:  # an exchange waits for the neighbours only
+        lag = experiment.topology.diameter * (settings.local_steps or 1)
+    default_every = handling.checkpoint_every(default_checkpoint_every(rounds), lag)
+    return Schedule(
+        rounds=settings.rounds,
+        records=experiment.records(problem.dim_x + problem.dim_y, rounds),
+        checkpoint_every=settings.checkpoint_every or default_every,
+        lag=lag,
+        spares=handling.spare_checkpoints,
+    )
+
+
+def check_exchanges(experiment: Experiment, problem: Problem, parameters: Parameters) -> None:
+    """Refuse `local_steps` under which the nodes would never hear from each other."""
+    settings = experiment.settings
+    # How many rounds `max_calls` buys under `auto` is not known ahead. The verdict then tells.
+    rounds = settings.rounds if settings.auto else _likely_rounds(experiment, problem, parameters)
+    if len(experiment.topology) > 1 and settings.local_steps and settings.local_steps > rounds:
+        limit = "rounds" if rounds == settings.rounds else "max_calls"
+        raise InputError(
+            f"local_steps is {settings.local_steps:,}, but {limit} ends the run after {rounds:,} rounds, so "
+            f"the nodes would never exchange their models. Lower local_steps, or raise {limit}."
+        )
+
+
+def stage_experiment(experiment: Experiment, stage: Stage, schedule: Schedule) -> Experiment:
+    """A stage as a run of its own: on its members, for the rounds that are left, with the same records."""
+    records = schedule.records
+    rest = experiment.changed(
+        rounds=experiment.settings.rounds - stage.round,
+        record_every=None if records.per_doubling else records.every,
+    )
+    return replace(rest, topology=stage.subtopology(experiment.topology))
+
+
+def stage_seed(seed: int, stage: Stage) -> int:
+    """A later stage counts its rounds from 0 again, so it needs a seed of its own for fresh draws."""
+    if not stage.round:
+        return seed
+    return int.from_bytes(key(f"zoma/{seed}/stage/{stage.round}")[:_STAGE_SEED_BYTES], "little")
+
+
+def spanning_tree(topology: Topology) -> Tree:
+    """The tree along which the nodes pool numbers."""
+    return Tree.spanning([[peer for peer, _ in topology.neighbours(node)] for node in range(len(topology))])
+
+
+def _likely_rounds(experiment: Experiment, problem: Problem, parameters: Parameters) -> int:
+    """The rounds that `rounds` and `max_calls` allow, at the average cost of a round."""
+    settings = experiment.settings
+    if not settings.max_calls:
+        return settings.rounds
+    calls_a_round = len(experiment.topology) * parameters.calls_a_round(problem.dim_x, problem.dim_y)
+    return min(settings.rounds, math.ceil(settings.max_calls / calls_a_round))
