@@ -12,25 +12,28 @@ from typing import NamedTuple
 import greenlet
 import networkx as nx
 import numpy as np
-from zoma_node.method.codec import Quantizer
-from zoma_node.method.crew import Crew
-from zoma_node.method.gear import Blocks
 
 from zoma_node.errors import InputError
 from zoma_node.files.document import Source
 from zoma_node.method.arrays import Arrays
+from zoma_node.method.blocks import Blocks
 from zoma_node.method.cadence import Cadence
+from zoma_node.method.compressor import Codec
 from zoma_node.method.divergence import DivergenceGuard
-from zoma_node.method.draws import Draws
-from zoma_node.method.mixer import CompressingMixer, Mixer
-from zoma_node.method.pooling import NodePool, Pool, Tree
+from zoma_node.method.local_nodes import LocalNodes
+from zoma_node.method.mixer import CompressingMixer, PlainMixer
+from zoma_node.method.pooling import NodePool, SimulatedPool, Tree
+from zoma_node.method.quantizer import Quantizer
 from zoma_node.method.round import Method
 from zoma_node.method.steering import Limits, Steering
+from zoma_node.method.stepper import BuiltInStepper
 from zoma_node.method.strategies import STRATEGIES
+from zoma_node.method.tuner import FixedSteps
 from zoma_node.net import messages
+from zoma_node.net.liveness import Deadlines
 from zoma_node.net.membership import Membership
 from zoma_node.net.messages import PACKET_MARK, Answers
-from zoma_node.net.protocol import CLOSING, Deadlines, Protocol
+from zoma_node.net.protocol import CLOSING, Protocol
 from zoma_node.runtime.bookkeeping import Halted, Schedule
 from zoma_node.runtime.epoch import run_epoch
 from zoma_node.topology import load_topology
@@ -63,16 +66,18 @@ class Estimate(NamedTuple):
     answers: np.ndarray  # of every round so far
 
 
-class Oracle:
-    """An estimator that never repeats itself, so that a round which is run twice shows."""
+class ScriptedEstimator:
+    """It never repeats itself, so that a round which is run twice shows."""
 
     def __init__(self, cluster, node, answer):
-        self.cluster, self.node, self.answer = cluster, node, answer
+        self.cluster = cluster
+        self.node = node
+        self.answer = answer
 
     def init(self, z):
         return Estimate(np.zeros(SIZE), np.zeros(self.cluster.schedule.rounds))
 
-    def draw(self, round_):
+    def is_refresh(self, round_):
         return self.cluster.draw(self.node, round_)
 
     def update(self, state, z, round_, refresh):
@@ -85,7 +90,9 @@ class Disk:
     """Checkpoints by their mark. `before_write` may crash the node between any two changes."""
 
     def __init__(self, before_write):
-        self.files, self.corrupt, self.before_write = {}, set(), before_write
+        self.files = {}
+        self.corrupt = set()
+        self.before_write = before_write
 
     def listed(self):
         return sorted(self.files)
@@ -113,19 +120,23 @@ class Disk:
 
 class Host:
     def __init__(self, cluster, index):
-        self.cluster, self.index, self.topology, self.schedule = (
-            cluster,
-            index,
-            cluster.topology,
-            cluster.schedule,
-        )
+        self.cluster = cluster
+        self.index = index
+        self.topology = cluster.topology
+        self.schedule = cluster.schedule
         self.membership = Membership(folder_id=1000 + index)
-        self.checkpoints, self.saved = Disk(self._maybe_crash), False
+        self.checkpoints = Disk(self._maybe_crash)
+        self.saved = False
         self.settings = {"rounds": str(cluster.schedule.rounds)}
         self.protocol = self.steps = self.result = None
         self.paused_until = self.hangs_until = self.paused_seconds = 0.0
-        self.done, self.halts = 0, []
-        self.stage, self.seeds, self.resumed_from, self.left, self.fragile = "down", set(), [], False, False
+        self.fragile = False  # whether it may crash while it writes a checkpoint
+        self.stage = "down"
+        self.left = False
+        self.done = 0
+        self.halts = []
+        self.seeds = set()
+        self.resumed_from = []
 
     @property
     def now(self):
@@ -144,17 +155,16 @@ class Host:
         return self.stage == "stopped" or gives_up
 
     def boot(self):
-        names, diameter = self.topology.names, self.topology.diameter
-        place = (self.index, names, [peer for peer, _ in self.topology.neighbours(self.index)], diameter)
+        peers = [peer for peer, _ in self.topology.neighbours(self.index)]
+        place = (self.index, self.topology.names, peers, self.topology.diameter)
         self.protocol = Protocol(*place, self.settings, DEADLINES, self.membership, self.now)
-        self.introduction, self.steps, self.left = (
-            Answers(seed=self.membership.folder_id),
-            in_steps(self._process),
-            False,
-        )
+        self.introduction = Answers(seed=self.membership.folder_id)
+        self.steps = in_steps(self._process)
+        self.left = False
 
     def crash(self):
-        self.protocol, self.steps, self.stage = None, None, "down"
+        self.protocol = self.steps = None
+        self.stage = "down"
         self.paused_until = self.hangs_until = 0.0
 
     # What an epoch asks of its host
@@ -172,12 +182,11 @@ class Host:
 
     def begin(self, first, state):
         self.resumed_from.append(first)
-        self.count(first)
+        self.count_round(first)
         self._until(lambda: True)
         self.protocol.barriers.begin(first, self.cluster.max_seconds - self.now, self.now)
-        return state
 
-    def count(self, done):
+    def count_round(self, done):
         self.done = done
         self.stage = (
             "first round" if done == 0 else "last round" if done >= self.schedule.rounds - 1 else "running"
@@ -188,12 +197,10 @@ class Host:
 
     def record_start(self, state):
         """In two pieces, so that shares follow each other as well as messages."""
-        pool = NodePool(self.cluster.tree, self.index, self.share, self.take_share, 8)
+        pool = NodePool(self.cluster.tree, self.index, wires=self, piece_bytes=8)
         if self.cluster.pools:
-            assert pool.total([[self.index + 1, 1]]).tolist() == [
-                pool.nodes * (pool.nodes + 1) / 2,
-                pool.nodes,
-            ]
+            total = pool.total([[self.index + 1, 1]])
+            assert total.tolist() == [pool.nodes * (pool.nodes + 1) / 2, pool.nodes]
 
     def finish(self, state):
         self.result = state
@@ -203,10 +210,12 @@ class Host:
     def _process(self):
         protocol = self.protocol
         while not protocol.ended:
-            self.epoch, self.stage = protocol.epoch, "recovery" if protocol.epoch > 1 else "joining"
+            self.epoch = protocol.epoch
+            self.stage = "recovery" if protocol.epoch > 1 else "joining"
             try:
                 if self._has_halted():
-                    self.stage, self.left = "stopped", True
+                    self.stage = "stopped"
+                    self.left = True
                     return
             except Abandoned:
                 continue
@@ -244,7 +253,8 @@ class Host:
         while True:
             if self.protocol.live_epoch != self.epoch:
                 raise Abandoned
-            if (result := answer()) is not None:
+            result = answer()
+            if result is not None:
                 return result
             pause()
 
@@ -290,32 +300,41 @@ def _topology(nodes, edges):
 
 
 class Cluster:
-    host, tick = Host, 0.05
+    host = Host
+    tick = 0.05
 
     def __init__(self, graph, seed=0, rounds=6, checkpoint_every=2, piece_bytes=32, strategy="ed", bits=None):
         self.topology = _topology(len(graph), tuple(nx.edges(graph)))
         self.tree = Tree.spanning([sorted(graph[node]) for node in range(len(graph))])
         self.schedule = Schedule(rounds, Cadence(rounds), checkpoint_every, self.topology.diameter)
-        self.piece_bytes, self.bits = piece_bytes, bits
-        self.strategy = STRATEGIES[strategy](np.full(SIZE, -0.1), lambda z: z)
-        self.random, self.now, self.max_seconds = random.Random(seed), 0.0, math.inf
+        self.piece_bytes = piece_bytes
+        self.bits = bits
+        self.strategy = STRATEGIES[strategy]
+        self.random = random.Random(seed)
+        self.now = 0.0
+        self.max_seconds = math.inf
         self.loss = self.duplication = self.delay = 0.0
         self.cut = lambda sender, receiver, frame: False
         self.draw = lambda node, round_: round_ % 2 == 1
-        self.packets, self.pools = Counter(), False
+        self.packets = Counter()
+        self.pools = False
         self.hosts = [self.host(self, index) for index in range(len(graph))]
-        self.flying, self._order = [], itertools.count()
+        self.flying = []
+        self._order = itertools.count()
 
     def method(self, node, answer, topology=None):
         weights = [weight for _, weight in (topology or self.topology).neighbours(node)]
-        mixer = Mixer(weights, SIZE, "float64")
+        segments = [slice(0, SIZE)]
+        mixer = PlainMixer(weights, segments, "float64")
         if self.bits:
-            codec = Quantizer(self.bits, SIZE, "float64", self.strategy.phases, Draws(0, node))
-            mixer = CompressingMixer(weights, "float64", codec)
-        crew, limits = Crew([], Pool(self.tree)), Limits(max_seconds=self.max_seconds)
-        steering = Steering(Blocks(SIZE, 0, Arrays()), crew, (0.1, 0.1), limits=limits)
-        guard = DivergenceGuard(1, "float64")
-        return Method(Oracle(self, node, answer), self.strategy, mixer, guard, Arrays(), steering)
+            quantizer = Quantizer(self.bits, "float64")
+            codec = Codec(quantizer, "float64", self.strategy.exchanges, seed=0, node=node)
+            mixer = CompressingMixer(weights, segments, "float64", codec)
+        blocks = Blocks(SIZE, 0, Arrays())
+        stepper = BuiltInStepper(blocks, lambda z: z, steps=(0.1, 0.1), local_steps=1, strategy=self.strategy)
+        nodes = LocalNodes([], SimulatedPool(self.tree))
+        steering = Steering(nodes, stepper, FixedSteps(), Limits(max_seconds=self.max_seconds))
+        return Method(ScriptedEstimator(self, node, answer), mixer, DivergenceGuard(1, "float64"), steering)
 
     def step(self):
         self.now += self.tick
@@ -359,7 +378,8 @@ class Cluster:
     def check_results(self):
         """The results must be those of an undisturbed run, given the oracle's answers that each node kept."""
         assert [host.protocol.failure for host in self.hosts] == [None] * len(self.hosts)
-        sent, states = defaultdict(list), {}
+        sent = defaultdict(list)
+        states = {}
 
         def replay(host):
             def exchange(round_, draw, payload):
@@ -367,11 +387,8 @@ class Cluster:
                 pause()
                 return [[sent[p][len(sent[host.index]) - 1]] for p, _ in self.topology.neighbours(host.index)]
 
-            method, rounds = (
-                self.method(host.index, host.result.estimate.answers.item),
-                range(host.done),
-            )
-            states[host] = method.run(method.init(host.start()), rounds, exchange, lambda *_: None)
+            method = self.method(host.index, host.result.estimate.answers.item)
+            states[host] = method.run(method.init(host.start()), range(host.done), exchange, lambda *_: None)
 
         for _ in itertools.zip_longest(*(in_steps(functools.partial(replay, host)) for host in self.hosts)):
             pass

@@ -5,15 +5,16 @@ from collections import defaultdict
 from functools import partial
 
 import numpy as np
-from zoma_node.runtime.regrouping import run_elastic_epoch, tree_of
 
 from tests.protocol.cluster import SIZE, Cluster, Host, in_steps, pause
 from zoma_node.method.pooling import NodePool
 from zoma_node.net.elastic import Elastic
+from zoma_node.net.liveness import Deadlines
 from zoma_node.net.membership import Membership
 from zoma_node.net.messages import Answers
 from zoma_node.net.presence import Stage, Veteran
-from zoma_node.net.protocol import Deadlines
+from zoma_node.runtime.elastic_epoch import run_elastic_epoch
+from zoma_node.runtime.planning import spanning_tree
 
 DEADLINES = Deadlines(start=3, peer=2, round=10)
 
@@ -22,20 +23,39 @@ def answer(node, stage, round_):
     return np.sin(node + 3.0 * stage.round + 0.1 * round_)
 
 
+class WiresAmong:
+    """A host's wires for a pool that numbers the members of a stage from 0."""
+
+    def __init__(self, host, members):
+        self.host = host
+        self.members = members
+
+    def share(self, peer, payload):
+        self.host.share(self.members[peer], payload)
+
+    def take_share(self, peer):
+        return self.host.take_share(self.members[peer])
+
+
 class Member(Host):
-    joined, stages = None, ()
+    joined = None
+    stages = ()
 
     def boot(self):
         cluster = self.cluster
         self.protocol = Elastic(
             self.index, self.topology, cluster.least, self.settings, DEADLINES, self.membership, self.now
         )
-        self.steps, self.left, self.piece_bytes = in_steps(self._process), False, cluster.piece_bytes
+        self.steps = in_steps(self._process)
+        self.left = False
+        self.piece_bytes = cluster.piece_bytes
 
     def wipe(self):
         self.crash()
         self.membership = Membership(folder_id=self.membership.folder_id + 1000)
-        self.checkpoints.files, self.saved, self.joined, self.result = {}, False, None, None
+        self.checkpoints.files = {}
+        self.saved = False
+        self.joined = self.result = None
 
     @property
     def introduction(self):
@@ -48,13 +68,12 @@ class Member(Host):
         return np.empty(SIZE)
 
     def make_stage(self, agreed, past, given_bytes):
-        self.stages, stage = past.stages, past.stages[-1]
-        members, among = stage.members(len(self.topology)), stage.subtopology(self.topology)
-        share, take = (
-            lambda peer, piece: self.share(members[peer], piece),
-            lambda k: self.take_share(members[k]),
-        )
-        pool = NodePool(tree_of(among), members.index(self.index), share, take, 8)
+        self.stages = past.stages
+        stage = past.stages[-1]
+        members = stage.members(len(self.topology))
+        among = stage.subtopology(self.topology)
+        wires = WiresAmong(self, members)
+        pool = NodePool(spanning_tree(among), members.index(self.index), wires, piece_bytes=8)
         assert pool.total([[self.index, 1]]).tolist() == [sum(members), len(members)]
         self.schedule = self.cluster.schedule._replace(lag=among.diameter)
         return self.cluster.method_in(stage, self.index), past
@@ -76,11 +95,13 @@ class Member(Host):
 
 
 class Fleet(Cluster):
-    host, tick = Member, 0.1
+    host = Member
+    tick = 0.1
 
     def __init__(self, graph, least=None, **more):
         super().__init__(graph, **more)
-        self.least, self.results = least or len(graph) // 2 + 1, []
+        self.least = least or len(graph) // 2 + 1
+        self.results = []
         self.dead_ways = set()
         self.cut = lambda sender, receiver, frame: (sender, receiver) in self.dead_ways
 
@@ -91,7 +112,7 @@ class Fleet(Cluster):
     def step(self):
         super().step()
         for host in self.hosts:  # noted at once, since a folder may be wiped later
-            if host.membership.finished and not any(host.result is own for _, own in self.results):
+            if host.membership.finished and not any(host.result is noted for _, noted in self.results):
                 self.results.append((host.index, host.result))
 
     def part(self, nodes, one_way=False):
@@ -101,9 +122,10 @@ class Fleet(Cluster):
     def check_results(self):
         """All that have finished did so with one history, and with the bits of its replay. Returns it."""
         rounds = self.schedule.rounds
-        (history,) = {tuple(own for own in stages if own.round < rounds) for _, (stages, _) in self.results}
-        for stages in {stages for _, (stages, _) in self.results}:
-            assert all(len(self.hosts) - len(own.absent) >= self.least for own in stages)
+        reported = {stages for _, (stages, _) in self.results}
+        (history,) = {tuple(stage for stage in stages if stage.round < rounds) for stages in reported}
+        for stages in reported:
+            assert all(len(self.hosts) - len(stage.absent) >= self.least for stage in stages)
             models = self._replayed(stages)
             assert all(
                 z.tobytes() == models[node].tobytes() for node, (its, z) in self.results if its == stages

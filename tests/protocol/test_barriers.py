@@ -20,13 +20,13 @@ def under_way(graph, seed=0, rounds=60, **options):
 
 def slow_down(cluster, host, seconds):
     """Each of its estimates takes this long."""
-    count = host.count
+    count_round = host.count_round
 
-    def counting(done):
-        count(done)
+    def count_and_hang(done):
+        count_round(done)
         host.hangs_until = cluster.now + seconds
 
-    host.count = counting
+    host.count_round = count_and_hang
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -94,7 +94,9 @@ def test_checkpoints_go_by_time_and_stay_few(round_seconds, most_lost):
 @pytest.mark.parametrize("seed", range(10))
 def test_all_end_at_one_round_when_the_time_is_up_on_any(seed):
     cluster = Cluster(nx.path_graph(4), seed, rounds=1000, checkpoint_every=7)
-    cluster.max_seconds, cluster.loss, cluster.delay = 8.0, 0.1, 0.2
+    cluster.max_seconds = 8.0
+    cluster.loss = 0.1
+    cluster.delay = 0.2
     cluster.hosts[seed % 4].paused_seconds = -3  # its clock is ahead
     cluster.run(20)
     cluster.check_results()

@@ -25,25 +25,25 @@ def play(seed):
         "checkpoint_every": rng.randint(1, 4),
         "piece_bytes": rng.choice([64, 999]),
     }
-    graph, kinds = (
-        rng.choice(GRAPHS),
-        {"strategy": rng.choice(["ed", "extra", "gt"]), "bits": rng.choice([None, 8])},
-    )
+    graph = rng.choice(GRAPHS)
+    kinds = {"strategy": rng.choice(["ed", "extra", "gt"]), "bits": rng.choice([None, 8])}
     fleet = Fleet(graph, seed=seed, **sizes, **kinds)
     fleet.loss, fleet.duplication, fleet.delay = rng.choice([(0, 0, 0), (0, 0, 0), (0.03, 0.1, 0.25)])
-    hosts, hit = fleet.hosts, Counter()
+    hosts = fleet.hosts
+    hit = Counter()
     rng.choice(hosts).fragile = rng.random() < 0.3
     starts = {host: rng.random() / 2 for host in hosts}
     starts[rng.choice(hosts)] = rng.choice([0, 0, 4])
     ambushes = [(rng.choice(MOMENTS), rng.choice(FAULTS)) for _ in range(rng.randint(1, 4))]
-    lost, heals_at = set(), 0.0
+    lost = set()
+    heals_at = 0.0
 
     def strike(host, fault):
         nonlocal heals_at
         away = rng.choice([0.2, 2.5, 4])
         if fault in ("lost", "returned", "wiped"):
             # A majority that knows nothing of the run would begin another.
-            blank = sum(own is host or own.joined is None for own in hosts)
+            blank = sum(other is host or other.joined is None for other in hosts)
             may_forget = 2 * blank <= len(hosts) or host.joined is None
             host.wipe() if fault == "wiped" and may_forget else host.crash()
             lost.add(host) if fault == "lost" else starts.update({host: fleet.now + away})
@@ -70,7 +70,8 @@ def play(seed):
                 del starts[host]
                 host.boot()
         for moment, fault in list(ambushes):
-            if (there := [host for host in hosts if host.stage == moment]) and rng.random() < 0.3:
+            there = [host for host in hosts if host.stage == moment]
+            if there and rng.random() < 0.3:
                 ambushes.remove((moment, fault))
                 hit.update([moment, fault])
                 strike(rng.choice(there), fault)
@@ -85,7 +86,8 @@ def play(seed):
     fleet.dead_ways.clear()
     lost.clear()
     for host in hosts:
-        if failure := host.protocol and host.protocol.failure:
+        failure = host.protocol and host.protocol.failure
+        if failure:
             assert failure.alone, failure.reason
             signs = {
                 "finished without": "left out",
@@ -98,7 +100,8 @@ def play(seed):
             host.left = False
     fleet.run_until(over, 120)
     history = fleet.check_results()
-    hit.update({"anew": any(own.anew for own in history), "cut": any(own.cut for own in history)})
+    hit["anew"] += any(stage.anew for stage in history)
+    hit["cut"] += any(stage.cut for stage in history)
     return +hit
 
 
@@ -164,8 +167,9 @@ def test_a_wiped_node_cannot_help_an_outdated_one_to_a_second_history():
 
 @pytest.mark.parametrize(("up", "down"), [(0.3, 0.3), (1.2, 1.5), (4, 1.8), (3, 3)])
 def test_a_node_that_comes_and_goes_does_not_hold_up_the_rest(up, down):
-    steady, fleet = running(nx.cycle_graph(4), 200), running(nx.cycle_graph(4), 200)
+    steady = running(nx.cycle_graph(4), 200)
     steady.run()
+    fleet = running(nx.cycle_graph(4), 200)
     flapping = fleet.hosts[3]
 
     def flap():

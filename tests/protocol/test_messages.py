@@ -43,7 +43,8 @@ def test_any_frame_is_refused_or_leaves_the_protocol_able_to_speak(frame):
     protocol.expect([8], 8)
     protocol.receive_packet(1, frame, 0)
     with contextlib.suppress(messages.Malformed):
-        if (status := messages.unpack_status(frame)).node == 1:
+        status = messages.unpack_status(frame)
+        if status.node == 1:
             protocol.receive_status(status, 0)
     assert messages.unpack_status(protocol.status_for(1)).node == 0
 

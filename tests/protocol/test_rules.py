@@ -89,7 +89,8 @@ def test_a_restart_with_other_settings_stops_only_the_newcomer():
     cluster.run_until(lambda: host.left)
     assert "rounds is 9 here and 6 on node 0" in host.protocol.failure.reason
     host.crash()
-    host.settings, host.left = {"rounds": "6"}, False
+    host.settings = {"rounds": "6"}
+    host.left = False
     cluster.run()
     cluster.check_results()
 
@@ -163,8 +164,8 @@ def test_a_flood_of_future_or_missized_packets_is_not_stored():
 
 def test_a_peer_that_stays_away_ends_the_run_everywhere_within_the_deadline():
     cluster = running(line(5, rounds=30), "running")
-    gone, began = cluster.hosts[4], cluster.now
-    gone.crash()
+    began = cluster.now
+    cluster.hosts[4].crash()
     cluster.run_until(lambda: all(host.left for host in cluster.hosts[:4]))
     assert all("node 4 has been silent" in reason for reason in reasons(cluster))
     assert DEADLINES.peer - 1 < cluster.now - began < DEADLINES.peer + 4
@@ -172,7 +173,8 @@ def test_a_peer_that_stays_away_ends_the_run_everywhere_within_the_deadline():
 
 def test_a_node_that_computes_for_minutes_stays_a_member_but_not_for_ever():
     cluster = running(line(3, rounds=30), "running")
-    slow, began = cluster.hosts[1], cluster.now
+    slow = cluster.hosts[1]
+    began = cluster.now
     steps, slow.steps = slow.steps, iter(())
     cluster.run_until(lambda: cluster.now > began + 300, 400)
     assert not any(host.protocol.ended for host in cluster.hosts)
@@ -189,7 +191,8 @@ def test_a_node_that_computes_for_minutes_stays_a_member_but_not_for_ever():
 def test_nobody_leaves_before_all_have_stored_their_result():
     cluster = running(line(4))
     last = cluster.hosts[3]
-    steps, last.steps, began = last.steps, iter(()), cluster.now
+    began = cluster.now
+    steps, last.steps = last.steps, iter(())
     cluster.run_until(lambda: cluster.now > began + 100)
     assert cluster.hosts[0].result and not any(host.membership.finished for host in cluster.hosts)
     last.steps = steps
@@ -198,13 +201,15 @@ def test_nobody_leaves_before_all_have_stored_their_result():
 
 
 def test_news_of_who_is_awaited_goes_far_and_costs_no_more_than_heartbeats():
-    cluster, senders = running(line(12, rounds=30), "running"), []
+    cluster = running(line(12, rounds=30), "running")
     cluster.hosts[0].crash()
     cluster.run_until(
         lambda: all(host.protocol.liveness.awaited == (0,) for host in cluster.hosts[1:]), seconds=8
     )
+    senders = []
     cluster.cut = lambda sender, receiver, frame: senders.append(sender)
-    first, began = cluster.hosts[1].protocol, cluster.now
+    first = cluster.hosts[1].protocol
+    began = cluster.now
     for tick in range(100):  # as on a crowded host, another node is the slowest at every moment
         last = first.neighbours[0].status
         news = last.model_copy(update={"serial": last.serial + 1, "awaits": (10 + tick % 2,)})

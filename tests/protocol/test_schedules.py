@@ -32,12 +32,16 @@ def play(seed):
     cluster = Cluster(
         rng.choice(GRAPHS), seed, *sizes, rng.choice(["ed", "extra", "gt"]), rng.choice([None, 8])
     )
-    cluster.loss, cluster.duplication = rng.choice([0, 0.05, 0.25]), rng.choice([0, 0.2])
-    cluster.delay, cluster.pools = rng.choice([0, 0.1, 0.8]), seed % 2 == 0
+    cluster.loss = rng.choice([0, 0.05, 0.25])
+    cluster.duplication = rng.choice([0, 0.2])
+    cluster.delay = rng.choice([0, 0.1, 0.8])
+    cluster.pools = seed % 2 == 0
     rng.choice(cluster.hosts).fragile = rng.random() < 0.5
     starts = {host: rng.random() for host in cluster.hosts}
     ambushes = [(rng.choice(cluster.hosts), rng.choice(STAGES)) for _ in range(rng.randint(1, 5))]
-    hit, taken, could_resume = Counter(), {}, False
+    hit = Counter()
+    taken = {}  # the checkpoints that were damaged, by their disk and mark
+    could_resume = False
     delays = [
         (rng.choice(cluster.hosts), rng.choice(STAGES[1:4]), rng.choice(DELAYS)) for _ in range(seed % 3)
     ]
@@ -54,7 +58,8 @@ def play(seed):
             each.paused_until = max(each.paused_until, cluster.now + seconds)
 
     def damage(disk):
-        kind, marks = rng.choice(["lost", "corrupt"]), rng.choice([disk.intact()[-1:], disk.intact()])
+        kind = rng.choice(["lost", "corrupt"])
+        marks = rng.choice([disk.intact()[-1:], disk.intact()])
         for mark in marks:
             taken[disk, mark] = disk.files[mark]
             disk.corrupt.add(mark) if kind == "corrupt" else disk.files.pop(mark)
@@ -97,7 +102,8 @@ def play(seed):
         return all(host.left and host.protocol for host in cluster.hosts)
 
     cluster.run_until(over, 600)
-    if failures := [host.protocol.failure for host in cluster.hosts if host.protocol.failure]:
+    failures = [host.protocol.failure for host in cluster.hosts if host.protocol.failure]
+    if failures:
         assert taken and not cluster.shared() and any("cannot resume" in each.reason for each in failures)
         hit["refused"] += 1
         ambushes.clear()
