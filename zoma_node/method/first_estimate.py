@@ -51,7 +51,8 @@ def _is_drowned(grace: Grace, state: GraceState, pair: ValuePair | None) -> bool
     elif grace.differences.level is not None:
         _, spans = grace.differences.deltas_and_spans()
         differences = np.abs(arrays.get(spans * dense(state.g)))
-        level = abs(float(grace.differences.level))
+        value = grace.differences.level
+        level = abs(float(value if isinstance(value, int | float) else arrays.get(value)))
     else:
         return False
     if grace.parameters.is_random:
