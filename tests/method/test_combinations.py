@@ -1,5 +1,6 @@
 """Every estimator with every strategy and codec, and the codec's own properties."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -7,22 +8,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from zoma_node.method.codec import Quantizer
-from zoma_node.runtime.regrouping import tree_of
 
 from tests import paper
 from tests.fuzzing import FUZZ
+from tests.method.lone_node import method_of_first_node, problem_of_first_node
 from tests.needs import ROOT
 from tests.running import models, simulated, summary, write_game
 from zoma_node.config.experiment import load_experiment
-from zoma_node.data.info import DataInfo
 from zoma_node.errors import RunError
 from zoma_node.method import strategies
-from zoma_node.method.draws import Draws
-from zoma_node.method.pooling import Pool
+from zoma_node.method.compressor import Codec
+from zoma_node.method.quantizer import Quantizer
 from zoma_node.net.recovery import Mark
-from zoma_node.problems.catalog import builder_for
-from zoma_node.runtime import assembly
 from zoma_node.store.checkpoints import Checkpoints
 
 
@@ -58,22 +55,30 @@ def test_a_node_that_starts_at_its_own_minimum_gets_no_warning(tmp_path):
     assert summary(simulated(write_game(tmp_path, code=code, rounds=2)))["warnings"] == []
 
 
+def quantizing_codec(bits, dtype):
+    return Codec(Quantizer(bits, dtype), dtype, phases=1, seed=0, node=0)
+
+
 @given(st.sampled_from([4, 8]), st.integers(1, 300), st.integers(-20, 20), st.sampled_from(["f4", "f8"]))
 @settings(FUZZ, max_examples=100)
 def test_a_decoded_value_is_within_one_level(bits, size, exponent, dtype):
     v = (np.random.default_rng(size).normal(size=size) * 10.0**exponent).astype(dtype)
-    codec = Quantizer(bits, size, dtype, 1, Draws(0, 0))
-    payload = codec.encode(codec.init(), v, 0, 0)
-    decoded = codec.update(reference := codec.init(), payload)
-    assert len(payload) == codec.bytes_for(size) and decoded.dtype == v.dtype
+    codec = quantizing_codec(bits, dtype)
+    reference = np.zeros_like(v)
+    payload = codec.encode(v, reference, round_=0, phase=0, span=slice(0, size))
+    decoded = codec.decode(payload, reference)
+    scale_bytes = 4 * math.ceil(size / 128)
+    assert len(payload) == codec.bytes_for(size) == scale_bytes + math.ceil(size * bits / 8)
+    assert decoded.dtype == v.dtype
     assert np.abs(decoded - v).max() <= 1.001 * np.abs(v).max() / (2 ** (bits - 1) - 1)
     np.testing.assert_array_equal(reference, decoded / 2)
 
 
 def test_rounding_is_unbiased_and_zero_stays_zero():
-    v, codec = np.append(np.linspace(-1, 0.9, 128), np.zeros(3)), Quantizer(4, 131, "f8", 1, Draws(0, 0))
-    payloads = (codec.encode(0 * v, v, at, 0) for at in range(3000))
-    mean = np.mean([codec.update(0 * v, payload) for payload in payloads], axis=0)
+    v = np.append(np.linspace(-1, 0.9, 128), np.zeros(3))
+    codec = quantizing_codec(4, "f8")
+    payloads = (codec.encode(v, 0 * v, round_, phase=0, span=slice(0, len(v))) for round_ in range(3000))
+    mean = np.mean([codec.decode(payload, 0 * v) for payload in payloads], axis=0)
     np.testing.assert_allclose(mean, v, atol=0.006)
     assert not mean[128:].any()
 
@@ -86,21 +91,14 @@ class Wrapping(NamedTuple):
 
 def test_a_checkpoint_holds_whatever_a_wrapping_part_holds(tmp_path):
     experiment = load_experiment(quadratic(tmp_path, compression="int4", strategy="gt"))
-    problem = assembly.make_problem(experiment, builder_for(experiment.problem, "0123"), 0, 0, DataInfo())
-    method = assembly.make_method(
-        experiment,
-        problem,
-        assembly.make_parameters(experiment, 0, [(3, 2)]),
-        0,
-        0,
-        Pool(tree_of(experiment.topology)),
-    )
+    method = method_of_first_node(experiment, problem_of_first_node(experiment))
 
     def wrapped(start, count):
         state = method.init(start)
         return state._replace(estimate=Wrapping(state.estimate, count, start * 2))
 
-    state, checkpoints = wrapped(np.arange(5.0), 7), Checkpoints(tmp_path)
+    state = wrapped(np.arange(5.0), 7)
+    checkpoints = Checkpoints(tmp_path)
     checkpoints.save(Mark(1, 1), method.stored(state))
     np.testing.assert_equal(method.restored(wrapped(np.zeros(5), 0), checkpoints.load(Mark(1, 1))), state)
     with pytest.raises(RunError, match=r"has the shape \(5,\), and the problem now needs \(4,\)"):
@@ -111,8 +109,9 @@ def test_a_checkpoint_holds_whatever_a_wrapping_part_holds(tmp_path):
 
 def test_the_strategy_of_the_architecture_page_solves_a_problem_that_all_nodes_share(tmp_path, monkeypatch):
     page = (ROOT / "docs/architecture.md").read_text()
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := dict(vars(strategies)))
-    monkeypatch.setitem(strategies.STRATEGIES, "extra", names["Diffusion"])
+    names = dict(vars(strategies))
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    monkeypatch.setitem(strategies.STRATEGIES, "extra", names["Diffusion"]())
     code = paper.QUADRATIC.replace("PARTS[node]", "PARTS[0]")
     file = write_game(tmp_path, 4, code, paper.SIZES, strategy="extra", compression="int8", rounds=500)
     assert np.abs(models(simulated(file)) - paper.saddle(1)).max() < 1e-8

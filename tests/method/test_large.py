@@ -5,21 +5,21 @@ import shutil
 import signal
 import time
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
-from zoma_node.runtime.regrouping import tree_of
 
 import zoma
 from tests import running
+from tests.method.lone_node import method_of_first_node, problem_of_first_node
 from tests.running import finished, models, node_pid, simulated, started, wait_for_round, write_game
 from zoma_node.config.experiment import load_experiment
-from zoma_node.data.info import DataInfo
-from zoma_node.method import gear, pieces
-from zoma_node.method.pooling import Pool
+from zoma_node.method import pieces
+from zoma_node.method.differences import FiniteDifferences
+from zoma_node.method.large import SegmentStepper
 from zoma_node.method.sketch import length, sketch
-from zoma_node.problems.catalog import builder_for
-from zoma_node.runtime import assembly
+from zoma_node.runtime.node_problem import start_point
 
 pytestmark = pytest.mark.slow
 
@@ -49,6 +49,22 @@ def folder_bytes(run):
     return sum(path.stat().st_size for path in run.rglob("*") if path.is_file())
 
 
+def spy_on(owner, name):
+    """Notes the calls of that method, and lets them through."""
+    return mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+
+
+def simulated_models(file, *changes, in_pieces):
+    """The nodes' models, from a run that must probe and step in pieces, or must do neither."""
+    with (
+        spy_on(FiniteDifferences, "coefficients_in_pieces") as probing,
+        spy_on(SegmentStepper, "update") as stepping,
+    ):
+        run = simulated(file, *changes)
+    assert probing.called == stepping.called == in_pieces
+    return models(run)
+
+
 @pytest.mark.parametrize(
     ("estimator", "problem", "settings"),
     [
@@ -61,11 +77,10 @@ def folder_bytes(run):
 )
 def test_pieces_give_what_whole_vectors_give(tmp_path, monkeypatch, estimator, problem, settings):
     file = large(tmp_path, problem, estimator | {"smoothing": 1}, **settings)
-    ours = models(simulated(file))
-    for module in (gear, pieces):
-        monkeypatch.setattr(module, "LARGE", 1 << 30)
+    ours = simulated_models(file, in_pieces=True)
+    monkeypatch.setattr(pieces, "LARGE", 1 << 30)
     changes = ["strategy=ed"] * (settings.get("strategy") == "scalars")  # a ring of 3 is complete
-    whole = models(simulated(file, *changes, "record_every=3"))
+    whole = simulated_models(file, *changes, "record_every=3", in_pieces=False)
     assert np.abs(whole[:, :SIZE]).max() > 1e-6
     np.testing.assert_allclose(ours, whole, rtol=1e-6, atol=1e-11)
 
@@ -76,11 +91,13 @@ def test_pieces_give_what_whole_vectors_give(tmp_path, monkeypatch, estimator, p
 )
 def test_real_nodes_recover_to_the_bits_of_a_simulation_and_leave_little(tmp_path, settings):
     file = large(tmp_path, rounds=12, dtype="float32", **settings)
-    with started("run", file, "--out", out := tmp_path / "run", env={"GAME_PAUSE": "0.03"}) as process:
+    out = tmp_path / "run"
+    with started("run", file, "--out", out, env={"GAME_PAUSE": "0.03"}) as process:
         wait_for_round(out, 1, 4)
         os.kill(node_pid(out, 1), signal.SIGKILL)
         finished(process)
-    ours, twin = zoma.Result(out), zoma.Result(simulated(file))
+    ours = zoma.Result(out)
+    twin = zoma.Result(simulated(file))
     np.testing.assert_array_equal(ours.node_x, twin.node_x)
     assert (
         ours.summary["restarts"] == 1 and ours.summary["bytes"]["payload"] == twin.summary["bytes"]["payload"]
@@ -95,7 +112,8 @@ def test_real_nodes_recover_to_the_bits_of_a_simulation_and_leave_little(tmp_pat
 
 
 def test_a_callback_gets_each_model_and_may_end_the_run(tmp_path):
-    experiment, sums = zoma.Experiment(large(tmp_path, strategy="scalars", rounds=20)), []
+    experiment = zoma.Experiment(large(tmp_path, strategy="scalars", rounds=20))
+    sums = []
 
     def callback(record):
         sums.append((record["sum"], record["x"][::1000].sum()))
@@ -109,7 +127,8 @@ def test_a_callback_gets_each_model_and_may_end_the_run(tmp_path):
 
 def test_a_run_that_is_killed_gives_its_last_checkpoint_and_goes_on(tmp_path):
     file = large(tmp_path, strategy="scalars", rounds=10, checkpoint_every=6, restarts=0)
-    with started("run", file, "--out", out := tmp_path / "run", env={"GAME_PAUSE": "0.05"}) as process:
+    out = tmp_path / "run"
+    with started("run", file, "--out", out, env={"GAME_PAUSE": "0.05"}) as process:
         wait_until_recorded(out, 7)
         os.kill(running.node_pid(out, 0), signal.SIGKILL)
         assert "model.npz is that of the last checkpoint, at round 6" in finished(process, 1)
@@ -119,7 +138,8 @@ def test_a_run_that_is_killed_gives_its_last_checkpoint_and_goes_on(tmp_path):
 
 def test_a_run_that_is_stopped_gives_the_round_that_it_has_reached(tmp_path):
     file = large(tmp_path, strategy="scalars", rounds=1000, checkpoint_every=1000, record_every=3)
-    with started("run", file, "--out", out := tmp_path / "run", env={"GAME_PAUSE": "0.05"}) as process:
+    out = tmp_path / "run"
+    with started("run", file, "--out", out, env={"GAME_PAUSE": "0.05"}) as process:
         wait_until_recorded(out, 3)
         process.send_signal(signal.SIGINT)
         assert "warning: model.npz" not in finished(process, 130)
@@ -143,18 +163,16 @@ def wait_until_recorded(run, round_):
     ],
 )
 def test_a_round_allocates_few_bytes_a_weight(tmp_path, settings, most):
-    size, topology = 4_000_000, {"nodes": 1, "graph": "ring"}
+    size = 4_000_000
+    topology = {"nodes": 1, "graph": "ring"}
     experiment = load_experiment(
         large(tmp_path, {"dim_x": size}, dtype="float32", topology=topology, **settings)
     )
-    problem = assembly.make_problem(experiment, builder_for(experiment.problem, "0"), 0, 0, DataInfo())
-    parameters = assembly.make_parameters(experiment, 0, [(size, 3)])
+    problem = problem_of_first_node(experiment)
     tracemalloc.start()
     try:
-        method = assembly.make_method(
-            experiment, problem, parameters, 0, 0, Pool(tree_of(experiment.topology))
-        )
-        states = [method.begin(method.init(assembly.start_point(experiment, problem)), 0)]
+        method = method_of_first_node(experiment, problem)
+        states = [method.begin(method.init(start_point(experiment, problem)), 0)]
         last = method.run(states.pop(), range(3), lambda *_: [], lambda *_: None)
         assert last.position.z.any() and 4 < tracemalloc.get_traced_memory()[1] / size < most
     finally:
@@ -163,7 +181,8 @@ def test_a_round_allocates_few_bytes_a_weight(tmp_path, settings, most):
 
 @pytest.mark.parametrize("vector", [np.ones(SIZE), np.sin(np.arange(SIZE)), np.arange(SIZE) % 65536 == 0])
 def test_a_sketch_keeps_the_length_of_regular_vectors(vector):
-    sums, vector = sketch(vector.astype("f4")), vector.astype(float)
+    sums = sketch(vector.astype("f4"))
+    vector = vector.astype(float)
     assert 0.3 < length(sums) / np.linalg.norm(vector) < 2
     np.testing.assert_allclose(sketch(3 * vector + 1), 3 * sums + sketch(vector * 0 + 1), atol=1e-3)
 
@@ -198,7 +217,8 @@ def shifted(context):
 
 
 def test_long_arrays_travel_as_files(tmp_path):
-    start, options = np.linspace(1, 2, SIZE), {"nested": [0, {"long": np.ones(SIZE)}], "short": np.ones(2000)}
+    start = np.linspace(1, 2, SIZE)
+    options = {"nested": [0, {"long": np.ones(SIZE)}], "short": np.ones(2000)}
     problem = {"factory": shifted, "start_x": start, "options": options}
     experiment = zoma.Experiment(
         topology={"nodes": 2, "graph": "ring"},

@@ -18,12 +18,16 @@ def quadratic(folder, problem=None, **settings):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_they_follow_their_recursion_and_exchange_in_every_fourth_round(tmp_path, strategy):
-    w, steps = paper.lazy_metropolis(paper.EDGES, 6), paper.signed_steps(0.02, 0.02)
+    w = paper.lazy_metropolis(paper.EDGES, 6)
+    steps = paper.signed_steps(0.02, 0.02)
     topology = {"nodes": 6, "graph": {"edges": paper.EDGES}, "weights": {"matrix": w.tolist()}}
     run = simulated(quadratic(tmp_path, topology=topology, strategy=strategy, local_steps=4, rounds=30))
-    z, c, seen = np.zeros((6, 5)), np.zeros((6, 5)), []
+    z = np.zeros((6, 5))
+    c = np.zeros((6, 5))
+    seen = []
     for round_ in range(1, 31):
-        seen.append(g := paper.gradients(z))
+        g = paper.gradients(z)
+        seen.append(g)
         flow = (w - np.eye(6)) * (round_ % 4 == 0)
         if strategy == "ed":
             v = z + steps * g + c

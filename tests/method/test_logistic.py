@@ -24,7 +24,9 @@ RING = {"nodes": 4, "graph": "ring"}
 
 def formula(kind, z, rows):
     """Q for each row, in torch."""
-    x, y, a, b = z[:9], z[9:], torch.tensor(A[rows]), torch.tensor(B[rows])
+    x, y = z[:9], z[9:]
+    a = torch.tensor(A[rows])
+    b = torch.tensor(B[rows])
     r = (a + y) @ x
     return (((b - r) ** 2 / 2 + 1).log() if kind == "smooth" else (1 - b * r).relu()) - y @ y / 2
 
@@ -46,8 +48,11 @@ def test_clever_probes_equal_plain_ones(monkeypatch, kind, sparse, backend, rows
     place(problem, "float64", backend=backend)
     assert isinstance(problem._rows, SparseRows) == sparse
     put = problem.arrays.put
-    z, samples, deltas = put(Z), problem.arrays.put_exact(np.array(rows)), put(np.repeat([0.3, 0.2], 9))
-    points, offsets = put(np.tile(Z, (len(rows), 1))), put(RNG.normal(size=(len(rows), 18)) / 4)
+    z = put(Z)
+    samples = problem.arrays.put_exact(np.array(rows))
+    deltas = put(np.repeat([0.3, 0.2], 9))
+    points = put(np.tile(Z, (len(rows), 1)))
+    offsets = put(RNG.normal(size=(len(rows), 18)) / 4)
 
     def same(ours, truth):
         np.testing.assert_allclose(np.array([*map(np.asarray, ours)]), [*map(np.asarray, truth)], atol=1e-12)
@@ -75,8 +80,10 @@ def test_metrics_are_those_of_the_mean_model(tmp_path, kind):
     write_rows(tmp_path / "all.svm", range(40), ("2", "4"))
     problem = {"kind": "robust-logistic", "loss": kind, "data": "all.svm", "test_data": "all.svm"}
     run = simulated(write_experiment(tmp_path, topology=RING, problem=problem, rounds=60, step_x=0.1))
-    nodes, metrics = models(run), summary(run)["metrics"]
-    z, predicted = nodes.mean(0), np.where(A @ nodes.mean(0)[:9] > 0, 1, -1)
+    nodes = models(run)
+    metrics = summary(run)["metrics"]
+    z = nodes.mean(0)
+    predicted = np.where(A @ z[:9] > 0, 1, -1)
     del metrics["grad_estimate"]
     assert metrics == pytest.approx(
         {

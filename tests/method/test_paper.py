@@ -8,10 +8,13 @@ import pytest
 from scipy import stats
 
 from tests import paper
+from zoma_node.method.arrays import Arrays
+from zoma_node.method.blocks import Blocks
 from zoma_node.method.draws import Draws, coin
 from zoma_node.method.grace import Grace
 from zoma_node.method.oracle import Oracle
 from zoma_node.method.presets import Parameters, preset
+from zoma_node.method.stepper import BuiltInStepper
 from zoma_node.method.strategies import STRATEGIES
 
 MU = (1e-3, 2e-3)
@@ -24,7 +27,8 @@ class Waves(Oracle):
     dim_x, dim_y = 3, 2
 
     def __init__(self, size=12):
-        self.size, self.calls = size, []
+        self.size = size
+        self.calls = []
         self.w = np.random.default_rng(1).normal(size=(12, 5))
 
     def q(self, z, sample):
@@ -57,7 +61,8 @@ def sampled(oracle, calls_each):
 @pytest.mark.parametrize("directions", ["coordinate", "sphere"])
 @pytest.mark.parametrize("size", [12, None])
 def test_round_0_is_a_coordinate_estimate_over_b0_samples(directions, size):
-    estimator = grace(oracle := Waves(size), directions)
+    oracle = Waves(size)
+    estimator = grace(oracle, directions)
     state = estimator.update(estimator.init(Z), Z, 0, False)
     assert state.calls == len(oracle.calls) == 3 * 2 * 5
     np.testing.assert_allclose(state.g, oracle.coordinate(Z, sampled(oracle, 10)), atol=1e-11)
@@ -65,7 +70,8 @@ def test_round_0_is_a_coordinate_estimate_over_b0_samples(directions, size):
 
 @pytest.mark.parametrize(("large", "distinct"), [(7, 7), (12, 12), (50, 12)])
 def test_a_refresh_draws_without_replacement(large, distinct):
-    estimator = grace(oracle := Waves(), "sphere", large=large)
+    oracle = Waves()
+    estimator = grace(oracle, "sphere", large=large)
     state = estimator.update(estimator.init(Z + 1), Z, 4, True)
     samples = sampled(oracle, 10)
     assert len(set(samples)) == len(samples) == distinct
@@ -74,7 +80,8 @@ def test_a_refresh_draws_without_replacement(large, distinct):
 
 @pytest.mark.parametrize("budget", [1, 300, 1 << 20])
 def test_the_correction_uses_the_same_samples_at_both_points(budget):
-    estimator = grace(oracle := Waves())
+    oracle = Waves()
+    estimator = grace(oracle)
     oracle.memory_budget = budget
     before = estimator.init(Z + 0.1)._replace(g=np.arange(5.0))
     state = estimator.update(before, Z, 1, False)
@@ -86,13 +93,15 @@ def test_the_correction_uses_the_same_samples_at_both_points(budget):
 
 @pytest.mark.parametrize("directions", ["sphere", "sign"])
 def test_random_estimates_follow_their_formula_with_the_same_directions_at_both_points(directions):
-    estimator = grace(oracle := Waves(None), directions)
+    oracle = Waves(None)
+    estimator = grace(oracle, directions)
     before = estimator.init(Z + 1)._replace(g=np.arange(5.0))
     state = estimator.update(before, Z, 1, False)
     assert state.calls == len(oracle.calls) == 2 * 4 * 3  # both blocks share Q(z)
     expected = 0.7 * before.g
     for point, sample in oracle.calls:
-        if 0 < np.abs(offset := point - Z).max() < 0.1:
+        offset = point - Z
+        if 0 < np.abs(offset).max() < 0.1:
             size, mu = (3, MU[0]) if offset[:3].any() else (2, MU[1])
             assert np.count_nonzero(offset) == size and np.linalg.norm(offset) == pytest.approx(mu)
             change = [oracle.q(z + offset, sample) - oracle.q(z, sample) for z in (Z, Z + 1)]
@@ -102,14 +111,16 @@ def test_random_estimates_follow_their_formula_with_the_same_directions_at_both_
 
 @pytest.mark.parametrize(("directions", "calls"), [("coordinate", 40), ("sphere", 12)])
 def test_with_beta_1_the_previous_point_is_not_evaluated(directions, calls):
-    estimator = grace(oracle := Waves(), directions, beta=1.0)
+    oracle = Waves()
+    estimator = grace(oracle, directions, beta=1.0)
     assert estimator.update(estimator.init(Z + 1), Z, 1, False).calls == len(oracle.calls) == calls
 
 
 @pytest.mark.parametrize("directions", ["sphere", "sign"])
 def test_random_estimates_are_unbiased_however_they_are_chunked(directions):
     def estimate(budget):
-        estimator = grace(oracle := Waves(), directions, beta=1.0, b=20_000)
+        oracle = Waves()
+        estimator = grace(oracle, directions, beta=1.0, b=20_000)
         oracle.memory_budget = budget
         return estimator.update(estimator.init(Z), Z, 1, False).g
 
@@ -158,18 +169,23 @@ def test_presets_are_those_of_the_corollaries():
 @pytest.mark.parametrize("name", ["ed", "extra", "gt"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_flow_form_equals_the_printed_and_the_unified_recursion(name, seed):
-    rng, w = np.random.default_rng(seed), paper.lazy_metropolis(paper.EDGES, 6)
-    start, steps = np.tile(rng.normal(size=5), (6, 1)), paper.signed_steps(*rng.uniform(0.01, 0.05, 2))
-    strategy = STRATEGIES[name](steps, lambda z: z)
-    state = strategy.init(start)
+    rng = np.random.default_rng(seed)
+    w = paper.lazy_metropolis(paper.EDGES, 6)
+    start = np.tile(rng.normal(size=5), (6, 1))
+    step_x, step_y = rng.uniform(0.01, 0.05, 2)
+    blocks = Blocks(3, 2, Arrays())
+    stepper = BuiltInStepper(blocks, lambda z: z, (step_x, step_y), local_steps=1, strategy=STRATEGIES[name])
+    state = stepper.init(start)
     for round_ in range(40):
-        state = strategy.update(state, paper.gradients(state.z), round_, lambda v, phase: w @ v - v)
+        state = stepper.update(state, paper.gradients(state.z), round_, lambda v, phase, span: w @ v - v)
+    steps = paper.signed_steps(step_x, step_y)
     np.testing.assert_allclose(state.z, paper.unified(name, w, start, steps, 40), atol=1e-12)
     np.testing.assert_allclose(state.z, paper.as_printed(name, w, start, steps, 40), atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [1, 868, 1 << 32])
 def test_samples_that_are_drawn_ahead_are_those_of_their_rounds_streams(size):
-    draws, rounds = Draws(7, 3), range(5, 300)
+    draws = Draws(7, 3)
+    rounds = range(5, 300)
     one_by_one = [draws.stream("samples", at).indices(size, 1) for at in rounds]
     np.testing.assert_array_equal(draws.first_indices("samples", rounds, size), one_by_one)

@@ -38,12 +38,14 @@ def test_those_that_remain_reach_their_own_saddle_point(tmp_path, settings):
         == (~np.isnan(result.node_x[:, 0])).tolist()
     )
     assert result.summary["presence"][2] == {"round": 90, "absent": ["2"], "cut": [["3", "4"]], "anew": ["1"]}
-    assert result.verdict == "converged" and len(warnings := result.summary["warnings"]) == 1
+    warnings = result.summary["warnings"]
+    assert result.verdict == "converged" and len(warnings) == 1
     assert "node 2 was absent at the end, so the result is that of the other 5 nodes of 6" in warnings[0]
 
 
 def test_a_stage_is_a_run_of_its_own_from_the_models_before_it(tmp_path):
-    w, steps = paper.lazy_metropolis(paper.EDGES, 6), paper.signed_steps(0.05, 0.05)
+    w = paper.lazy_metropolis(paper.EDGES, 6)
+    steps = paper.signed_steps(0.05, 0.05)
     topology = {"nodes": 6, "graph": {"edges": paper.EDGES}, "weights": {"matrix": w.tolist()}}
     presence = [{"round": 0, "absent": [5]}, {"round": 7}]
     settings = {"estimator": "gda", "topology": topology, "presence": presence, "rounds": 12}

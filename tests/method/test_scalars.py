@@ -95,13 +95,12 @@ def test_auto_finds_the_solution_with_few_bytes(tmp_path, problem, bound):
     code = paper.QUADRATIC + "def bowl(x, y, sample, node):\n    return ((x - node) ** 2).sum(-1)"
     settings = {"step_x": "auto", "step_y": None, "rounds": 400}
     file = write_game(tmp_path, 4, code, paper.SIZES | problem, strategy="scalars", **settings)
-    wanted = (
-        1.5
-        if "objective" in problem
-        else models(simulated(file, "strategy=ed"))
-        if problem
-        else paper.saddle(4)
-    )
+    if "objective" in problem:
+        wanted = 1.5
+    elif problem:
+        wanted = models(simulated(file, "strategy=ed"))
+    else:
+        wanted = paper.saddle(4)
     run = simulated(file)
     assert np.abs(models(run) - wanted).max() < bound
     assert summary(run)["verdict"] == "converged" and not summary(run)["warnings"]
@@ -113,11 +112,13 @@ def test_real_nodes_recover_to_the_bits_and_bytes_of_a_simulation(tmp_path, step
     settings = {"estimator": {"batch": 2}, "step_x": step, "rounds": 200, "checkpoint_every": 20}
     problem = {"batched": False, "on_failure": "skip"}
     file = write_game(tmp_path, code=FAILING, problem=problem, topology=TREE, strategy="scalars", **settings)
-    with started("run", file, "--out", out := tmp_path / "run", env={"GAME_PAUSE": "0.0005"}) as process:
+    out = tmp_path / "run"
+    with started("run", file, "--out", out, env={"GAME_PAUSE": "0.0005"}) as process:
         wait_for_round(out, 3, 30)
         os.kill(node_pid(out, 3), signal.SIGKILL)
         finished(process)
-    ours, replay = summary(out), summary(twin := simulated(file))
+    twin = simulated(file)
+    ours, replay = summary(out), summary(twin)
     np.testing.assert_array_equal(models(out), models(twin))
     assert ours["restarts"] == 1 and ours["skipped"] == replay["skipped"] > 0
     assert ours["bytes"]["payload"] == replay["bytes"]["payload"]
@@ -152,7 +153,8 @@ def test_numpy_and_torch_nodes_hold_the_same_bits(tmp_path):
             "step_x": 0.001,
         }
         file = write_game(tmp_path, nodes, code, {"dim_x": 300, "dim_y": 1}, strategy="scalars", **settings)
-        (other := tmp_path / "torch.yaml").write_text(file.read_text() + "backend: torch\n")
+        other = tmp_path / "torch.yaml"
+        other.write_text(file.read_text() + "backend: torch\n")
         with started("node", file, "--name", "a", "--out", tmp_path / "run") as first:
             assert "with torch on cpu" in zoma("node", other, "--name", "b", "--out", tmp_path / "run")
             finished(first)

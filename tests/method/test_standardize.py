@@ -15,7 +15,7 @@ from zoma_node.errors import InputError, RunError
 from zoma_node.problems import logistic
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.sparse_rows import SparseRows
-from zoma_node.runtime.assembly import make_problem
+from zoma_node.runtime.node_problem import make_problem
 
 RNG = np.random.default_rng(0)
 A = RNG.integers(1, 99, (60, 30)) * (RNG.random((60, 30)) < 0.1) * 1.0
@@ -78,7 +78,8 @@ def test_it_is_the_plain_problem_on_rows_that_scikit_learn_scaled(
     x, y = RNG.normal(size=(2, 31)) / 4
     assert metrics(x, y) == pytest.approx(true_metrics(x, y))
     for problem, truth in zip(problems, truths, strict=True):
-        put, rows = problem.arrays.put, np.arange(truth.size)
+        put = problem.arrays.put
+        rows = np.arange(truth.size)
         gradient = problem.gradient(put(x), put(y), problem.arrays.put_exact(rows))
         np.testing.assert_allclose(problem.arrays.get(gradient), truth.gradient(x, y, rows), atol=1e-5)
     with pytest.raises(RunError, match="came back with other data"):
@@ -90,7 +91,8 @@ def test_the_stored_model_classifies_raw_rows_as_well_as_scikit_learn(tmp_path):
     write(tmp_path / "train.csv", rows[::2], labels[::2])
     write(tmp_path / "test.csv", rows[1::2], labels[1::2])
     run = simulated(experiment_file(tmp_path, "train.csv", test_data="test.csv", standardize=True))
-    model, scaler = np.load(run / "model.npz"), StandardScaler().fit(rows[::2])
+    model = np.load(run / "model.npz")
+    scaler = StandardScaler().fit(rows[::2])
     scores = (rows[1::2] - model["feature_mean"]) / model["feature_scale"] @ model["x"][:-1] + model["x"][-1]
     accuracy = ((scores > 0) == labels[1::2]).mean()
     theirs = LogisticRegression().fit(scaler.transform(rows[::2]), labels[::2])

@@ -31,7 +31,9 @@ W = paper.lazy_metropolis(paper.EDGES, 6)
 
 @pytest.mark.parametrize("strategy", ["ed", "extra", "gt"])
 def test_optimism_steps_along_the_extrapolated_gradient(tmp_path, monkeypatch, strategy):
-    file, exact, seen = quadratic(tmp_path, strategy=strategy, optimism=0.7, rounds=12), paper.gradients, []
+    file = quadratic(tmp_path, strategy=strategy, optimism=0.7, rounds=12)
+    exact = paper.gradients
+    seen = []
 
     def optimistic(z):
         seen.append(exact(z))
@@ -44,12 +46,14 @@ def test_optimism_steps_along_the_extrapolated_gradient(tmp_path, monkeypatch, s
 
 @pytest.mark.slow
 def test_a_resume_with_other_steps_scales_the_correction_with_them(tmp_path):
-    zoma("run", quadratic(tmp_path, rounds=10), "--out", run := tmp_path / "run")
+    run = tmp_path / "run"
+    zoma("run", quadratic(tmp_path, rounds=10), "--out", run)
     zoma("run", run, "--resume", "--set", "rounds=20", "--set", "step_x=0.01", "--set", "step_y=0.1")
     assert "has made 1,200 already" in zoma(
         "run", run, "--resume", "--set=rounds=30", "--set=max_calls=999", status=2
     )
-    z, dual = np.zeros((6, 5)), 0  # ED, with its correction in the gradient's units
+    z = np.zeros((6, 5))
+    dual = 0  # ED, with its correction in the gradient's units
     for steps in [paper.signed_steps(0.05, 0.05)] * 10 + [paper.signed_steps(0.01, 0.1)] * 10:
         sent = z + steps * (paper.gradients(z) + dual)
         z, dual = W @ sent, dual + (W @ sent - sent) / steps

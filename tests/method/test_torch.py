@@ -9,20 +9,20 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from zoma_node.runtime.regrouping import tree_of
 
 from launcher import starter
+from tests.method.lone_node import method_of_first_node
 from tests.running import models, simulated, summary, zoma
 from zoma_node.config.experiment import load_experiment
 from zoma_node.data.table import Sparse, Table
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.constraints import Ball, Box, Simplex
+from zoma_node.method.direction_kinds import RANDOM
 from zoma_node.method.directions import Combination, RandomDirections
-from zoma_node.method.pooling import Pool
 from zoma_node.method.torch_arrays import TorchArrays
 from zoma_node.problems.classifier import FairClassifier
 from zoma_node.problems.logistic import RobustLogistic
-from zoma_node.runtime import assembly
+from zoma_node.runtime.node_problem import start_point
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -53,10 +53,11 @@ def test_torch_on_the_cpu_follows_numpy(example, dtype, tolerance, directions, s
 
 @pytest.mark.parametrize("kind", ["sign", "sphere"])
 def test_an_accelerators_way_to_spell_out_directions_gives_numpys(kind):
-    accelerator, numbers = TorchArrays("float32", "cpu"), np.random.default_rng(0).normal(size=(2, 3, 2))
+    accelerator = TorchArrays("float32", "cpu")
+    numbers = np.random.default_rng(0).normal(size=(2, 3, 2))
     accelerator.is_host = False
     ours, numpy = (
-        Combination(RandomDirections(kind, (1003, 5), 7, arrays), 9, [0, 4], numbers).dense()
+        Combination(RandomDirections(RANDOM[kind], (1003, 5), 7, arrays), 9, [0, 4], numbers).dense()
         for arrays in (accelerator, Arrays("float32"))
     )
     assert np.abs(numpy).mean() > 1
@@ -65,7 +66,8 @@ def test_an_accelerators_way_to_spell_out_directions_gives_numpys(kind):
 
 @pytest.mark.parametrize("size", [1, 2, 7, 64, 1001])
 def test_an_accelerator_projects_on_the_simplex_without_cumsum(size):
-    accelerator, rows = TorchArrays("float64", "cpu"), np.random.default_rng(size).normal(size=(3, size))
+    accelerator = TorchArrays("float64", "cpu")
+    rows = np.random.default_rng(size).normal(size=(3, size))
     accelerator.is_host = False
     with torch.profiler.profile() as profile:
         ours = Simplex().projection(accelerator, size)(accelerator.put(rows))
@@ -77,7 +79,7 @@ def test_an_accelerator_projects_on_the_simplex_without_cumsum(size):
 class Crossings(TorchDispatchMode):
     """Makes the meta device stand for an accelerator: it counts copies, and refuses mixed operands.
 
-    Meta tensors hold no values, so any other look at one, which on a GPU would be a stall, raises.
+    Meta tensors hold no values, so reading one in any other way, which would stall a GPU, raises.
     """
 
     def __init__(self):
@@ -137,10 +139,12 @@ def test_a_round_waits_for_the_device_once_an_exchange_and_at_most_once_an_estim
         "dtype=float32",
     ]
     changes += ["estimator.large_batch=2"]
-    experiment, problem, crossings, seen = load_experiment(example, changes), make(), Crossings(), []
+    experiment = load_experiment(example, changes)
+    problem = make()
+    crossings = Crossings()
+    seen = []
 
     problem.arrays = TorchArrays("float32", "meta")
-    parameters = assembly.make_parameters(experiment, 30, [(problem.dim_x, problem.dim_y)])
 
     def exchange(round_, draw, payload):
         seen.append((round_, draw, crossings.counts.copy()))
@@ -148,11 +152,9 @@ def test_a_round_waits_for_the_device_once_an_exchange_and_at_most_once_an_estim
 
     with crossings:
         problem.place(problem.arrays)
-        start = assembly.start_point(experiment, problem)
+        start = start_point(experiment, problem)
         assert start.is_meta
-        method = assembly.make_method(
-            experiment, problem, parameters, 0, 0, Pool(tree_of(experiment.topology))
-        )
+        method = method_of_first_node(experiment, problem, rows=30)
         method.run(method.init(start), range(12), exchange, lambda *_: None)
     assert {draw for _, draw, _ in seen} == {False, True}
     assert len(seen) == (24 if strategy == "gt" else 12)
@@ -180,7 +182,8 @@ def test_cuda_converges_and_repeats_itself(example, directions):
 
 @needs_cuda
 def test_cuda_nodes_follow_numpy_and_pass_the_check(example):
-    changes, out = ["rounds=30", "estimator.directions=sphere"], example.parent / "cuda"
+    changes = ["rounds=30", "estimator.directions=sphere"]
+    out = example.parent / "cuda"
     options = [f"--set={change}" for change in [*changes, "device=cuda"]]
     zoma("run", example, "--out", out, *options)
     assert summary(out)["nodes"]["0"]["arrays"] == "torch on cuda:0"

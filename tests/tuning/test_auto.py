@@ -18,7 +18,8 @@ def solve(folder, value, dims=(3, 0), problem=None, **settings):
     code = f"{HEADER}def loss(x, y, sample, node):\n    return {value}"
     problem = {"dim_x": dims[0], "dim_y": dims[1]} | (problem or {})
     file = write_game(folder, 3, code, problem, **{"step_x": "auto", "step_y": None} | settings)
-    return models(run := simulated(file)).mean(0), summary(run)
+    run = simulated(file)
+    return models(run).mean(0), summary(run)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,7 @@ def test_the_unit_of_the_values_changes_no_bit(tmp_path, value, dims):
         (BOWL.replace("x - 1", "x / 1e5 - 1"), {}, 1e5),
         (BOWL, {"constraint_x": {"kind": "box", "low": -2, "high": [0.5, 2, 2]}}, [0.5, 1, 1]),
         ("((x - [0.6, 0.6, -1] - TILTS[node]) ** 2).sum(-1)", {"constraint_x": "simplex"}, [0.5, 0.5, 0]),
-        ("((x * x - 1) ** 2).sum(-1)", {}, 1),  # from the top of a hill
+        ("((x * x - 1) ** 2).sum(-1)", {}, 1),  # from a local maximum
         ("sum(v - math.log(v) / 100 for v in x)", {"start_x": 0.1, "batched": False}, 0.01),  # raises below 0
         ("(np.exp(10 * (x - 1)) - 10 * x).sum(-1)", {"start_x": 6}, 1),
     ],
@@ -85,8 +86,8 @@ def test_a_game_on_two_simplices(tmp_path):
     np.testing.assert_allclose(z, [0.25, 0.5, 0.25] * 2, atol=1e-5)
 
 
-def test_a_design_is_made_robust_against_the_highest_hill_and_not_the_nearest(tmp_path):
-    """Against either hill alone x would end at 1 ± 0.5."""
+def test_a_design_is_made_robust_against_the_highest_maximum_and_not_the_nearest(tmp_path):
+    """Against either local maximum in y alone, x would end at 1 ± 0.5."""
     problem = {"constraint_y": {"kind": "box", "low": -0.5, "high": 0.5}}
     z, _ = solve(tmp_path, "((x + y - 1) ** 2).sum(-1)", (1, 1), problem, rounds=300)
     assert abs(z[0] - 1) < 0.05 and abs(z[1]) == pytest.approx(0.5)

@@ -5,8 +5,8 @@ import signal
 
 import numpy as np
 import pytest
-from zoma_node.runtime.regrouping import tree_of
 
+from tests.method.lone_node import method_of_first_node, problem_of_first_node
 from tests.running import (
     GAME,
     finished,
@@ -20,10 +20,7 @@ from tests.running import (
     zoma,
 )
 from zoma_node.config.experiment import load_experiment
-from zoma_node.data.info import DataInfo
-from zoma_node.method.pooling import Pool
-from zoma_node.problems.catalog import builder_for
-from zoma_node.runtime import assembly
+from zoma_node.runtime.node_problem import start_point
 
 AUTO = {"step_x": "auto", "step_y": None}
 DESIGN = "def loss(x, y, sample, node):\n    return ((x + y - 1) ** 2).sum(-1)"
@@ -46,12 +43,11 @@ def test_a_restart_after_every_round_changes_no_bit(tmp_path, code, problem, dir
     code = code if backend == "torch" else code.replace("x.new_tensor", "np.array")
     settings = {"estimator": {"directions": directions, "batch": 2}, "dtype": "float32", "backend": backend}
     experiment = load_experiment(write_game(tmp_path, 1, code, problem, **AUTO, **settings, max_calls=10**6))
-    made = assembly.make_problem(experiment, builder_for(experiment.problem, "0"), 0, 0, DataInfo())
-    parameters = assembly.make_parameters(experiment, 0, [(made.dim_x, made.dim_y)])
+    made = problem_of_first_node(experiment)
 
     def run(stored, rounds):
-        method = assembly.make_method(experiment, made, parameters, 0, 0, Pool(tree_of(experiment.topology)))
-        state = method.init(assembly.start_point(experiment, made))
+        method = method_of_first_node(experiment, made)
+        state = method.init(start_point(experiment, made))
         state = method.begin(method.restored(state, stored) if stored else state, rounds.start)
         state = method.run(state, rounds, lambda *_: [], lambda *_: None)
         return {name: np.array(value) for name, value in method.stored(state).items()}
@@ -66,11 +62,13 @@ def test_a_restart_after_every_round_changes_no_bit(tmp_path, code, problem, dir
 @pytest.mark.slow
 def test_real_nodes_that_are_killed_end_as_the_simulation_does(tmp_path):
     file = write_game(tmp_path, 4, **AUTO, rounds=None, max_calls=20_000, strategy="gt", checkpoint_every=7)
-    with started("run", file, "--out", run := tmp_path / "run", env={"GAME_PAUSE": "0.003"}) as launcher:
+    run = tmp_path / "run"
+    with started("run", file, "--out", run, env={"GAME_PAUSE": "0.003"}) as launcher:
         wait_for_round(run, 2, 10)
         os.kill(node_pid(run, 2), signal.SIGKILL)
         finished(launcher)
-    real, alone = summary(run), summary(simulation := simulated(file))
+    simulation = simulated(file)
+    real, alone = summary(run), summary(simulation)
     np.testing.assert_array_equal(models(run), models(simulation))
     assert real["restarts"] == 1 and real["bytes"]["payload"] == alone["bytes"]["payload"]
     assert all(real[key] == alone[key] for key in ("rounds", "oracle_calls", "metrics", "tuned", "verdict"))
@@ -79,7 +77,8 @@ def test_real_nodes_that_are_killed_end_as_the_simulation_does(tmp_path):
 @pytest.mark.slow
 def test_a_run_that_diverges_is_rescued_by_a_resume_with_auto(tmp_path):
     file = write_game(tmp_path, 2, STEADY, step_x=3, step_y=None, rounds=12)
-    printed = zoma("run", file, "--out", run := tmp_path / "run")
+    run = tmp_path / "run"
+    printed = zoma("run", file, "--out", run)
     assert "verdict: diverging" in printed and "step_x: auto" in printed
     zoma("run", run, "--resume", "--set", "step_x=auto", "--set", "rounds=400")
     # The saddle point of the mean: x + y = (0.5, 1) and x − 2y = (−2, 1).

@@ -23,7 +23,8 @@ def game(x, y, sample, node):
 
 
 def run(folder, objective, scale=1, power=0, problem=None, **settings):
-    code, problem = f"{CODE}\nSCALE, POWER = {scale}, {power}", {"dim_x": SIZE, "dim_y": 0} | (problem or {})
+    code = f"{CODE}\nSCALE, POWER = {scale}, {power}"
+    problem = {"dim_x": SIZE, "dim_y": 0} | (problem or {})
     estimator = {"method": "gda", "start": "directions", "batch": 10}
     settings = {"strategy": "scalars", "estimator": estimator, "step_x": "auto", "step_y": None} | settings
     return zoma.Result(

@@ -1,0 +1,23 @@
+"""One node's problem and method, put together from the parts that a run uses, but with no runtime."""
+
+from zoma_node.data.info import DataInfo
+from zoma_node.method.local_nodes import LocalNodes
+from zoma_node.method.pooling import SimulatedPool
+from zoma_node.problems.catalog import builder_for
+from zoma_node.runtime.assembly import make_estimator, make_method, make_parts
+from zoma_node.runtime.node_problem import make_problem
+from zoma_node.runtime.planning import make_parameters, spanning_tree
+
+
+def problem_of_first_node(experiment):
+    builder = builder_for(experiment.problem, experiment.topology.names)
+    return make_problem(experiment, builder, node=0, seed=0, info=DataInfo())
+
+
+def method_of_first_node(experiment, problem, rows=0):
+    """`rows` is the size of the largest shard, or 0 for a stream."""
+    parameters = make_parameters(experiment, rows, [(problem.dim_x, problem.dim_y)])
+    estimator = make_estimator(experiment, problem, parameters, seed=0, node=0)
+    parts = make_parts(experiment, problem, estimator, seed=0, node=0)
+    nodes = LocalNodes([estimator], SimulatedPool(spanning_tree(experiment.topology)))
+    return make_method(experiment, problem, parts, nodes)
