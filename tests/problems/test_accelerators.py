@@ -44,7 +44,8 @@ def bowl(folder, elsewhere, settings, fails="samples % 7 == 0", bad="nan", **pro
 @pytest.mark.parametrize("bad", ["nan", "inf"])
 @pytest.mark.parametrize("method", METHODS)
 def test_they_follow_on_failure_as_on_the_cpu(tmp_path, method, bad):
-    errors, results = [], []
+    errors = []
+    results = []
     for elsewhere in (False, True):
         with pytest.raises(zoma.RunError, match=f"(?i)the objective returned {bad}") as caught:
             bowl(tmp_path, elsewhere, METHODS[method], bad=bad).simulate(quiet=True)
@@ -71,7 +72,8 @@ def test_real_nodes_leave_them_out_too(tmp_path):
 
 @pytest.mark.parametrize("on_failure", ["stop", "skip"])
 def test_the_check_waits_once_for_an_estimate_however_many_values_it_has(tmp_path, monkeypatch, on_failure):
-    fetched, get = [], TorchArrays.get
+    fetched = []
+    get = TorchArrays.get
     monkeypatch.setattr(
         TorchArrays, "get", lambda self, array: fetched.append(str(array.dtype)) or get(self, array)
     )

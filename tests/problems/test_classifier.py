@@ -99,8 +99,9 @@ def folder_experiment(folder, labels):
 def test_a_folder_of_idx_files_is_standardised_and_dealt_class_by_class(tmp_path):
     labels = np.arange(40) % 10
     images, made = folder_experiment(tmp_path, labels)
-    builder = builder_for(made._resolve(tmp_path)[0].problem, ["0", "1"])
-    standard, found = ((images - images.mean()) / images.std()).reshape(40, -1), []
+    builder = builder_for(made._draft.resolve(tmp_path)[0].problem, ["0", "1"])
+    standard = ((images - images.mean()) / images.std()).reshape(40, -1)
+    found = []
     for node in range(2):
         shard, classes = builder.build(node, 0, DataInfo()).examples(slice(None))
         rows = [np.abs(standard - image.numpy().ravel()).max(1).argmin() for image in shard]

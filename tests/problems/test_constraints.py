@@ -6,7 +6,9 @@ from tests.problems.helpers import experiment, from_source
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.torch_arrays import TorchArrays
 
-LOW, HIGH, CENTER = np.array([-1, 0, -np.inf, 2.0]), np.array([1, 0, 0.5, np.inf]), np.arange(4.0)
+LOW = np.array([-1, 0, -np.inf, 2.0])
+HIGH = np.array([1, 0, 0.5, np.inf])
+CENTER = np.arange(4.0)
 MEMBERS = {
     "simplex": (zoma.Simplex(), lambda p: (p >= 0).all() and np.allclose(p.sum(-1), 1)),
     "box": (zoma.Box(LOW, HIGH), lambda p: ((p >= LOW) & (p <= HIGH)).all()),
@@ -17,7 +19,8 @@ MEMBERS = {
 @pytest.mark.parametrize("arrays", [Arrays(), TorchArrays("float64", "cpu")], ids=str)
 @pytest.mark.parametrize("kind", MEMBERS)
 def test_a_projection_gives_the_nearest_member(kind, arrays):
-    (constraint, holds), rng = MEMBERS[kind], np.random.default_rng(1)
+    (constraint, holds) = MEMBERS[kind]
+    rng = np.random.default_rng(1)
     points = np.vstack([rng.normal(size=(300, 4)) * rng.choice([0.01, 1, 100], (300, 1)), CENTER, np.ones(4)])
     project = constraint.projection(arrays, 4)
     nearest = arrays.get(project(arrays.put(points)))

@@ -22,7 +22,7 @@ from zoma_node.errors import InputError, RunError
 from zoma_node.problems import devices
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.placement import place
-from zoma_node.runtime import assembly
+from zoma_node.runtime.node_problem import make_problem
 from zoma_node.seeding import seeded
 
 FACTORY = """
@@ -76,7 +76,7 @@ def test_nodes_take_the_gpus_in_turn_before_their_factories_run(tmp_path, two_gp
     builder = builder_for(experiment.problem, experiment.topology.names)
     for node, gpu in enumerate(expected):
         two_gpus.clear()
-        problem = assembly.make_problem(experiment, builder, node, 0, DataInfo())
+        problem = make_problem(experiment, builder, node, 0, DataInfo())
         assert problem.current == [str(problem.arrays.device)] == [f"cuda:{gpu}"]
 
 
@@ -210,11 +210,13 @@ def test_a_users_wish_for_tf32_and_timed_kernels_is_overruled():
     backends = torch.backends
 
     class Hasty(zoma.Problem):
-        library, dim_x = "torch", 1
+        library = "torch"
+        dim_x = 1
 
         def place(self, arrays):
             backends.fp32_precision = backends.cudnn.conv.fp32_precision = "tf32"
-            backends.mkldnn.conv.fp32_precision, backends.cudnn.benchmark = "bf16", True
+            backends.mkldnn.conv.fp32_precision = "bf16"
+            backends.cudnn.benchmark = True
 
     place(Hasty(), "float32")
     parts = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.conv]

@@ -14,7 +14,9 @@ FAULTY = """
 calls = 0
 def loss(x, y, sample, node):
     global calls
-    if node == 1 and (calls := calls + 1) > {calls}:
+    if node == 1:
+        calls += 1
+    if node == 1 and calls > {calls}:
         {fault}
     return (x * x).sum(-1) - x.sum(-1)
 """
@@ -31,7 +33,7 @@ def error_of(start):
 @pytest.mark.parametrize(
     ("fault", "batched", "message"),
     [
-        ("raise ValueError('no licence')", False, "line 9, in loss\n    raise ValueError('no licence')"),
+        ("raise ValueError('no licence')", False, "line 11, in loss\n    raise ValueError('no licence')"),
         ("sys.exit(0)", False, "raised SystemExit"),
         ("return np.nan", False, "returned NaN"),
         ("return -np.inf", False, "returned -inf"),
@@ -65,7 +67,7 @@ def running_nodes():
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        ("{}['key']", "line 9, in loss\n    {}['key']"),
+        ("{}['key']", "line 11, in loss\n    {}['key']"),
         ("return np.nan", "returned NaN"),
         ("return x", "returned the shape (2,)"),
     ],
@@ -85,7 +87,7 @@ def test_a_fault_reaches_hand_started_nodes_that_are_not_its_neighbours(tmp_path
         commands = [started("node", file, "--name", node["name"], "--out", "out") for node in nodes]
         for process in [stack.enter_context(command) for command in commands]:
             output = finished(process, status=1, timeout=60)  # half of the time that a silent peer is given
-            assert "node b: round 3: " in output and "line 6, in loss" in output and "no licence" in output
+            assert "node b: round 3: " in output and "line 8, in loss" in output and "no licence" in output
 
 
 def test_a_fault_stops_nodes_that_are_deep_in_their_own_objective(tmp_path):

@@ -24,7 +24,8 @@ def distance(x, y, sample, node):
 
 @pytest.mark.parametrize("directions", ["coordinate", "sphere"])
 def test_batched_and_plain_functions_give_the_same_run(directions):
-    problem, estimator = {"objective": distance, "dim_x": 2, "data": ROWS}, {"directions": directions}
+    problem = {"objective": distance, "dim_x": 2, "data": ROWS}
+    estimator = {"directions": directions}
     plain = simulate(problem, estimator=estimator).node_x
     assert np.abs(plain).min() > 0
     np.testing.assert_array_equal(simulate(problem | {"batched": True}, estimator=estimator).node_x, plain)
@@ -84,7 +85,8 @@ class Everything(zoma.Problem):
     constraint_x = zoma.Box(high=[np.inf, 0.5])
 
     def __init__(self, context):
-        self.context, self.target = context, context.options["targets"].pop(context.node)
+        self.context = context
+        self.target = context.options["targets"].pop(context.node)
         self.folder = Path.cwd()  # `close` may run at garbage collection, after the test has left it
 
     def start(self):
@@ -117,7 +119,9 @@ def test_a_problem_controls_sampling_start_constraints_and_metrics(tmp_path):
 def test_a_problem_with_a_shard_is_given_row_numbers():
     class Mean(zoma.Problem):
         def __init__(self, context):
-            self.rows, self.size, self.dim_x = context.data, len(context.data), 2
+            self.rows = context.data
+            self.size = len(context.data)
+            self.dim_x = 2
 
         def values(self, x, y, samples):
             return distance(x, y, self.rows[samples], 0)

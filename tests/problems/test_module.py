@@ -15,7 +15,8 @@ from zoma_node.problems.placement import place
 
 INPUTS = torch.linspace(-2, 2, 24).sin().reshape(6, 4)
 TARGETS = torch.linspace(0, 1, 6)
-SAMPLES, DELTA = torch.tensor([4, 1]), 1e-5
+SAMPLES = torch.tensor([4, 1])
+DELTA = 1e-5
 
 
 class Through(nn.Module):
@@ -23,7 +24,8 @@ class Through(nn.Module):
 
     def __init__(self, function, *layers):
         super().__init__()
-        self.function, self.layers = function, nn.ModuleList(layers)
+        self.function = function
+        self.layers = nn.ModuleList(layers)
         self.register_buffer("count", torch.zeros(()))
 
     def forward(self, inputs):
@@ -102,7 +104,8 @@ def estimate(problem, z):
 
 
 def true_gradient(module, sample):
-    module, y = copy.deepcopy(module).double().eval(), torch.full((4,), 0.1).double().requires_grad_()
+    module = copy.deepcopy(module).double().eval()
+    y = torch.full((4,), 0.1).double().requires_grad_()
     torch.manual_seed(sample)
     value = loss(module, y, INPUTS[sample : sample + 1].double(), TARGETS[sample].double())
     trained = [weight for weight in module.parameters() if weight.requires_grad]
@@ -114,9 +117,11 @@ def true_gradient(module, sample):
 def test_differences_agree_with_autograd_and_change_nothing(name, caplog):
     torch.manual_seed(0)
     module = (VECTORISED | OTHERS)[name]()
-    state, inputs = copy.deepcopy(module.state_dict()), INPUTS.clone()
+    state = copy.deepcopy(module.state_dict())
+    inputs = INPUTS.clone()
     problem, z = placed(module)
-    before, truths = z.clone(), torch.stack([true_gradient(module, sample) for sample in SAMPLES.tolist()])
+    before = z.clone()
+    truths = torch.stack([true_gradient(module, sample) for sample in SAMPLES.tolist()])
     random_state = torch.get_rng_state()
     torch.testing.assert_close(estimate(problem, z), truths.sum(0), atol=1e-6, rtol=1e-6)
 
@@ -147,7 +152,8 @@ def test_a_module_that_rewrites_its_own_weights_or_y_leaves_the_model_alone(capl
 def test_the_memory_budget_bounds_the_probes_and_not_the_result():
     """The activations, of 8 kB a probe, are far larger than the weights."""
     module = nn.Sequential(nn.Linear(4, 50), nn.Unflatten(1, (1, 50)), nn.Upsample(size=1000))
-    largest, results = [], []
+    largest = []
+    results = []
     for budget in (1 << 17, 1 << 26):
         problem, z = placed(module)
         problem.memory_budget = budget
@@ -168,7 +174,8 @@ def test_weights_data_and_probes_are_on_the_chosen_device(device, caplog):
     problem = zoma.ModuleProblem(module, loss, (INPUTS, TARGETS), dim_y=4)
     problem.arrays = TorchArrays("float64", device)
     problem.place(problem.arrays)
-    point, samples = z.to(device), SAMPLES.to(device)
+    point = z.to(device)
+    samples = SAMPLES.to(device)
     found = problem.coordinate_differences(point, samples, torch.full_like(point, DELTA)).values
     along = problem.directional_differences(point, samples, DELTA * point.repeat(2, 1))
     assert {part.device.type for part in (found, *along)} == {device} and not caplog.text
@@ -188,7 +195,9 @@ class Weighted(nn.Module):
 
 @pytest.mark.parametrize("pick", [lambda criterion: criterion, lambda criterion: criterion.forward])
 def test_a_loss_that_is_a_module_goes_to_the_device_as_a_copy(pick):
-    module, weighted, labels = nn.Linear(4, 3), Weighted(), torch.arange(6) % 3
+    module = nn.Linear(4, 3)
+    weighted = Weighted()
+    labels = torch.arange(6) % 3
     problem, z = placed(module, pick(weighted), (INPUTS, labels), 0)
     truth = copy.deepcopy(weighted).double()(module.double(), None, INPUTS[SAMPLES].double(), labels[SAMPLES])
     slopes = torch.cat([part.flatten() for part in torch.autograd.grad(truth, list(module.parameters()))])
@@ -212,7 +221,9 @@ def test_too_many_probes_for_the_device_are_halved_until_they_fit(caplog):
 
     module = nn.Linear(4, 4)
     problem, z = placed(module, cramped)
-    roomy, offsets, samples = placed(module)[0], DELTA * z.cos().repeat(21, 1), torch.arange(21) % 6
+    roomy = placed(module)[0]
+    offsets = DELTA * z.cos().repeat(21, 1)
+    samples = torch.arange(21) % 6
     torch.testing.assert_close(estimate(problem, z), estimate(roomy, z))
     assert tried[1:4] == [32, 16, 8] and 0 not in tried[1:] and max(tried[3:]) == 8
     torch.testing.assert_close(

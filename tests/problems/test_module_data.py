@@ -21,7 +21,8 @@ DICTS = [{"inputs": row.tolist(), "labels": int(label)} for row, label in zip(IN
 
 class Items(loading.Dataset):
     def __init__(self, item, count=12):
-        self.item, self.count = item, count
+        self.item = item
+        self.count = count
 
     def __len__(self):
         return self.count
@@ -62,7 +63,8 @@ def values(problem, samples):
     return problem.evaluate(x, x[:, :0], torch.tensor(samples))
 
 
-JOINED, WORDS = torch.column_stack([INPUTS, LABELS]), ["a" * label for label in LABELS.tolist()]
+JOINED = torch.column_stack([INPUTS, LABELS])
+WORDS = ["a" * label for label in LABELS.tolist()]
 FORMS = {
     "tuple": ((INPUTS, LABELS), pair),
     "list of columns": ([INPUTS, LABELS], pair),
@@ -97,7 +99,8 @@ FORMS = {
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_gives_the_loss_of_its_rows(name, batch_size, caplog):
     data, loss = FORMS[name]
-    problem, samples = zoma.ModuleProblem(MODULE, loss, data, batch_size=batch_size), [7, 0, 7, 11]
+    problem = zoma.ModuleProblem(MODULE, loss, data, batch_size=batch_size)
+    samples = [7, 0, 7, 11]
     rows = [problem.rows_of(sample) if batch_size else [sample] for sample in samples]
     truth = torch.stack([pair(MODULE, None, INPUTS[some], LABELS[some]) for some in rows])
     torch.testing.assert_close(values(problem, samples), truth)
@@ -129,7 +132,8 @@ def test_a_huge_random_dataset_is_read_lazily_and_seeded_by_the_sample():
         return torch.randn(4) + np.random.normal() + random.random(), row % 3
 
     problem = zoma.ModuleProblem(MODULE, pair, Items(augmented, 10**12), batch_size=2)
-    state, (first, second) = torch.get_rng_state(), values(problem, [5, 6])
+    state = torch.get_rng_state()
+    (first, second) = values(problem, [5, 6])
     assert first != second and values(problem, [6]) == second and values(problem, [5]) == first
     assert torch.equal(state, torch.get_rng_state())
 
@@ -164,7 +168,8 @@ def test_ragged_rows_work_singly_or_padded_by_a_loader(caplog):
     def padded(items):
         return nn.utils.rnn.pad_sequence([torch.tensor(item["words"]) for item in items], batch_first=True)
 
-    module, rows = nn.Embedding(5, 1, padding_idx=0).double(), [{"words": [1] * n} for n in range(1, 7)]
+    module = nn.Embedding(5, 1, padding_idx=0).double()
+    rows = [{"words": [1] * n} for n in range(1, 7)]
     for data in (rows, DataLoader(rows, 2, collate_fn=padded)):
         problem = zoma.ModuleProblem(module, loss, data)
         counts = torch.tensor([sum(row + 1 for row in problem.rows_of(sample)) for sample in range(6)])

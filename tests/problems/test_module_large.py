@@ -11,6 +11,7 @@ from torch import nn
 import zoma
 from tests.problems.test_module import INPUTS, OTHERS, TARGETS, VECTORISED, Through, loss
 from zoma_node.method import pieces
+from zoma_node.method.direction_kinds import Signs
 from zoma_node.method.directions import Probe, RandomDirections
 from zoma_node.problems.module_parts import lazy_weights
 from zoma_node.problems.placement import place
@@ -22,7 +23,8 @@ def through_data(module, inputs, layer):
 
 
 def tied_words():
-    words, head = nn.Embedding(40, 3), nn.Linear(3, 40, bias=False)
+    words = nn.Embedding(40, 3)
+    head = nn.Linear(3, 40, bias=False)
     head.weight = words.weight
     return Through(lambda _, v, e, h: h(e(torch.tensor([[7, 2, 7]])) * v.sum()), words, head)
 
@@ -61,7 +63,7 @@ def started(problem, dtype="float32"):
 
 
 def probe_of(problem, z, moves):
-    directions = RandomDirections("sign", (problem.dim_x, problem.dim_y), 0, problem.arrays)
+    directions = RandomDirections(Signs(), (problem.dim_x, problem.dim_y), 0, problem.arrays)
     return Probe(z, directions, directions.draw(directions.stream(0, 0), 1), moves)
 
 
@@ -80,7 +82,8 @@ def test_a_probe_has_the_value_of_its_whole_point(name, all_is_large, caplog):
     z = started(problem, "float64")
     before = z.clone()
     for moves in [(0.1, 0.0), (0.0, 0.1), (-0.1, 0.2)]:
-        probe, truth = probe_of(problem, z, moves), copy.deepcopy(module).eval()
+        probe = probe_of(problem, z, moves)
+        truth = copy.deepcopy(module).eval()
         point = probe.part(slice(0, len(z)))
         with torch.no_grad():
             pairs = zip(truth.parameters(), module.parameters(), strict=True)
@@ -128,14 +131,18 @@ def test_a_large_module_is_never_held_twice(monkeypatch):
 
     monkeypatch.setattr("zoma_node.problems.module_parts.large_probes._LAZY_BYTES", 0)
     module = nn.Sequential(*(nn.Linear(256, 256) for _ in range(8)))
-    start, value = nn.utils.parameters_to_vector(module.parameters()), metrics(module, None)["value"].item()
-    start, storage = start.detach(), weakref.ref(module[0].weight.untyped_storage())
+    start = nn.utils.parameters_to_vector(module.parameters())
+    value = metrics(module, None)["value"].item()
+    start = start.detach()
+    storage = weakref.ref(module[0].weight.untyped_storage())
     problem = zoma.ModuleProblem(module, lambda net, y, v: net(v).sum(), torch.ones(2, 256), metrics=metrics)
     del module
-    was_held, z = storage() is not None, started(problem)
+    was_held = storage() is not None
+    z = started(problem)
     assert was_held and storage() is None and torch.equal(z, start)
 
-    probe, layer_bytes = probe_of(problem, z, [1e-3]), 4 * 256**2
+    probe = probe_of(problem, z, [1e-3])
+    layer_bytes = 4 * 256**2
     assert largest_allocation(lambda: problem.probed(probe, torch.tensor([0]))) <= layer_bytes
     assert largest_allocation(lambda: problem.live_metrics(z, z[:0])) < layer_bytes / 10
     assert problem.live_metrics(z, z[:0])["value"] == pytest.approx(value, rel=1e-4)
@@ -156,7 +163,8 @@ def test_metrics_cannot_change_the_live_model(all_is_large):
 
 def test_a_frozen_base_is_not_copied(caplog):
     base = nn.Linear(800, 800).requires_grad_(False)
-    module, rows = nn.Sequential(nn.Linear(1, 800), base, nn.Linear(800, 1)), torch.randn(6, 3, 1)
+    module = nn.Sequential(nn.Linear(1, 800), base, nn.Linear(800, 1))
+    rows = torch.randn(6, 3, 1)
     found = []
 
     def work():

@@ -33,7 +33,8 @@ def test_batch_norm_uses_the_minibatch_unless_it_is_frozen(training, choice, liv
     module = normalised().train(training)
     problem = zoma.ModuleProblem(module, loss, INPUTS, batch_size=8, batch_norm=choice)
     place(problem, "float32")
-    x, truth = torch.tensor(problem.start()[0]).repeat(3, 1), copy.deepcopy(module).eval()
+    x = torch.tensor(problem.start()[0]).repeat(3, 1)
+    truth = copy.deepcopy(module).eval()
     truth[1].train(live)
     expected = torch.stack([loss(truth, x[0, :0], INPUTS[problem.rows_of(sample)]) for sample in range(3)])
     for _ in range(2):
@@ -76,7 +77,8 @@ def test_a_result_loads_strictly_into_the_user_s_module(large, monkeypatch):
 
     result = experiment({"factory": make}, 2, estimator={"method": "gda"}).simulate(quiet=True)
     monkeypatch.setattr(pieces, "LARGE", large)
-    module, state = build(), make().state_dict(result)
+    module = build()
+    state = make().state_dict(result)
     assert {k: v.dtype for k, v in state.items()} == {k: v.dtype for k, v in module.state_dict().items()}
     module.load_state_dict(state)
     found = loss(module.eval(), torch.zeros(0), INPUTS).item()

@@ -37,10 +37,12 @@ def loss(x, y, sample, node):
     if not files:
         (HOME / f"work {node}").mkdir()
         os.chdir(HOME / f"work {node}")
-        files["log"], files["pool"] = open("calls", "w"), concurrent.futures.ProcessPoolExecutor(1)
+        files["log"] = open("calls", "w")
+        files["pool"] = concurrent.futures.ProcessPoolExecutor(1)
         atexit.register(lambda: pathlib.Path("goodbye").write_text(str(calls)))
     assert pathlib.Path.cwd().name == f"work {node}"
-    print(calls := calls + 1, file=files["log"])
+    calls += 1
+    print(calls, file=files["log"])
     if calls == 1:
         return sum(joblib.Parallel(n_jobs=2)(map(joblib.delayed(part), parts)))
     if calls == 2:
@@ -114,13 +116,15 @@ def test_each_simulated_node_has_its_own_copy_of_the_users_modules(tmp_path, fil
     def callers():
         return list(sys.path), [sys.modules.get(name) for name in ("game", "cache", "spaces")]
 
-    before, settings = callers(), {"rounds": 60, "step_x": 0.2}
+    before = callers()
+    settings = {"rounds": 60, "step_x": 0.2}
     np.testing.assert_allclose(from_source(tmp_path, code, 2, settings).simulate(quiet=True).x, 5, atol=1e-6)
     assert callers() == before
 
 
 def test_the_callers_copy_of_a_module_and_an_installed_one_are_kept_apart_too(tmp_path, monkeypatch):
-    (installed := tmp_path / "site-packages").mkdir()
+    installed = tmp_path / "site-packages"
+    installed.mkdir()
     (installed / "simulator.py").write_text(CACHE + LOSS.format(""))
     monkeypatch.syspath_prepend(installed)
     theirs = __import__("simulator")

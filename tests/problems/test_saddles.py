@@ -12,7 +12,8 @@ import pytest
 import zoma
 from tests.problems.helpers import experiment
 
-NODES, GAMMA = 4, 0.5
+NODES = 4
+GAMMA = 0.5
 A, B = np.array([1.5, 1.0, -0.75]), np.array([0.5, -0.5, 1.0])
 FREE_X, FREE_Y = np.array([1.0, 1.0, -1.0]), np.array([1.0, 0.0, 0.5])  # (a − γb, b + γa) / (1 + γ²)
 STRATEGIES = ["ed", "extra", "gt"]
@@ -33,7 +34,9 @@ def game(noise=0.0):
         spread = rng.uniform(-0.5, 0.5, (NODES, *np.shape(mean)))
         return mean + spread - spread.mean(0)
 
-    s, t, coupling = around(1.0), around(1.0), around(GAMMA * np.eye(3))
+    s = around(1.0)
+    t = around(1.0)
+    coupling = around(GAMMA * np.eye(3))
     a, b = 4 * around(A / 4) / s[:, None], 4 * around(B / 4) / t[:, None]
 
     def loss(x, y, sample, k):

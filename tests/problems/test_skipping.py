@@ -60,7 +60,8 @@ def test_a_program_that_crashes_is_started_again(tmp_path):
 @pytest.mark.parametrize("dim_x", [1, 2, 6])
 @pytest.mark.parametrize(("source", "warned"), [("", True), ("sample", False)])
 def test_noise_that_does_not_come_from_the_sample_is_named(tmp_path, dim_x, source, warned):
-    returned, problem = f"value + np.random.default_rng({source}).normal(0, 0.1)", PLAIN | {"dim_x": dim_x}
+    returned = f"value + np.random.default_rng({source}).normal(0, 0.1)"
+    problem = PLAIN | {"dim_x": dim_x}
     told = summary(
         simulated(failing(tmp_path, returned, problem, topology={"nodes": 8, "graph": "ring"}, rounds=2))
     )

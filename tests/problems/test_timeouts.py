@@ -48,7 +48,8 @@ def test_a_value_that_takes_too_long_follows_on_failure(tmp_path, monkeypatch, k
         hanging(tmp_path, kind, HANGS[hang], timeout=0.2).simulate(quiet=True)
     assert hang == "caught" or 'game.py", line 7, in wait' in str(caught.value)
     skipping = hanging(tmp_path, kind, HANGS[hang], timeout=0.2, on_failure="skip").simulate(quiet=True)
-    (other := tmp_path / "raising").mkdir()
+    other = tmp_path / "raising"
+    other.mkdir()
     monkeypatch.chdir(other)
     raising = hanging(other, kind, "raise ValueError", on_failure="skip").simulate(quiet=True)
     assert skipping.summary["skipped"] == raising.summary["skipped"] > 0
