@@ -45,19 +45,25 @@ def controller(result, printed):
 
 
 CLAIMS = {check.__name__: check for check in (saddle, forest, network, controller)}
+CHECKED_ELSEWHERE = ("language", "parts")  # in test_language.py, and in tests/parts
+
+
+def name_of(command):
+    return re.split(r"[/.]", command.split()[-1])[0]
 
 
 def test_every_example_is_listed_and_checked():
     present = {path.stem for path in EXAMPLES.iterdir()} - {"README", "runs", "__pycache__"}
-    listed = {re.split(r"[/.]", command.split()[-1])[0] for command in COMMANDS}
-    assert present == listed == {*CLAIMS, "language"}  # which test_language.py runs
+    listed = set(map(name_of, COMMANDS))
+    assert present == listed == {*CLAIMS, *CHECKED_ELSEWHERE}
 
 
-@pytest.mark.parametrize("command", [command for command in COMMANDS if "language" not in command])
+@pytest.mark.parametrize("command", [command for command in COMMANDS if name_of(command) in CLAIMS])
 def test_an_example_does_what_it_says(tmp_path, command):
     shutil.copytree(EXAMPLES, tmp_path, ignore=shutil.ignore_patterns("runs"), dirs_exist_ok=True)
     program, *words = shlex.split(command)
-    if (name := re.split(r"[/.]", words[-1])[0]) == "controller":
+    name = name_of(command)
+    if name == "controller":
         need_programs("perl")
     start = {"python": [sys.executable], "zoma": ZOMA}[program]
     done = subprocess.run([*start, *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)

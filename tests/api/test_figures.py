@@ -30,7 +30,7 @@ def rows(run):
 def test_new_figures_reach_the_summary_of_a_simulation(tmp_path, monkeypatch):
     def declared(name, combine, **more):
         def a_one_for_each_node(method, state):
-            return [1] * len(method.steering.crew.estimators)
+            return [1] * len(method.steering.nodes.estimators)
 
         return figures.Figure(name, TypeAdapter(int), 0, a_one_for_each_node, combine, **more)
 

@@ -6,11 +6,12 @@ import sys
 import zoma
 
 PUBLIC = {"Experiment", "Result", "resume", "Problem", "Context", "Simplex", "Box", "Ball"}
-PUBLIC |= {"ZomaError", "InputError", "RunError", "__version__"}
+PUBLIC |= {"ZomaError", "InputError", "RunError", "__version__", "Strategy", "Compressor"}
 
 
 def test_the_public_names_are_exactly_these():
-    exec("from zoma import *", names := {})
+    names = {}
+    exec("from zoma import *", names)
     assert names.keys() - {"__builtins__"} == PUBLIC
     assert set(dir(zoma)) == PUBLIC | {"ModuleProblem"}
     assert issubclass(zoma.ModuleProblem, zoma.Problem)

@@ -1,8 +1,14 @@
-"""An experiment that is awkward to deploy: odd names and paths, code in several files, and a file a node."""
+"""An experiment that is awkward to deploy: odd names and paths, code in several files, and a file a node.
+
+Its strategy and its compressor are the user's own too.
+"""
+
+import shutil
 
 import numpy as np
 
 from tests.hosts.processes import wait_until
+from tests.needs import ROOT
 from tests.running import GAME as PLAIN_GAME
 from tests.running import models, node_status, simulated, started, summary, write_experiment, write_game, zoma
 
@@ -88,9 +94,11 @@ def resume_leave_and_collect(run, **place):
 def write_awkward(parent, nodes, pause=0, extra="", topology=None, **settings):
     """`nodes` has a mapping for each node, to which its name is added. `pause` only slows the run."""
     folder = parent / FOLDER
-    for part in ("code", "lib", "data"):
+    for part in ("code", "lib", "data", "parts"):
         (folder / part).mkdir(parents=True, exist_ok=True)
     (folder / "code/game.py").write_text(GAME.format(pause=pause, extra=extra))
+    for name in ("momentum.py", "topk.py"):
+        shutil.copy(ROOT / "examples/parts" / name, folder / "parts")
     (folder / "code/pulls.py").write_text(PULLS)
     (folder / "code/events.py").write_text(EVENTS)
     (folder / "code/scale.txt").write_text("1.5")
@@ -111,6 +119,7 @@ def write_awkward(parent, nodes, pause=0, extra="", topology=None, **settings):
     }
     content = {"topology": {"nodes": nodes, "graph": "ring"} | (topology or {}), "problem": problem}
     content |= {"rounds": 200, "step_x": 0.05, "step_y": 0.05, "checkpoint_every": 20}
+    content |= {"strategy": "parts/momentum.py:MomentumTracking", "compression": "parts/topk.py:TopK"}
     return write_experiment(folder, "my game.yaml", **content | settings)
 
 

@@ -78,6 +78,7 @@ def test_a_bundle_holds_only_the_code_and_the_nodes_own_data_and_key(by_hand):
         f"code/{name}"
         for name in ("code/game.py", "code/pulls.py", "code/events.py", "code/scale.txt", "lib/shapes.py")
     }
+    code |= {"code/parts/momentum.py", "code/parts/topk.py"}
     for k, (name, bundle) in enumerate(zip(NAMES, by_hand.bundles, strict=True)):
         keys = {f"keys/{name}.secret", f"keys/{NAMES[k - 1]}.public", f"keys/{NAMES[(k + 1) % 4]}.public"}
         shipped = {file for file in files_in(bundle) if "__pycache__" not in file}

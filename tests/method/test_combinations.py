@@ -1,7 +1,6 @@
 """Every estimator with every strategy and codec, and the codec's own properties."""
 
 import math
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +11,9 @@ from hypothesis import strategies as st
 from tests import paper
 from tests.fuzzing import FUZZ
 from tests.method.lone_node import method_of_first_node, problem_of_first_node
-from tests.needs import ROOT
 from tests.running import models, simulated, summary, write_game
 from zoma_node.config.experiment import load_experiment
 from zoma_node.errors import RunError
-from zoma_node.method import strategies
 from zoma_node.method.compressor import Codec
 from zoma_node.method.quantizer import Quantizer
 from zoma_node.net.recovery import Mark
@@ -105,13 +102,3 @@ def test_a_checkpoint_holds_whatever_a_wrapping_part_holds(tmp_path):
         method.restored(method.init(np.zeros(4)), checkpoints.load(Mark(1, 1)))
     with pytest.raises(AssertionError, match="two states have the field"):
         method.stored(state._replace(mixing=state.estimate.inner))
-
-
-def test_the_strategy_of_the_architecture_page_solves_a_problem_that_all_nodes_share(tmp_path, monkeypatch):
-    page = (ROOT / "docs/architecture.md").read_text()
-    names = dict(vars(strategies))
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    monkeypatch.setitem(strategies.STRATEGIES, "extra", names["Diffusion"]())
-    code = paper.QUADRATIC.replace("PARTS[node]", "PARTS[0]")
-    file = write_game(tmp_path, 4, code, paper.SIZES, strategy="extra", compression="int8", rounds=500)
-    assert np.abs(models(simulated(file)) - paper.saddle(1)).max() < 1e-8

@@ -4,6 +4,7 @@ A diverging run need not reach infinity: once z + δ rounds to z, its estimates 
 model also counts as diverged when it is too large for a probe of length δ to change it.
 """
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -23,8 +24,9 @@ class Guard(Protocol):
 
 
 class DivergenceGuard:
-    def __init__(self, smoothing: float | None, dtype: str) -> None:
-        """`smoothing` is δ, or None if the probes grow with the model."""
+    def __init__(self, smoothing: float | None, dtype: str, own_parts: Sequence[str] = ()) -> None:
+        """`smoothing` is δ, or None if the probes grow with the model. Errors name the user's `own_parts`."""
+        self._other_causes = f" The cause may also lie in your {' or '.join(own_parts)}." if own_parts else ""
         self._smoothing = smoothing
         self._dtype = dtype
         eps = float(np.finfo(dtype).eps)
@@ -36,9 +38,10 @@ class DivergenceGuard:
             return
         largest = float(np.maximum(values.max(), -values.min()))
         if not np.isfinite(largest):
-            raise RunError(f"{DIVERGED}: it produced NaN or infinity. {_REMEDY}")
+            raise RunError(f"{DIVERGED}: it produced NaN or infinity. {_REMEDY}{self._other_causes}")
         if is_model and largest > self._limit:
-            raise RunError(f"{DIVERGED}: the model reached {largest:.3g}, {self._why_too_large()}")
+            reached = f"the model reached {largest:.3g}, {self._why_too_large()}"
+            raise RunError(f"{DIVERGED}: {reached}{self._other_causes}")
 
     def _why_too_large(self) -> str:
         if self._smoothing:

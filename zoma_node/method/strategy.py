@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar, cast
 
 from zoma_node.method.arrays import Array, Native
+from zoma_node.method.blocks import Factors
 
 Vector = TypeVar("Vector", bound=Array)
 
@@ -22,8 +23,8 @@ class Flow:
         mix: Callable[[Array, int], Array],
         round_: int,
         local_steps: int,
-        gradient: Native,
-        step_sizes: Native,
+        gradient: Array,
+        step_sizes: Factors,
     ) -> None:
         self._mix = mix
         self.calls = 0

@@ -26,7 +26,7 @@ class UserPart(Generic[Part]):
 
         NAME is a subclass of `base`, an instance of one, or a function that returns an instance.
         """
-        self._label = f"{key} {Path(reference).name}"
+        self._label = part_label(key, reference)
         self._surroundings = surroundings
         with surroundings:
             named = load_object(reference, include, "class")
@@ -60,6 +60,11 @@ class UserPart(Generic[Part]):
         if array.shape != (size,):
             raise self.error(f"{what} has the shape {array.shape}, but must have the shape ({size},).")
         return array.astype(dtype)
+
+
+def part_label(key: str, reference: str) -> str:
+    """How errors name a part, as in `strategy mine.py:Mine`."""
+    return f"{key} {Path(reference).name}"
 
 
 def numbers_in(value: object) -> HostArray | None:

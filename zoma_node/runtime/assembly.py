@@ -31,7 +31,7 @@ from zoma_node.method.strategies import STRATEGIES
 from zoma_node.method.strategy import Strategy
 from zoma_node.method.tuner import FixedSteps, Tuner
 from zoma_node.parts.user_compressor import CheckedCompressor
-from zoma_node.parts.user_part import Surroundings, UserPart
+from zoma_node.parts.user_part import Surroundings, UserPart, part_label
 from zoma_node.parts.user_stepper import UserStepper
 from zoma_node.parts.user_strategy import CheckedStrategy
 from zoma_node.problems.base import Problem
@@ -115,9 +115,10 @@ def make_mixer(experiment: Experiment, problem: Problem, node: int, codec: Codec
 
 def make_guard(experiment: Experiment, problem: Problem, parameters: Parameters) -> Guard:
     settings = experiment.settings
-    if settings.auto and "auto" in settings.estimator.smoothings:  # the probes then grow with the model
-        return DivergenceGuard(None, settings.dtype)
-    return DivergenceGuard(min(make_smoothing(experiment, problem, parameters)), settings.dtype)
+    probes_grow = settings.auto and "auto" in settings.estimator.smoothings  # with the model
+    smoothing = None if probes_grow else min(make_smoothing(experiment, problem, parameters))
+    own_parts = [part_label(key, reference) for key, reference in settings.own_parts.references.items()]
+    return DivergenceGuard(smoothing, settings.dtype, own_parts)
 
 
 def make_parts(
