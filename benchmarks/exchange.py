@@ -110,7 +110,7 @@ def whole_round() -> None:
     }
     took = in_turns(contenders, 5)
     floor = next(iter(took.values()))
-    rows = ([name, f"{own * 1e6:,.0f}", f"{own / floor:.2f}"] for name, own in took.items())
+    rows = ([name, f"{seconds * 1e6:,.0f}", f"{seconds / floor:.2f}"] for name, seconds in took.items())
     table("A whole round of a9a on 30 nodes", ["", "µs", "Against the bare loop"], rows)
     starts = [run["first_round"] for run in runs]
     peak = max(node["peak_memory"] for run in runs for node in run["nodes"].values())

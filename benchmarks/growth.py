@@ -50,8 +50,8 @@ def more_rounds() -> None:
     peaks = {
         round_: max(
             row["cost"]["peak_memory"]
-            for own in run["records"].values()
-            for row in own
+            for records in run["records"].values()
+            for row in records
             if row["round"] == round_
         )
         for round_ in (2000, 20_000, 200_000)
@@ -73,7 +73,7 @@ def _cpu_a_round(run: Record) -> float:
         seconds: float = last["cost"]["seconds"]["cpu"] - first["cost"]["seconds"]["cpu"]
         return seconds / int(last["round"] - first["round"])
 
-    return statistics.median(between(own[1], own[-1]) for own in run["records"].values())
+    return statistics.median(between(records[1], records[-1]) for records in run["records"].values())
 
 
 def _peak(run: Record) -> int:

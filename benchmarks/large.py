@@ -40,7 +40,7 @@ class Run(NamedTuple):
                 before, after = before[key], after[key]
             return float((after - before) / (last["round"] - first["round"]))
 
-        return statistics.mean(rate(own[1], own[-1]) for own in self.records)
+        return statistics.mean(rate(records[1], records[-1]) for records in self.records)
 
 
 def plain(context: zoma.Context) -> zoma.Problem:
@@ -95,7 +95,7 @@ def beside_mezo() -> None:
         ),
     }
     seconds = in_turns(contenders, 2)
-    rows = ([name, f"{own:.2f}", f"{own / seconds['MeZO']:.2f}"] for name, own in seconds.items())
+    rows = ([name, f"{took:.2f}", f"{took / seconds['MeZO']:.2f}"] for name, took in seconds.items())
     table(
         "A round of two forward passes, with records and the last checkpoint", ["", "Seconds", "/ MeZO"], rows
     )
@@ -139,7 +139,7 @@ def memory() -> None:
     ways = [
         ("scalars", "gda"),
         ("scalars", "storm"),
-        *((own, "gda") for own in ("ed", "extra", "gt")),
+        *((strategy, "gda") for strategy in ("ed", "extra", "gt")),
         ("ed", "storm"),
     ]
 
@@ -203,7 +203,8 @@ def scalars_with_more_nodes() -> None:
     def rows() -> Iterator[list[object]]:
         for nodes in (2, 4, 8, 16, 32):
             runs = [
-                _run(problem, nodes, strategy=own, record_every=10, **settings) for own in ("scalars", "ed")
+                _run(problem, nodes, strategy=strategy, record_every=10, **settings)
+                for strategy in ("scalars", "ed")
             ]
             seconds = [run.each_round("seconds", "cpu") for run in runs]
             wire = [f"{run.result.summary['bytes']['wire'] / nodes / 30:,.0f}" for run in runs]

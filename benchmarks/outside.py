@@ -63,10 +63,10 @@ def coupled_20(x, y, sample, node):
 def robust_design(x, y, sample, node):
     """The polynomial of Bertsimas, Nohadani and Teo, 2010, whose design x is built with an error y."""
     a, b = x + y
-    own = np.polyval([2, -12.2, 21.2, -6.4, -4.7, 6.2, 0], a) + np.polyval(
+    separable = np.polyval([2, -12.2, 21.2, -6.4, -4.7, 6.2, 0], a) + np.polyval(
         [1, -11, 43.3, -74.8, 56.9, -10, 0], b
     )
-    return own + a * b * (0.4 * (a + b) - 0.1 * a * b - 4.1)
+    return separable + a * b * (0.4 * (a + b) - 0.1 * a * b - 4.1)
 
 
 def distance(x: np.ndarray, y: np.ndarray) -> float:

@@ -40,7 +40,7 @@ def reading() -> None:
                 shards = _shard_bytes(Path(large), name, nodes, problem)
                 peak, shard = max(zip(peaks, shards, strict=True), key=lambda pair: pair[0] - 2 * pair[1])
                 sizes = (f"{size / 1e6:.0f}" for size in (shard, peak, 2 * shard + 50e6))
-                cpu = max(own[-1]["cost"]["seconds"]["cpu"] for own in run["records"].values())
+                cpu = max(records[-1]["cost"]["seconds"]["cpu"] for records in run["records"].values())
                 yield [name, problem["kind"], problem.get("split", "iid"), nodes, *sizes, f"{cpu:.1f}"]
 
     heads = ["File", "Kind", "Split", "Nodes", "Shard, MB", "Peak over base, MB", "Bound, MB", "CPU, s"]

@@ -185,6 +185,8 @@ def _game(name: str, game: Game) -> list[str]:
 
 def _beside_auto(experiment: zoma.Experiment) -> tuple[zoma.Result, zoma.Result]:
     """A run with its own steps, and one with `auto` that may make as many calls."""
-    own = _simulated(experiment)
+    tuned = _simulated(experiment)
     unset = {"step_y": None, "rounds": None, "estimator": {"smoothing": None}}
-    return own, _simulated(experiment.changed(step_x="auto", max_calls=own.summary["oracle_calls"], **unset))
+    return tuned, _simulated(
+        experiment.changed(step_x="auto", max_calls=tuned.summary["oracle_calls"], **unset)
+    )

@@ -36,12 +36,13 @@ class Group:
 
 def grouped(runs: Iterable[Run]) -> list[Group]:
     members: dict[tuple[str | None, str], list[Run]] = {}
-    settings, seen = {}, _Seen()
+    settings = {}
+    seen = _Seen()
     for run in runs:
-        own = _settings(run, seen)
-        key = run.label, json.dumps(own, sort_keys=True)
+        of_run = _settings(run, seen)
+        key = run.label, json.dumps(of_run, sort_keys=True)
         members.setdefault(key, []).append(run)
-        settings[key] = own
+        settings[key] = of_run
     groups = {}
     for given in {label for label, _ in members}:
         keys = [key for key in members if key[0] == given]
@@ -53,8 +54,8 @@ def grouped(runs: Iterable[Run]) -> list[Group]:
 
 
 def differing(settings: list[dict[str, str]]) -> list[str]:
-    keys = dict.fromkeys(key for own in settings for key in own)
-    return [key for key in keys if len({own.get(key) for own in settings}) > 1]
+    keys = dict.fromkeys(key for of_group in settings for key in of_group)
+    return [key for key in keys if len({of_group.get(key) for of_group in settings}) > 1]
 
 
 def _describe(seen: _Seen, key: str, description: str, value: Any) -> str:
@@ -62,11 +63,13 @@ def _describe(seen: _Seen, key: str, description: str, value: Any) -> str:
     values = seen.setdefault((key, description), [])
     if value not in values:
         values.append(value)
-    return f"{description} #{at + 1}" if (at := values.index(value)) else description
+    number = values.index(value) + 1
+    return f"{description} #{number}" if number > 1 else description
 
 
 def _settings(run: Run, seen: _Seen) -> dict[str, str]:
-    content, topology = run.experiment.resolved(), run.experiment.topology
+    content = run.experiment.resolved()
+    topology = run.experiment.topology
     for key in ("format", "run_id", "seed", "topology", "presence"):
         content.pop(key, None)
     settings = {}
@@ -79,7 +82,8 @@ def _settings(run: Run, seen: _Seen) -> dict[str, str]:
         elif len(text) > 40:
             text = _describe(seen, key, f"{text[:37]}...", text)
         settings[key] = text
-    weights, emulation = topology.weights or (1.0,), topology.emulation()
+    weights = topology.weights or (1.0,)
+    emulation = topology.emulation()
     spread = " to ".join(dict.fromkeys(f"{weight:.3g}" for weight in (min(weights), max(weights))))
     places = [(node.name, node.ssh, node.device) for node in topology.nodes]
     described = {
@@ -89,7 +93,8 @@ def _settings(run: Run, seen: _Seen) -> dict[str, str]:
         "topology.emulation": (emulation.get("link", {}).get("bandwidth", "yes"), emulation),
     }
     settings |= {key: _describe(seen, key, *both) for key, both in described.items()}
-    if (stages := run.experiment.stages) != (Stage(),):
+    stages = run.experiment.stages
+    if stages != (Stage(),):
         settings["presence"] = _describe(seen, "presence", counted(len(stages), "stage"), stages)
     if not emulation:
         settings["topology.emulation"] = "none"
@@ -106,7 +111,7 @@ def _flat(content: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[str, A
 
 def _distinctions(settings: list[dict[str, str]]) -> list[str]:
     def told_apart(keys: list[str]) -> int:
-        return len({tuple(own.get(key) for key in keys) for own in settings})
+        return len({tuple(of_group.get(key) for key in keys) for of_group in settings})
 
     candidates = sorted(differing(settings), key=lambda key: key in _IMPLIED)
     few = sum(key not in _IMPLIED for key in candidates) <= _MOST_IN_A_LABEL
@@ -114,9 +119,10 @@ def _distinctions(settings: list[dict[str, str]]) -> list[str]:
     for key in candidates:
         if (few and key not in _IMPLIED) or told_apart([*keys, key]) > told_apart(keys):
             keys.append(key)
-    uses = Counter(key.rpartition(".")[2] for key in keys)
-    names = {key: last if uses[last := key.rpartition(".")[2]] == 1 else key for key in keys}
-    values = {key: _shortened([own.get(key, "default") for own in settings]) for key in keys}
+    last_parts = {key: key.rpartition(".")[2] for key in keys}
+    uses = Counter(last_parts.values())
+    names = {key: last if uses[last] == 1 else key for key, last in last_parts.items()}
+    values = {key: _shortened([of_group.get(key, "default") for of_group in settings]) for key in keys}
     return [", ".join(f"{names[key]}={values[key][at]}" for key in keys) for at in range(len(settings))]
 
 

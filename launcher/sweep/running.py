@@ -39,7 +39,8 @@ def run_sweep(plan: Plan, out: Path, shown: Display, *, resume: bool = False, jo
             shown.say("To continue, give the same command with --resume.")
             raise Interrupted from None
         _conclude(outcomes, out / RESULTS, shown)
-    if failed := sum(each.status != "completed" for each in outcomes):
+    failed = sum(each.status != "completed" for each in outcomes)
+    if failed:
         raise RunError(f"{failed} of {len(outcomes)} runs failed. --resume tries them again.")
     return outcomes
 
@@ -48,7 +49,8 @@ def _take_stock(outcomes: list[Outcome], on: str, shown: Display) -> None:
     """Gives the cells that are done their summary. Nothing is written until all have been accepted."""
     for each in outcomes:
         each.summary = stored.kept_result(each.cell, each.directory, each.inputs, on)
-        if each.summary and (changed := changed_code(each.directory.launch().inputs, each.inputs)):
+        changed = changed_code(each.directory.launch().inputs, each.inputs) if each.summary else None
+        if changed:
             shown.warn(f"{changed} has changed. Runs that were complete are kept as they are.")
     kept = [each for each in outcomes if each.summary]
     for each in kept:

@@ -100,7 +100,8 @@ def make_ready(directory: RunDirectory) -> bool:
 def _check_same(before: Digests, now: Digests, directory: RunDirectory) -> None:
     """A resumed run may be steered anew, but a cell's result must be that of its own settings."""
     then, today = ({key: each[key] for key in each if key.startswith(_STEERING)} for each in (before, now))
-    if changes := differences(then, today, "in the stored run", "now"):
+    changes = differences(then, today, "in the stored run", "now")
+    if changes:
         raise InputError(
             f"{directory.path}: cannot resume, because {changes}. Undo that, or choose another --out."
         )

@@ -119,7 +119,7 @@ def _run_cell(
     sweeps_end.close()  # so that this process notices when the sweep is gone
     signals.handle(signal.SIGTERM, signals.interrupt)
     signals.handle(signal.SIGINT, lambda *_: None)  # the sweep passes Ctrl-C on, so that it arrives once
-    atexit._clear()  # noqa: SLF001, RUF100 (the inherited exit handlers are the sweep's)
+    atexit._clear()  # noqa: SLF001 (the inherited exit handlers are the sweep's)
     shown = _Relay(str(cell), messages)
     try:
         with shortages_explained():
@@ -134,8 +134,8 @@ def _run_cell(
         raise SystemExit(Interrupted.exit_status) from None
     finally:
         # Do what Python does as it ends, or multiprocessing would wait for ever for the user's idle pools.
-        threading._shutdown()  # type: ignore[attr-defined]  # noqa: SLF001, RUF100
-        atexit._run_exitfuncs()  # noqa: SLF001, RUF100
+        threading._shutdown()  # type: ignore[attr-defined]  # noqa: SLF001
+        atexit._run_exitfuncs()  # noqa: SLF001
 
 
 class _Relay(PlainDisplay):

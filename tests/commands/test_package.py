@@ -56,7 +56,8 @@ def test_imports_run_one_way():
         layer, *above = LAYERS[LAYERS.index(module.split(".")[0]) :]
         assert not [name for name in imported if name.split(".")[0] in above], module
         if module.startswith("zoma_node.method"):
-            assert all(name.startswith((f"{layer}.method", f"{layer}.errors")) for name in imported), module
+            others = imported - {layer}  # the package itself has the log
+            assert all(name.startswith((f"{layer}.method", f"{layer}.errors")) for name in others), module
     order = list(graphlib.TopologicalSorter(graph).static_order())
     assert order.index("zoma_node.method.round") < order.index("zoma_node.runtime.epoch")
     # Between folders too: by the one that holds a file, and by each one above it.

@@ -35,7 +35,7 @@ def most_calls(estimator: TunedGrace) -> int:
 def review(now: Review) -> State:
     tuning, blocks, g, step = now.tuning, now.blocks, now.g, now.state.decisions.step_x
     nodes = zip(blocks.rows(now.state.position.z), blocks.rows(g), strict=True)
-    each = [{"z": z, "g": own, "local": length(own)} for z, own in nodes]
+    each = [{"z": z, "g": descent, "local": length(descent)} for z, descent in nodes]
     mean = now.pooled(each, greatest=["local"]) if now.stepper.exchanges else each[0]
     z, mean_g, anchor = now.everywhere(mean["z"]), now.everywhere(mean["g"]), tuning.anchor
     move = z - anchor.anchor_z
@@ -54,18 +54,22 @@ def review(now: Review) -> State:
     reached, height = Anchor(points[at], mean_g - g, g), Height(float(values[at]), float(found["slope"]))
     if not step:
         return _set_out(now, reached, height, found)
-    own, before = tuning.descent, Height(*tuning.descent.at_anchor)
+    descent, before = tuning.descent, Height(*tuning.descent.at_anchor)
     if _is_lower(now, height, before):
         # Above the best point, a descent is worth going on with only while it closes the gap quickly.
-        gains = before.value - height.value >= 0.03 * (height.value - own.at_best[0])
-        width = min(own.width, max(own.width, found["distances"][at]) / 2)
-        own = own._replace(at_anchor=tuple(height), width=float(width), idle=0 if gains else own.idle + 1)
+        gains = before.value - height.value >= 0.03 * (height.value - descent.at_best[0])
+        width = min(descent.width, max(descent.width, found["distances"][at]) / 2)
+        descent = descent._replace(
+            at_anchor=tuple(height), width=float(width), idle=0 if gains else descent.idle + 1
+        )
         step *= _SHORTER if _POINTS[at][0] < 0 else _LONGER
-        return _go_on(now, own, reached, step, found, direction=points[at] - anchor.anchor_z)
-    if own.idle:  # the trial was then short, and its gradients are those of the present probes
+        return _go_on(now, descent, reached, step, found, direction=points[at] - anchor.anchor_z)
+    if descent.idle:  # the trial was then short, and its gradients are those of the present probes
         anchor = reached._replace(anchor_z=anchor.anchor_z)
-    own = own._replace(width=own.width * (0.25 if now.was_blind(found) else 0.7), idle=own.idle + 1)
-    return _go_on(now, own, anchor, step * _MUCH_SHORTER, found, fresh_at=now.done)
+    descent = descent._replace(
+        width=descent.width * (0.25 if now.was_blind(found) else 0.7), idle=descent.idle + 1
+    )
+    return _go_on(now, descent, anchor, step * _MUCH_SHORTER, found, fresh_at=now.done)
 
 
 def _measure(
@@ -75,7 +79,8 @@ def _measure(
 
     def value(point: Array) -> float:
         return next(
-            (own for key in keys if not math.isnan(own := estimator.trials.value(point, key))), math.inf
+            (descent for key in keys if not math.isnan(descent := estimator.trials.value(point, key))),
+            math.inf,
         )
 
     values = list(map(value, points))
@@ -90,38 +95,52 @@ def _measure(
 
 def _set_out(now: Review, anchor: Anchor, height: Height, found: Pooled) -> State:
     """The first move of a descent is as long as its probes are wide."""
-    own = now.tuning.descent._replace(at_anchor=tuple(height), idle=0)
-    if not own.descents:
-        own = own._replace(at_best=(math.inf, math.inf), descents=1)
+    descent = now.tuning.descent._replace(at_anchor=tuple(height), idle=0)
+    if not descent.descents:
+        descent = descent._replace(at_best=(math.inf, math.inf), descents=1)
     steepness, failed = (
         max(height.slope, found["local"] / 100),
         now.was_blind(found) or height.value == math.inf,
     )
     if failed or not height.slope:
-        own = own._replace(idle=_MOST_IDLE)
-    step = own.width / steepness if steepness else 0.0
-    return _go_on(now, own, anchor, step, found, own.width / 4 * failed, direction=anchor.anchor_z * 0)
+        descent = descent._replace(idle=_MOST_IDLE)
+    step = descent.width / steepness if steepness else 0.0
+    return _go_on(
+        now, descent, anchor, step, found, descent.width / 4 * failed, direction=anchor.anchor_z * 0
+    )
 
 
 def _go_on(
-    now: Review, own: Descent, anchor: Anchor, step: float, found: Pooled, narrower: float = 0, **changes: Any
+    now: Review,
+    descent: Descent,
+    anchor: Anchor,
+    step: float,
+    found: Pooled,
+    narrower: float = 0,
+    **changes: Any,
 ) -> State:
     tuning, size, best = now.tuning, now.tuning.traits.sizes[0], now.tuning.result
-    if _is_lower(now, Height(*own.at_anchor), Height(*own.at_best)):
-        own, best = own._replace(at_best=own.at_anchor), anchor.anchor_z
-    reach, value = max(size, float(found["distances"][0])), abs(own.at_best[0])
+    if _is_lower(now, Height(*descent.at_anchor), Height(*descent.at_best)):
+        descent, best = descent._replace(at_best=descent.at_anchor), anchor.anchor_z
+    reach, value = max(size, float(found["distances"][0])), abs(descent.at_best[0])
     step = min(step, 1e4 * reach / found["local"]) if found["local"] else step  # or rounding would swamp z
-    if own.idle < _MOST_IDLE:
+    if descent.idle < _MOST_IDLE:
         # Narrower probes than this would give little but rounding error.
         entry = min(size, entry_size(found["length"], now.blocks.dim_x))
-        width = max(own.width, min(size / 2, 30 * math.sqrt(now.eps * value * step)), 1000 * now.eps * entry)
+        width = max(
+            descent.width, min(size / 2, 30 * math.sqrt(now.eps * value * step)), 1000 * now.eps * entry
+        )
         position = now.stepper.with_steps((step, 0)).settled(anchor.anchor_z, anchor.anchor_c)
     else:
-        width = narrower or max(tuning.traits.least_probes[0], size * _WIDTHS[own.descents % len(_WIDTHS)])
-        kick = shared_stream(own.descents, "tuning").normals(1, now.blocks.dim_x)[0] * _per_entry(now, width)
+        width = narrower or max(
+            tuning.traits.least_probes[0], size * _WIDTHS[descent.descents % len(_WIDTHS)]
+        )
+        kick = shared_stream(descent.descents, "tuning").normals(1, now.blocks.dim_x)[0] * _per_entry(
+            now, width
+        )
         position = now.stepper.restarted(now.stepper.project(best + now.everywhere(kick)))
-        own, step = own._replace(descents=own.descents + 1), 0.0
-    changes |= {"anchor": anchor, "result": best, "descent": own._replace(width=float(width))}
+        descent, step = descent._replace(descents=descent.descents + 1), 0.0
+    changes |= {"anchor": anchor, "result": best, "descent": descent._replace(width=float(width))}
     changes |= {"probes": (width, width), "clip": (10 * reach / step if step else 0.0, 0.0)}
     return now.decided(position, (step, 0), _WINDOW if step else 1, found, **changes)
 

@@ -16,10 +16,10 @@ CALLS = 2 + 2 * _DRAWN + REMEMBERED
 
 def higher(now: Review, z: Array) -> Array | None:
     """z with another y, or None. It tries far points and their opposites, and the maxima that y has left."""
-    blocks, traits, own = now.blocks, now.tuning.traits, now.tuning.pacing
+    blocks, traits, pacing = now.blocks, now.tuning.traits, now.tuning.pacing
     x, y = np.split(blocks.rows(z), [blocks.dim_x], axis=1)
     leaps = shared_stream(now.done, "tuning").normals(_DRAWN, blocks.dim_y) * (15 * traits.sizes[1])
-    others = [*(y + leap for leap in (*leaps, *-leaps)), *own.hills[: own.jumps]]
+    others = [*(y + leap for leap in (*leaps, *-leaps)), *pacing.hills[: pacing.jumps]]
     points = [now.stepper.project(now.everywhere(np.hstack([x, other]))) for other in others]
     here, *there = _values(now, z, *points)
     at = int(np.argmax(np.nan_to_num(there, nan=-np.inf)))
@@ -30,7 +30,7 @@ def higher(now: Review, z: Array) -> Array | None:
 
 def _values(now: Review, *points: Array) -> HostArray:
     found = now.ask(
-        lambda estimator, *own: {"values": [estimator.trials.value(z, now.done) for z in own]}, *points
+        lambda estimator, *pacing: {"values": [estimator.trials.value(z, now.done) for z in pacing]}, *points
     )
     values: HostArray = now.pooled(found)["values"]
     return values

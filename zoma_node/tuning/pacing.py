@@ -62,39 +62,39 @@ def review(now: Review) -> State:
     traits, anchor, steps = tuning.traits, tuning.anchor, now.steps
     ahead = now.stepper.step_sizes * g + now.stepper.blocked(position, g)
     vectors = (position.z, tuning.direction, position.z - anchor.anchor_z, ahead, g, anchor.anchor_g)
-    answers = now.ask(lambda estimator, *own: _measure(now, estimator, *own), *vectors)
+    answers = now.ask(lambda estimator, *pacing: _measure(now, estimator, *pacing), *vectors)
     stiffest = now.everywhere([answer.pop("stiffest") for answer in answers])
     found = now.pooled(answers, greatest=["squares"] * traits.steady)
     if found["varies"]:
         return now.unsteady(position.z, found)
 
-    own = _learned(now, found)
-    reach, bends = np.maximum(traits.extents, _lengths(own.travelled)), _curvatures(now, own)
+    pacing = _learned(now, found)
+    reach, bends = np.maximum(traits.extents, _lengths(pacing.travelled)), _curvatures(now, pacing)
     strain = max(steps * bends[::2]) + bends[1] * math.sqrt(steps[0] * steps[1])
     blew_up = strain > 2.5 * _aim(now) and length(found["g"]) > 3 * found["g_before"]
     harmed = now.was_blind(found) or blew_up
     slopes, speeds = (_lengths(found[name]) / np.where(steps, steps, np.inf) for name in ("ahead", "move"))
-    falling = _joint(own, slopes) < 0.9 * _joint(own, own.least_slope) or not any(own.least_slope)
+    falling = _joint(pacing, slopes) < 0.9 * _joint(pacing, pacing.least_slope) or not any(pacing.least_slope)
     agreement = (found["move"] * np.reshape(tuning.pacing.last_move, (2, -1))).sum(1)
-    onward = agreement[0] * own.ratio * own.ratio + agreement[1] >= 0
-    circling = _joint(own, speeds) < now.rounds * _joint(own, slopes) / 2
+    onward = agreement[0] * pacing.ratio * pacing.ratio + agreement[1] >= 0
+    circling = _joint(pacing, speeds) < now.rounds * _joint(pacing, slopes) / 2
     grows = averages(tuning) or falling or (onward and not circling)
     if not averages(tuning) and strain > 0.7 * _aim(now):
-        own = own._replace(boldness=min(1.0, max(0.1, own.boldness * (1.02 if grows else 0.8))))
-    new = _steps(now, own, found, reach, bends, _AFTER_HARM if harmed else _LONGER if grows else _SHORTER)
+        pacing = pacing._replace(boldness=min(1.0, max(0.1, pacing.boldness * (1.02 if grows else 0.8))))
+    new = _steps(now, pacing, found, reach, bends, _AFTER_HARM if harmed else _LONGER if grows else _SHORTER)
 
     z, result = position.z, tuning.result
     if harmed:
         position, g = now.stepper.with_correction(position, anchor.anchor_c), anchor.anchor_g
-        own, stiffest = tuning.pacing._replace(calm=tuning.pacing.calm // 2), tuning.direction
+        pacing, stiffest = tuning.pacing._replace(calm=tuning.pacing.calm // 2), tuning.direction
         z = result = anchor.anchor_z
     elif _may_jump(now) and (higher := multistart.higher(now, z)) is not None:
-        left = [blocks.rows(z)[:, blocks.dim_x :], *own.hills[:-1]]
-        own, z = own._replace(hills=left, jumps=own.jumps + 1, calm=0), higher
+        left = [blocks.rows(z)[:, blocks.dim_x :], *pacing.hills[:-1]]
+        pacing, z = pacing._replace(hills=left, jumps=pacing.jumps + 1, calm=0), higher
     elif circling and not averages(tuning):
-        own, z = own._replace(travelled=tuple(own.travelled - found["move"].ravel() / 2)), result
+        pacing, z = pacing._replace(travelled=tuple(pacing.travelled - found["move"].ravel() / 2)), result
     if falling and not harmed:
-        own = own._replace(least_slope=tuple(slopes))
+        pacing = pacing._replace(least_slope=tuple(slopes))
     fresh_at = tuning.fresh_at
     if z is not position.z:
         fresh_at = now.done
@@ -103,12 +103,12 @@ def review(now: Review) -> State:
     return now.decided(
         position,
         tuple(new),
-        max(_SHORTEST_WINDOW, own.calm // _WINDOWS_IN_CALM),
+        max(_SHORTEST_WINDOW, pacing.calm // _WINDOWS_IN_CALM),
         found,
         anchor=Anchor(z, now.stepper.correction(position), g),
         result=result,
         direction=stiffest,
-        pacing=own,
+        pacing=pacing,
         probes=_probes(now, found, bends) / (4 if now.was_blind(found) else 1),
         clip=tuple(3 * reach / np.where(new, new, np.inf)),
         fresh_at=fresh_at,
@@ -145,26 +145,26 @@ def _measure(
 
 def _learned(now: Review, found: Pooled) -> Pacing:
     """What is remembered of a window that is kept."""
-    own, traits, move = now.tuning.pacing, now.tuning.traits, found["move"].ravel()
-    kept, squares = _KEPT * now.steps.any(), np.array(own.squares)
+    pacing, traits, move = now.tuning.pacing, now.tuning.traits, found["move"].ravel()
+    kept, squares = _KEPT * now.steps.any(), np.array(pacing.squares)
     if found["weight"]:
         measured = found["squares"] / (1 if traits.steady else found["weight"])
         squares = np.maximum(kept * squares + (1 - kept) * measured, measured * traits.steady)
-    travelled = own.travelled + move
+    travelled = pacing.travelled + move
     reach = np.maximum(traits.extents, _lengths(travelled))
     spans = (
         np.maximum(found["own_move"], _lengths(found["ahead"]))
         if traits.steady
         else 2 * found["own_move"] / now.rounds
     )
-    return own._replace(
+    return pacing._replace(
         last_move=tuple(move),
         travelled=tuple(travelled),
         squares=tuple(squares),
-        jitter=tuple(kept * np.array(own.jitter) + (1 - kept) * np.square(_lengths(found["scatter"]))),
+        jitter=tuple(kept * np.array(pacing.jitter) + (1 - kept) * np.square(_lengths(found["scatter"]))),
         spans=tuple(spans),
-        ratio=math.sqrt(reach[1] / reach[0] * (own.ratio if kept else reach[1] / reach[0])),
-        calm=own.calm + now.rounds,
+        ratio=math.sqrt(reach[1] / reach[0] * (pacing.ratio if kept else reach[1] / reach[0])),
+        calm=pacing.calm + now.rounds,
     )
 
 
@@ -173,15 +173,15 @@ def _aim(now: Review) -> float:
     return aim * now.tuning.pacing.boldness * now.stepper.stability
 
 
-def _curvatures(now: Review, own: Pacing) -> HostArray:
+def _curvatures(now: Review, pacing: Pacing) -> HostArray:
     """In x, across and in y."""
     dim_x, dim_y, estimator = now.blocks.dim_x, now.blocks.dim_y, now.grace
     shares = [estimator.felt_share(size, now.nodes.pool.nodes) for size in (dim_x, max(dim_x, dim_y), dim_y)]
-    return np.array(np.sqrt(own.squares) * shares)
+    return np.array(np.sqrt(pacing.squares) * shares)
 
 
 def _steps(
-    now: Review, own: Pacing, found: Pooled, reach: HostArray, bends: HostArray, growth: float
+    now: Review, pacing: Pacing, found: Pooled, reach: HostArray, bends: HostArray, growth: float
 ) -> HostArray:
     """With r the ratio of lengths, η_x(L_x + r·L_across) and η_y(L_y + L_across/r) stay below the aim."""
     old, aim, (in_x, across, in_y), moved = now.steps, _aim(now), bends, found["own_move"]
@@ -189,10 +189,12 @@ def _steps(
     limits = np.where(old, old * np.minimum(growth, np.where(moved, within_reach, 1.0)), np.inf)
     limits = np.minimum(limits, _over(reach * np.where(old, 1e3, 0.2), found["g"]))
     noisy = np.array([averages(now.tuning), not now.tuning.traits.steady])
-    share = _JUMPS_SHARE if own.jumps else _GAME_SHARE if now.blocks.dim_y else _NOISE_SHARE
-    limits = np.minimum(limits, _over(share * reach, np.sqrt(noisy * np.array(own.jitter) * now.done)))
+    share = _JUMPS_SHARE if pacing.jumps else _GAME_SHARE if now.blocks.dim_y else _NOISE_SHARE
+    limits = np.minimum(limits, _over(share * reach, np.sqrt(noisy * np.array(pacing.jitter) * now.done)))
     # Beyond these two ratios, one block would lose much for the other to gain little.
-    ratio = np.clip(own.ratio, *sorted([_over(in_x, across), _over(across, in_y)])) if across else own.ratio
+    ratio = (
+        np.clip(pacing.ratio, *sorted([_over(in_x, across), _over(across, in_y)])) if across else pacing.ratio
+    )
     step_x = min(limits[0], _over(aim, in_x + across * ratio))
     # What noise keeps x from using of the coupling's allowance goes to y.
     ratio = max(ratio, _over(_over(aim, step_x) - in_x, across)) if noisy[0] else ratio
@@ -237,8 +239,8 @@ def _lengths(sketches: Any) -> HostArray:
     )
 
 
-def _joint(own: Pacing, slopes: Any) -> float:
-    return length(np.multiply(slopes, (1.0, own.ratio)))
+def _joint(pacing: Pacing, slopes: Any) -> float:
+    return length(np.multiply(slopes, (1.0, pacing.ratio)))
 
 
 def _over(top: Any, bottom: Any) -> Any:

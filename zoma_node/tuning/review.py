@@ -70,10 +70,13 @@ class Review:
     def pooled(self, answers: Sequence[Mapping[str, Any]], greatest: Sequence[str] = ()) -> Pooled:
         """The mean of each number or vector over all nodes, or its `greatest`. That of `lost` is added."""
         estimates = self.state.estimate.by_node
-        answers = [{**own, "lost": its.failures.lost} for own, its in zip(answers, estimates, strict=True)]
+        answers = [
+            {**answer, "lost": estimate.failures.lost}
+            for answer, estimate in zip(answers, estimates, strict=True)
+        ]
         shapes = {name: np.shape(answers[0][name]) for name in sorted(answers[0], key=greatest.__contains__)}
         sizes = {name: int(np.prod(shape)) for name, shape in shapes.items()}
-        rows = [np.concatenate([np.ravel(own[name]) for name in shapes]) for own in answers]
+        rows = [np.concatenate([np.ravel(answer[name]) for name in shapes]) for answer in answers]
         total = self.nodes.pool.total(rows, sum(sizes[name] for name in greatest))
         parts = zip(shapes.items(), np.split(total, np.cumsum(list(sizes.values()))), strict=False)
         return {
@@ -98,7 +101,7 @@ class Review:
         )
         tuning = tuning._replace(lost_before=float(pooled["lost"]), **changes)
         probes = tuple(
-            float(given or own) for given, own in zip(self.given.smoothing, tuning.probes, strict=True)
+            float(given or probe) for given, probe in zip(self.given.smoothing, tuning.probes, strict=True)
         )
         step_x, step_y = map(float, steps)
         state = self.state._replace(position=position)

@@ -81,7 +81,8 @@ def _measure(now: Review, estimator: TunedGrace, z: Array, g: Array) -> dict[str
     for block in range(1 + bool(blocks.dim_y)):
         moved = beside - signs * blocks.spread(entries * np.eye(2)[block])
         changed[block] = (
-            sum(abs(estimator.trials.value(moved, key) - own) > 0 for key, own in values.items()) / _SAMPLES
+            sum(abs(estimator.trials.value(moved, key) - value) > 0 for key, value in values.items())
+            / _SAMPLES
         )
     constraints = [getattr(estimator.oracle, f"constraint_{block}", None) for block in "xy"]
     sizes, extents = zip(*map(_scales, blocks.split(blocks.arrays.get(z)), constraints), strict=True)

@@ -69,12 +69,12 @@ class TraceTuner(Tuner):
         return TraceTuning(z[..., self.blocks.dim_x :] * 1, self.first_probes)
 
     def begin(self, state: State, first: int, stepper: Stepper) -> State:
-        own = _tuning_in(state.decisions)
-        if own.began >= 0:
+        learned = _tuning_in(state.decisions)
+        if learned.began >= 0:
             return state
         position = stepper.rescaled(state.position, state.decisions.steps, (0.0, 0.0))
-        own = own._replace(began=first, due=first + 1)
-        return state._replace(position=position).deciding(step_x=0.0, step_y=0.0, spent=0, tuning=own)
+        learned = learned._replace(began=first, due=first + 1)
+        return state._replace(position=position).deciding(step_x=0.0, step_y=0.0, spent=0, tuning=learned)
 
     def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule:
         for estimator in nodes.estimators:
@@ -82,42 +82,44 @@ class TraceTuner(Tuner):
         return StepRule(stepper.with_steps(decisions.steps), self.given.optimism or 0.0)
 
     def most_calls(self, decisions: Decisions, done: int, nodes: LocalNodes) -> int:
-        own = _tuning_in(decisions)
+        learned = _tuning_in(decisions)
         is_game = self.blocks.dim_y > 0
         return (
-            trace_probes.most_calls(self._trials(done, nodes), own.looked, is_game) if done == own.due else 0
+            trace_probes.most_calls(self._trials(done, nodes), learned.looked, is_game)
+            if done == learned.due
+            else 0
         )
 
     def choices(self, decisions: Decisions) -> dict[str, float]:
         return self.given.with_choices(decisions.steps, _tuning_in(decisions).probes, self.blocks.dim_y, 0.0)
 
     def update(self, state: State, done: int, nodes: LocalNodes, stepper: Stepper) -> State:
-        own = _tuning_in(state.decisions)
-        if done != own.due:
+        learned = _tuning_in(state.decisions)
+        if done != learned.due:
             return state
         blocks, z, node_count = self.blocks, state.position.z, nodes.pool.nodes
         eps, old = blocks.arrays.eps, np.array(state.decisions.steps)
         lengths = [[length(sketch(part)) for part in blocks.split(row)] for row in blocks.rows(z)]
         sizes = nodes.pool.total(np.broadcast_to(lengths, (len(nodes.estimators), 2)), maxima=2) / self._roots
-        reaches = np.where(own.reaches, own.reaches, np.where(sizes, sizes, 1.0) / 100)
+        reaches = np.where(learned.reaches, learned.reaches, np.where(sizes, sizes, 1.0) / 100)
         reaches = reaches.clip(1000 * eps * sizes, _WIDEST * np.maximum(sizes, 1.0))
         plan = trace_probes.Plan(
-            done, self._trials(done, nodes), reaches, not any(own.slopes), own.began, own.looked
+            done, self._trials(done, nodes), reaches, not any(learned.slopes), learned.began, learned.looked
         )
         sums = nodes.ask(
-            lambda estimator, z, y: trace_probes.measure(estimator.grace, z, y, plan), z, own.earlier_y
+            lambda estimator, z, y: trace_probes.measure(estimator.grace, z, y, plan), z, learned.earlier_y
         )
         found = trace_probes.Found.of(nodes.pool.total(sums))
         complete = found.worked == plan.trials * node_count
-        own = self._learned(own, found, old[0], done, node_count) if found.worked else own
-        noise = max(own.value_noise, eps * found.level)
+        learned = self._learned(learned, found, old[0], done, node_count) if found.worked else learned
+        noise = max(learned.value_noise, eps * found.level)
         window = min(_LONGEST_WINDOW, max(_SHORTEST_WINDOW, done // 4))
-        new = self._steps(own, old, noise, reaches, done, nodes, stepper) if found.worked else old / 4
-        moves = new * np.sqrt(np.array(own.slopes) / (self.parameters.batch * node_count))
-        own = own._replace(
+        new = self._steps(learned, old, noise, reaches, done, nodes, stepper) if found.worked else old / 4
+        moves = new * np.sqrt(np.array(learned.slopes) / (self.parameters.batch * node_count))
+        learned = learned._replace(
             earlier_y=z[..., blocks.dim_x :] * 1,
-            probes=self._probes(own, moves, reaches, noise, 1000 * eps * sizes),
-            reaches=tuple(_reaches(own, moves * math.sqrt(window), reaches, noise, complete).tolist()),
+            probes=self._probes(learned, moves, reaches, noise, 1000 * eps * sizes),
+            reaches=tuple(_reaches(learned, moves * math.sqrt(window), reaches, noise, complete).tolist()),
             looked=plan.trials * complete,
             looked_at=found.value,
             began=done,
@@ -125,7 +127,7 @@ class TraceTuner(Tuner):
         )
         steps = tuple(new.tolist())
         position = stepper.rescaled(state.position, state.decisions.steps, steps)
-        return state._replace(position=position).deciding(step_x=steps[0], step_y=steps[1], tuning=own)
+        return state._replace(position=position).deciding(step_x=steps[0], step_y=steps[1], tuning=learned)
 
     @property
     def _roots(self) -> HostArray:
@@ -137,36 +139,38 @@ class TraceTuner(Tuner):
         return min(_MOST_TRIALS, max(-(-4 // nodes.pool.nodes), window * self.parameters.batch // 20))
 
     def _learned(
-        self, own: TraceTuning, found: trace_probes.Found, step: float, done: int, node_count: int
+        self, learned: TraceTuning, found: trace_probes.Found, step: float, done: int, node_count: int
     ) -> TraceTuning:
-        kept, rounds = _KEPT * any(own.slopes), done - own.began
+        kept, rounds = _KEPT * any(learned.slopes), done - learned.began
 
         def blended(old: Pair, new: HostArray) -> Pair:
             return tuple((kept * np.array(old) + (1 - kept) * new).tolist())
 
-        own = own._replace(
-            slopes=blended(own.slopes, found.slopes),
-            bends=blended(own.bends, found.bends),
-            bends_squared=blended(own.bends_squared, found.bends_squared),
-            across=kept * own.across + (1 - kept) * found.across,
+        learned = learned._replace(
+            slopes=blended(learned.slopes, found.slopes),
+            bends=blended(learned.bends, found.bends),
+            bends_squared=blended(learned.bends_squared, found.bends_squared),
+            across=kept * learned.across + (1 - kept) * found.across,
         )
-        if (noise := math.sqrt(found.variance)) > max(own.value_noise, 1e-5 * found.level):
+        if (noise := math.sqrt(found.variance)) > max(learned.value_noise, 1e-5 * found.level):
             log.warning(NOISY)
-            own = own._replace(value_noise=noise)
-        if not (own.looked and step and own.slopes[0] and math.isfinite(found.earlier_values)):
-            return own
+            learned = learned._replace(value_noise=noise)
+        if not (learned.looked and step and learned.slopes[0] and math.isfinite(found.earlier_values)):
+            return learned
         change, directions = (
-            own.looked_at - found.earlier_values / (own.looked * node_count),
+            learned.looked_at - found.earlier_values / (learned.looked * node_count),
             self.parameters.batch * node_count,
         )
-        signal = change / (rounds * step * own.slopes[0]) + step * max(0.0, own.bends[0]) / (2 * directions)
-        evidence, earlier = rounds * directions * own.looked * node_count, 0.8 * own.evidence
-        signal = (earlier * own.signal + evidence * min(1.0, signal)) / (earlier + evidence)
-        return own._replace(signal=float(signal), evidence=earlier + evidence)
+        signal = change / (rounds * step * learned.slopes[0]) + step * max(0.0, learned.bends[0]) / (
+            2 * directions
+        )
+        evidence, earlier = rounds * directions * learned.looked * node_count, 0.8 * learned.evidence
+        signal = (earlier * learned.signal + evidence * min(1.0, signal)) / (earlier + evidence)
+        return learned._replace(signal=float(signal), evidence=earlier + evidence)
 
     def _steps(
         self,
-        own: TraceTuning,
+        learned: TraceTuning,
         old: HostArray,
         noise: float,
         reaches: HostArray,
@@ -174,15 +178,17 @@ class TraceTuner(Tuner):
         nodes: LocalNodes,
         stepper: Stepper,
     ) -> HostArray:
-        node_count, oracle, slopes = nodes.pool.nodes, nodes.estimators[0].oracle, np.sqrt(own.slopes)
+        node_count, oracle, slopes = nodes.pool.nodes, nodes.estimators[0].oracle, np.sqrt(learned.slopes)
         directions = self.parameters.batch * node_count
         # A node that mixes only with its neighbours keeps more of its own noise.
         borne = directions / (math.sqrt(node_count) if stepper.exchanges else 1) * stepper.stability
-        traces = np.maximum(np.abs(own.bends), math.sqrt(own.across)) + 4 * noise / reaches / reaches
-        scatter = np.sqrt(np.maximum(0.0, own.bends_squared - np.square(own.bends)))  # bounds an eigenvalue
+        traces = np.maximum(np.abs(learned.bends), math.sqrt(learned.across)) + 4 * noise / reaches / reaches
+        scatter = np.sqrt(
+            np.maximum(0.0, learned.bends_squared - np.square(learned.bends))
+        )  # bounds an eigenvalue
         # While the signal is strong, a long run gains by more than the step that is best for one round.
-        signal = max(0.0, own.signal)
-        hope = signal * (0.8 + 2 * signal) + _HOPE / math.sqrt(own.evidence or 100)
+        signal = max(0.0, learned.signal)
+        hope = signal * (0.8 + 2 * signal) + _HOPE / math.sqrt(learned.evidence or 100)
         shares = np.array([min(hope, _MOST), 1 / math.sqrt(4 + done / 4)])
         with np.errstate(all="ignore"):
             rooms = [room(oracle.constraint_x, oracle.dim_x)[1], room(oracle.constraint_y, oracle.dim_y)[1]]
@@ -197,21 +203,25 @@ class TraceTuner(Tuner):
         return np.array([steps[0], steps[1] if self.given.step_y is None else self.given.step_y])
 
     def _probes(
-        self, own: TraceTuning, moves: HostArray, reaches: HostArray, noise: float, least: HostArray
+        self, learned: TraceTuning, moves: HostArray, reaches: HostArray, noise: float, least: HostArray
     ) -> Pair:
         """As far as a round moves an entry, unless rounding needs more or one-sided differences less."""
-        slopes, bends = np.sqrt(own.slopes), np.sqrt(own.bends_squared)
+        slopes, bends = np.sqrt(learned.slopes), np.sqrt(learned.bends_squared)
         with np.errstate(all="ignore"):
             entries = np.maximum(moves, np.minimum(300 * noise / slopes, reaches))
             if self.parameters.differences == "one-sided":
                 entries = np.fmin(entries, np.maximum(slopes / bends / 10, np.sqrt(2 * noise / bends)))
         chosen = np.maximum(np.where(slopes > 0, entries, reaches), least) * self._roots
-        return tuple(float(given or own) for given, own in zip(self.given.smoothing, chosen, strict=True))
+        return tuple(
+            float(given or learned) for given, learned in zip(self.given.smoothing, chosen, strict=True)
+        )
 
 
-def _reaches(own: TraceTuning, walk: HostArray, old: HostArray, noise: float, complete: bool) -> HostArray:
+def _reaches(
+    learned: TraceTuning, walk: HostArray, old: HostArray, noise: float, complete: bool
+) -> HostArray:
     """As far as a window's noise takes an entry, and far enough for the curvature to show above rounding."""
     with np.errstate(all="ignore"):
-        felt = np.sqrt(100 * noise / np.sqrt(own.bends_squared))
-    wanted = np.where(np.array(own.slopes) > 0, np.fmax(walk, np.minimum(felt, 1e4 * walk)), 4 * old)
+        felt = np.sqrt(100 * noise / np.sqrt(learned.bends_squared))
+    wanted = np.where(np.array(learned.slopes) > 0, np.fmax(walk, np.minimum(felt, 1e4 * walk)), 4 * old)
     return np.asarray(wanted.clip(old / 4, 4 * old) if complete else old / 4)
