@@ -21,7 +21,7 @@ from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.pooling import SimulatedPool
 from zoma_node.method.presets import Parameters
 from zoma_node.method.state import State
-from zoma_node.method.stepper import Position, Stepper
+from zoma_node.method.stepper import WHOLE, Position, Stepper
 from zoma_node.method.strategies import STRATEGIES
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder, labels_line
@@ -142,7 +142,7 @@ def _first_state(experiment: Experiment, problem: Problem, parameters: Parameter
 
 def _try_exchanging_round(stepper: Stepper, position: Position) -> None:
     """As on a node whose neighbours agree with it, and whose gradient is 1 in every entry."""
-    stepper.update(position, position.z * 0 + 1, stepper.local_steps - 1, lambda v, phase, span: v * 0)
+    stepper.update(position, position.z * 0 + 1, stepper.local_steps - 1, lambda v, phase, span=WHOLE: v * 0)
 
 
 def _disk_needed(experiment: Experiment, problem: Problem, parameters: Parameters, state: State) -> Need:

@@ -29,7 +29,7 @@ from zoma_node.method.state import ENDINGS, State
 from zoma_node.problems.builder import labels_line
 from zoma_node.runtime.bookkeeping import keep_journal
 from zoma_node.runtime.logs import Warnings, logging_to
-from zoma_node.runtime.recording import Elapsed, check_some_value, finite, progress_of
+from zoma_node.runtime.recording import Elapsed, check_objective_has_worked, finite, progress_of
 from zoma_node.store.models import Progress
 from zoma_node.store.space import Need, check_space
 
@@ -162,7 +162,7 @@ class _Simulation:
         ):
             state = self._fleet.method.steering.out_of_time(state, done_in_stage)
             self._is_out_of_time = True
-        keep_journal(self, done, state)
+        keep_journal(self, done, state, needs_record=self.schedule.is_last(done, state))
         return self._is_out_of_time
 
     def _seconds_in_rounds(self) -> float:
@@ -179,7 +179,7 @@ class _Simulation:
         if done:
             self._round_seconds += time.monotonic() - self._timed_since
         if self.schedule.is_last(done, state):
-            self._check_some_value(done, state)
+            self._check_objective_has_worked(done, state)
         models = method.arrays.get(method.steering.model(state))
         method.guard.check(models)
         elapsed = Elapsed(done, fleet.stage.round, self._seconds_in_rounds())
@@ -197,11 +197,11 @@ class _Simulation:
         self._pass_on_last_row(state)
         self._timed_since = time.monotonic()
 
-    def _check_some_value(self, done: int, state: State) -> None:
+    def _check_objective_has_worked(self, done: int, state: State) -> None:
         estimators = self._fleet.method.steering.nodes.estimators
         for row, (estimator, estimate) in enumerate(zip(estimators, state.estimate.by_node, strict=True)):
             try:
-                check_some_value(estimator, estimate, done)
+                check_objective_has_worked(estimator, estimate, done)
             except ZomaError as error:
                 raise NodeFault(row, error) from None
 

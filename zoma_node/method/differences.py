@@ -31,7 +31,7 @@ class RandomQuery(NamedTuple):
     samples: Array
     stream: Stream  # of the directions
     keep: float = 0.0
-    earlier: Array | None = None  # needed unless keep is 0
+    earlier: Array | None = None  # z_prev. Without one, that term is left out
     control: Array | None = None  # the q of a linear function with this gradient is subtracted too
 
 
@@ -57,7 +57,7 @@ class FiniteDifferences:
         self._is_two_sided = parameters.differences == "two-sided"
         self._seed = seed
         self.level: Array | float | None = None
-        """A typical value of Q in the latest estimate along coordinates."""
+        """A typical value of Q in the latest estimate along coordinates, to judge rounding error by."""
         self.set_smoothing(smoothing)
 
     def set_smoothing(self, smoothing: Pair) -> None:
@@ -66,19 +66,19 @@ class FiniteDifferences:
         self.blocks = [_Block(slice(0, dim_x), dim_x, smoothing[0])]
         if dim_y:
             self.blocks.append(_Block(slice(dim_x, dim_x + dim_y), dim_y, smoothing[1]))
-        self._deltas_and_spans: tuple[Array, Array] | None = None  # made when needed, as they may be large
+        self._deltas_and_widths: tuple[Array, Array] | None = None  # made when needed, as they may be large
 
     @functools.cached_property
     def directions(self) -> RandomDirections:
         sizes = self._oracle.dim_x, self._oracle.dim_y
         return RandomDirections(RANDOM[self._kind], sizes, self._seed, self._arrays)
 
-    def deltas_and_spans(self) -> tuple[Array, Array]:
+    def deltas_and_widths(self) -> tuple[Array, Array]:
         """δ and 2δ for each coordinate."""
-        if self._deltas_and_spans is None:
+        if self._deltas_and_widths is None:
             deltas = Blocks(self._oracle.dim_x, self._oracle.dim_y, self._arrays).spread(self.smoothing)
-            self._deltas_and_spans = deltas, 2 * deltas
-        return self._deltas_and_spans
+            self._deltas_and_widths = deltas, 2 * deltas
+        return self._deltas_and_widths
 
     def along_coordinates(self, z: Array, samples: Array) -> Array:
         """q(z). Under `directions: gradient`, the problem's exact gradient takes its place."""
@@ -86,9 +86,10 @@ class FiniteDifferences:
         if self._kind == "gradient":
             exact: Array = oracle.gradient(z[: oracle.dim_x], z[oracle.dim_x :], samples)
             return exact
-        deltas, spans = self._deltas_and_spans or self.deltas_and_spans()
+        deltas, widths = self._deltas_and_widths or self.deltas_and_widths()
         differences, self.level = oracle.coordinate_differences(z, samples, deltas)
-        return differences / (spans if len(samples) == 1 else spans * len(samples))
+        # One sample is the usual case, and saves a product.
+        return differences / (widths if len(samples) == 1 else widths * len(samples))
 
     def along_directions(self, query: RandomQuery) -> Array:
         """The answer to the query, as a vector."""
@@ -107,7 +108,8 @@ class FiniteDifferences:
         return np.concatenate(parts)
 
     def coefficients_in_pieces(self, query: RandomQuery) -> HostArray:
-        """`coefficients` for a large model: no direction is ever written out whole. It takes no control."""
+        """`coefficients` for a large model: no direction is ever written out whole."""
+        assert query.control is None, "a control variate would need whole directions"
         directions = self.directions
         sizes = np.array([block.size for block in self.blocks], float)
         smoothings = np.array([block.smoothing for block in self.blocks])
@@ -123,8 +125,10 @@ class FiniteDifferences:
                 earlier_changes, _ = self._changes_along(query.earlier, codes, scales, sample)
                 kept = query.keep * earlier_changes
             changes, pair = self._changes_along(query.z, codes, scales, sample)
+            # u is scale · raw entries / μ, which with the 1/μ of the difference makes μ².
             coefficients.append((changes - kept) * sizes / smoothings**2 / len(query.samples) * scales)
             pairs.append(pair)
+        # The estimator reads the objective's value from these, and whether it is flat.
         ahead, behind = (self._arrays.xp.concatenate(side) for side in zip(*pairs, strict=True))
         self._oracle.oracle_log.last_pair = ValuePair(ahead, behind)
         return np.array(coefficients)
@@ -132,6 +136,7 @@ class FiniteDifferences:
     def _terms(self, query: RandomQuery) -> Iterator[_Terms]:
         """The terms of the answer, for as many samples at a time as fit in the memory budget."""
         oracle = self._oracle
+        # Both give the change over one μ, so the central ones come halved.
         changes_at = oracle.central_differences if self._is_two_sided else oracle.directional_differences
         at_once = oracle.rows_at_once()
         for start in range(0, len(query.samples), at_once):

@@ -52,8 +52,9 @@ class RandomDirections:
     def most_held(self) -> int:
         """The number of directions whose codes may be in memory at once."""
         code_bytes = self.dimension * self.kind.bits_per_entry // 8
-        # With their padding allowed for, a byte for each unknown holds eight directions of signs.
-        budget = max(_HELD_BYTES, self.dimension) + _SIGNS_PER_BYTE * _ROW_PADDING
+        # A byte for each unknown holds eight directions of signs. The padding of eight rows is added, so that
+        # these always fit.
+        budget = max(_HELD_BYTES, self.dimension) + 8 * _ROW_PADDING
         return max(1, min(_MOST_HELD, budget // (code_bytes + _ROW_PADDING)))
 
 
@@ -62,7 +63,7 @@ class Probe(NamedTuple):
 
     z: Array
     directions: RandomDirections
-    codes: HostArray  # of the directions whose raw entries add up to u
+    codes: HostArray  # of u. With several rows, as when `auto` probes, u is the sum of their raw entries
     moves: Sequence[float]  # t, for each block
 
     def part(self, span: slice) -> Array:
@@ -104,14 +105,14 @@ class Combination:
         return vector
 
     def add_to(self, vector: Array, factors: Sequence[float] = (1.0, 1.0)) -> None:
-        """Add this vector to that one in place, with a factor for each block.
+        """Add this vector to that one in place, with a factor for x and one for y, if there is a y.
 
         The sums have a fixed order, so that all nodes get the same bits.
         """
         directions = self.directions
         arrays = directions.arrays
         for codes, numbers in self._groups():
-            # All the group's rows of a piece fit in the cache, and a piece takes whole bytes of signs.
+            # `arrays.piece` entries fit in the cache. The rows share them, each in whole bytes of signs.
             width = max(1, arrays.piece // len(codes) // _SIGNS_PER_BYTE) * _SIGNS_PER_BYTE
             for block, coefficients, factor in zip(directions.blocks, numbers.T, factors, strict=False):
                 weights = arrays.put(coefficients[:, None] * factor)
@@ -122,7 +123,10 @@ class Combination:
                     target += arrays.row_sum(entries)
 
     def lengths(self) -> HostArray:
-        """About the norm of each node's part. Few directions among many unknowns are all but orthogonal."""
+        """About the norm of each node's part.
+
+        Raw entries have a mean square of 1, and few directions among many unknowns are all but orthogonal.
+        """
         sizes = [block.stop - block.start for block in self.directions.blocks]
         return np.asarray(np.sqrt((np.square(self.numbers, dtype=float) * sizes).sum((1, 2))))
 
@@ -133,6 +137,7 @@ class Combination:
         room = self.directions.most_held
         for node, numbers in zip(self.nodes, self.numbers, strict=True):
             stream = self.directions.stream(node, self.round)
+            # A stream cannot skip a direction, so only the zeros at the end can be left out.
             last_in_use = np.flatnonzero(numbers.any(1)).max(initial=-1)
             remaining = numbers[: last_in_use + 1]
             while len(remaining):

@@ -93,7 +93,8 @@ class StopOnFailure(FailurePolicy):
         asked_before = self._log.values_asked
         try:
             advanced = self._recursion.update(state, z, round_, refresh)
-            self._verify(self._log.take_unchecked(), z)
+            if not self._oracle.arrays.is_host:  # where each value has been checked already
+                self._verify(self._log.take_unchecked(), z)
             return advanced, failures._replace(strikes=0.0) if failures.strikes else failures
         except (Exception, SystemExit) as raised:
             self._log.take_unchecked()

@@ -9,6 +9,7 @@ from zoma_node.method.draws import ceil_divide
 from zoma_node.method.pieces import pieces
 from zoma_node.method.quantizer import BLOCK
 from zoma_node.method.stepper import BuiltInStepper, Mix, Position
+from zoma_node.method.strategy import Flow
 
 _LEAST_SEGMENT = 1 << 18  # entries
 _MOST_SEGMENTS = 16  # each costs a wait for the neighbours
@@ -37,9 +38,11 @@ class SegmentStepper(BuiltInStepper):
         state = {name: zeros_like(vector) for name, vector in position.state.items()}
         for span in self.segments:
             state_before = {name: vector[..., span] for name, vector in position.state.items()}
-            before = Position(position.z[..., span], state_before)
-            z_after, state_after = self._update_span(
-                before, g[..., span], self.step_sizes[span], round_, mix, span
+            g_part = g[..., span]
+            step_sizes = self.step_sizes[span]
+            flow = Flow(self._mix_on_device(mix, span), round_, self.local_steps, g_part, step_sizes)
+            z_after, state_after = self.strategy.update(
+                position.z[..., span], step_sizes * g_part, state_before, flow
             )
             z[..., span] = z_after
             for name, vector in state_after.items():

@@ -100,14 +100,12 @@ class NodeEstimator:
         self.recursion = recursion
         self.policy = policy
         self.oracle = grace.oracle
+        self.is_refresh = grace.is_refresh
         self._checks_first_estimate = not is_tuned
         self._has_budget = has_budget
 
     def init(self, z: Array) -> NodeEstimate:
         return NodeEstimate(self.recursion.init(z), levels=self.oracle.arrays.zeros(_REMEMBERED))
-
-    def is_refresh(self, round_: int) -> bool:
-        return self.grace.is_refresh(round_)
 
     def update(self, state: Estimate, z: Array, round_: int, refresh: bool) -> NodeEstimate:
         assert isinstance(state, NodeEstimate)

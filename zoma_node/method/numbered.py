@@ -1,8 +1,17 @@
 """The estimator's recursion, with what is new in each round held as numbers.
 
-A round along random directions sets g = keep·g + innovation, where the innovation q(z) − keep·q(z_prev) is a
-linear combination of that round's directions. Its coefficients, one for each direction and block, are all
-that `strategy: scalars` needs to send. They also let a large model be probed a piece at a time.
+g is the running estimate of the gradient, q(z) a finite-difference estimate on the round's samples, and
+`grace` the plain recursion that joins them. A round along random directions sets
+
+    g = keep·g + innovation,   with the innovation q(z) − keep·q(z_prev).
+
+keep is the momentum 1 − β, or 0 in a refresh, which is a round that drops the earlier estimate. Under `auto`
+the recursion may have a control variate. That is then added in place of keep·g, and the innovation is what
+the probes find beyond it.
+
+The innovation is a linear combination of that round's directions. Its coefficients, one for each direction
+and block, are all that `strategy: scalars` needs to send. They also let a large model be probed a piece at a
+time.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,6 +39,7 @@ class Numbered(Recursion):
     def init(self, z: Array) -> GraceState:
         if not self._is_memoryless:
             return self._grace.init(z)
+        # g begins as a zero of the form that round 0 will give it, which a checkpoint can be read into.
         first_plan = self._grace.plan(0, refresh=False)
         g = self._zero(0, first_plan, self._nodes_in_g()) if first_plan.is_random else z * 0
         return GraceState(g, None, 0)
@@ -38,11 +48,12 @@ class Numbered(Recursion):
         return self._grace.batch(round_, refresh)
 
     def estimate(self, state: GraceState, z: Array, batch: Batch) -> Gradient:
-        if not batch.directions:
+        if not batch.directions:  # it has no stream of random ones, so this round is along coordinates
             return self._grace.estimate(state, z, batch)
         control = self._grace.control(state, batch.round)
         query = RandomQuery(z, batch.samples, batch.directions, batch.plan.keep, state.z_estimated, control)
         innovation = self._zero(batch.round, batch.plan, [self._grace.node])
+        # Under `on_failure: skip`, a batch is one sample of the round's, and fills only its own row.
         innovation.numbers[0, batch.first : batch.first + len(batch.samples)] = self._coefficients(query)
         return innovation
 
@@ -56,9 +67,10 @@ class Numbered(Recursion):
     ) -> GraceState:
         """The state once the estimate has entered g."""
         g = estimate
+        # A memoryless g is a `Combination`, and the innovation simply takes its place.
         if isinstance(estimate, Combination) and not isinstance(state.g, Combination):
             control = self._grace.control(state, round_)
-            g = plan.keep * state.g if control is None else control * 1
+            g = plan.keep * state.g if control is None else control * 1  # a new vector, either way
             estimate.add_to(g)
         state = self._grace.with_estimate(state, z, g, round_, calls)
         return state._replace(z_estimated=None) if self._is_memoryless else state
@@ -77,8 +89,8 @@ class Numbered(Recursion):
 class SharedNumbered(Numbered):
     """For `strategy: scalars`: g takes in the mean innovation of all nodes, once they have shared theirs.
 
-    Without noise, all nodes probe along the directions of node 0. Their gradients differ even at the
-    solution, and only along the same directions do those differences cancel.
+    Every round is then along random directions. Without noise, all nodes probe along those of node 0.
+    Their gradients differ even at the solution, and only along the same directions do the differences cancel.
     """
 
     def __init__(self, grace: Grace, coefficients: Coefficients, is_memoryless: bool, nodes: int) -> None:
@@ -105,7 +117,7 @@ class SharedNumbered(Numbered):
     def absorb_shared(
         self, state: GraceState, z: Array, rows: HostArray, round_: int, refresh: bool
     ) -> GraceState:
-        """The state after the round, from the `numbers_to_share` of every node."""
+        """The state after the round, from the `numbers_to_share` of every node. It has nothing `unshared`."""
         directions = self._grace.differences.directions
         numbers = rows.reshape(self._nodes, -1, len(directions.blocks)) / self._nodes
         if self._grace.is_deterministic:

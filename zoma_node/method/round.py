@@ -9,6 +9,7 @@ another of its kind. Only `exchange` and the steering's pool reach the neighbour
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from zoma_node.method import storing
 from zoma_node.method.arrays import Array, Arrays, HostArray
@@ -17,7 +18,7 @@ from zoma_node.method.mixer import Frame, Mixer
 from zoma_node.method.node_estimator import Estimator
 from zoma_node.method.state import State
 from zoma_node.method.steering import Steering
-from zoma_node.method.stepper import Stepper
+from zoma_node.method.stepper import WHOLE, Stepper
 
 Exchange = Callable[[int, bool, Frame], list[list[Frame]]]
 """exchange(round, refresh, payload) sends to every neighbour, and returns the pieces of each one's payload.
@@ -70,12 +71,9 @@ class Method:
         estimate, position, mixing, decisions = state
         del state  # a large model must not be held for longer than it is needed
 
-        def send(payload: Frame) -> list[list[Frame]]:
-            return exchange(round_, refresh, payload)
-
-        def mix(v: HostArray, phase: int, span: slice) -> HostArray:
+        def mix(v: HostArray, phase: int, span: slice = WHOLE) -> HostArray:
             self.guard.check(v, is_model=phase == model_phase)
-            return self.mixer.flow(mixing, v, round_, phase, span, send)
+            return self.mixer.flow(mixing, v, round_, phase, span, partial(exchange, round_, refresh))
 
         for round_ in rounds:
             if decisions.ending:

@@ -8,7 +8,9 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
 
 from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.blocks import Blocks, Factors, Pair
@@ -17,12 +19,14 @@ from zoma_node.method.directions import Gradient, dense
 from zoma_node.method.strategies import BuiltInStrategy, StrategyState
 from zoma_node.method.strategy import Flow
 
-Mix = Callable[[HostArray, int, slice], HostArray]
-"""mix(v, phase, span) is the flow of v. `phase` numbers a round's exchanges, and v is that `span` of z."""
-
 UserState = Mapping[str, HostArray]
 WHOLE = slice(0, None)
 AnyStepper = TypeVar("AnyStepper", bound="Stepper")
+
+
+class Mix(Protocol):
+    def __call__(self, v: HostArray, phase: int, span: slice = WHOLE) -> HostArray:
+        """The flow of v. `phase` numbers a round's exchanges, and v stands for that `span` of z."""
 
 
 class Position(NamedTuple):
@@ -140,7 +144,11 @@ class BuiltInStepper(Stepper):
         return Position(z, self.strategy.init(z))
 
     def update(self, position: Position, g: Gradient, round_: int, mix: Mix) -> Position:
-        z, state = self._update_span(position, dense(g), self.step_sizes, round_, mix, WHOLE)
+        g = dense(g)
+        step_sizes = self.step_sizes
+        mix_whole = mix if isinstance(g, np.ndarray) else self._mix_on_device(mix, WHOLE)
+        flow = Flow(mix_whole, round_, self.local_steps, g, step_sizes)
+        z, state = self.strategy.update(position.z, step_sizes * g, position.state, flow)
         return Position(self.project(z), state)
 
     def moved(self, position: Position, z: Array) -> Position:
@@ -159,14 +167,7 @@ class BuiltInStepper(Stepper):
     def _in_step_units(self) -> Sequence[str]:
         return ["c"] if self.strategy.corrects_steps else []
 
-    def _update_span(
-        self, position: Position, g: Array, step_sizes: Factors, round_: int, mix: Mix, span: slice
-    ) -> tuple[Array, StrategyState]:
-        """The strategy's update, for a position, estimate and step sizes that are that span of the whole."""
+    def _mix_on_device(self, mix: Mix, span: slice) -> Callable[[Array, int], Array]:
+        """`mix` for that span, and for arrays on the node's device. The mixer itself works on the host."""
         arrays = self.blocks.arrays
-
-        def mix_on_host(v: Array, phase: int) -> Array:
-            return arrays.put(mix(arrays.get(v), phase, span))
-
-        flow = Flow(mix_on_host, round_, self.local_steps, g, step_sizes)
-        return self.strategy.update(position.z, step_sizes * g, position.state, flow)
+        return lambda v, phase: arrays.put(mix(arrays.get(v), phase, span))

@@ -20,7 +20,7 @@ class Flow:
 
     def __init__(
         self,
-        mix: Callable[[Array, int], Array],
+        mix: Callable[[Native, int], Native],
         round_: int,
         local_steps: int,
         gradient: Array,
@@ -42,7 +42,10 @@ class Flow:
     def __call__(self, v: Vector) -> Vector:
         phase = self.calls
         self.calls += 1
-        return cast(Vector, self._mix(v, phase) if self.is_exchanging else v * 0)
+        if not self.is_exchanging:
+            return cast(Vector, v * 0)
+        flow: Vector = self._mix(v, phase)
+        return flow
 
 
 class Strategy:

@@ -9,15 +9,17 @@ The rules that take the place of a fixed graph:
     and no when it has not answered for `timeouts.peer`. A link is live if both ends vote yes, and the
     neighbours on live links are the node's partners.
 2.  Breaks. If a neighbour falls silent or restarts after a yes, a new epoch begins.
-3.  The group. The opening poll runs over the live links and pools the dead ones, so all nodes that it
-    reaches come to the same group. Nothing from a dead link disturbs them, save the news that the run has
+3.  The group. The opening poll runs over the live links and pools the dead ones as `cut`, so all nodes that
+    it reaches come to the same group. Nothing from a dead link disturbs them, save the news that the run has
     finished.
-4.  Quorum. A group goes on only with `min_nodes`, which is over half. A node that has lost its folder may
-    have been in another group without knowing it, so such nodes and the absent ones together must be at
-    most half. Any two groups thus share a node that remembers the earlier. Any other group waits, and stops.
+4.  Quorum. A group goes on only with `min_nodes`, which is over half. Veterans are the nodes whose folders
+    have taken part. Any other node may have been in another group and lost the memory of it. So once there
+    are veterans, this group must have at least half of all nodes as veterans. Any two groups thus share a
+    node that remembers the earlier. A group without a quorum waits, and then stops.
 5.  Returns. A neighbour that answers on a dead link is readmitted with a new epoch, once the present one has
-    made a checkpoint that all hold. One that keeps coming and going must wait, twice as long each time
-    (see `Backoff`), and then for the next checkpoint.
+    made a checkpoint that all hold. A flap is a return that costs the others some rounds. The first few are
+    free. After those a neighbour must wait, twice as long each time (see `Backoff`), and then for the next
+    checkpoint. One that keeps restarting is suppressed: its link counts as dead until it is readmitted.
 6.  Trouble. A node whose objective or host fails stops alone, and so does one that cannot join a run under
     way. After a halt, the nodes that were not asked to stop wait until rule 2 begins a new epoch.
 """
@@ -90,7 +92,7 @@ class Elastic(Protocol):
             self._opening_answers = answers
             self._update_links(now)
             return
-        if poll == CLOSING:
+        if poll == CLOSING:  # the digest of the run's stages names the result that this node has stored
             self.membership = replace(self.membership, result=answers.history)
         super().offer(poll, answers, now)
 
@@ -198,6 +200,8 @@ class Elastic(Protocol):
         return is_local or (is_run_under_way and not self.has_begun_rounds)
 
     def _extra_status_fields(self, peer: int) -> ElasticFields:
+        # A node is ready once it has heard from its other neighbours, or given them up. To readmit it sooner
+        # would keep the group waiting for those.
         is_ready = all(
             link.vote is False or self.neighbours[other].status is not None
             for other, link in self._links.items()
@@ -238,6 +242,7 @@ class Elastic(Protocol):
         uptime = previously_heard_at - link.voted_at
         downtime = now - previously_heard_at
         has_saved_nothing = self._secured_epoch != self.epoch
+        # A neighbour that is away for longer than it is there holds the others up for most of the time.
         link.note_restart(is_flap=has_saved_nothing or downtime > uptime, now=now)
         self._enter_epoch(max(self.epoch + 1, status.epoch))
 
@@ -270,6 +275,7 @@ class Elastic(Protocol):
         """A partner need only give a sign of life. Any other neighbour must show that it hears us."""
         neighbour = self.neighbours[peer]
         last_sign_at = neighbour.heard_at if peer in self.partners else self._links[peer].answered_at
+        # The others need not wait longer for a node that has never answered than a run may take to start.
         deadline = self.deadlines.peer if neighbour.status else min(self.deadlines.peer, self.deadlines.start)
         return now - last_sign_at > deadline
 
@@ -355,6 +361,7 @@ class Elastic(Protocol):
             link.backoff.count_flap(now)
             for readmitted_link in readmitted:
                 readmitted_link.readmit()
+            # Both ends have voted in their present epochs, so the new one must be above both.
             self._enter_epoch(max(self.epoch, status.epoch) + 1)
             self._update_links(now)
             return

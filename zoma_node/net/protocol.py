@@ -8,28 +8,33 @@ The rules:
 
 1.  Handshake. A status is accepted only from this run's neighbour with our version and settings (see
     `Handshake`). A difference stops a node that has not begun its rounds; a running node ignores it.
+    Each node's folder has a random id. Once rounds begin, a node is `bound` to its neighbours' ids, and tells
+    each which id it `knows`. So a node that has lost its folder, or belongs to another run, is refused.
 2.  Epochs. A process starts in an epoch above any that its node has been in, and a node that hears of a
     higher epoch joins it and abandons its rounds. `membership` must be stored before `outbox` is sent,
     so no two processes of one node ever speak in the same epoch.
 3.  Polls. Each epoch opens with polls (see `Poll`) that settle the seed and the checkpoint that all
-    hold, and closes with one that tells each node that all have stored their result.
+    hold, and closes with one that tells each node that all have stored their result. A poll's level
+    is the number of hops from which it has heard, so it is complete at the graph's diameter.
 4.  Packets. Within an epoch they are numbered, and only the next is accepted. A neighbour is at most one
     message ahead, so a node holds two messages at most: its own for resending, or a neighbour's.
-5.  Loss. Links keep order, so a status that counts more packets than arrived proves a loss, and the
+5.  Loss. A connection keeps order, so a status that counts more packets than arrived proves a loss, and the
     answer asks for them again. No timer resends, so a slow link is never sent anything twice.
     Shares, the packets with which nodes pool numbers, are numbered apart and treated likewise.
 6.  Agreement. A packet whose round or draw (the round's common coin) differs from ours stops the run.
 7.  Liveness. An idle link carries a status every heartbeat (see `Liveness`). While rounds are slow and all
     is well, the sender makes longer pauses, which it announces. Silence beyond the deadline stops the run.
+    So does a stall: too long a wait for nodes that are alive. A status tells whom its sender `awaits`.
 8.  Endings. `failure` and `finished` spread to every node, and each stays until its neighbours know.
-9.  Halts. A node that is asked to stop has all save at a barrier (see `Barriers`), and leaves once a poll
-    says that they have. The others wait briefly, in case it is only being restarted, and then stop too.
+9.  Halts. A barrier is a coming round that all agree to save (see `Barriers`). A node that is asked to stop
+    proposes one, and leaves once a poll says that all have saved it. The others wait briefly, in case it
+    is only being restarted, and then stop too.
 
 Under `min_nodes`, the subclass `Elastic` changes rules 2, 3, 7, 8 and 9.
 
 The time that is passed in must leave out this node's own pauses, as `clock.now` does.
 
-Frames may be delayed, lost, repeated or reordered: that costs time only.
+Frames may be delayed or lost, and around a reconnect also repeated or reordered. That costs time only.
 """
 
 import math
@@ -39,8 +44,7 @@ from dataclasses import replace
 from zoma_node.net import messages
 from zoma_node.net.barriers import Barriers
 from zoma_node.net.handshake import Handshake
-from zoma_node.net.liveness import Deadlines as Deadlines
-from zoma_node.net.liveness import Liveness
+from zoma_node.net.liveness import Deadlines, Liveness
 from zoma_node.net.membership import ADDED_NODE_HINT, Membership
 from zoma_node.net.messages import (
     HEADER_BYTES,
@@ -70,7 +74,7 @@ POLLS = (OPENING, RESUMING, CLOSING, HALTING)
 HALT_SECONDS = 20.0  # the most that a stop may take. By default, Slurm and Kubernetes kill after 30
 _RESTART_SECONDS = 10.0  # for which the others wait for a node that was stopped
 _PARTING_SECONDS = 2.0  # for which a node waits for a last status that it can do without
-# A halt may not have the time to complete a round whose estimate takes longer, so each such round is saved.
+# A halt may not have the time to complete a round that computes for longer, so each such round is saved.
 _SLOW_ESTIMATE_SECONDS = 5.0
 
 
@@ -182,6 +186,7 @@ class Protocol:
         neighbour = self.neighbours[peer]
         self.liveness.note_share(now)
         neighbour.spoke_at = now
+        # If the peer later echoes a newer status of ours and still lacks this share, then it was lost.
         self.outbox.append((peer, neighbour.shares.pack(payload, self._serial)))
 
     def take_share(self, peer: int) -> Frame | None:
@@ -211,7 +216,7 @@ class Protocol:
         return self.polls[poll].answers if self.polls[poll].complete else None
 
     def may_pass(self, done: int, now: float) -> bool:
-        """Whether it is known by now if round `done` has a barrier."""
+        """Whether the node may go on to `barriers.pass_round(done)`, as no poll can still choose it."""
         if self.is_asked_to_stop:  # a quick run would be many rounds further by the next tick
             self._propose_barrier(now)
         return self.barriers.may_pass(done, now)
@@ -241,6 +246,7 @@ class Protocol:
 
     def _propose_barrier(self, now: float) -> None:
         """Open a poll for a barrier, if there is a reason for one."""
+        # A node that waits for nobody, and has not called us for long, is at work on its gradient estimate.
         is_slow = now - self.liveness.worked_at > _SLOW_ESTIMATE_SECONDS and not self.waiting_for()
         stopped = self.me if self.is_asked_to_stop else None
         if self.barriers.propose(stopped, is_slow, now):
@@ -249,7 +255,10 @@ class Protocol:
     # Statuses
 
     def receive_status(self, status: Envelope, now: float) -> bool:
-        """Act on a status. Returns whether it was new, and from the true neighbour."""
+        """Act on a status. The driver passes only those that name a neighbour as their sender.
+
+        Returns whether it was new, and from the true neighbour.
+        """
         neighbour = self.neighbours[status.node]
         previous = neighbour.status
         verdict = self._handshake.judge(status, previous, self.membership)

@@ -27,16 +27,16 @@ from zoma_node.problems.base import Problem
 from zoma_node.problems.sparse_rows import SparseRows
 
 LossKind = Literal["smooth", "hinge"]
-NUMPY: Library = Arrays.xp
+NUMPY: Library = Arrays.xp  # the module numpy, with the type that `loss` takes
 
-# A sparse shard is quicker to use with its zeros. It is stored so if it has at most this many entries with
-# them, or at most so many for each value that it stores.
+# Dense rows are quicker to use. So a sparse shard is made dense if it then has at most this many entries, or
+# at most so many for each value that is not zero.
 _DENSE_ENTRIES = 1 << 20
 _DENSE_ENTRIES_PER_VALUE = 4
 _CONVERTED_ENTRIES = 1 << 16  # are made dense at a time, so that no second copy of a shard is needed
 _CACHED_ENTRIES = 1 << 13  # of the rows that NumPy works on at a time, so that they stay in the cache
 _MODEL_SIZED_VECTORS = 12  # a node holds at least so many
-_TYPICAL_VALUE = 1.0  # margins are of order 1, and so are the losses whose differences are taken
+_TYPICAL_VALUE = 1.0  # of a loss, since margins are of order 1. Rounding error is judged by it
 _SCALING_TOLERANCE = 1e-9  # far above the rounding error of sums that are pooled in float64
 
 
@@ -81,11 +81,11 @@ class RobustLogistic(Problem):
         self._signs = arrays.put(-shard.labels)
         self._penalty_factors = arrays.put(np.repeat([0, -2], width))  # 0 for x's entries, and −2 for y's
         self._two = arrays.put([2])[0, ...]  # an array with no axes is added quicker than a Python number
-        self._y_then_x = arrays.put_exact(np.roll(np.arange(2 * width), width))  # indices into z = (x, y)
+        self._y_then_x = arrays.put_exact(np.roll(np.arange(2 * width), width))  # whole indices into z
 
         self._rows: Array | SparseRows
         if _stays_sparse(shard):
-            offset = None
+            offset = None  # centring would fill in the zeros, so its shift is kept apart
             if scaling:
                 shard, offset = scaling.of_table(shard)
             self._rows = SparseRows(_sparse_signed_rows(shard), arrays, offset, offset_factors=self._signs)
@@ -144,6 +144,7 @@ class RobustLogistic(Problem):
 
         Broadcasting, or a number that is no array, would cost more than the arithmetic. So this works on
         vectors, and holds the sign and the margin in arrays with no axes. It overwrites `y_and_x`.
+        `Native` is the array's own type, whose further methods this needs.
         """
         dim_x = self.dim_x
         sample = samples.item()
@@ -221,7 +222,7 @@ class StandardizedLogistic(RobustLogistic):
         if self._scaling is None:
             self._put_on_device(self.arrays, scaling)
             self._scaling = scaling
-        elif not np.allclose(
+        elif not np.allclose(  # a scaling is a pair of vectors: the features' means, and their scales
             scaling, self._scaling, rtol=_SCALING_TOLERANCE, atol=_SCALING_TOLERANCE * scaling.scale
         ):
             raise RunError(

@@ -66,12 +66,12 @@ class BarrierWires(Protocol):
         """Tells the others that this node has saved the round that it passed last."""
 
 
-def keep_journal(journal: Journal, done: int, state: State, *, record_anyway: bool = False) -> None:
+def keep_journal(journal: Journal, done: int, state: State, needs_record: bool) -> None:
+    """The round gets a record if one is due, or if it `needs_record`, as the last one does."""
     journal.count_round(done)
     if done == 1:
         journal.record_start(state)
-    schedule = journal.schedule
-    if record_anyway or schedule.records.is_due(done) or schedule.is_last(done, state):
+    if needs_record or journal.schedule.records.is_due(done):
         journal.record(done, state)
 
 
@@ -112,8 +112,8 @@ class Bookkeeper:
             elif not is_last:
                 stopping_node = barrier.stopped
         saves = is_last or barrier is not None or self._is_checkpoint_due(done)
-        needs_record = stopping_node is not None or (saves and self._records_each_checkpoint)
-        keep_journal(self._host, done, state, record_anyway=needs_record)
+        needs_record = is_last or stopping_node is not None or (saves and self._records_each_checkpoint)
+        keep_journal(self._host, done, state, needs_record)
         if saves:
             self.save(done, state)
             self._wires.note_checkpoint()

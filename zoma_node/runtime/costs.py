@@ -25,7 +25,8 @@ class Costs:
         self.oracle_calls = 0
         self.peak_memory = max(earlier.peak_memory, peak_memory())  # too slow to read for every record
         self.peers: Peers | None = None
-        self._earlier = earlier
+        self._earlier_counters = earlier.model_dump(exclude_unset=True)
+        self._earlier_round_seconds = earlier.seconds.rounds
         self._rounds_run = 0
         self._computing_seconds = 0.0
         self._exchanging_seconds = 0.0
@@ -62,7 +63,7 @@ class Costs:
     def seconds_in_rounds(self) -> float:
         """Up to now, and without the node's pauses. This is what `max_seconds` bounds."""
         in_this_process = clock.now() - self._first_round_at if self._first_round_at else 0.0
-        return self._earlier.seconds.rounds + in_this_process
+        return self._earlier_round_seconds + in_this_process
 
     def total(self) -> Cost:
         waited_for: dict[str, float] = {}
@@ -87,7 +88,7 @@ class Costs:
             "waited_for": waited_for,
             "links": links,
         }
-        total = _added(self._earlier.model_dump(exclude_unset=True), in_this_process)
+        total = _added(self._earlier_counters, in_this_process)
         return Cost.model_validate(total | {"peak_memory": self.peak_memory})
 
 

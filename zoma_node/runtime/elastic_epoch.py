@@ -1,9 +1,13 @@
 """An epoch under `min_nodes`, in which some nodes may be absent. See `epoch.py` for the plain one.
 
-Such a run is a sequence of stages, each with its own members. In the opening poll, the nodes that can reach
-each other form a group. In the next, each claims the checkpoints that it holds, and the group chooses one as
-its base. If the group is the one that computed the base, it simply goes on. Otherwise a new stage begins
-there: it keeps the models, and starts the rest of the method afresh.
+An epoch is one attempt to run the rounds, and lasts until a node restarts, leaves or returns. In a poll, each
+node gives its answers, and all get their merger.
+
+Such a run is a sequence of stages. A stage has its `absent` nodes, its `cut` links, which are dead, and the
+nodes that begin `anew` with a neighbour's model. `Past` holds the stages so far. In the opening poll, the
+nodes that can reach each other form a group. In the next, each claims the checkpoints that it holds, and the
+group chooses one as its base. If the group is the one that computed the base, it simply goes on. Otherwise a
+new stage begins there: it keeps the models, and starts the rest of the method afresh.
 """
 
 import math
@@ -39,7 +43,7 @@ class Member(Host, Protocol):
     def empty_model(self) -> HostArray: ...
 
     def make_stage(self, agreed: Answers, past: Past, given_bytes: int) -> tuple[Method, Past]:
-        """The method of the last stage in `past`, and `past` with its sums filled in.
+        """The method of the last stage in `past`, and `past` with the nodes' `data_sums` filled in.
 
         The method counts its rounds from 0, and its traffic from `given_bytes`.
         """
@@ -68,6 +72,7 @@ class _ElasticEpoch:
         sizes = host.make_problem(opened)
         held = self._held_checkpoints()
         agreed = self._wires.agree(RESUMING, sizes.model_copy(update={"claims": tuple(sorted(held))}))
+        # The veterans are the nodes that have taken part before, and so should hold a checkpoint.
         base = presence.choose_checkpoint(agreed.claims, opened.veterans)
 
         first = 0
@@ -76,12 +81,16 @@ class _ElasticEpoch:
         given_bytes = 0
         if base:
             first = base.round
-            mark, past = held.get(base._replace(holders=(host.index,)), (None, past))
+            own_claim = base._replace(holders=(host.index,))
+            if own_claim in held:
+                mark, past = held[own_claim]
             self._checkpoint = host.checkpoints.load(mark) if mark else {}
             past, given_bytes = self._regroup(group, base, past)
-        method, past = host.make_stage(agreed, past._replace(rows=max(past.rows, agreed.rows)), given_bytes)
+        # Default batches follow the largest shard, and must not shrink when its node leaves.
+        past = past._replace(rows=max(past.rows, agreed.rows))
+        method, past = host.make_stage(agreed, past, given_bytes)
         host.join(self._epoch)
-        host.saved = base is not None
+        host.saved = base is not None  # with no base, the run is back at its start
         self._drop_checkpoints_after(mark)
 
         stage_round = past.stages[-1].round
@@ -98,9 +107,9 @@ class _ElasticEpoch:
         del last_state
         self._close(past)
 
-    def _held_checkpoints(self) -> dict[Claim, tuple[Mark | None, Past]]:
+    def _held_checkpoints(self) -> dict[Claim, tuple[Mark, Past]]:
         """Each checkpoint that this node can read, by the claim that it makes to it."""
-        held: dict[Claim, tuple[Mark | None, Past]] = {}
+        held: dict[Claim, tuple[Mark, Past]] = {}
         for mark, arrays in self._host.checkpoints.readable(["past"]).items():
             past = Past.unpacked(arrays.get("past"))
             history = presence.history_of(past.stages)
@@ -120,7 +129,7 @@ class _ElasticEpoch:
             return past, 0
         stage = group._replace(round=base.round, anew=without_model)
         handover = Handover(stage, host.topology, host.index, self._wires, host.piece_bytes)
-        if handover.donor is None:
+        if handover.donor is None:  # this node holds the model itself
             start = _start_from_checkpoint(self._checkpoint, past, stage)
         else:
             start = handover.take(host.empty_model())
@@ -151,7 +160,7 @@ class _ElasticEpoch:
         checkpoint = self._checkpoint
         self._stage_start = None
         self._checkpoint = {}
-        if start:
+        if start:  # if a limit such as `max_calls` has ended the run, it stays ended
             return method.init(method.arrays.put(start.z)).deciding(
                 ending=start.ending, ended_at=start.ended_at
             )
@@ -160,15 +169,16 @@ class _ElasticEpoch:
 
     def _close(self, past: Past) -> None:
         """The closing poll names the history that gave the result. A stage with no round is no part of it."""
+        # The last round is always saved.
         last_round = max(mark.round for mark in self._host.checkpoints.listed())
         stages = [stage for stage in past.stages if stage.round < last_round]
         self._wires.agree(CLOSING, Answers(history=presence.history_of(stages)))
 
 
 def _start_from_checkpoint(checkpoint: dict[str, HostArray], past: Past, stage: Stage) -> StageStart:
-    spent = past.spent + int(checkpoint.get("spent", 0))
+    calls_spent = past.spent + int(checkpoint.get("spent", 0))
     return StageStart(
-        past._replace(stages=(*past.stages, stage), spent=spent),
+        past._replace(stages=(*past.stages, stage), spent=calls_spent),
         z=checkpoint.get("model", checkpoint["z"]),
         ending=int(checkpoint.get("ending", 0)),
         ended_at=float(checkpoint.get("ended_at", 0)),

@@ -2,11 +2,11 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.mixer import Mixer, MixerState, Send
-from zoma_node.method.node_estimator import Estimate, Estimator, NodeEstimate
+from zoma_node.method.node_estimator import Estimate, Estimator
 from zoma_node.method.pooling import NodePool, Rows, ShareWires, Tree
 from zoma_node.method.trials import Trials
 from zoma_node.runtime.costs import Costs
@@ -61,15 +61,9 @@ class _WrappedEstimator:
 
     def __init__(self, inner: Estimator) -> None:
         self._inner = inner
-
-    def init(self, z: Array) -> Estimate:
-        return self._inner.init(z)
-
-    def is_refresh(self, round_: int) -> bool:
-        return self._inner.is_refresh(round_)
-
-    def joined(self, by_node: Sequence[NodeEstimate], z: Array) -> Estimate:
-        return self._inner.joined(by_node, z)
+        self.init = inner.init
+        self.is_refresh = inner.is_refresh
+        self.joined = inner.joined
 
 
 class CountedEstimator(_WrappedEstimator):

@@ -1,7 +1,11 @@
 """A real node, as an epoch sees it: its problem, its method, and the records in its folder.
 
-`epoch.Host` and `elastic_epoch.Member` say what each public method is for. A run without `min_nodes` is a
-single stage, with all nodes as its members.
+An epoch is one attempt to run the rounds. Nodes agree on things through polls, in which each gives its
+`Answers`. An epoch calls `make_problem` after its first poll and `make_method` after its second, then
+`begin`, the methods that record the rounds, and `finish`.
+
+Under `min_nodes`, a run is a sequence of stages, each with its own members, and `make_stage` takes the place
+of `make_method`. Any other run is a single stage, with all nodes as its members.
 """
 
 import contextlib
@@ -26,12 +30,14 @@ from zoma_node.method.round import Method
 from zoma_node.method.state import State
 from zoma_node.net.messages import Answers, Remembered
 from zoma_node.net.peers import Peers
-from zoma_node.net.presence import Veteran, history_of
+from zoma_node.net.presence import Stage, Veteran, history_of
 from zoma_node.net.shaper import piece_bytes
+from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.user_files import changed_code, code_digests
 from zoma_node.runtime import assembly, node_problem, planning
-from zoma_node.runtime.handling import handling_for
+from zoma_node.runtime.bookkeeping import Schedule
+from zoma_node.runtime.handling import Handling, handling_for
 from zoma_node.runtime.metering import (
     CountedEstimator,
     SlowedEstimator,
@@ -45,7 +51,7 @@ from zoma_node.runtime.recording import (
     Elapsed,
     Measured,
     Measurer,
-    check_some_value,
+    check_objective_has_worked,
     disk_needed,
     progress_of,
 )
@@ -55,6 +61,17 @@ from zoma_node.store.space import check_space
 
 
 class Participant:
+    # These are set with the problem,
+    _problem: Problem
+    _handling: Handling  # all that differs between a small model and a large one
+    # and these with each stage's method.
+    schedule: Schedule
+    _method: Method
+    _measurer: Measurer
+    _stages: tuple[Stage, ...]  # so far
+    _history: int  # their digest
+    _links: int  # of this node
+
     def __init__(
         self,
         experiment: Experiment,
@@ -70,6 +87,7 @@ class Participant:
         self.topology = experiment.topology
         self.checkpoints = reporter.folder.checkpoints
         self.piece_bytes = piece_bytes(self.topology)
+        self.count_round = reporter.costs.count_round
         self._experiment = experiment
         self._settings = experiment.settings
         self._builder = builder
@@ -86,10 +104,11 @@ class Participant:
         self._built_for: Answers | None = None  # the seed and the form of the data that the problem has
         self._data_sums: DataSums = []  # with which the problem's data has been prepared
 
-    # What the node tells the others, and must not forget in a crash
+    # What the node must not forget in a crash. `write_identity` changes the identity, and stores it.
 
     @property
     def introduction(self) -> Answers:
+        """Its answers in the first poll: a seed, the form of its data, and whether it has taken part."""
         identity = self._identity
         has_taken_part = identity.joined is not None or identity.saved
         if not (self._settings.min_nodes and has_taken_part):
@@ -99,6 +118,7 @@ class Participant:
 
     @property
     def saved(self) -> bool:
+        """Whether the node has saved a checkpoint since the run was last at its start."""
         return bool(self._identity.saved)
 
     @saved.setter
@@ -107,6 +127,7 @@ class Participant:
             self._folder.write_identity(self._identity, saved=saved)
 
     def join(self, epoch: int) -> None:
+        """Under `min_nodes`, store in which epoch the node first took part, and what the nodes agreed on."""
         assert self._built_for
         joined = self._identity.joined
         if joined is None:  # a node that has saved took part before `min_nodes` was set
@@ -117,6 +138,7 @@ class Participant:
     # The problem
 
     def make_problem(self, agreed: Answers) -> Answers:
+        """Build it, unless it has been built for the same seed and data. Returns its sizes."""
         if agreed.remembered:  # the run has begun, so a newcomer has no say
             _check_data_fits(self._proposal.info, agreed.remembered.info)
         basis = agreed.remembered or agreed
@@ -130,6 +152,7 @@ class Participant:
         return np.empty(self._problem.dim_x + self._problem.dim_y, self._settings.dtype)
 
     def start(self) -> Array:
+        """The model of round 0."""
         experiment = self._experiment
         if not self._problem.start_is_spent:
             return node_problem.start_point(experiment, self._problem)
@@ -188,6 +211,11 @@ class Participant:
         return method
 
     def make_stage(self, agreed: Answers, past: Past, given_bytes: int) -> tuple[Method, Past]:
+        """The method for the last stage in `past`. Its traffic counts from `given_bytes`.
+
+        The first members pool sums about their data, for example to standardize it, and all later stages use
+        those. So `past` is returned with them.
+        """
         assert self._built_for
         if self._settings.min_nodes and self._data_sums and past.data_sums != self._data_sums:
             self._build_problem(self._built_for)  # its data was prepared for other first members
@@ -195,8 +223,6 @@ class Participant:
         parameters = planning.make_parameters(self._experiment, past.rows, agreed.shapes)
         planning.check_exchanges(self._experiment, problem, parameters)
         self._status.run.estimator = asdict(parameters)
-        pass_clock = PassClock(problem, parameters, log.info if self.index else log.warning)
-        problem.oracle_log.report_progress_to(lambda share: self._reporter.note_pass(pass_clock.note(share)))
 
         # The stage is a run of its own, among members that are numbered from 0.
         stage = past.stages[-1]
@@ -204,11 +230,16 @@ class Participant:
         place = members.index(self.index)
         schedule = planning.make_schedule(self._experiment, problem, parameters)
         staged = planning.stage_experiment(self._experiment, stage, schedule)
+        # The rounds are counted over the whole run, but how far a node can lag depends on the stage's graph.
         self.schedule = schedule._replace(lag=planning.make_schedule(staged, problem, parameters).lag)
         self._stages = past.stages
         self._history = history_of(past.stages)
         self._links = len(staged.topology.neighbours(place))
         self._measurer = Measurer(staged, self._handling, self._builder, problem, is_first=place == 0)
+        pass_clock = PassClock(
+            problem, parameters, log.info if place else log.warning
+        )  # one warning is enough
+        problem.oracle_log.report_progress_to(lambda share: self._reporter.note_pass(pass_clock.note(share)))
 
         tree = planning.spanning_tree(staged.topology)
         wires = _MemberWires(self._peers, members)
@@ -220,8 +251,9 @@ class Participant:
         return self._method, past._replace(data_sums=self._data_sums)
 
     def _prepare_data(self, total: RememberedTotal) -> None:
-        self._data_sums = total.sums
+        """Extras are what a user of the model needs besides x and y, such as the scaling of the features."""
         extras = self._builder.prepare([self._problem], total)
+        self._data_sums = total.sums
         if extras:
             self._folder.write_extras(extras)
 
@@ -250,6 +282,8 @@ class Participant:
     # The rounds and their records
 
     def begin(self, first: int, state: State) -> None:
+        """The rounds are about to go on from this state, with `first` of them done."""
+        self._costs.round = first
         self._rewind_records(first, state)
         most_rounds = self._settings.most_rounds
         of_rounds = f" of {most_rounds}" if most_rounds else ""
@@ -263,7 +297,11 @@ class Participant:
         self._peers.begin_rounds(first, max_seconds - self._costs.seconds_in_rounds())
 
     def _rewind_records(self, first: int, state: State) -> None:
-        """Drop the records beyond round `first`, and see to it that this round has a true one."""
+        """Drop the records beyond round `first`. That round keeps its record, or gets a new one.
+
+        It keeps one from mid-run, if the run goes on. Where a stage begins, it keeps that of the stage
+        before. If the run also ends there, a line without a snapshot or metrics is added, to say so.
+        """
         goes_on = 0 < first < self.schedule.rounds and not state.decisions.ending
         keeps_record = goes_on and self._has_midway_record(first)
         opens_stage = 0 < first == self._stages[-1].round  # the stage before has recorded this round
@@ -271,7 +309,6 @@ class Participant:
         if self._settings.min_nodes:
             self._status.run.epoch = self._peers.epoch
             self._status.run.stages = self._stages
-        self._costs.round = first
         if first < self.schedule.rounds:
             need = disk_needed(self._experiment, self._handling, state, self.schedule)
             for warning in check_space(self._folder.path, need):
@@ -287,13 +324,14 @@ class Participant:
             return False
         return not any(record.round == round_ and record.ending for record in self._folder.records())
 
-    def count_round(self, done: int) -> None:
-        self._costs.count_round(done)
-
     def record(self, done: int, state: State) -> None:
+        """Store the costs so far, a snapshot of the model, and a reading of the objective and its gradient.
+
+        The method has these for each node in this process, and [0] is the only one.
+        """
         method = self._method
         if self.schedule.is_last(done, state):
-            check_some_value(method.steering.nodes.estimators[0], state.estimate.by_node[0], done)
+            check_objective_has_worked(method.steering.nodes.estimators[0], state.estimate.by_node[0], done)
         model = method.steering.model(state)
         z = method.arrays.get(model)
         method.guard.check(z)
@@ -302,9 +340,11 @@ class Participant:
             self._folder.keep_model(done, z, self._handling.models_kept)
         reading = method.steering.readings(state)[0] if done else None
         record = self._record_of(done, state, measured)
-        self._folder.record(record, self._handling.snapshot(z), reading, durable=done == record.expected)
+        is_last = done == record.expected  # that is the round at which the run is expected to end
+        self._folder.record(record, self._handling.snapshot(z), reading, durable=is_last)
 
     def record_start(self, state: State) -> None:
+        """Add the reading to the record of round 0, which had to wait for the first estimate."""
         self._folder.add_reading(0, self._method.steering.readings(state)[0])
 
     def finish(self, state: State) -> None:

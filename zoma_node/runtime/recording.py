@@ -84,7 +84,7 @@ def _rounds_within(budget: float, steering: Steering, state: State, done: int) -
     return max(1, done) + (budget - calls_made) / calls_a_round
 
 
-def check_some_value(estimator: NodeEstimator, estimate: NodeEstimate, done: int) -> None:
+def check_objective_has_worked(estimator: NodeEstimator, estimate: NodeEstimate, done: int) -> None:
     """For the end of a run, which may be too short for `on_failure: skip` to have lost patience."""
     if estimate.has_only_failed(done):
         raise ObjectiveError(

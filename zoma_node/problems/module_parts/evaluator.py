@@ -62,7 +62,10 @@ class Probes(NamedTuple):
 
 
 class Evaluator:
-    """Evaluates the working copy on the node's data. Call `dry_run` before asking for any value."""
+    """Evaluates the working copy on the node's data. Call `dry_run` before asking for any value.
+
+    The working copy is the node's own copy of the user's module, joined with its loss as `model`.
+    """
 
     gains_from_vmap = True  # if so, the user is warned of a module that cannot use it
 
@@ -71,10 +74,13 @@ class Evaluator:
         self._data = data
         self._dry_run: DryRun | None = None
         self._uses_vmap = True
-        self._most_at_once = sys.maxsize  # probes that have not yet proved too many for the device
+        self._most_at_once = sys.maxsize  # probes in a chunk. It is halved when memory runs out
 
     def dry_run(self, weights: Weights, dim_y: int) -> DryRun:
-        """What one trial evaluation has shown. The first call makes it, with `weights` if it needs any."""
+        """What one trial evaluation has shown. The first call makes it.
+
+        A working copy that holds no weights of its own borrows `weights` for that.
+        """
         if self._dry_run is None:
             copy = self._working_copy
             shared = copy.shared_for_dry_run(weights)
@@ -125,10 +131,12 @@ class Evaluator:
                 torch.default_generator.manual_seed(sample)
             else:
                 torch.manual_seed(sample)  # which seeds the generators of all devices
-            return caller.call(1, model.value_at, weights, y.clone(), self._data.batch(sample))
+            values_computed = 1
+            return caller.call(values_computed, model.value_at, weights, y.clone(), self._data.batch(sample))
 
     @property
     def _writes(self) -> frozenset[str]:
+        """The names of the tensors that a forward pass changes. "y" stands for y."""
         assert self._dry_run is not None
         return self._dry_run.writes
 
@@ -152,7 +160,7 @@ class Evaluator:
 
     def _batch_for_vmap(self, probes: Probes) -> Batch | None:
         """The batch that all probes share, or their batches stacked. None if they cannot be stacked."""
-        stacked = self._data.stacked(probes.samples)
+        stacked = self._data.stacked(probes.samples)  # the quick way, for data in tensors of one shape
         if probes.sample_varies:
             return stacked
         if stacked is None:

@@ -1,7 +1,8 @@
 """A probe's weights as lazy tensors, whose entries are computed only while an operation uses them.
 
 A `Probe` is a point near the model, and can compute any span of its entries on demand. With lazy weights,
-a forward pass at that point holds one weight at a time, or only some rows of it, and never a second model.
+a forward pass at that point holds one weight at a time, or only some rows of it. Only a weight that is used
+often, or by an operation in place, is kept to the end of the pass.
 """
 
 import math
@@ -20,7 +21,7 @@ from zoma_node.problems.module_parts.weight_layout import WeightLayout, Weights
 
 _SMALL = 1 << 12  # entries; a weight with no more is computed at once, since waiting would save little
 _BLOCK = 1 << 20  # entries of a matrix that are computed and multiplied at a time
-_ROW_COST = 1 << 15  # entries that could be computed in the time that it takes to begin a row
+_ROW_COST = 1 << 15  # entries that could be computed in the fixed time that each call of `probe.part` takes
 # Tied embeddings are used twice. A weight that is used more often, as in a recurrence, is cached.
 _USES_WITHOUT_CACHE = 2
 _aten = torch.ops.aten
@@ -47,9 +48,6 @@ class _Source:
         self._uses = 0
         self._cached: Tensor | None = None
 
-    def count_use(self) -> None:
-        self._uses += 1
-
     def rows(self, rows: slice) -> Tensor:
         width = math.prod(self.shape[1:])
         span = slice(self._start + rows.start * width, self._start + rows.stop * width)
@@ -58,7 +56,7 @@ class _Source:
     def whole(self, cache: bool) -> Tensor:
         """The whole weight. With `cache`, or once it has been used often, later uses get the same tensor."""
         whole = self.rows(slice(0, self.shape[0])) if self._cached is None else self._cached
-        self.count_use()
+        self._uses += 1
         if cache or self._uses > _USES_WITHOUT_CACHE:
             self._cached = whole
         return whole
@@ -69,7 +67,7 @@ class _Source:
         return is_cheaper and row_count > 0 and self._cached is None
 
     def look_up(self, indices: Tensor) -> Tensor:
-        """`matrix[indices]`, for which only those rows are computed."""
+        """`matrix[indices]`, for which only those rows are computed. That is too cheap to count as a use."""
         distinct_rows, positions = torch.unique(indices, return_inverse=True)
         if distinct_rows[0] < 0 or distinct_rows[-1] >= self.shape[0]:
             raise IndexError("index out of range in self")  # as torch says it
@@ -81,6 +79,7 @@ class _Source:
 
     def multiply_in_blocks(self, left: Tensor, transposed: bool) -> Tensor:
         """`left @ matrix`, or `left @ matrix.T`. A vocabulary's matrix may be a third of the model."""
+        self._uses += 1
         right_shape = self.shape[::-1] if transposed else self.shape
         product = left.new_zeros(len(left), right_shape[1])
         if left.shape[1] != right_shape[0]:
@@ -105,7 +104,7 @@ class _Lazy(Tensor):
 
     @staticmethod
     def __new__(cls: Native, source: _Source, transposed: bool = False) -> "_Lazy":
-        z = as_tensor(source.probe.z)
+        z = as_tensor(source.probe.z)  # the model, for its precision and device
         shape = source.shape[::-1] if transposed else source.shape
         strides = (1, source.shape[1]) if transposed else None
         lazy: _Lazy = Tensor._make_wrapper_subclass(  # noqa: SLF001
@@ -116,6 +115,7 @@ class _Lazy(Tensor):
         return lazy
 
     def data_ptr(self) -> int:
+        """There is no storage, so compiled code that wants the address must fail, and not read from null."""
         raise RuntimeError("the address of a weight was asked for")
 
     @classmethod
@@ -142,12 +142,12 @@ class _Lazy(Tensor):
         if func in (_aten.mm.default, _aten.addmm.default) and not kwargs:
             right = args[-1]
             if isinstance(right, _Lazy) and right.source.is_worth_blocks():
-                right.source.count_use()
                 *bias, left = tree_map(_materialized, args[:-1])  # only addmm has a bias
                 product = right.source.multiply_in_blocks(left, right.transposed)
                 return product.add_(*bias) if bias else product
 
         # Later operations must see what this one writes, so what it may write to is cached.
+        # A weight that is written through a view never gets here: the evaluator hands the module a copy.
         may_write = func._schema.is_mutable  # noqa: SLF001
         plain_args, plain_kwargs = tree_map(lambda leaf: _materialized(leaf, may_write), (args, kwargs or {}))
         return func(*plain_args, **plain_kwargs)
