@@ -49,8 +49,8 @@ def _is_drowned(grace: Grace, state: GraceState, pair: ValuePair | None) -> bool
         differences = np.abs(arrays.get(pair.ahead - pair.behind))
         level = float(np.abs(arrays.get(pair.ahead)).mean()) / _DIRECTIONS_DISCOUNT
     elif grace.differences.level is not None:
-        _, spans = grace.differences.deltas_and_widths()
-        differences = np.abs(arrays.get(spans * dense(state.g)))
+        _, widths = grace.differences.deltas_and_widths()
+        differences = np.abs(arrays.get(widths * dense(state.g)))
         value = grace.differences.level
         level = abs(float(value if isinstance(value, int | float) else arrays.get(value)))
     else:
