@@ -89,11 +89,11 @@ def held_out_losses(model, held_out):
 def make(context):
     options = OPTIONS | context.options
     training, held_out = passages(options)
-    own = training[:, context.node :: context.nodes]
+    shard = training[:, context.node :: context.nodes]
     problem = zoma.ModuleProblem(
         build(options),
         loss,
-        {"tokens": own.flatten(0, 1), "kind": torch.arange(len(TEXTS)).repeat_interleave(own.shape[1])},
+        {"tokens": shard.flatten(0, 1), "kind": torch.arange(len(TEXTS)).repeat_interleave(shard.shape[1])},
         dim_y=len(TEXTS),
         batch_size=options["batch_size"],
         metrics=lambda model, y: held_out_losses(model, held_out),
