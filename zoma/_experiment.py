@@ -11,9 +11,9 @@ from typing import Any
 from launcher.progress import Display, PlainDisplay, display
 from launcher.results.directory import RunDirectory
 from launcher.running import simulation
+from launcher.running.extent import extent
 from launcher.running.following import Callback
 from launcher.running.launch import launch
-from launcher.wording import extent
 from zoma._draft import PLACE, Draft
 from zoma._inputs import written
 from zoma._result import Result

@@ -18,10 +18,9 @@ from launcher.results.models import Summary
 from launcher.results.summarizing import conclude
 from launcher.running.hand_started import Gathering
 from launcher.running.supervisor import likely_rounds
-from launcher.wording import out_of
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError, RunError
-from zoma_node.wording import first_few
+from zoma_node.wording import first_few, out_of
 
 _SLOWEST_POLL_SECONDS = 60.0
 

@@ -5,9 +5,8 @@ import click
 
 from launcher.commands import options
 from launcher.progress import PlainDisplay
-from launcher.wording import counted
 from zoma_node.errors import missing_extra
-from zoma_node.wording import first_few
+from zoma_node.wording import counted, first_few
 
 
 @click.command()

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from launcher.report.runs import Run
-from launcher.wording import counted
 from zoma_node.net.presence import Stage
+from zoma_node.wording import counted
 
 _MOST_IN_A_LABEL = 4
 # These follow from other settings more often than not, so a label has them only if it needs them.

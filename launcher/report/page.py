@@ -15,8 +15,8 @@ from launcher.report.page_runs import notices, runs_section
 from launcher.report.presence import spans
 from launcher.report.series import COSTS, baselines
 from launcher.report.style import rendered
-from launcher.wording import counted
 from zoma_node import __version__
+from zoma_node.wording import counted
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _OPEN_METRICS = 2

@@ -12,9 +12,8 @@ from launcher.report.runs import Run
 from launcher.report.style import FILLS, rendered
 from launcher.report.waits import awaited, most_waited_on, stragglers
 from launcher.results.models import ACTIVITIES, PARTS, Bytes, Summary
-from launcher.wording import counted
 from zoma_node.store.space import size_text
-from zoma_node.wording import and_more, first_few
+from zoma_node.wording import and_more, counted, first_few
 
 _MOST_NAMED = 5
 

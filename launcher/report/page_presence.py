@@ -4,8 +4,7 @@ from launcher.report.markup import Content, Markup, collapsible, table, tag
 from launcher.report.phrases import NOTHING, whole
 from launcher.report.presence import Span, absences, spans
 from launcher.report.runs import Run
-from launcher.wording import out_of
-from zoma_node.wording import first_few
+from zoma_node.wording import first_few, out_of
 
 _MOST_RUNS = 24
 _MOST_NODES = 20

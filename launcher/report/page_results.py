@@ -14,8 +14,8 @@ from launcher.report.series import BASELINE, baselines, finals, metric_names
 from launcher.report.style import line_style
 from launcher.report.targets import Target
 from launcher.results.models import Row
-from launcher.wording import tally
 from zoma_node.store.space import size_text
+from zoma_node.wording import tally
 
 _HEADLINE_METRICS = 3
 _Writer = Callable[[float], str]

@@ -6,8 +6,7 @@ from launcher.report.markup import Content, collapsible, table, tag
 from launcher.report.page_results import verdict_of
 from launcher.report.phrases import NOTHING, duration, whole
 from launcher.report.runs import Run
-from launcher.wording import out_of
-from zoma_node.wording import first_few
+from zoma_node.wording import first_few, out_of
 
 _MOST_NOTICES = 3
 _MOST_NAMED = 3

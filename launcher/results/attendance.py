@@ -11,10 +11,9 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from launcher.results.rows import Totals
-from launcher.wording import counted
 from zoma_node.net.presence import Stage, history_of
 from zoma_node.store.models import Record
-from zoma_node.wording import first_few
+from zoma_node.wording import counted, first_few
 
 _MOST_NAMES = 10  # of nodes in one warning
 

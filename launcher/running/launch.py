@@ -23,12 +23,12 @@ from launcher.results.directory import Results, RunDirectory
 from launcher.results.history import History
 from launcher.results.models import Summary
 from launcher.results.summarizing import Ending, conclude, gather, is_complete, unenforced
+from launcher.running.extent import extent
 from launcher.running.following import Callback, Enough, Follower
 from launcher.running.preflight import preflight, preflight_elsewhere
 from launcher.running.resuming import continued
 from launcher.running.standing import offered
 from launcher.running.supervisor import Supervisor
-from launcher.wording import counted, extent
 from zoma_node import clock, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
@@ -36,6 +36,7 @@ from zoma_node.net.keys import make_keys
 from zoma_node.net.presence import Stage
 from zoma_node.problems.builder import labels_line
 from zoma_node.store.space import check_space
+from zoma_node.wording import counted
 
 _HASTY_SECONDS = 3.0  # for the metrics of a run that has failed or was stopped, since the user is waiting
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from launcher.running.device_trial import Trial, try_device
+from launcher.running.extent import extent
 from launcher.running.following import check_target
-from launcher.wording import extent
 from zoma_node.config.experiment import Experiment
 from zoma_node.config.settings import Settings
 from zoma_node.data.info import DataInfo, Labels

@@ -13,9 +13,9 @@ from launcher.results.summarizing import outline
 from launcher.spreadsheet import write_lines
 from launcher.sweep.cells import Cell, as_text, printable
 from launcher.sweep.stored import Digests
-from launcher.wording import tally
 from zoma_node.files.storage import replacing
 from zoma_node.store.space import size_text
+from zoma_node.wording import tally
 
 # Columns of the CSV file, and the attribute of the summary that fills each.
 _COLUMNS = {

@@ -177,7 +177,7 @@ def test_the_flow_form_equals_the_printed_and_the_unified_recursion(name, seed):
     stepper = BuiltInStepper(blocks, lambda z: z, (step_x, step_y), local_steps=1, strategy=STRATEGIES[name])
     state = stepper.init(start)
     for round_ in range(40):
-        state = stepper.update(state, paper.gradients(state.z), round_, lambda v, phase, span: w @ v - v)
+        state = stepper.update(state, paper.gradients(state.z), round_, lambda v, phase: w @ v - v)
     steps = paper.signed_steps(step_x, step_y)
     np.testing.assert_allclose(state.z, paper.unified(name, w, start, steps, 40), atol=1e-12)
     np.testing.assert_allclose(state.z, paper.as_printed(name, w, start, steps, 40), atol=1e-12)

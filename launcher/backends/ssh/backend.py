@@ -16,9 +16,9 @@ from launcher.backends.labels import label
 from launcher.backends.ssh import hosts
 from launcher.backends.ssh.hosts import Host, on_each, on_enough
 from launcher.results.directory import RunDirectory
-from launcher.wording import counted
 from zoma_node import clock
 from zoma_node.errors import RunError, ZomaError
+from zoma_node.wording import counted
 
 _CAUSES = {"lost": "was lost, as when its host restarts", "stopped": "was stopped on its host"}
 # If a host is really down, its neighbours say so within `timeouts.peer`. This leaves time to hear them.

@@ -1,18 +1,7 @@
-"""Counts and limits as messages and pages write them."""
-
-from collections import Counter
-from collections.abc import Sequence
+"""How long a run goes on, as messages say it."""
 
 from zoma_node.config.settings import Settings
-
-
-def counted(number: int, noun: str) -> str:
-    """Returns a phrase such as `1 node` or `1,200 nodes`."""
-    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
-
-
-def out_of(done: int, total: int | None) -> str:
-    return f"{done:,} of {total:,}" if total else f"{done:,}"
+from zoma_node.wording import counted
 
 
 def extent(settings: Settings) -> str:
@@ -31,9 +20,3 @@ def extent(settings: Settings) -> str:
         goals.append(settings.target)
     at_most = " or ".join(limits)
     return f"{at_most}, or until {' or '.join(goals)}" if goals else at_most
-
-
-def tally(words: Sequence[str | None]) -> str:
-    """Returns the word if all are the same, and else counts such as `2 converged, 1 stalled`."""
-    counts = Counter(word for word in words if word).most_common()
-    return ", ".join(word if count == len(words) else f"{count} {word}" for word, count in counts)
