@@ -23,6 +23,8 @@ from tests.running import (
 )
 from zoma_node.net.keys import make_keys
 
+FIRST_CHECKPOINT = 8  # rounds into a stage
+
 # The objective takes its time while a file named `hold` lies beside it, so that faults come before the end.
 HOLDING = """
 import contextlib, itertools, os, pathlib, time
@@ -75,13 +77,19 @@ class Nodes:
         return {name: finished(process, status) for name, process in self.processes.items()}
 
     def wait_for_absence_of(self, *names):
-        """Until all others are at work in a stage without just these."""
+        """Until all others are at work in a stage without just these, and have a checkpoint of it.
+
+        If a node came back sooner, all would go on from before its absence, which would leave no trace.
+        """
         absent = sorted(map(self.names.index, names))
 
         def is_there(name):
             assert self.processes[name].poll() is None, self.processes[name].stdout.read()
             status = node_status(self.out, name)
-            return status.get("state") == "running" and status["run"]["stages"][-1][1] == absent
+            if status.get("state") != "running":
+                return False
+            began_at, without, *_ = status["run"]["stages"][-1]
+            return without == absent and (not absent or status["round"] > began_at + FIRST_CHECKPOINT)
 
         wait_until(lambda: all(map(is_there, set(self.names) - {*names})), f"a stage without {names}", 90)
 
