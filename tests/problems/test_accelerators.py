@@ -59,6 +59,18 @@ def test_they_follow_on_failure_as_on_the_cpu(tmp_path, method, bad):
     np.testing.assert_allclose(results[1].history["objective"], results[0].history["objective"], atol=1e-12)
 
 
+def test_scattered_exceptions_in_a_large_batch_do_not_stop_the_run(tmp_path):
+    """A tenth of the samples raise, and so each round has more of them than may come in a row."""
+    raises_for_a_tenth = "samples < 1 // int(samples[0] % 10) - 1"
+    settings = {"rounds": 1, "estimator": {"initial_batch": 300}}
+    on_host, elsewhere = (
+        bowl(tmp_path, elsewhere, settings, fails=raises_for_a_tenth, on_failure="skip").simulate(quiet=True)
+        for elsewhere in (False, True)
+    )
+    assert elsewhere.summary["skipped"] == on_host.summary["skipped"] > 2 * 16
+    np.testing.assert_allclose(elsewhere.node_x, on_host.node_x, rtol=1e-9)
+
+
 def test_auto_turns_back_from_where_they_are(tmp_path):
     experiment = bowl(tmp_path, True, {"step_x": "auto", "rounds": 100}, fails="x.max(1).values > 1.05")
     np.testing.assert_allclose(experiment.simulate(quiet=True).x, 1, atol=1e-4)

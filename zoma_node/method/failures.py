@@ -4,6 +4,11 @@ By default the run stops, and names the sample. Under `step_x: auto`, a failure 
 only trying costs that round's estimate, and no more. Under `on_failure: skip`, the sample is left out.
 
 A run that keeps failing must still end. So failures count as strikes, and at `_MOST_STRIKES` it stops.
+A good round clears the strikes of trial points, and a good sample takes back a part of a skipped one's.
+
+z = (x, y) is the model. The `recursion` turns a round's samples into the gradient estimate, and `grace` has
+the objective and the settings for that. On the host, a value that is not finite raises at once. On an
+accelerator, the log keeps the values as unchecked, so that one wait for the device serves a whole round.
 """
 
 import reprlib
@@ -27,7 +32,7 @@ Explain = Callable[[BaseException], ZomaError]
 _MOST_STRIKES = 16.0
 _FORGIVEN = 0.5  # by a good sample. A skipped one is a whole strike, so they add up only if over a third fail
 _TRIAL_STRIKE = 0.25  # for a failed trial point, of which the tuner may need many to find its way back
-_BESIDE = 1e-5  # of the model's size: a failure this near to a good point is at the edge of the domain
+_BESIDE = 1e-5  # of z's largest entry: a failure this near to a good point is at the edge of the domain
 _MOST_NAMED = 8  # samples in a message
 _AT_THE_EDGE = (
     "the objective fails right beside where the run stands, so the result may lie at the edge of where it "
@@ -62,7 +67,7 @@ class FailurePolicy(ABC):
     def update(
         self, state: GraceState, failures: Failures, z: Array, round_: int, refresh: bool
     ) -> tuple[GraceState, Failures]:
-        """One round of the recursion, and the failures so far."""
+        """One round of the recursion, and the failures so far. A `refresh` drops the earlier estimate."""
 
     def _verify(self, evaluations: list[Evaluation], z: Array) -> None:
         """Raise if values that an accelerator has computed near z are not finite."""
@@ -93,24 +98,24 @@ class StopOnFailure(FailurePolicy):
         asked_before = self._log.values_asked
         try:
             advanced = self._recursion.update(state, z, round_, refresh)
-            if not self._oracle.arrays.is_host:  # where each value has been checked already
+            if not self._oracle.arrays.is_host:
                 self._verify(self._log.take_unchecked(), z)
-            return advanced, failures._replace(strikes=0.0) if failures.strikes else failures
+            if failures.strikes:
+                failures = failures._replace(strikes=0.0)
+            return advanced, failures
         except (Exception, SystemExit) as raised:
-            self._log.take_unchecked()
+            self._log.discard_unchecked()
             error = self._explain(raised)
         samples = self._log.last_samples
         if samples is None or not isinstance(error, ObjectiveError):
             raise error
-        if len(_distinct(samples)) == 1:
-            samples = samples[:1]
         failures = self._tolerate(error, failures, samples, z, state.z_estimated, round_)
         return state._replace(calls=state.calls + self._log.values_asked - asked_before), failures
 
     def _tolerate(
         self, error: ZomaError, failures: Failures, samples: Array, z: Array, good: Array | None, round_: int
     ) -> Failures:
-        """Count a failure at z, or raise if the run cannot go on. The last estimate was at `good`."""
+        """Raise for a failure at z. A subclass may count it instead. The last estimate was at `good`."""
         raise ObjectiveError(f"{error}\n{self._name_samples(samples)}{self._remedy}")
 
 
@@ -142,11 +147,14 @@ class TolerateFailedTrials(StopOnFailure):
             oracle.evaluate(points[:, : oracle.dim_x], points[:, oracle.dim_x :], samples)
             self._verify(self._log.take_unchecked(), z)
         except (Exception, SystemExit):
+            self._log.discard_unchecked()
             return False
         return True
 
     def _is_beside(self, z: Array, good: Array) -> bool:
-        distance = max(float(abs(z - good).max()), self._grace.differences.smoothing[0])
+        """Whether the failure was very near to the good point. It may have been at a probe around z."""
+        probe_length_x, _ = self._grace.differences.smoothing
+        distance = max(float(abs(z - good).max()), probe_length_x)
         return distance < _BESIDE * float(abs(z).max())
 
 
@@ -156,11 +164,13 @@ class _PendingSample(NamedTuple):
     sample: Array
     evaluations: list[Evaluation]
     is_finite: Array  # still on the device
-    last_pair: ValuePair | None
+    last_pair: ValuePair | None  # two of its values
 
 
 class SkipFailedSamples(FailurePolicy):
     """Estimates from each sample alone, and takes the mean over those that work."""
+
+    _last_good_pair: ValuePair | None = None  # of the round's pending samples that have been judged
 
     def update(
         self, state: GraceState, failures: Failures, z: Array, round_: int, refresh: bool
@@ -173,19 +183,25 @@ class SkipFailedSamples(FailurePolicy):
         skipped_before = failures.skipped
         total: Gradient | None = None
         calls = 0
-        pending = []
+        pending: list[_PendingSample] = []
+        self._last_good_pair = None
         for index in range(len(batch.samples)):
             sample = batch.samples[index : index + 1]
+            alone = batch._replace(samples=sample, first=index)  # `first` is its place in the round's batch
             asked_before = self._log.values_asked
             try:
-                estimate = self._recursion.estimate(state, z, batch._replace(samples=sample, first=index))
+                estimate = self._recursion.estimate(state, z, alone)
             except (Exception, SystemExit) as raised:
-                self._log.take_unchecked()
+                self._log.discard_unchecked()
+                # Strikes must be counted in the samples' order, or scattered failures would add up.
+                failures = self._judge_pending(pending, failures, z)
+                pending = []
                 failures = self._skip(sample, self._explain(raised), failures)
-                calls += self._log.values_asked - asked_before or batch.plan.calls_each
+                asked = self._log.values_asked - asked_before
+                calls += asked or batch.plan.calls_each  # a problem's own differences do not count theirs
                 continue
             evaluations = self._log.take_unchecked()
-            if evaluations:
+            if evaluations:  # they are on an accelerator
                 is_finite = all_finite(evaluations, arrays)
                 pending.append(_PendingSample(sample, evaluations, is_finite, self._log.last_pair))
                 estimate = _zero_unless(is_finite, estimate, arrays)
@@ -195,6 +211,7 @@ class SkipFailedSamples(FailurePolicy):
             calls += batch.plan.calls_each
         if not arrays.is_host:
             failures = self._judge_pending(pending, failures, z)
+            self._log.last_pair = self._last_good_pair  # the records take the objective's value from it
         good_samples = len(batch.samples) - (failures.skipped - skipped_before)
         if total is None or not good_samples:
             return state._replace(calls=state.calls + calls), failures._replace(lost=failures.lost + 1)
@@ -202,20 +219,18 @@ class SkipFailedSamples(FailurePolicy):
 
     def _judge_pending(self, pending: list[_PendingSample], failures: Failures, z: Array) -> Failures:
         """Count each as good or as skipped. One wait for the device tells of them all."""
+        if not pending:
+            return failures
         arrays = self._oracle.arrays
-        are_finite = (
-            arrays.get(arrays.stack([item.is_finite for item in pending])).tolist() if pending else []
-        )
-        last_good_pair = None
+        are_finite = arrays.get(arrays.stack([item.is_finite for item in pending])).tolist()
         for item, is_finite in zip(pending, are_finite, strict=True):
             try:
                 if not is_finite:
                     self._verify(item.evaluations, z)  # for the error that it raises
                 failures = failures.after_good_sample()
-                last_good_pair = item.last_pair
+                self._last_good_pair = item.last_pair
             except ObjectiveError as error:
                 failures = self._skip(item.sample, error, failures)
-        self._log.last_pair = last_good_pair
         return failures
 
     def _skip(self, sample: Array, error: ZomaError, failures: Failures) -> Failures:
@@ -243,9 +258,11 @@ def _distinct(samples: Array) -> HostArray:
 
 
 def _sum(first: Gradient, second: Gradient) -> Gradient:
+    """first + second, which are of one kind. The two branches are only for the type checker."""
     if isinstance(first, Combination):
         assert isinstance(second, Combination)
         return first + second
+    assert not isinstance(second, Combination)
     return first + second
 
 

@@ -86,6 +86,10 @@ class OracleLog:
         self._unchecked = []
         return unchecked
 
+    def discard_unchecked(self) -> None:
+        """Forget the evaluations whose check was put off, since their values will not be used."""
+        self._unchecked = []
+
     def verify(self, evaluations: Sequence[Evaluation], x: Array, arrays: Arrays) -> None:
         """Make the check that was put off. If all is well, that takes one wait for the device."""
         if evaluations and not arrays.get(all_finite(evaluations, arrays)):

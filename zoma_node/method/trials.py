@@ -33,7 +33,7 @@ class Trials:
     def try_value(self, evaluate: Callable[[], Array]) -> float:
         """The one value that `evaluate` gives, or NaN if it fails."""
         value = self._attempt(lambda: float(evaluate()[0]), calls=1)
-        self._oracle.oracle_log.take_unchecked()  # the value is here, and shows by itself if it is finite
+        self._oracle.oracle_log.discard_unchecked()  # the value is here, and shows by itself if it is finite
         return value if value is not None and math.isfinite(value) else math.nan
 
     def try_estimate(self, estimate: Callable[[], Array], calls: int) -> Array | None:
