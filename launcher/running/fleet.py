@@ -60,7 +60,7 @@ class Fleet:
         self._spent = 0
         self._data_sums: DataSums | None = None
         self._metrics: tuple[list[int], Metrics] | None = None
-        self._assemble(given_bytes=0)
+        self._assemble(handover_bytes=0)
 
     @property
     def first_start(self) -> Array:
@@ -83,7 +83,7 @@ class Fleet:
         self.stage = stage
         self.members = stage.members(len(self._experiment.topology))
         self._spent += decisions.spent
-        self._assemble(given_bytes=len(donors) * sum(self.dims) * self.arrays.host_dtype.itemsize)
+        self._assemble(handover_bytes=len(donors) * sum(self.dims) * self.arrays.host_dtype.itemsize)
         state = self.method.init(self._stacked([models[node] for node in self.members]))
         return self.method.begin(state.deciding(ending=decisions.ending, ended_at=decisions.ended_at), 0)
 
@@ -121,7 +121,7 @@ class Fleet:
             return models[0]
         return self.arrays.stack(models)
 
-    def _assemble(self, given_bytes: int) -> None:
+    def _assemble(self, handover_bytes: int) -> None:
         """Make the present stage's method. Its traffic starts from the bytes of the models handed over."""
         experiment = self._experiment
         problems = [self._problems[node] for node in self.members]
@@ -134,7 +134,7 @@ class Fleet:
         seed = planning.stage_seed(self._seed, self.stage)
         self.links = 2 * len(staged.topology.edges)
 
-        pool = SimulatedPool(planning.spanning_tree(staged.topology), given_bytes)
+        pool = SimulatedPool(planning.spanning_tree(staged.topology), handover_bytes)
         total = RememberedTotal(pool.total, self._data_sums)
         self._data_sums = total.sums
         self.extras = self.builder.prepare(problems, total)

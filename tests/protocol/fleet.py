@@ -67,7 +67,7 @@ class Member(Host):
         self.stage = "taking"
         return np.empty(SIZE)
 
-    def make_stage(self, agreed, past, given_bytes):
+    def make_stage(self, agreed, past, handover_bytes):
         self.stages = past.stages
         stage = past.stages[-1]
         members = stage.members(len(self.topology))

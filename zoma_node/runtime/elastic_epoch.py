@@ -11,12 +11,12 @@ new stage begins there: it keeps the models, and starts the rest of the method a
 """
 
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.pooling import ShareWires
 from zoma_node.method.round import Method
-from zoma_node.method.state import State
+from zoma_node.method.state import NOT_ENDED, State
 from zoma_node.net import presence
 from zoma_node.net.messages import Answers
 from zoma_node.net.presence import Claim, Stage
@@ -32,7 +32,7 @@ _FIRST_CHECKPOINT = 8  # rounds into an epoch. Their distances then double, so t
 
 class StageWires(Wires, ShareWires, Protocol):
     def note_common_checkpoint(self) -> None:
-        """Every member is now known to hold one more checkpoint of this epoch."""
+        """Every member now holds one more checkpoint of this epoch, so a returning node may interrupt it."""
 
 
 class Member(Host, Protocol):
@@ -42,10 +42,11 @@ class Member(Host, Protocol):
 
     def empty_model(self) -> HostArray: ...
 
-    def make_stage(self, agreed: Answers, past: Past, given_bytes: int) -> tuple[Method, Past]:
-        """The method of the last stage in `past`, and `past` with the nodes' `data_sums` filled in.
+    def make_stage(self, agreed: Answers, past: Past, handover_bytes: int) -> tuple[Method, Past]:
+        """The method of the last stage in `past`, and `past` with the sums that prepare the nodes' data.
 
-        The method counts its rounds from 0, and its traffic from `given_bytes`.
+        The method counts its rounds from 0. Its traffic begins at `handover_bytes`, which are those of the
+        models that this node has sent to others.
         """
 
     def join(self, epoch: int) -> None:
@@ -54,6 +55,15 @@ class Member(Host, Protocol):
 
 def run_elastic_epoch(host: Member, epoch: int, wires: StageWires) -> None:
     _ElasticEpoch(host, epoch, wires).run()
+
+
+class _Origin(NamedTuple):
+    """From where an epoch's rounds go on."""
+
+    past: Past  # whose last stage is that of the epoch
+    round: int = 0  # counted over the whole run
+    mark: Mark | None = None  # of this node's own checkpoint of that round, if it has one
+    handover_bytes: int = 0
 
 
 class _ElasticEpoch:
@@ -69,37 +79,27 @@ class _ElasticEpoch:
         host = self._host
         opened = self._wires.agree(OPENING, host.introduction)
         group = presence.group_around(host.index, host.topology, set(opened.cut))
-        sizes = host.make_problem(opened)
+        answers = host.make_problem(opened)
         held = self._held_checkpoints()
-        agreed = self._wires.agree(RESUMING, sizes.model_copy(update={"claims": tuple(sorted(held))}))
+        agreed = self._wires.agree(RESUMING, answers.model_copy(update={"claims": tuple(sorted(held))}))
         # The veterans are the nodes that have taken part before, and so should hold a checkpoint.
         base = presence.choose_checkpoint(agreed.claims, opened.veterans)
+        origin = self._origin_at(base, group, held) if base else _Origin(Past((group,)))
 
-        first = 0
-        mark = None  # of this node's part of the base, if it has one
-        past = Past((group,))
-        given_bytes = 0
-        if base:
-            first = base.round
-            own_claim = base._replace(holders=(host.index,))
-            if own_claim in held:
-                mark, past = held[own_claim]
-            self._checkpoint = host.checkpoints.load(mark) if mark else {}
-            past, given_bytes = self._regroup(group, base, past)
         # Default batches follow the largest shard, and must not shrink when its node leaves.
-        past = past._replace(rows=max(past.rows, agreed.rows))
-        method, past = host.make_stage(agreed, past, given_bytes)
+        most_rows = max(origin.past.rows, agreed.rows)
+        method, past = host.make_stage(agreed, origin.past._replace(rows=most_rows), origin.handover_bytes)
         host.join(self._epoch)
         host.saved = base is not None  # with no base, the run is back at its start
-        self._drop_checkpoints_after(mark)
+        self._drop_abandoned_checkpoints(origin.mark)
 
         stage_round = past.stages[-1].round
-        rounds = range(first - stage_round, host.schedule.rounds - stage_round)
-        bookkeeper = _StageBookkeeper(host, self._wires, method, self._epoch, mark, past, first)
+        rounds_in_stage = range(origin.round - stage_round, host.schedule.rounds - stage_round)
+        bookkeeper = _StageBookkeeper(host, self._wires, method, self._epoch, origin.mark, past, origin.round)
         # No variable here holds the first state, which may be large, during the rounds.
         last_state = method.run(
-            self._first_state(method, bookkeeper, first, stage_round),
-            rounds,
+            self._first_state(method, bookkeeper, origin.round, stage_round),
+            rounds_in_stage,
             self._wires.exchange,
             bookkeeper.after_round,
         )
@@ -117,38 +117,43 @@ class _ElasticEpoch:
             held[claim] = mark, past
         return held
 
-    def _regroup(self, group: Stage, base: Claim, past: Past) -> tuple[Past, int]:
-        """Begin a stage at the base, unless the group is as it was then.
+    def _origin_at(self, base: Claim, group: Stage, held: dict[Claim, tuple[Mark, Past]]) -> _Origin:
+        """Go on from the base, in a new stage unless the group is as it was then.
 
-        Returns the past to go on with, and the bytes of the models that this node has given to others.
+        This sets `_checkpoint` for a stage that goes on, and `_stage_start` for a new one.
         """
         host = self._host
+        claim_to_base = base._replace(holders=(host.index,))
+        mark, past = held.get(claim_to_base, (None, Past((group,))))
         without_model = tuple(node for node in group.members(len(host.topology)) if node not in base.holders)
         last_stage = past.stages[-1]
-        if not without_model and (last_stage.absent, last_stage.cut) == (group.absent, group.cut):
-            return past, 0
+        if mark and not without_model and (last_stage.absent, last_stage.cut) == (group.absent, group.cut):
+            self._checkpoint = host.checkpoints.load(mark)
+            return _Origin(past, base.round, mark)
+
         stage = group._replace(round=base.round, anew=without_model)
         handover = Handover(stage, host.topology, host.index, self._wires, host.piece_bytes)
         if handover.donor is None:  # this node holds the model itself
-            start = _start_from_checkpoint(self._checkpoint, past, stage)
+            assert mark
+            self._stage_start = _start_from_checkpoint(host.checkpoints.load(mark), past, stage)
         else:
-            start = handover.take(host.empty_model())
-        self._checkpoint = {}
-        self._stage_start = start
-        return start.past, handover.give(start)
+            self._stage_start = handover.take(host.empty_model())
+        handover_bytes = handover.give(self._stage_start)
+        return _Origin(self._stage_start.past, base.round, mark, handover_bytes)
 
-    def _drop_checkpoints_after(self, base: Mark | None) -> None:
-        """They are of an abandoned history, whose records are about to go."""
+    def _drop_abandoned_checkpoints(self, kept: Mark | None) -> None:
+        """Drop those that came after `kept`, or all if it is None. The group does not go on from them."""
         checkpoints = self._host.checkpoints
         checkpoints.drop(
             mark
             for mark in checkpoints.listed()
-            if not base or mark.round > base.round or mark.epoch > base.epoch
+            if not kept or mark.round > kept.round or mark.epoch > kept.epoch
         )
 
     def _first_state(self, method: Method, bookkeeper: Bookkeeper, first: int, stage_round: int) -> State:
+        """The state at round `first`, fitted to the run's settings. The host records it."""
         host = self._host
-        is_new_stage = self._stage_start is not None
+        is_new_stage = self._stage_start is not None  # the next line lets that go
         state = method.begin(self._restored_or_new(method), first - stage_round)
         host.begin(first, state)
         if is_new_stage and host.schedule.is_last(first, state):
@@ -156,14 +161,15 @@ class _ElasticEpoch:
         return state
 
     def _restored_or_new(self, method: Method) -> State:
+        """The state from a new stage's start, or else from the checkpoint, or else that of round 0."""
         start = self._stage_start
         checkpoint = self._checkpoint
         self._stage_start = None
         self._checkpoint = {}
-        if start:  # if a limit such as `max_calls` has ended the run, it stays ended
-            return method.init(method.arrays.put(start.z)).deciding(
-                ending=start.ending, ended_at=start.ended_at
-            )
+        if start:
+            state = method.init(method.arrays.put(start.z))
+            # If a limit such as `max_calls` has ended the run, it stays ended.
+            return state.deciding(ending=start.ending, ended_at=start.ended_at)
         state = method.init(self._host.start())
         return method.restored(state, checkpoint) if checkpoint else state
 
@@ -176,11 +182,16 @@ class _ElasticEpoch:
 
 
 def _start_from_checkpoint(checkpoint: dict[str, HostArray], past: Past, stage: Stage) -> StageStart:
+    """What a new stage takes from the last one's checkpoint. That of an older run may lack some keys.
+
+    `spent` bounds the oracle calls of that stage, and `past.spent` those of the stages before it. `ending`
+    says which limit has ended the run, if any, and `ended_at` is the value that this limit had.
+    """
     calls_spent = past.spent + int(checkpoint.get("spent", 0))
     return StageStart(
         past._replace(stages=(*past.stages, stage), spent=calls_spent),
         z=checkpoint.get("model", checkpoint["z"]),
-        ending=int(checkpoint.get("ending", 0)),
+        ending=int(checkpoint.get("ending", NOT_ENDED)),
         ended_at=float(checkpoint.get("ended_at", 0)),
     )
 
@@ -201,13 +212,15 @@ class _StageBookkeeper(Bookkeeper):
         first: int,
     ) -> None:
         """The epoch goes on from round `first`. `base` is this node's checkpoint of that, if it has one."""
-        super().__init__(host, wires, method, epoch, [base] if base else [], past.stages[-1].round)
+        common = [base] if base else []
+        super().__init__(host, wires, method, epoch, common, stage_round=past.stages[-1].round)
         self._stage_wires = wires
         self._past = past
         self._first = first
         self._common_at = math.inf  # the round by which even the slowest member holds one more checkpoint
 
     def after_round(self, done_in_stage: int, state: State) -> bool:
+        """As in any run. It also tells the wires once every member must hold a checkpoint that it saved."""
         is_complete = super().after_round(done_in_stage, state)
         if self._stage_round + done_in_stage == self._common_at:
             self._stage_wires.note_common_checkpoint()
@@ -216,6 +229,7 @@ class _StageBookkeeper(Bookkeeper):
 
     def save(self, done: int, state: State) -> None:
         super().save(done, state)
+        # No member is over `lag` rounds behind. An earlier checkpoint that is still due goes first.
         self._common_at = min(self._common_at, done + self._host.schedule.lag)
 
     def _is_checkpoint_due(self, done: int) -> bool:

@@ -6,6 +6,9 @@ An epoch is one attempt to run the rounds. Nodes agree on things through polls, 
 
 Under `min_nodes`, a run is a sequence of stages, each with its own members, and `make_stage` takes the place
 of `make_method`. Any other run is a single stage, with all nodes as its members.
+
+The method's `steering` decides between rounds, and knows the model that the run would give as its result.
+Its `guard` raises an error once that model has diverged.
 """
 
 import contextlib
@@ -97,7 +100,7 @@ class Participant:
         self._status = reporter.status
         self._costs = reporter.costs
         self._folder = reporter.folder
-        self._cleanup = cleanup
+        self._problem_cleanup = cleanup.enter_context(contextlib.ExitStack())
         self._raise_if_stopping = raise_if_stopping
         seed = identity.folder_id if self._settings.seed == "random" else self._settings.seed
         self._proposal = Answers(seed=seed, info=builder.describe(self.index))
@@ -113,7 +116,8 @@ class Participant:
         has_taken_part = identity.joined is not None or identity.saved
         if not (self._settings.min_nodes and has_taken_part):
             return self._proposal
-        veteran = Veteran(self.index, identity.joined or 0, self.saved)
+        joined = identity.joined or 0  # the epoch, or 0 if it took part before `min_nodes` was set
+        veteran = Veteran(self.index, joined, self.saved)
         return self._proposal.model_copy(update={"veterans": (veteran,), "remembered": identity.remembered})
 
     @property
@@ -138,8 +142,9 @@ class Participant:
     # The problem
 
     def make_problem(self, agreed: Answers) -> Answers:
-        """Build it, unless it has been built for the same seed and data. Returns its sizes."""
-        if agreed.remembered:  # the run has begun, so a newcomer has no say
+        """Build it, unless it has been built for the same seed and data. Returns its sizes, as answers."""
+        # `remembered` is the seed and the form of the data with which the run began. A newcomer has no say.
+        if agreed.remembered:
             _check_data_fits(self._proposal.info, agreed.remembered.info)
         basis = agreed.remembered or agreed
         wanted = Answers(seed=basis.seed, info=basis.info)
@@ -166,10 +171,11 @@ class Participant:
 
     def _build_problem(self, basis: Answers) -> None:
         experiment = self._experiment
+        self._problem_cleanup.close()  # an earlier problem may hold a program, a device or much data
         self._problem = node_problem.make_problem(
             experiment, self._builder, self.index, basis.seed, basis.info
         )
-        self._cleanup.callback(self._problem.close)
+        self._problem_cleanup.callback(self._problem.close)
         self._builder.forget_data()
         self._handling = handling_for(experiment, self._problem)
         # This must come before the next poll, since a neighbour's first message may overtake the end of that.
@@ -207,12 +213,13 @@ class Participant:
     # The method
 
     def make_method(self, agreed: Answers) -> Method:
-        method, _ = self.make_stage(agreed, Past(rows=agreed.rows), given_bytes=0)
+        method, _ = self.make_stage(agreed, Past(rows=agreed.rows), handover_bytes=0)
         return method
 
-    def make_stage(self, agreed: Answers, past: Past, given_bytes: int) -> tuple[Method, Past]:
-        """The method for the last stage in `past`. Its traffic counts from `given_bytes`.
+    def make_stage(self, agreed: Answers, past: Past, handover_bytes: int) -> tuple[Method, Past]:
+        """The method for the last stage in `past`.
 
+        Its traffic begins at `handover_bytes`, which are those of the models that it has sent to newcomers.
         The first members pool sums about their data, for example to standardize it, and all later stages use
         those. So `past` is returned with them.
         """
@@ -236,30 +243,38 @@ class Participant:
         self._history = history_of(past.stages)
         self._links = len(staged.topology.neighbours(place))
         self._measurer = Measurer(staged, self._handling, self._builder, problem, is_first=place == 0)
-        pass_clock = PassClock(
-            problem, parameters, log.info if place else log.warning
-        )  # one warning is enough
-        problem.oracle_log.report_progress_to(lambda share: self._reporter.note_pass(pass_clock.note(share)))
+        self._report_passes(parameters, may_warn=place == 0)  # one warning is enough
 
         tree = planning.spanning_tree(staged.topology)
         wires = _MemberWires(self._peers, members)
-        pool = TimedPool(tree, place, wires, self.piece_bytes, given_bytes, self._costs)
+        pool = TimedPool(tree, place, wires, self.piece_bytes, handover_bytes, self._costs)
         self._costs.begin_computing()
-        self._prepare_data(RememberedTotal(pool.total, past.data_sums))
+        self._data_sums = self._prepare_data(pool, past.data_sums)
         seed = planning.stage_seed(self._built_for.seed, stage)
         self._method = self._metered_method(staged, parameters, seed, place, pool, past.spent)
         return self._method, past._replace(data_sums=self._data_sums)
 
-    def _prepare_data(self, total: RememberedTotal) -> None:
-        """Extras are what a user of the model needs besides x and y, such as the scaling of the features."""
+    def _report_passes(self, parameters: Parameters, may_warn: bool) -> None:
+        """Have the status show how far a pass over all coordinates has come, which may take long."""
+        pass_clock = PassClock(self._problem, parameters, log.warning if may_warn else log.info)
+        oracle_log = self._problem.oracle_log
+        oracle_log.report_progress_to(lambda share: self._reporter.note_pass(pass_clock.note(share)))
+
+    def _prepare_data(self, pool: Pool, earlier_sums: DataSums | None) -> DataSums:
+        """Prepare the problem's data with sums over all members, and return those sums.
+
+        They are pooled now, unless an earlier stage has them. To prepare twice alike does no harm.
+        """
+        total = RememberedTotal(pool.total, earlier_sums)
         extras = self._builder.prepare([self._problem], total)
-        self._data_sums = total.sums
-        if extras:
+        if extras:  # what a user of the model needs besides x and y, such as the scaling of the features
             self._folder.write_extras(extras)
+        return total.sums
 
     def _metered_method(
         self, staged: Experiment, parameters: Parameters, seed: int, place: int, pool: Pool, spent_before: int
     ) -> Method:
+        """The method, with parts that count time and calls. Earlier stages made `spent_before` calls."""
         problem = self._problem
         estimator = assembly.make_estimator(staged, problem, parameters, seed, place)
         parts = assembly.make_parts(staged, problem, estimator, seed, place)
@@ -270,9 +285,9 @@ class Participant:
         slowdown = self.topology.nodes[self.index].slowdown
         if slowdown > 1:
             parts = parts._replace(estimator=SlowedEstimator(parts.estimator, slowdown, problem.arrays))
-        nodes = LocalNodes(
-            [estimator], pool, lambda _: counting_trials(estimator.grace.trials, self._count_calls)
-        )
+        # Between rounds, `auto` asks the bare estimator for values at trial points. Those calls count too.
+        trials = estimator.grace.trials
+        nodes = LocalNodes([estimator], pool, inside=lambda _node: counting_trials(trials, self._count_calls))
         return assembly.make_method(staged, problem, parts, nodes, spent_before)
 
     def _count_calls(self, calls: int) -> None:
@@ -289,7 +304,7 @@ class Participant:
         of_rounds = f" of {most_rounds}" if most_rounds else ""
         log.info("running from round %d%s, with %s", first, of_rounds, self._problem.arrays)
         stage = self._stages[-1]
-        if stage.absent or stage.cut or stage.anew:
+        if stage.absent or stage.cut or stage.anew:  # a node or a link is missing, or a node has just joined
             log.info("presence: %s", stages.written([stage], self.topology.names)[0])
         self._status.state = "running"
         self._costs.begin_rounds()
@@ -297,29 +312,33 @@ class Participant:
         self._peers.begin_rounds(first, max_seconds - self._costs.seconds_in_rounds())
 
     def _rewind_records(self, first: int, state: State) -> None:
-        """Drop the records beyond round `first`. That round keeps its record, or gets a new one.
-
-        It keeps one from mid-run, if the run goes on. Where a stage begins, it keeps that of the stage
-        before. If the run also ends there, a line without a snapshot or metrics is added, to say so.
-        """
+        """Drop the records beyond round `first`, and see to it that this round has a true one."""
         goes_on = 0 < first < self.schedule.rounds and not state.decisions.ending
-        keeps_record = goes_on and self._has_midway_record(first)
-        opens_stage = 0 < first == self._stages[-1].round  # the stage before has recorded this round
-        self._folder.forget_after(first if keeps_record or opens_stage else first - 1)
+        opens_stage = 0 < first == self._stages[-1].round  # then the stage before has recorded the round
+        keeps_record = opens_stage or (goes_on and self._has_midway_record(first))
+        self._folder.forget_after(first if keeps_record else first - 1)
+        # The status tells readers which stages the records are of, so it changes along with them.
+        self._report_stages()
+        if first < self.schedule.rounds:
+            self._check_disk_space(state)  # now that the dropped records have freed theirs
+        if not keeps_record:
+            self.record(first, state)
+        elif not goes_on:
+            # The new stage has no round to run. A line without a snapshot or metrics says that it has ended.
+            self._folder.note(self._record_of(first, state, Measured()))
+
+    def _report_stages(self) -> None:
         if self._settings.min_nodes:
             self._status.run.epoch = self._peers.epoch
             self._status.run.stages = self._stages
-        if first < self.schedule.rounds:
-            need = disk_needed(self._experiment, self._handling, state, self.schedule)
-            for warning in check_space(self._folder.path, need):
-                log.warning("%s", warning)
-        if opens_stage and not goes_on:
-            self._folder.note(self._record_of(first, state, Measured()))
-        elif not (keeps_record or opens_stage):
-            self.record(first, state)
+
+    def _check_disk_space(self, state: State) -> None:
+        need = disk_needed(self._experiment, self._handling, state, self.schedule)
+        for warning in check_space(self._folder.path, need):
+            log.warning("%s", warning)
 
     def _has_midway_record(self, round_: int) -> bool:
-        """Whether the round has a whole record, and one that does not say that the run ended there."""
+        """Whether the round has a record with its snapshot, and none that says that the run ended there."""
         if round_ not in self._folder.snapshot_rounds():
             return False
         return not any(record.round == round_ and record.ending for record in self._folder.records())
@@ -340,8 +359,8 @@ class Participant:
             self._folder.keep_model(done, z, self._handling.models_kept)
         reading = method.steering.readings(state)[0] if done else None
         record = self._record_of(done, state, measured)
-        is_last = done == record.expected  # that is the round at which the run is expected to end
-        self._folder.record(record, self._handling.snapshot(z), reading, durable=is_last)
+        is_expected_end = done == record.expected
+        self._folder.record(record, self._handling.snapshot(z), reading, durable=is_expected_end)
 
     def record_start(self, state: State) -> None:
         """Add the reading to the record of round 0, which had to wait for the first estimate."""
