@@ -79,7 +79,8 @@ class Vrgda:
     ) -> HostArray:
         """Return G(z) − G(z_g)."""
         normals = rng.normals(len(rows), len(z))
-        now, then = (problem.directional_differences(w, rows, self.smoothing * normals) for w in (z, z_g))
+        offsets: HostArray = self.smoothing * normals
+        now, then = (problem.directional_differences(w, rows, offsets) for w in (z, z_g))
         blocks = np.split(normals, [problem.dim_x], axis=1)
         sums = [np.asarray(new - old) @ block for new, old, block in zip(now, then, blocks, strict=True)]
         return np.asarray(np.concatenate(sums) / (self.smoothing * len(rows)))

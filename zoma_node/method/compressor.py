@@ -7,7 +7,7 @@ compression shrinks with it. So the run keeps its exact solution.
 
 import numpy as np
 
-from zoma_node.method.arrays import HostArray, Native
+from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import Draws, Stream
 
 _ALPHA = 0.5  # as in LEAD's experiments
@@ -23,7 +23,7 @@ class Compressor:
         """As many bytes for every v of this length. Anything random must come from the generator `rng`."""
         raise NotImplementedError(f"{type(self).__name__} must define encode(self, v, rng)")
 
-    def decode(self, data: bytes, size: int) -> Native:
+    def decode(self, data: bytes, size: int) -> HostArray:
         """An array of `size` numbers, near the v that gave those bytes."""
         raise NotImplementedError(f"{type(self).__name__} must define decode(self, data, size)")
 
@@ -52,7 +52,7 @@ class Codec:
 
     def decode(self, payload: bytes, reference: HostArray) -> HostArray:
         """Returns v̂, and moves the sender's reference in place."""
-        decoded: HostArray = self._compressor.decode(payload, len(reference))
+        decoded = self._compressor.decode(payload, len(reference))
         received: HostArray = reference + decoded
         reference += _ALPHA * decoded
         return received

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zoma_node.errors import RunError
 from zoma_node.method.arrays import Array, Arrays, HostArray, Native
@@ -108,9 +109,13 @@ def _restored_leaf(fresh: object, name: str, checkpoint: Stored, arrays: Arrays)
     return array.item() if isinstance(fresh, int | float) else arrays.put(array)
 
 
-def _shape(leaf: Native) -> tuple[int, ...]:
+def _shape(leaf: object) -> tuple[int, ...]:
     """The shape that the leaf has as one array, found without making that array."""
-    return (len(leaf), *_shape(leaf[0])) if isinstance(leaf, list) and leaf else tuple(np.shape(leaf))
+    return (
+        (len(leaf), *_shape(leaf[0]))
+        if isinstance(leaf, list) and leaf
+        else tuple(np.shape(cast(ArrayLike, leaf)))
+    )
 
 
 def _bytes_in(leaf: object) -> int:

@@ -6,6 +6,7 @@ errors cancel across the network. The recursions as the paper prints them let th
 s = (−η_x gˣ, +η_y gʸ) is the signed step along the estimate g, and z⁺ the next model, before its projection.
 """
 
+from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from zoma_node.method.arrays import Array
@@ -15,7 +16,7 @@ StrategyState = dict[str, Array]
 Updated = tuple[Array, StrategyState]
 
 
-class BuiltInStrategy(Strategy):
+class BuiltInStrategy(Strategy, ABC):
     """A strategy that treats each entry alone, so that it can run on segments, and on all nodes at once.
 
     Its state has the correction c, which makes up for how the node's gradient differs from the mean one.
@@ -27,6 +28,10 @@ class BuiltInStrategy(Strategy):
 
     def init(self, z: Array) -> StrategyState:
         return {"c": z * 0}
+
+    @abstractmethod
+    def update(self, z: Array, step: Array, state: StrategyState, flow: Flow) -> Updated:
+        """As for any strategy, but the arrays may also be torch's."""
 
 
 class ExactDiffusion(BuiltInStrategy):

@@ -1,9 +1,11 @@
 """`zoma.Strategy`: how a node turns its step, and what its neighbours send, into its next model."""
 
 from collections.abc import Callable, Mapping
-from typing import TypeVar, cast
+from typing import TypeVar
 
-from zoma_node.method.arrays import Array, Native
+from numpy.typing import ArrayLike
+
+from zoma_node.method.arrays import Array, HostArray, Native
 from zoma_node.method.blocks import Factors
 
 Vector = TypeVar("Vector", bound=Array)
@@ -43,7 +45,7 @@ class Flow:
         phase = self.calls
         self.calls += 1
         if not self.is_exchanging:
-            return cast(Vector, v * 0)
+            return v * 0
         flow: Vector = self._mix(v, phase)
         return flow
 
@@ -58,11 +60,13 @@ class Strategy:
     exchanges: int = 1
     """How often `update` calls `flow`. That must be the same in every round."""
 
-    def init(self, z: Native) -> Mapping[str, Native]:
+    def init(self, z: HostArray) -> Mapping[str, ArrayLike | Array]:
         """The state at the model z, as named arrays."""
         return {}
 
-    def update(self, z: Native, step: Native, state: Native, flow: Flow) -> tuple[Native, Native]:
+    def update(
+        self, z: HostArray, step: HostArray, state: Native, flow: Flow
+    ) -> tuple[ArrayLike | Array, Mapping[str, ArrayLike | Array]]:
         """The next model and the next state. ZOMA then projects the model on the constraints.
 
         `step` is the signed step s = (−step_x·gˣ, +step_y·gʸ) along the node's gradient estimate g.

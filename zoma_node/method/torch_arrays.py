@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from zoma_node.method.arrays import Array, Arrays, HostArray, Library, Native
+from zoma_node.method.arrays import Array, Arrays, HostArray, Library
 
 _ACCELERATOR_PIECE = 1 << 24  # entries; smaller pieces would leave an accelerator idle between calls
 
@@ -44,7 +44,7 @@ class TorchArrays(Arrays):
     def get(self, array: Array) -> HostArray:
         return np.asarray(as_tensor(array).cpu().numpy())
 
-    def numbers(self, returned: Native) -> Tensor:
+    def numbers(self, returned: object) -> Tensor:
         if isinstance(returned, Tensor):
             return returned.detach() if returned.is_floating_point() else self.cast(returned)
         values = np.asarray(super().numbers(returned))

@@ -56,7 +56,7 @@ def _training_figures(
     weighted_rows = np.zeros_like(x)  # Σw·a
     total_weight = 0.0  # Σw
     for shard, offset in shards:
-        margins = 1 - shard.labels * (shard.times(x) + x @ (y + offset))
+        margins: HostArray = 1 - shard.labels * (shard.times(x) + x @ (y + offset))
         losses = np.asarray(logistic.loss(logistic.NUMPY, kind, margins))
         slopes = np.asarray(logistic.slope(kind, margins))
         weights = -shard.labels * slopes / (len(shard) * len(shards))
