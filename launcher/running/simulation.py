@@ -160,7 +160,7 @@ class _Simulation:
             and self._seconds_in_rounds() >= max_seconds
             and not self.schedule.is_last(done, state)
         ):
-            state = self._fleet.method.steering.out_of_time(state, done_in_stage)
+            state = self._fleet.method.steering.end_by_time(state, done_in_stage)
             self._is_out_of_time = True
         keep_journal(self, done, state, needs_record=self.schedule.is_last(done, state))
         return self._is_out_of_time

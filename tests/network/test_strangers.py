@@ -72,6 +72,15 @@ def test_a_client_that_claims_to_be_node_b(tmp_path, key_of, complaint):
         assert_undisturbed(nodes)
 
 
+def test_a_node_whose_topology_has_another_edge_is_told_so(tmp_path):
+    with on_loopback(tmp_path, "abcd", security="none", **LONG) as nodes:
+        nodes.start_held()
+        with client(nodes) as across_the_ring:
+            across_the_ring.send(fatal_status(2))
+            wait_for_complaint(nodes, "calls itself c, which is no neighbour of this one")
+        assert_undisturbed(nodes)
+
+
 @pytest.mark.parametrize("security", ["curve", "none"])
 def test_malformed_oversized_and_far_future_messages(tmp_path, security):
     rng = random.Random(0)

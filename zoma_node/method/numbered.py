@@ -9,9 +9,12 @@ keep is the momentum 1 − β, or 0 in a refresh, which is a round that drops th
 the recursion may have a control variate. That is then added in place of keep·g, and the innovation is what
 the probes find beyond it.
 
-The innovation is a linear combination of that round's directions. Its coefficients, one for each direction
-and block, are all that `strategy: scalars` needs to send. They also let a large model be probed a piece at a
-time.
+The innovation is a linear combination of that round's directions, of which each sample has one. Its
+coefficients are `numbers[node, sample, block]`, where the blocks are x and y. They are all that
+`strategy: scalars` needs to send. They also let a large model be probed a piece at a time.
+
+A round calls `batch`, then `estimate`, then `advance`. Under `on_failure: skip` it calls `estimate` for each
+sample, and gives `advance` their mean.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,6 +28,8 @@ from zoma_node.method.grace import Batch, Grace, GraceState, Recursion, RoundPla
 
 Coefficients = Callable[[RandomQuery], HostArray]
 """Answers a query with a row for each of its directions, and a column for each block."""
+
+_COMMON_NODE = 0  # whose directions all nodes take, where they must take the same
 
 
 class Numbered(Recursion):
@@ -42,7 +47,7 @@ class Numbered(Recursion):
         # g begins as a zero of the form that round 0 will give it, which a checkpoint can be read into.
         first_plan = self._grace.plan(0, refresh=False)
         g = self._zero(0, first_plan, self._nodes_in_g()) if first_plan.is_random else z * 0
-        return GraceState(g, None, 0)
+        return GraceState(g, z_estimated=None, calls=0)
 
     def batch(self, round_: int, refresh: bool) -> Batch:
         return self._grace.batch(round_, refresh)
@@ -66,9 +71,11 @@ class Numbered(Recursion):
         self, state: GraceState, z: Array, estimate: Gradient, round_: int, plan: RoundPlan, calls: int
     ) -> GraceState:
         """The state once the estimate has entered g."""
-        g = estimate
-        # A memoryless g is a `Combination`, and the innovation simply takes its place.
-        if isinstance(estimate, Combination) and not isinstance(state.g, Combination):
+        if not isinstance(estimate, Combination):
+            g: Gradient = estimate  # a round along coordinates has computed the whole new g
+        elif isinstance(state.g, Combination):
+            g = estimate  # a memoryless g has nothing to keep, and no control variate
+        else:
             control = self._grace.control(state, round_)
             g = plan.keep * state.g if control is None else control * 1  # a new vector, either way
             estimate.add_to(g)
@@ -91,6 +98,10 @@ class SharedNumbered(Numbered):
 
     Every round is then along random directions. Without noise, all nodes probe along those of node 0.
     Their gradients differ even at the solution, and only along the same directions do the differences cancel.
+    (Only the tuner for few unknowns finds that there is no noise, so such a run is never memoryless.)
+
+    Here `advance` only sets the innovation aside, as `unshared`. The round goes on with `numbers_to_share`,
+    the gathering of all nodes' numbers, and `absorb_shared`.
     """
 
     def __init__(self, grace: Grace, coefficients: Coefficients, is_memoryless: bool, nodes: int) -> None:
@@ -101,7 +112,7 @@ class SharedNumbered(Numbered):
         batch = self._grace.batch(round_, refresh)
         if not self._grace.is_deterministic:
             return batch
-        return batch._replace(directions=self._grace.differences.directions.stream(0, round_))
+        return batch._replace(directions=self._grace.differences.directions.stream(_COMMON_NODE, round_))
 
     def advance(
         self, state: GraceState, z: Array, batch: Batch, estimate: Gradient, calls: int
@@ -111,20 +122,23 @@ class SharedNumbered(Numbered):
 
     def numbers_to_share(self, state: GraceState, round_: int, refresh: bool) -> HostArray:
         """The coefficients of the node's innovation, as one row. They are zero if every sample has failed."""
-        innovation = state.unshared or self._zero(round_, self._grace.plan(round_, refresh), [0])
+        plan = self._grace.plan(round_, refresh)
+        innovation = state.unshared or self._zero(round_, plan, [self._grace.node])
         return innovation.numbers.ravel()
 
     def absorb_shared(
         self, state: GraceState, z: Array, rows: HostArray, round_: int, refresh: bool
     ) -> GraceState:
-        """The state after the round, from the `numbers_to_share` of every node. It has nothing `unshared`."""
+        """A new state after the round, from the `numbers_to_share` of every node, each in a row."""
         directions = self._grace.differences.directions
+        # A combination is a sum over its nodes, so the division makes it their mean.
         numbers = rows.reshape(self._nodes, -1, len(directions.blocks)) / self._nodes
         if self._grace.is_deterministic:
-            mean = Combination(directions, round_, [0], numbers.sum(0, keepdims=True))
+            mean = Combination(directions, round_, [_COMMON_NODE], numbers.sum(0, keepdims=True))
         else:
             mean = Combination(directions, round_, range(self._nodes), numbers)
-        return self._absorb(state, z, mean, round_, self._grace.plan(round_, refresh), calls=0)
+        plan = self._grace.plan(round_, refresh)
+        return self._absorb(state, z, mean, round_, plan, calls=0)  # `advance` has counted them
 
     def _nodes_in_g(self) -> Sequence[int]:
         return range(self._nodes)

@@ -56,8 +56,12 @@ class Pool(ABC):
     def newly_sent(self) -> int:
         """The bytes sent since this was last asked."""
         new = self.sent - self._reported
-        self._reported = self.sent
+        self.ignore_sent()
         return new
+
+    def ignore_sent(self) -> None:
+        """Leave all that was sent so far out of the next `newly_sent`."""
+        self._reported = self.sent
 
     def total(self, rows: Rows, maxima: int = 0) -> HostArray:
         """The sum of each entry over all nodes. Of the last `maxima` entries, it takes the greatest."""

@@ -1,6 +1,10 @@
 """What all nodes decide between rounds, from numbers that they pool: the steps, and whether to end.
 
 Every node runs this after the same rounds and gets the same pooled numbers, so all decide alike.
+
+`done` is the number of rounds that are complete. `state.deciding(...)` is the state with those of its
+decisions changed. Within a budget, `decisions.spent` looks ahead: it bounds the oracle calls of all nodes
+up to the end of the next round.
 """
 
 from dataclasses import dataclass
@@ -14,7 +18,7 @@ from zoma_node.method.cadence import Cadence
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.readings import GradientSketches, projected_gradients
 from zoma_node.method.sketch import length
-from zoma_node.method.state import ENDINGS, Decisions, State
+from zoma_node.method.state import ENDINGS, NOT_ENDED, Decisions, State
 from zoma_node.method.step_rule import StepRule
 from zoma_node.method.stepper import Stepper
 from zoma_node.method.tuner import Tuner
@@ -24,7 +28,7 @@ _EACH_ROUND = Cadence(1)
 
 @dataclass(frozen=True)
 class Limits:
-    """The first three are the keys of `ENDINGS`."""
+    """A run may end by any of the first three, whose names `ENDINGS` lists."""
 
     max_calls: int | None = None
     tolerance: float | None = None
@@ -53,24 +57,27 @@ class Steering:
         step_x, step_y = self.stepper.steps
         return Decisions(step_x, step_y, pooled_bytes=self.nodes.pool.sent, tuning=self.tuner.init(z))
 
-    def begin(self, state: State, first: int) -> State:
+    def begin(self, state: State, done: int) -> State:
         """Fit a state to this run's steps and limits, which need not be those that it was saved with."""
         pool = self.nodes.pool
-        pool.newly_sent()  # a new state has counted those bytes, and so has a restored one
+        pool.ignore_sent()  # the state already counts what was sent to set the run up
         if self.agreement:
-            state = self.agreement.check(state, first)
-            if first:
-                pool.newly_sent()  # a run that was never interrupted does not make this check
+            state = self.agreement.check(state, done)
+            if done > 0:
+                pool.ignore_sent()  # a resumed run must count the same bytes as an unbroken one
             state = self._with_pooled_bytes(state)
-        state = self.tuner.begin(state, first, self.stepper)
-        self.step_rule(state)  # the estimators' settings bear on what the next round costs
+        state = self.tuner.begin(state, done, self.stepper)
+        # This is called for its effect on the estimators, whose batches the budget below goes by.
+        self.step_rule(state)
+        # A run stays ended unless the user has changed the limit that ended it.
         ended_by = ENDINGS[state.decisions.ending]
         if ended_by and getattr(self.limits, ended_by) == state.decisions.ended_at:
             return state
-        state = self._keep_to_budget(state.deciding(ending=0), first, is_start=True)
+        state = self._keep_to_budget(state.deciding(ending=NOT_ENDED), done, is_start=True)
         return self._with_pooled_bytes(state)
 
     def step_rule(self, state: State) -> StepRule:
+        """How the next rounds step. This also sets the estimators to what the tuner has decided."""
         return self.tuner.step_rule(state.decisions, self.nodes, self.stepper)
 
     def update(self, state: State, done: int, rule: StepRule) -> tuple[State, StepRule]:
@@ -78,7 +85,8 @@ class Steering:
         calls_before = self.nodes.trial_calls
         state = self.tuner.update(state, done, self.nodes, rule.stepper)
         tuning = state.decisions.tuning
-        if tuning and tuning.began == done:
+        has_new_steps = tuning is not None and tuning.began == done
+        if has_new_steps:  # only then has the tuner tried points of its own, whose calls must be counted
             tuning_calls = state.decisions.tuning_calls + self.nodes.trial_calls - calls_before
             state = state.deciding(tuning_calls=tuning_calls)
             rule = self.step_rule(state)
@@ -90,9 +98,10 @@ class Steering:
             state = self.agreement.check(state, done)
         return self._with_pooled_bytes(state), rule
 
-    def out_of_time(self, state: State, done: int) -> State:
+    def end_by_time(self, state: State, done: int) -> State:
         """End the run by `max_seconds`. All nodes must do so after the same round."""
-        if self.agreement and not self.agreement.is_due(state, done):  # or `update` has just checked
+        # The last round's models must be compared. If that was due anyway, `update` has done it.
+        if self.agreement and not self.agreement.is_due(state, done):
             state = self._with_pooled_bytes(self.agreement.check(state, done))
         return self._ended(state, "max_seconds")
 
@@ -101,7 +110,10 @@ class Steering:
         return self.tuner.model(state)
 
     def readings(self, state: State) -> HostArray:
-        """A row for each local node: its objective's value, and then a sketch of its gradient estimate."""
+        """A row for each local node: its objective's value, and then a sketch of its gradient estimate.
+
+        A tuner may have pooled the mean value and the gradient's norm at the result. Each row then has those.
+        """
         by_node = state.estimate.by_node
         measured = self.tuner.measured(state)
         if measured:
@@ -116,9 +128,11 @@ class Steering:
             return False
         pool = self.nodes.pool
         gradients = self.readings(state)[:, 1:]
-        # A node whose objective has always failed has an estimate of zero, which says nothing.
+        # A node whose objective has always failed has an estimate of zero, which says nothing. Its NaN
+        # spreads to the mean, and makes the comparison below false.
         gradients[[estimate.has_only_failed(done) for estimate in state.estimate.by_node]] = np.nan
         mean_gradient = pool.total(gradients) / pool.nodes
+        # A tuner holds the steps at zero until it has measured the problem.
         is_still_measuring = self.tuner.is_adaptive and not any(state.decisions.steps)
         # Until their first exchange, the gradients also vanish when each node is at an optimum of its own.
         has_exchanged = done >= self.stepper.local_steps or pool.nodes == 1
@@ -129,9 +143,10 @@ class Steering:
         if not self.limits.max_calls:
             return state.deciding(spent=0)
         budget = CallBudget(self.nodes, self.limits.max_calls, self.limits.spent_before)
-        tuning_calls = self.tuner.most_calls(state.decisions, done + 1, self.nodes)
+        most_tuning_calls = self.tuner.most_calls(state.decisions, done + 1, self.nodes)
+        # A restored state has its next round counted already, so the start must not add it again.
         find_bound = budget.bound_at_start if is_start else budget.bound
-        state = state.deciding(spent=find_bound(state, done, tuning_calls))
+        state = state.deciding(spent=find_bound(state, done, most_tuning_calls))
         return self._ended(state, "max_calls") if state.decisions.spent > budget.limit else state
 
     def _with_pooled_bytes(self, state: State) -> State:

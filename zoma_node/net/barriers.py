@@ -54,19 +54,19 @@ class Barriers:
         self._passed_at = now
         self._saved_at = now
 
-    def propose(self, stopped: int | None, is_slow: bool, now: float) -> bool:
+    def propose(self, stopping_node: int | None, is_slow: bool, now: float) -> bool:
         """Open a poll if there is a reason for one (rule 1). Returns whether one was opened.
 
-        `stopped` is this node, if it has been asked to stop. It `is_slow` if its estimate is taking long.
+        `stopping_node` is this node, if it is asked to stop. It `is_slow` if its estimate is taking long.
         """
         if not self._has_begun or self.open_poll is not None:
             return False
         if any(barrier.is_final for barrier in self._upcoming.values()):
             return False
         out_of_time = now >= self._out_of_time_at
-        if stopped is None and not out_of_time and not self._is_checkpoint_due(is_slow, now):
+        if stopping_node is None and not out_of_time and not self._is_checkpoint_due(is_slow, now):
             return False
-        self._answer(stopped, out_of_time)
+        self._answer(stopping_node, out_of_time)
         self._advance()
         return True
 

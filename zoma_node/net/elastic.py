@@ -1,13 +1,16 @@
 """The protocol under `min_nodes`, where each epoch runs on the nodes and links that are there.
 
 An epoch is one attempt to run the rounds. A new one makes all nodes go back to a common checkpoint. Nodes
-agree through polls, whose answers travel in the statuses that neighbours send each other. See `protocol.py`.
+agree through polls, whose answers travel in the statuses that neighbours send each other. An epoch has three:
+OPENING finds the group, RESUMING chooses the checkpoint, and CLOSING tells that all have stored their result.
+Each status also has an `echo`, which is the number of the last status that its sender has heard from us.
+A node's folder holds all that it has stored. See `protocol.py`.
 
 The rules that take the place of a fixed graph:
 
 1.  Links. In each epoch a node votes on each of its links: yes when the neighbour answers in that epoch,
-    and no when it has not answered for `timeouts.peer`. A link is live if both ends vote yes, and the
-    neighbours on live links are the node's partners.
+    and no when it has not answered for `timeouts.peer`, or has itself voted no. A link is live if both ends
+    vote yes, and the neighbours on live links are the node's partners.
 2.  Breaks. If a neighbour falls silent or restarts after a yes, a new epoch begins.
 3.  The group. The opening poll runs over the live links and pools the dead ones as `cut`, so all nodes that
     it reaches come to the same group. Nothing from a dead link disturbs them, save the news that the run has
@@ -21,7 +24,8 @@ The rules that take the place of a fixed graph:
     free. After those a neighbour must wait, twice as long each time (see `Backoff`), and then for the next
     checkpoint. One that keeps restarting is suppressed: its link counts as dead until it is readmitted.
 6.  Trouble. A node whose objective or host fails stops alone, and so does one that cannot join a run under
-    way. After a halt, the nodes that were not asked to stop wait until rule 2 begins a new epoch.
+    way. In a halt, all nodes save one round because one of them is asked to stop. The others then wait
+    until rule 2 begins a new epoch without it.
 """
 
 import math
@@ -65,7 +69,8 @@ class Elastic(Protocol):
     ) -> None:
         peers = [peer for peer, _ in topology.neighbours(me)]
         longest_path = len(topology) - 1  # No group's diameter can be greater, whichever links are dead.
-        unbound = replace(membership, bound={})  # Any node may come back with a new folder.
+        # `bound` would tie each neighbour to the folder that it had before. Here it may return with another.
+        unbound = replace(membership, bound={})
         super().__init__(me, topology.names, peers, longest_path, settings, deadlines, unbound, now)
         self._topology = topology
         self._min_nodes = min_nodes
@@ -79,7 +84,7 @@ class Elastic(Protocol):
 
         self._no_quorum_reason: str | None = None
         self._no_quorum_since: float | None = None  # over all epochs in a row that have had none
-        self._secured_epoch = 0  # the newest that has made a checkpoint that all its nodes hold
+        self._secured_epoch = 0  # the newest with a checkpoint that all its nodes hold. The first is 1
         self._has_fresh_checkpoint = False  # whether all have got one since we last looked for returns
         self._enter_epoch(self.epoch)  # Unlike on a fixed graph, an epoch begins without partners.
 
@@ -88,11 +93,11 @@ class Elastic(Protocol):
     def offer(self, poll: int, answers: Answers, now: float) -> None:
         """Put this node's answers into a poll. Those to the opening poll wait until each link is decided."""
         if poll == OPENING:
-            self.liveness.worked_at = now
+            self.liveness.worked_at = now  # as in any offer, the wait for the others begins now
             self._opening_answers = answers
             self._update_links(now)
             return
-        if poll == CLOSING:  # the digest of the run's stages names the result that this node has stored
+        if poll == CLOSING:  # `history` is a hash of who took part when, and so identifies the stored result
             self.membership = replace(self.membership, result=answers.history)
         super().offer(poll, answers, now)
 
@@ -155,15 +160,17 @@ class Elastic(Protocol):
             link.answered_at = now
         if self.ended:
             return
+        is_excluded = link.vote is False or link.is_suppressed
         if status.finished:
             self._react_to_finish(status, now)
         elif status.failure:
             self._react_to_failure(status, status.failure, now)
         elif has_restarted and link.vote:
             self._react_to_restart(status, previously_heard_at, now)
-        elif status.epoch > self.epoch and link.vote is not False and not link.is_suppressed:
+        elif status.epoch > self.epoch and not is_excluded:
             self._enter_epoch(status.epoch)
         self._update_links(now)
+        # Any of that may have changed the epoch and the partners.
         if peer in self.partners and status.epoch == self.epoch and not self.ended:
             self._apply_status(status, now)
 
@@ -171,7 +178,8 @@ class Elastic(Protocol):
         """Form the group, note that rounds begin, or finish the run, as far as the polls allow."""
         opening = self.polls[OPENING]
         if self._has_quorum is None and opening.has_offer:
-            # A poll's level tells from how many hops away we have heard. That may already be the whole group.
+            # We have heard from all nodes within `level` hops, and each has named its own dead links. If the
+            # other links lead no further than that, we have heard the whole group, and need wait no longer.
             hops = hops_from(self.me, self._topology, set(opening.answers.cut))
             if opening.level >= max(hops.values()):
                 opening.complete_early()
@@ -193,7 +201,10 @@ class Elastic(Protocol):
             self._check_wait_for_quorum(now)
 
     def _fails_alone(self, is_local: bool) -> bool:
-        """Whether the others may go on after a failure of this node (rule 6)."""
+        """Whether the others may go on after a failure of this node (rule 6).
+
+        The failure `is_local` if its cause lies with this node, as with a fault of its objective.
+        """
         is_run_under_way = any(
             neighbour.status and neighbour.status.running for neighbour in self.neighbours.values()
         )
@@ -260,7 +271,7 @@ class Elastic(Protocol):
                 return
             status = self._current_status(peer)
             if is_silent or link.is_suppressed or (status and status.linked is False):
-                self._vote(link, False, now)
+                self._vote(link, False, now)  # this may replace a yes, but only on a link that was never live
             elif status and link.vote is None:
                 self._vote(link, True, now)
         if not self._are_polls_open and self._opening_answers is not None and not self._undecided_peers():
@@ -344,6 +355,7 @@ class Elastic(Protocol):
 
     def _readmit_returned(self, now: float) -> None:
         """Begin a new epoch for the first excluded neighbour that is back and need not wait."""
+        # A checkpoint is fresh for one call only: right after it, an interruption undoes the fewest rounds.
         has_fresh_checkpoint = self._has_fresh_checkpoint
         self._has_fresh_checkpoint = False
         for peer in self._excluded_peers():
@@ -368,7 +380,9 @@ class Elastic(Protocol):
 
     def _is_back(self, link: LinkState, now: float) -> bool:
         """Whether the neighbour has answered since we voted against its link, and not long ago."""
-        return link.answered_at > max(link.voted_at, now - self.deadlines.peer / 2)
+        # With an older answer, it could count as silent again before the new epoch is under way.
+        recently = now - self.deadlines.peer / 2
+        return link.answered_at > max(link.voted_at, recently)
 
     def _may_interrupt_for(self, link: LinkState, has_fresh_checkpoint: bool, now: float) -> bool:
         """Whether the group can afford a new epoch, which undoes the rounds since its last checkpoint."""

@@ -32,7 +32,7 @@ from zoma_node.net.shaper import Shaper
 from zoma_node.topology import Address, Topology
 
 # These are plain integers, because arithmetic on pyzmq's enums is slow.
-_WAIT = 0
+_WAIT = 0  # for `sockets.RECEIVE_SECONDS` at most
 _NO_WAIT = int(zmq.DONTWAIT)
 _NO_WAIT_MORE_FOLLOWS = int(zmq.DONTWAIT | zmq.SNDMORE)
 _SOURCE_DESCRIPTOR = int(zmq.SRCFD)
@@ -45,7 +45,7 @@ _COPY_BELOW = 64 << 10  # bytes. This is pyzmq's own threshold, below which a co
 _UNKNOWN = -1  # the peer of a connection that has not yet said who it is
 _MOST_FRAMES_PER_POLL = 256  # of one socket, so that a flood cannot hold up the deadlines
 _MOST_COMPLAINTS = 100  # so that a stranger cannot fill the log
-_MORE_THAN_STATUSES = 8 << 10  # bytes between two heartbeats
+_MORE_THAN_STATUSES = 8 << 10  # bytes between two calls of `maintain`, which come once per heartbeat
 _LINGER_MILLISECONDS = 500  # for a last status to leave
 _END_OF_TIME = 1e300  # It is later than any held frame is due, but earlier than "never".
 
@@ -90,6 +90,7 @@ class Links:
 
     def _open(self) -> None:
         node = self._topology.nodes[self._protocol.me]
+        # A forked child must not keep our connections open. It finds them by these ports, filled in below.
         ports: set[int] = set()
         os.register_at_fork(after_in_child=lambda: sockets.disown(ports))
         listening_port = None
@@ -136,7 +137,7 @@ class Links:
     def flush(self, now: float) -> None:
         """Send the protocol's outbox, and the held frames whose time has come."""
         protocol = self._protocol
-        # No neighbour may hear of an epoch that a crash could make this node forget.
+        # The membership holds the epoch, of which no neighbour may hear while a crash could undo it.
         if protocol.membership is not self._stored:
             self._store_membership()
         frames = protocol.outbox
@@ -155,7 +156,7 @@ class Links:
         try:
             self._store(self._stored)
         except HostError:
-            if not self._protocol.failure:  # a full disk must not keep the neighbours from hearing of it
+            if not self._protocol.failure:  # a full disk must not keep our failure from the neighbours
                 raise
 
     def _through_shapers(self, frames: list[tuple[int, Frame]], now: float) -> list[tuple[int, Frame]]:
@@ -197,7 +198,7 @@ class Links:
         """Hand one frame to the protocol, and return whether there was one.
 
         Given a socket that is `ready`, this reads from that and does not wait. Otherwise it waits briefly on
-        the peer's socket. If that is the ROUTER, the frame may turn out to be another neighbour's.
+        the peer's socket. If that is the ROUTER, `peer` is only a guess, and the frame's route decides.
         """
         if ready is None:
             socket = self._links[peer].socket
@@ -223,7 +224,7 @@ class Links:
         if route is None:
             proven_sender = peer
         elif self._keys:
-            proven_sender = int(_frame_property(message, b"User-Id"))
+            proven_sender = int(_frame_property(message, b"User-Id"))  # `gate` sets it to the key's node
         else:
             proven_sender = None
 
@@ -273,18 +274,17 @@ class Links:
             return
         link = self._links[peer]
         neighbour = self._protocol.neighbours[peer]
-        new_route = None if route == link.route else route  # set if the connection is not the peer's so far
         if self._protocol.receive_status(status, now):
-            if new_route is not None:
-                self._adopt_route(peer, new_route)
+            if route is not None and route != link.route:
+                self._adopt_route(peer, route)
             link.meter.watch(int(message.get(_SOURCE_DESCRIPTOR)), link.port)
             link.meter.received.count_status(len(frame))
         else:
-            if neighbour.refusal:
+            if neighbour.refusal:  # the protocol has just put its reason there
                 self._complain(f"refused a handshake: {neighbour.refusal}")
-            # Only an answer can tell the caller what differs, or that we restarted and need a new handshake.
-            if new_route is not None:
-                link.socket.send_multipart([new_route, self._protocol.status_for(peer)], _NO_WAIT)
+            # Only an answer can tell a node that newly dials us what differs, or that we have restarted.
+            if route is not None and route != link.route:
+                link.socket.send_multipart([route, self._protocol.status_for(peer)], _NO_WAIT)
         self._protocol.tick(now)
         self.flush(now)
 
@@ -295,9 +295,13 @@ class Links:
         names = self._protocol.names
         if claimed_sender >= len(names) and proven_sender is None:
             return f"refused a node that this topology does not list. {ADDED_NODE_HINT}"
-        if claimed_sender not in self._links or proven_sender not in (claimed_sender, None):
-            sender = "a stranger" if proven_sender is None else f"node {names[proven_sender]}"
-            return f"refused {sender}, which claims a name that is not its own"
+        if proven_sender is not None and proven_sender != claimed_sender:
+            return f"refused node {names[proven_sender]}, which claims a name that is not its own"
+        if claimed_sender not in self._links:
+            return (
+                f"refused a node that calls itself {names[claimed_sender]}, which is no neighbour of this "
+                "one. Give every node the same topology"
+            )
         if route is not None and self._links[claimed_sender].socket is not self._router:
             return (
                 f"refused node {names[claimed_sender]}, which dials though this node should dial it. "
@@ -336,10 +340,13 @@ class Links:
                 neighbour.is_owed_status = True
 
     def _report_activity(self, peer: int, link: _Link, now: float) -> None:
-        """Pass on the signs of life in the kernel's byte counts, which come before a frame is whole."""
+        """Pass on the signs of life in TCP's byte counts, which come before a long frame is whole.
+
+        `received.stream` counts the bytes from the peer, and `acknowledged` those of ours that it has got.
+        """
         meter = link.meter
         is_sending = meter.received.stream > link.received_bytes
-        # A long message of ours can hold up its answers, and only so much of it fits in a stalled peer.
+        # The kernel of a frozen peer still acknowledges our small statuses, so only larger amounts count.
         is_taking = meter.acknowledged - link.acknowledged_bytes > _MORE_THAN_STATUSES
         if is_sending or is_taking:
             link.received_bytes = meter.received.stream

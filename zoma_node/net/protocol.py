@@ -25,7 +25,8 @@ The rules:
 7.  Liveness. An idle link carries a status every heartbeat (see `Liveness`). While rounds are slow and all
     is well, the sender makes longer pauses, which it announces. Silence beyond the deadline stops the run.
     So does a stall: too long a wait for nodes that are alive. A status tells whom its sender `awaits`.
-8.  Endings. `failure` and `finished` spread to every node, and each stays until its neighbours know.
+8.  Endings. `failure` and `finished` spread to every node. Each stays until its neighbours know, but only
+    for a bounded time.
 9.  Halts. A barrier is a coming round that all agree to save (see `Barriers`). A node that is asked to stop
     proposes one, and leaves once a poll says that all have saved it. The others wait briefly, in case it
     is only being restarted, and then stop too.
@@ -155,6 +156,7 @@ class Protocol:
         neighbour = self.neighbours[peer]
         number = neighbour.received
         sizes = self._piece_sizes
+        # The packet must be at most one message ahead, of the expected size, and the next of this epoch.
         if (
             number < self.sent + sizes.most_per_message
             and len(packet) == HEADER_BYTES + sizes.in_round[number % len(sizes.in_round)]
@@ -167,9 +169,10 @@ class Protocol:
             neighbour.heard_at = now
 
     def take(self, peer: int, now: float) -> list[Frame]:
-        """Return the pieces of the peer's answer to our last message, which must have arrived.
+        """Return the pieces of the peer's counterpart to our last message, which must have arrived.
 
-        A disagreement (rule 6) ends the run, so the caller must check `live_epoch` before it uses them.
+        Both are messages of the same round, so their headers must be equal. A disagreement (rule 6) ends the
+        run, so the caller must check `live_epoch` before it uses the pieces.
         """
         self.liveness.worked_at = now
         inbox = self.neighbours[peer].inbox
@@ -216,7 +219,11 @@ class Protocol:
         return self.polls[poll].answers if self.polls[poll].complete else None
 
     def may_pass(self, done: int, now: float) -> bool:
-        """Whether the node may go on to `barriers.pass_round(done)`, as no poll can still choose it."""
+        """Whether the node, with `done` rounds complete, may start the next.
+
+        It may not while the nodes might still choose round `done` as a barrier. If the node has been asked
+        to stop, this first proposes one.
+        """
         if self.is_asked_to_stop:  # a quick run would be many rounds further by the next tick
             self._propose_barrier(now)
         return self.barriers.may_pass(done, now)
@@ -234,6 +241,7 @@ class Protocol:
 
     def halt(self, now: float) -> None:
         """Tell the others that this node has saved the barrier at which all stop."""
+        # This is the latest time. `_act_on_polls` brings it forward once all nodes have saved.
         self._stops_at = now + HALT_SECONDS + _RESTART_SECONDS
         self.offer(HALTING, Answers(), now)
 
@@ -245,11 +253,14 @@ class Protocol:
         return [Poll[Answers](self.partners, self._diameter) for _ in POLLS]
 
     def _propose_barrier(self, now: float) -> None:
-        """Open a poll for a barrier, if there is a reason for one."""
+        """Propose a barrier if this node is asked to stop, is out of time, or is due for a checkpoint.
+
+        `barriers` keeps the times that this takes, and has polls of its own, which are not among `POLLS`.
+        """
         # A node that waits for nobody, and has not called us for long, is at work on its gradient estimate.
         is_slow = now - self.liveness.worked_at > _SLOW_ESTIMATE_SECONDS and not self.waiting_for()
-        stopped = self.me if self.is_asked_to_stop else None
-        if self.barriers.propose(stopped, is_slow, now):
+        stopping_node = self.me if self.is_asked_to_stop else None
+        if self.barriers.propose(stopping_node, is_slow, now):
             self._announce()
 
     # Statuses
@@ -257,7 +268,8 @@ class Protocol:
     def receive_status(self, status: Envelope, now: float) -> bool:
         """Act on a status. The driver passes only those that name a neighbour as their sender.
 
-        Returns whether it was new, and from the true neighbour.
+        Returns whether it was new, and from the true neighbour. A status of another version of the protocol
+        is a bare `Envelope`, and is never accepted. A refusal leaves its reason in `neighbour.refusal`.
         """
         neighbour = self.neighbours[status.node]
         previous = neighbour.status
@@ -341,7 +353,7 @@ class Protocol:
         neighbour = self.neighbours[peer]
         if status.sent > neighbour.received:
             neighbour.is_owed_status = True  # `status_for` will put the request in
-        # A request made before our last resend reached the peer is already answered.
+        # Resend only if the peer has heard a status that followed our last resend, and so has missed that.
         if status.resend_from is not None and status.echo > neighbour.resent_at_serial:
             for packet in self._resend_buffer.packets_from(status.resend_from, self.sent):
                 self.outbox.append((peer, packet))
@@ -412,13 +424,13 @@ class Protocol:
         if not self.ended:
             return False
         statuses = [partner.status for partner in self.partners.values()]
-        # A process that was started after the run had finished has not seen it end.
+        # A process that was started after the run had finished counts from `worked_at`, which is its start.
         ended_at = self.liveness.worked_at if self._ended_at is None else self._ended_at
         waited = now - ended_at
         if self.failure:
             return waited >= _PARTING_SECONDS or all(status and status.failure for status in statuses)
         if not all(status and status.finished for status in statuses):
-            return waited >= self.deadlines.peer
+            return waited >= self.deadlines.peer  # such a partner may still need us, to complete its poll
         all_have_heard_us = all(status and status.echo > self._serial_at_end for status in statuses)
         return all_have_heard_us or waited >= _PARTING_SECONDS
 
@@ -474,7 +486,7 @@ class Protocol:
             self._apply_status(status, now)
 
     def _act_on_polls(self, now: float) -> None:
-        """Draw the consequences of the polls that are complete. This is called whenever one may be."""
+        """Bind the neighbours' folders, shorten a halt or finish the run, as the complete polls allow."""
         if self.polls[RESUMING].complete and not self.has_begun_rounds:
             self.has_begun_rounds = True
             folder_ids = {

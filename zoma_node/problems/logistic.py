@@ -1,4 +1,4 @@
-"""Robust logistic regression: x holds the weights, and y is an adversary's shift of all rows.
+"""Robust logistic regression in z = (x, y): x holds the weights, and y is an adversary's shift of all rows.
 
 For a row a with the label b = ±1, and the prediction r = xᵀ(a + y),
 
@@ -67,25 +67,31 @@ class RobustLogistic(Problem):
         self._kind = kind
 
     def start(self) -> tuple[float, float]:
+        """The first value of every entry of x, and of y. These are the paper's."""
         return 0.1, 0.1
 
     def place(self, arrays: Arrays) -> None:
+        """The node calls this once, with the `arrays` that it has made `self.arrays`."""
         _check_memory(self._shard, arrays)
         self._put_on_device(arrays, scaling=None)
 
     def _put_on_device(self, arrays: Arrays, scaling: Scaling | None) -> None:
-        """Turn the shard into signed rows, and make the constants that `coordinate_differences` needs."""
+        """Turn the shard into signed rows, and make the constants that `coordinate_differences` needs.
+
+        A `scaling` centres and scales the features, and appends a column of ones for the intercept.
+        """
         shard = self._shard
         del self._shard  # or the rows would be held twice for the whole run
         width = self.dim_x
         self._signs = arrays.put(-shard.labels)
         self._penalty_factors = arrays.put(np.repeat([0, -2], width))  # 0 for x's entries, and −2 for y's
         self._two = arrays.put([2])[0, ...]  # an array with no axes is added quicker than a Python number
-        self._y_then_x = arrays.put_exact(np.roll(np.arange(2 * width), width))  # whole indices into z
+        self._y_then_x = arrays.put_exact(np.roll(np.arange(2 * width), width))  # indices, kept as integers
 
         self._rows: Array | SparseRows
         if _stays_sparse(shard):
-            offset = None  # centring would fill in the zeros, so its shift is kept apart
+            # Centring would fill in the zeros. So a row is read as its stored part + its sign · offset.
+            offset = None
             if scaling:
                 shard, offset = scaling.of_table(shard)
             self._rows = SparseRows(_sparse_signed_rows(shard), arrays, offset, offset_factors=self._signs)
@@ -118,6 +124,7 @@ class RobustLogistic(Problem):
         Most of a round's arithmetic is here, on short vectors, so arrays are changed in place where they can.
         """
         y_and_x = z.take(self._y_then_x)
+        # Begin with the penalty's part, which is the same for each sample.
         differences = z * deltas
         differences *= self._penalty_factors
         if self._rows_are_numpy and len(samples) == 1:
@@ -133,7 +140,7 @@ class RobustLogistic(Problem):
         dim_x = self.dim_x
         # One array becomes in turn (−by, −bx), then ∂m/∂z = (−ba − by, −bx), and then the shifts s.
         shifts = y_and_x * self._signs[samples][:, None]
-        gradients_in_x = shifts[:, :dim_x]
+        gradients_in_x = shifts[:, :dim_x]  # a view, which must be used before `shifts` is scaled
         gradients_in_x += self._rows[samples]
         margins = gradients_in_x @ z[:dim_x] + 1.0
         shifts *= deltas
@@ -144,7 +151,7 @@ class RobustLogistic(Problem):
 
         Broadcasting, or a number that is no array, would cost more than the arithmetic. So this works on
         vectors, and holds the sign and the margin in arrays with no axes. It overwrites `y_and_x`.
-        `Native` is the array's own type, whose further methods this needs.
+        Three arguments are untyped, or `Native`, because the type `Array` lacks `item` and `dot`.
         """
         dim_x = self.dim_x
         sample = samples.item()

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.cadence import Cadence
 from zoma_node.method.round import Method
-from zoma_node.method.state import State
+from zoma_node.method.state import NOT_ENDED, State
 from zoma_node.net import recovery
 from zoma_node.net.messages import Barrier
 from zoma_node.net.recovery import Mark
@@ -34,7 +34,7 @@ class Schedule(NamedTuple):
     spares: int = 1  # checkpoints that are kept beyond need
 
     def is_last(self, done: int, state: State) -> bool:
-        return done == self.rounds or state.decisions.ending != 0
+        return done == self.rounds or state.decisions.ending != NOT_ENDED
 
 
 class Journal(Protocol):
@@ -107,7 +107,7 @@ class Bookkeeper:
         if barrier is not None:
             self._saved_by_all = barrier.saved
             if barrier.out_of_time:
-                state = self._method.steering.out_of_time(state, done_in_stage)
+                state = self._method.steering.end_by_time(state, done_in_stage)
                 is_last = True
             elif not is_last:
                 stopping_node = barrier.stopped

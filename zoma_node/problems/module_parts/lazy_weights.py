@@ -3,6 +3,9 @@
 A `Probe` is a point near the model, and can compute any span of its entries on demand. With lazy weights,
 a forward pass at that point holds one weight at a time, or only some rows of it. Only a weight that is used
 often, or by an operation in place, is kept to the end of the pass.
+
+A write to a lazy weight would not reach its views. So a trial pass finds the weights that the module writes
+to (see `dry_run.py`), and the module is given plain copies of those.
 """
 
 import math
@@ -48,6 +51,10 @@ class _Source:
         self._uses = 0
         self._cached: Tensor | None = None
 
+    @property
+    def _is_used_often(self) -> bool:
+        return self._uses >= _USES_WITHOUT_CACHE
+
     def rows(self, rows: slice) -> Tensor:
         width = math.prod(self.shape[1:])
         span = slice(self._start + rows.start * width, self._start + rows.stop * width)
@@ -56,9 +63,9 @@ class _Source:
     def whole(self, cache: bool) -> Tensor:
         """The whole weight. With `cache`, or once it has been used often, later uses get the same tensor."""
         whole = self.rows(slice(0, self.shape[0])) if self._cached is None else self._cached
-        self._uses += 1
-        if cache or self._uses > _USES_WITHOUT_CACHE:
+        if cache or self._is_used_often:
             self._cached = whole
+        self._uses += 1
         return whole
 
     def is_worth_looking_up(self, row_count: int) -> bool:
@@ -75,7 +82,7 @@ class _Source:
 
     def is_worth_blocks(self) -> bool:
         """Whether to multiply by this matrix a block of rows at a time, in place of the whole."""
-        return self._cached is None and self._uses < _USES_WITHOUT_CACHE and self.shape.numel() > _BLOCK
+        return self._cached is None and not self._is_used_often and self.shape.numel() > _BLOCK
 
     def multiply_in_blocks(self, left: Tensor, transposed: bool) -> Tensor:
         """`left @ matrix`, or `left @ matrix.T`. A vocabulary's matrix may be a third of the model."""
@@ -103,10 +110,10 @@ class _Lazy(Tensor):
     transposed: bool
 
     @staticmethod
-    def __new__(cls: Native, source: _Source, transposed: bool = False) -> "_Lazy":
+    def __new__(cls: type["_Lazy"], source: _Source, transposed: bool = False) -> "_Lazy":
         z = as_tensor(source.probe.z)  # the model, for its precision and device
         shape = source.shape[::-1] if transposed else source.shape
-        strides = (1, source.shape[1]) if transposed else None
+        strides = (1, source.shape[1]) if transposed else None  # as the transpose of a plain matrix has
         lazy: _Lazy = Tensor._make_wrapper_subclass(  # noqa: SLF001
             cls, shape, strides, dtype=z.dtype, device=z.device
         )
@@ -139,6 +146,7 @@ class _Lazy(Tensor):
             if is_lazy_table and table.source.is_worth_looking_up(indices.numel()):
                 return table.source.look_up(indices)
 
+        # The only keywords are addmm's factors alpha and beta, which the blocks do not apply.
         if func in (_aten.mm.default, _aten.addmm.default) and not kwargs:
             right = args[-1]
             if isinstance(right, _Lazy) and right.source.is_worth_blocks():
@@ -146,8 +154,7 @@ class _Lazy(Tensor):
                 product = right.source.multiply_in_blocks(left, right.transposed)
                 return product.add_(*bias) if bias else product
 
-        # Later operations must see what this one writes, so what it may write to is cached.
-        # A weight that is written through a view never gets here: the evaluator hands the module a copy.
+        # Later operations must see what this one writes. So if it works in place, its arguments are cached.
         may_write = func._schema.is_mutable  # noqa: SLF001
         plain_args, plain_kwargs = tree_map(lambda leaf: _materialized(leaf, may_write), (args, kwargs or {}))
         return func(*plain_args, **plain_kwargs)
