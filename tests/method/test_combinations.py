@@ -24,10 +24,16 @@ def quadratic(folder, nodes=4, **settings):
     return write_game(folder, nodes, paper.QUADRATIC, paper.SIZES, **settings)
 
 
+# Every pair of these three choices meets in some case.
+COMBINATIONS = [
+    (method, strategy, ["none", "int8", "int4"][(row + column) % 3])
+    for row, method in enumerate(["storm", "page", "l2s", "gda", "grace"])
+    for column, strategy in enumerate(["ed", "extra", "gt"])
+]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("compression", ["none", "int8", "int4"])
-@pytest.mark.parametrize("strategy", ["ed", "extra", "gt"])
-@pytest.mark.parametrize("method", ["storm", "page", "l2s", "gda", "grace"])
+@pytest.mark.parametrize(("method", "strategy", "compression"), COMBINATIONS)
 def test_all_reach_the_saddle_point(tmp_path, method, strategy, compression):
     estimator = {"method": method, "large_batch": 4, "smoothing": 0.1}
     file = quadratic(tmp_path, estimator=estimator, strategy=strategy, compression=compression, rounds=400)

@@ -1,7 +1,6 @@
 """Modules that are too large to copy. The truth is a plain module that is given the probe's whole point."""
 
 import copy
-import gc
 import weakref
 
 import pytest
@@ -50,9 +49,6 @@ def all_is_large(monkeypatch):
     monkeypatch.setattr("zoma_node.problems.module_parts.large_probes._LAZY_BYTES", 0)
     for name, size in {"_SMALL": 0, "_BLOCK": 8, "_ROW_COST": 0}.items():
         monkeypatch.setattr(lazy_weights, name, size)
-    gc.freeze()  # a large problem collects garbage at its start, which is slow with all that tests import
-    yield
-    gc.unfreeze()
 
 
 def started(problem, dtype="float32"):
