@@ -17,13 +17,22 @@ class Cadence(NamedTuple):
 
     def is_due(self, done: int) -> bool:
         """Whether it recurs once so many rounds are done."""
-        if not self.per_doubling:
-            return done % self.every == 0
-        latest_power_of_two = 1 << (done.bit_length() - 1)
-        gap = min(self.every, max(1, latest_power_of_two // self.per_doubling))
-        return done % gap == 0
+        return done % self._gap_at(done) == 0
+
+    def idle_until(self, done: int) -> int:
+        """A later round before which it does not recur again."""
+        gap = self._gap_at(done)
+        next_multiple = done - done % gap + gap
+        next_power_of_two = 1 << done.bit_length()  # where the gap may change
+        return min(next_multiple, next_power_of_two) if self.per_doubling else next_multiple
 
     def most_in(self, rounds: int) -> int:
         """An upper bound on how often it recurs in so many rounds."""
         while_gaps_grow = min(rounds, self.per_doubling * rounds.bit_length())
         return ceil_divide(rounds, self.every) + while_gaps_grow
+
+    def _gap_at(self, done: int) -> int:
+        if not self.per_doubling:
+            return self.every
+        latest_power_of_two = 1 << (done.bit_length() - 1)
+        return min(self.every, max(1, latest_power_of_two // self.per_doubling))

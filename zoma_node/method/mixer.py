@@ -54,9 +54,10 @@ class PlainMixer:
         if not messages:
             return np.zeros_like(v)
         if len(messages[0]) == 1:
-            return _weighted_differences(
-                v, [np.frombuffer(whole, dtype) for (whole,) in messages], self._weights
-            )
+            received = []
+            for (whole,) in messages:  # this runs in every round, and a comprehension would cost a call
+                received.append(np.frombuffer(whole, dtype))
+            return _weighted_differences(v, received, self._weights)
         # Piece by piece, so that a long message is never put together, and each piece stays in the cache.
         total = np.empty_like(v)
         start = 0

@@ -136,7 +136,8 @@ class Oracle:
                 self.progress((first + width * (start + len(batch)) / len(samples)) / len(z))
             assert total is not None
             sums.append(total)
-        return Differences(arrays.cast(arrays.xp.concatenate(sums)), values[0, 0, 0])
+        joined = sums[0] if len(sums) == 1 else arrays.xp.concatenate(sums)
+        return Differences(arrays.cast(joined), values[0, 0, 0])
 
     def directional_differences(self, z: Array, samples: Array, offsets: Array) -> list[Array]:
         """For each block, Q(z moved in that block by offsets[i]; samples[i]) − Q(z; samples[i])."""
@@ -162,9 +163,13 @@ class Oracle:
 
     def _coordinate_probes(self, z: Array, deltas: Array, first: int, width: int) -> Array:
         """The rows z + δⱼeⱼ for `width` coordinates j from `first` on, and then the rows z − δⱼeⱼ."""
-        probes = self.arrays.xp.tile(z, (2 * width, 1))
-        rows = self.arrays.arange(width)
+        size = len(z)
+        entries = self.arrays.empty(2 * width * size)
+        probes = entries.reshape((2 * width, size))
+        probes[:] = z
+        # In each half, the entries that move lie on a diagonal. A slice reaches them quicker than indices do.
+        half = width * size
         moved = slice(first, first + width)
-        probes[rows, rows + first] = z[moved] + deltas[moved]
-        probes[rows + width, rows + first] = z[moved] - deltas[moved]
+        entries[first : half : size + 1] = z[moved] + deltas[moved]
+        entries[half + first :: size + 1] = z[moved] - deltas[moved]
         return probes

@@ -144,10 +144,12 @@ class BuiltInStepper(Stepper):
         return Position(z, self.strategy.init(z))
 
     def update(self, position: Position, g: Gradient, round_: int, mix: Mix) -> Position:
-        g = dense(g)
         step_sizes = self.step_sizes
-        mix_whole = mix if isinstance(g, np.ndarray) else self._mix_on_device(mix, WHOLE)
-        flow = Flow(mix_whole, round_, self.local_steps, g, step_sizes)
+        if isinstance(g, np.ndarray):  # the usual case, which needs no conversion
+            flow = Flow(mix, round_, self.local_steps, g, step_sizes)
+        else:
+            g = dense(g)
+            flow = Flow(self._mix_on_device(mix, WHOLE), round_, self.local_steps, g, step_sizes)
         z, state = self.strategy.update(position.z, step_sizes * g, position.state, flow)
         return Position(self.project(z), state)
 

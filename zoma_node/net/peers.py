@@ -37,6 +37,8 @@ class Peers:
         """The seconds for which the node has waited for each neighbour's messages and shares."""
         self.missing: list[str] = []
         """The names of the nodes that it is waiting for, when the wait is not brief."""
+        self.passed_round_at = 0.0
+        """When the node last completed a round."""
         self._on_failure = on_failure
         self._lock = threading.Lock()
         self._heartbeat_seconds = protocol.deadlines.heartbeat
@@ -122,7 +124,8 @@ class Peers:
                 self._wait_until_may_pass(done)
             if protocol.epoch != self.epoch:
                 raise Abandoned
-            barrier = protocol.barriers.pass_round(done, clock.now())
+            self.passed_round_at = clock.now()
+            barrier = protocol.barriers.pass_round(done, self.passed_round_at)
         if self.missing:
             self.missing = []
         return None if is_last else barrier

@@ -179,10 +179,9 @@ class Protocol:
         sent_packets = self._resend_buffer.latest
         if sent_packets and not sent_packets[0].startswith(inbox[0][:HEADER_BYTES]):
             self._fail_on_disagreement(peer, inbox[0], sent_packets[0], now)
-        pieces = []
-        for _ in sent_packets:
-            pieces.append(inbox.pop(0)[HEADER_BYTES:])
-        return pieces
+        if len(sent_packets) == 1:  # as most messages are
+            return [inbox.pop(0)[HEADER_BYTES:]]
+        return [inbox.pop(0)[HEADER_BYTES:] for _ in sent_packets]
 
     def share(self, peer: int, payload: bytes, now: float) -> None:
         """Put a share for one neighbour in the outbox."""

@@ -85,7 +85,9 @@ class RobustLogistic(Problem):
         width = self.dim_x
         self._signs = arrays.put(-shard.labels)
         self._penalty_factors = arrays.put(np.repeat([0, -2], width))  # 0 for x's entries, and −2 for y's
+        self._deltas: Array | None = None  # for which `_penalty_slopes` has been computed
         self._two = arrays.put([2])[0, ...]  # an array with no axes is added quicker than a Python number
+        self._one_margin = arrays.put([0])[0, ...]  # likewise, to hold the margin of a single sample
         self._y_then_x = arrays.put_exact(np.roll(np.arange(2 * width), width))  # indices, kept as integers
 
         self._rows: Array | SparseRows
@@ -123,10 +125,12 @@ class RobustLogistic(Problem):
 
         Most of a round's arithmetic is here, on short vectors, so arrays are changed in place where they can.
         """
+        if deltas is not self._deltas:  # they seldom change, and never in place
+            self._deltas = deltas
+            self._penalty_slopes = deltas * self._penalty_factors
         y_and_x = z.take(self._y_then_x)
         # Begin with the penalty's part, which is the same for each sample.
-        differences = z * deltas
-        differences *= self._penalty_factors
+        differences = z * self._penalty_slopes
         if self._rows_are_numpy and len(samples) == 1:
             differences += self._loss_differences_of_one(z, y_and_x, samples, deltas)
         else:
@@ -159,7 +163,8 @@ class RobustLogistic(Problem):
         shifts *= self._signs[sample, ...]
         gradient_in_x = shifts[:dim_x]
         gradient_in_x += self._rows[sample]
-        margin = np.array(gradient_in_x.dot(z[:dim_x]) + 1.0, z.dtype)
+        margin = self._one_margin
+        margin[()] = gradient_in_x.dot(z[:dim_x]) + 1.0
         shifts *= deltas
         return self._loss_change(margin, shifts)
 

@@ -97,12 +97,19 @@ class Bookkeeper:
         self._common = common
         self._stage_round = stage_round
         self._saved_by_all = 0  # the latest such round that a barrier has told of
+        self._idle_until = 0  # The schedule asks for nothing before this round.
 
     def after_round(self, done_in_stage: int, state: State) -> bool:
         """Returns whether the run is complete. Raises `Halted` if it is to stop short of that."""
         done = self._stage_round + done_in_stage
-        is_last = self._host.schedule.is_last(done, state)
+        is_idle = done < self._idle_until and not state.decisions.ending
+        is_last = not is_idle and self._host.schedule.is_last(done, state)
         barrier = self._wires.pass_round(done, is_last=is_last)
+        if is_idle and barrier is None:  # most rounds, which must cost little
+            self._host.count_round(done)
+            return False
+        self._idle_until = self._next_busy_round(done)
+
         stopping_node = None
         if barrier is not None:
             self._saved_by_all = barrier.saved
@@ -130,6 +137,12 @@ class Bookkeeper:
         checkpoints.drop(recovery.outdated(checkpoints.listed(), self._common, mark, lag, schedule.spares))
         checkpoints.save(mark, self._stored(state))
         self._host.saved = True
+
+    def _next_busy_round(self, done: int) -> int:
+        """A later round before which no record or checkpoint is due, and the rounds do not end."""
+        schedule = self._host.schedule
+        next_checkpoint = Cadence(schedule.checkpoint_every).idle_until(done)
+        return min(schedule.records.idle_until(done), next_checkpoint, schedule.rounds)
 
     def _is_checkpoint_due(self, done: int) -> bool:
         return done % self._host.schedule.checkpoint_every == 0

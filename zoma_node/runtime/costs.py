@@ -31,34 +31,28 @@ class Costs:
         self._computing_seconds = 0.0
         self._exchanging_seconds = 0.0
         self._began_at = time.monotonic()
-        self._switched_at = 0.0  # from computing to exchanging, or back
-        # These two are by a clock that stands still while the process is paused.
-        self._first_round_at = 0.0
-        self._last_round_at = 0.0
+        self._computing_since = 0.0
+        self._first_round_at = 0.0  # by a clock that stands still while the process is paused
 
     def begin_computing(self) -> None:
         """The time since the last exchange went to starting or recovering, and counts as neither."""
-        self._switched_at = time.monotonic()
+        self._computing_since = time.monotonic()
 
     def begin_rounds(self) -> None:
         self.begin_computing()
         if not self._first_round_at:
             self._first_round_at = clock.now()
 
-    def begin_exchange(self) -> None:
+    def count_exchange(self, began_at: float) -> None:
+        """An exchange has just ended, which began at that time of `time.monotonic`."""
         now = time.monotonic()
-        self._computing_seconds += now - self._switched_at
-        self._switched_at = now
-
-    def end_exchange(self) -> None:
-        now = time.monotonic()
-        self._exchanging_seconds += now - self._switched_at
-        self._switched_at = now
+        self._computing_seconds += began_at - self._computing_since
+        self._exchanging_seconds += now - began_at
+        self._computing_since = now
 
     def count_round(self, done: int) -> None:
         self.round = done
         self._rounds_run += 1
-        self._last_round_at = clock.now()
 
     def seconds_in_rounds(self) -> float:
         """Up to now, and without the node's pauses. This is what `max_seconds` bounds."""
@@ -68,7 +62,9 @@ class Costs:
     def total(self) -> Cost:
         waited_for: dict[str, float] = {}
         links: Counters = {}
+        last_round_at = 0.0
         if self.peers:
+            last_round_at = self.peers.passed_round_at
             names = self.peers.protocol.names
             waited_for = {names[peer]: seconds for peer, seconds in self.peers.waited.items()}
             links = {names[peer]: meter.totals() for peer, meter in self.peers.links.meters.items()}
@@ -79,7 +75,7 @@ class Costs:
             "oracle_calls": self.oracle_calls,
             "seconds": {
                 "total": time.monotonic() - self._began_at,
-                "rounds": max(0.0, self._last_round_at - self._first_round_at),
+                "rounds": max(0.0, last_round_at - self._first_round_at),
                 "computing": self._computing_seconds,
                 "communicating": max(0.0, self._exchanging_seconds - waiting),
                 "waiting": waiting,

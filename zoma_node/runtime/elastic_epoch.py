@@ -232,6 +232,10 @@ class _StageBookkeeper(Bookkeeper):
         # No member is over `lag` rounds behind. An earlier checkpoint that is still due goes first.
         self._common_at = min(self._common_at, done + self._host.schedule.lag)
 
+    def _next_busy_round(self, done: int) -> int:
+        next_power_of_two = 1 << (done - self._first).bit_length()
+        return min(self._first + next_power_of_two, super()._next_busy_round(done))
+
     def _is_checkpoint_due(self, done: int) -> bool:
         in_epoch = done - self._first
         is_early = _FIRST_CHECKPOINT <= in_epoch < self._host.schedule.checkpoint_every

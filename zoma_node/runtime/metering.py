@@ -27,11 +27,11 @@ class TimedMixer:
     def flow(
         self, state: MixerState, v: HostArray, round_: int, phase: int, span: slice, send: Send
     ) -> HostArray:
-        self._costs.begin_exchange()
+        began_at = time.monotonic()
         try:
             return self._inner.flow(state, v, round_, phase, span, send)
         finally:
-            self._costs.end_exchange()
+            self._costs.count_exchange(began_at)
 
 
 class TimedPool(NodePool):
@@ -42,18 +42,18 @@ class TimedPool(NodePool):
         self._costs = costs
 
     def total(self, rows: Rows, maxima: int = 0) -> HostArray:
-        self._costs.begin_exchange()
+        began_at = time.monotonic()
         try:
             return super().total(rows, maxima)
         finally:
-            self._costs.end_exchange()
+            self._costs.count_exchange(began_at)
 
     def gathered(self, rows: Rows) -> HostArray:
-        self._costs.begin_exchange()
+        began_at = time.monotonic()
         try:
             return super().gathered(rows)
         finally:
-            self._costs.end_exchange()
+            self._costs.count_exchange(began_at)
 
 
 class _WrappedEstimator:

@@ -77,9 +77,8 @@ def _rounds_within(budget: float, steering: Steering, state: State, done: int) -
     first_calls = first_plan.samples * first_plan.calls_each
     calls_made = max(first_calls, state.calls / len(state.estimate.by_node))
     calls_a_round = grace.parameters.calls_a_round(grace.oracle.dim_x, grace.oracle.dim_y)
-    if (
-        steering.tuner.is_adaptive and calls_made > first_calls
-    ):  # `auto` decides for itself what a round takes
+    # `auto` decides for itself what a round takes.
+    if steering.tuner.is_adaptive and calls_made > first_calls:
         calls_a_round = (calls_made - first_calls) / (done - 1)
     return max(1, done) + (budget - calls_made) / calls_a_round
 
