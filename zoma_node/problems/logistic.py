@@ -54,6 +54,29 @@ def slope(kind: LossKind, margins: Array) -> Array:
     return is_sloped
 
 
+class _SmoothChange:
+    """loss(m + s) − loss(m − s) = ln(((m + s)² + 2) / ((m − s)² + 2)), for one margin m and many shifts s.
+
+    On short vectors, a call of NumPy costs more than its arithmetic. So both sides share one array.
+    """
+
+    def __init__(self, size: int, dtype: np.dtype[np.floating]) -> None:
+        self._both = np.empty(2 * size, dtype)
+        self._ahead = self._both[:size]
+        self._behind = self._both[size:]
+        self._two = np.array(2, dtype)
+
+    def of(self, margin: Native, shifts: HostArray) -> HostArray:
+        """The result takes the place of `shifts`."""
+        np.add(shifts, margin, self._ahead)
+        np.subtract(shifts, margin, self._behind)
+        self._both *= self._both
+        self._both += self._two
+        np.divide(self._ahead, self._behind, shifts)
+        np.log(shifts, shifts)
+        return shifts
+
+
 class RobustLogistic(Problem):
     """The problem on one node's rows. A sample is the number of a row."""
 
@@ -100,6 +123,8 @@ class RobustLogistic(Problem):
         else:
             self._rows = arrays.put(_dense_signed_rows(shard, scaling, width, arrays))
         self._rows_are_numpy = isinstance(self._rows, np.ndarray)
+        if self._rows_are_numpy:
+            self._smooth_change = _SmoothChange(2 * width, arrays.host_dtype)
 
     def values(self, x: Array, y: Array, samples: Array) -> Array:
         margins = 1 + (x * (self._rows[samples] + self._signs[samples][:, None] * y)).sum(-1)
@@ -166,6 +191,8 @@ class RobustLogistic(Problem):
         margin = self._one_margin
         margin[()] = gradient_in_x.dot(z[:dim_x]) + 1.0
         shifts *= deltas
+        if self._kind == "smooth":
+            return self._smooth_change.of(margin, shifts)
         return self._loss_change(margin, shifts)
 
     def _loss_change(self, margins: Array, shifts: Array) -> Array:
