@@ -19,12 +19,13 @@ class Cadence(NamedTuple):
         """Whether it recurs once so many rounds are done."""
         return done % self._gap_at(done) == 0
 
-    def idle_until(self, done: int) -> int:
-        """A later round before which it does not recur again."""
+    def earliest_due(self, done: int) -> int:
+        """A round after `done` before which it does not recur. It need not recur in that round either."""
         gap = self._gap_at(done)
         next_multiple = done - done % gap + gap
-        next_power_of_two = 1 << done.bit_length()  # where the gap may change
-        return min(next_multiple, next_power_of_two) if self.per_doubling else next_multiple
+        if not self.per_doubling:
+            return next_multiple
+        return min(next_multiple, next_power_of_two(done))  # the gap may change there
 
     def most_in(self, rounds: int) -> int:
         """An upper bound on how often it recurs in so many rounds."""
@@ -36,3 +37,8 @@ class Cadence(NamedTuple):
             return self.every
         latest_power_of_two = 1 << (done.bit_length() - 1)
         return min(self.every, max(1, latest_power_of_two // self.per_doubling))
+
+
+def next_power_of_two(number: int) -> int:
+    """The least one that is greater than `number`."""
+    return 1 << number.bit_length()

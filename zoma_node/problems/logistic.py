@@ -58,6 +58,7 @@ class _SmoothChange:
     """loss(m + s) − loss(m − s) = ln(((m + s)² + 2) / ((m − s)² + 2)), for one margin m and many shifts s.
 
     On short vectors, a call of NumPy costs more than its arithmetic. So both sides share one array.
+    The bits are those of `RobustLogistic._loss_change`, which serves batches and torch.
     """
 
     def __init__(self, size: int, dtype: np.dtype[np.floating]) -> None:

@@ -33,6 +33,10 @@ class Schedule(NamedTuple):
     lag: int  # the most rounds by which one node can be behind another
     spares: int = 1  # checkpoints that are kept beyond need
 
+    @property
+    def checkpoints(self) -> Cadence:
+        return Cadence(self.checkpoint_every)
+
     def is_last(self, done: int, state: State) -> bool:
         return done == self.rounds or state.decisions.ending != NOT_ENDED
 
@@ -97,18 +101,18 @@ class Bookkeeper:
         self._common = common
         self._stage_round = stage_round
         self._saved_by_all = 0  # the latest such round that a barrier has told of
-        self._idle_until = 0  # The schedule asks for nothing before this round.
+        self._nothing_due_before = 0  # a round, from `_earliest_due`
 
     def after_round(self, done_in_stage: int, state: State) -> bool:
         """Returns whether the run is complete. Raises `Halted` if it is to stop short of that."""
         done = self._stage_round + done_in_stage
-        is_idle = done < self._idle_until and not state.decisions.ending
-        is_last = not is_idle and self._host.schedule.is_last(done, state)
+        may_be_due = done >= self._nothing_due_before or state.decisions.ending != NOT_ENDED
+        is_last = may_be_due and self._host.schedule.is_last(done, state)
         barrier = self._wires.pass_round(done, is_last=is_last)
-        if is_idle and barrier is None:  # most rounds, which must cost little
+        if not may_be_due and barrier is None:  # most rounds, which must cost little
             self._host.count_round(done)
             return False
-        self._idle_until = self._next_busy_round(done)
+        self._nothing_due_before = self._earliest_due(done)
 
         stopping_node = None
         if barrier is not None:
@@ -138,14 +142,15 @@ class Bookkeeper:
         checkpoints.save(mark, self._stored(state))
         self._host.saved = True
 
-    def _next_busy_round(self, done: int) -> int:
+    def _earliest_due(self, done: int) -> int:
         """A later round before which no record or checkpoint is due, and the rounds do not end."""
         schedule = self._host.schedule
-        next_checkpoint = Cadence(schedule.checkpoint_every).idle_until(done)
-        return min(schedule.records.idle_until(done), next_checkpoint, schedule.rounds)
+        next_record = schedule.records.earliest_due(done)
+        next_checkpoint = schedule.checkpoints.earliest_due(done)
+        return min(next_record, next_checkpoint, schedule.rounds)
 
     def _is_checkpoint_due(self, done: int) -> bool:
-        return done % self._host.schedule.checkpoint_every == 0
+        return self._host.schedule.checkpoints.is_due(done)
 
     def _stored(self, state: State) -> dict[str, HostArray]:
         return self._method.stored(state)

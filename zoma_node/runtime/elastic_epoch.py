@@ -14,6 +14,7 @@ import math
 from typing import NamedTuple, Protocol
 
 from zoma_node.method.arrays import HostArray
+from zoma_node.method.cadence import next_power_of_two
 from zoma_node.method.pooling import ShareWires
 from zoma_node.method.round import Method
 from zoma_node.method.state import NOT_ENDED, State
@@ -232,9 +233,9 @@ class _StageBookkeeper(Bookkeeper):
         # No member is over `lag` rounds behind. An earlier checkpoint that is still due goes first.
         self._common_at = min(self._common_at, done + self._host.schedule.lag)
 
-    def _next_busy_round(self, done: int) -> int:
-        next_power_of_two = 1 << (done - self._first).bit_length()
-        return min(self._first + next_power_of_two, super()._next_busy_round(done))
+    def _earliest_due(self, done: int) -> int:
+        next_early_checkpoint = self._first + next_power_of_two(done - self._first)
+        return min(next_early_checkpoint, super()._earliest_due(done))
 
     def _is_checkpoint_due(self, done: int) -> bool:
         in_epoch = done - self._first
