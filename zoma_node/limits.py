@@ -6,6 +6,7 @@ DIMENSION = 2_000_000_000
 FEATURES = 200_000_000
 ROUNDS = 2_000_000_000
 BATCH = 100_000_000
+WORKERS = 1000  # of one node
 STAGES = 10_000  # in `presence`
 STAGE_PARTS = 10_000_000  # its stages times the nodes and links, since each stage is a graph to check
 

@@ -29,6 +29,7 @@ _LOCAL = {"format", "topology", "problem", "device", "backend", "security", "res
 _LOCAL |= {"start_from", "parts_include"}  # paths. The content of the first is compared
 _LOCAL |= {"target", "keep_models", "presence"}  # the launcher's affairs
 _LOCAL_TO_PROBLEM = {"data", "test_data", "metrics", "include", "directory", "timeout", "memory_budget_mb"}
+_LOCAL_TO_PROBLEM |= {"workers"}
 _HEADING = "# The experiment as ZOMA resolved it.\n"
 _SNAPSHOT_BYTES = 256 << 20
 _FEWEST_RECORDS = 25

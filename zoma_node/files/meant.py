@@ -26,7 +26,8 @@ _OTHER_WORDS = {
     "problem.standardize": "normalize normalise scale",
     "problem.test_fraction": "test_size",
     "problem.label_column": "label labels",
-    "topology.nodes": "nodes workers n_jobs",
+    "problem.workers": "n_jobs n_workers num_workers processes",
+    "topology.nodes": "nodes",
     "topology.graph": "graph",
 }
 _KEYS = {word: key for key, words in _OTHER_WORDS.items() for word in words.split()}

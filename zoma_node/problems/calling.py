@@ -66,19 +66,20 @@ class TimeLimit(Caller):
                 returned = function(*arguments)
         except _Overdue as overdue:
             frames = users_frames(traceback.extract_tb(overdue.__traceback__))
-            raise self._timeout_error(values, stack="".join(frames.format()).rstrip()) from None
+            raise timeout_error(self._seconds, values, stack="".join(frames.format()).rstrip()) from None
         if clock.now() > deadline:
-            raise self._timeout_error(values)
+            raise timeout_error(self._seconds, values)
         return returned
 
-    def _timeout_error(self, values: int, stack: str = "") -> ObjectiveError:
-        """`stack` shows where the user's code was when it was interrupted."""
-        for_each = f" for each of its {values:,} points" if values > 1 else ""
-        where = f" It had got to:\n{stack}" if stack else ""
-        return ObjectiveError(
-            f"the objective gave no value within {self._seconds:g} s{for_each}. If it only takes long, "
-            f"raise problem.timeout.{where}"
-        )
+
+def timeout_error(seconds: float, values: int, stack: str = "") -> ObjectiveError:
+    """For a call that had `seconds` for each of its `values`. `stack` shows where it was interrupted."""
+    for_each = f" for each of its {values:,} points" if values > 1 else ""
+    where = f" It had got to:\n{stack}" if stack else ""
+    return ObjectiveError(
+        f"the objective gave no value within {seconds:g} s{for_each}. If it only takes long, "
+        f"raise problem.timeout.{where}"
+    )
 
 
 class _Watchdog:

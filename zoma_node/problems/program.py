@@ -3,13 +3,13 @@
 import contextlib
 import os
 import selectors
-import signal
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from zoma_node import clock
 from zoma_node.errors import ObjectiveError
+from zoma_node.problems.children import Tether, ending
 
 _CHUNK_BYTES = 1 << 16  # read or written at a time, which is what a pipe holds on Linux
 _LONGEST_ANSWER_BYTES = 2000  # far more than any number takes
@@ -36,11 +36,12 @@ class Program:
         variables: Mapping[str, str],
         timeout: float,
         is_answer: Callable[[bytes], bool],
+        is_tethered: bool = False,
     ) -> None:
         """Start the process in `directory`, with `variables` added to its environment.
 
         Messages call it `name`. It has `timeout` seconds for each answer. If it writes too many lines,
-        `is_answer` helps to find the stray one.
+        `is_answer` helps to find the stray one. If it `is_tethered`, it cannot outlive this process.
         """
         self._name = name
         self._timeout = timeout
@@ -56,9 +57,11 @@ class Program:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
+                start_new_session=is_tethered,
             )
         except (OSError, ValueError) as error:
             raise ObjectiveError(f"{name} cannot start: {error}. A script needs a #! line.") from None
+        self._tether = Tether(self._process) if is_tethered else None
         assert self._process.stdin and self._process.stdout and self._process.stderr
         self._stdin = self._process.stdin
         self._stdout = self._process.stdout
@@ -103,11 +106,17 @@ class Program:
         with contextlib.suppress(OSError, subprocess.TimeoutExpired):
             self._stdin.close()
             self._process.wait(_CLOSE_SECONDS)
-        self._process.kill()
+        self.kill()
         self._process.wait()
         self._selector.close()
         self._stdout.close()
         self._stderr.close()
+
+    def kill(self) -> None:
+        """End the process at once. Another thread may call this, and `ask` then raises."""
+        if self._tether:
+            self._tether.cut()
+        self._process.kill()
 
     def error(self, fault: str) -> ObjectiveError:
         """An error that names the program, says what it did wrong, and quotes its standard error."""
@@ -184,11 +193,7 @@ class Program:
             status = self._process.wait(_EXIT_STATUS_SECONDS)
         except subprocess.TimeoutExpired:
             return self.error("closed its input or output. Keep both open until the input ends")
-        if -status in set(signal.Signals):  # death by a signal is reported as minus its number
-            ending = f"was killed by {signal.Signals(-status).name}"
-        else:
-            ending = f"ended with status {status}"
-        return self.error(f"{ending}. It must answer until its input ends")
+        return self.error(f"{ending(status)}. It must answer until its input ends")
 
 
 def quoted(line: bytes) -> str:

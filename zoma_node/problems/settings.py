@@ -213,6 +213,7 @@ class UserSettings(ShardedSettings):
     label_column: Integer | None = None
     metrics: Code | None = None
     on_failure: Literal["stop", "skip"] | None = None
+    workers: Annotated[Count, Field(le=limits.WORKERS)] | None = None  # processes that compute for one node
     include: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = ()
 
 
@@ -246,6 +247,11 @@ class PythonSettings(UserSettings):
         if self.factory and self.batched:
             raise ValueError(
                 "`batched` describes an objective, and a factory's problem always is. Remove it."
+            )
+        if self.factory and self.workers:
+            raise ValueError(
+                "`workers` cannot share a factory's problem, which may keep state between calls. Give the "
+                "function as `objective`, or remove `workers` and use a pool in the problem's `values`."
             )
         return self
 

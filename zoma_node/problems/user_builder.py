@@ -7,8 +7,10 @@ averaged over the nodes. And `problem.metrics` may name one function of the mode
 import contextlib
 import functools
 import reprlib
+import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -27,7 +29,7 @@ from zoma_node.problems.placement import place
 from zoma_node.problems.settings import CommandSettings, PythonSettings, UserSettings
 from zoma_node.problems.sharded_builder import ShardedBuilder, doubts, file_name, highest_feature_index
 from zoma_node.problems.user_code import blamed, load_function
-from zoma_node.problems.user_files import check_names
+from zoma_node.problems.user_files import check_names, code_digests
 
 PlacedProblems = Callable[[str], Iterable[Problem]]
 """placed_problems(dtype) gives the problems to measure, ready for a model of that precision."""
@@ -38,6 +40,9 @@ class UserBuilder(ShardedBuilder[UserSettings]):
         super().__init__(settings, names)
         # All nodes that share a file ask for the same division of it.
         self._division = functools.lru_cache(maxsize=1)(self._divide)
+        # Workers start as the node did. Loading the user's code changes the path, and may change the folder.
+        self._first_folder = Path.cwd() if settings.workers else Path()
+        self._first_module_path = [entry for entry in sys.path if isinstance(entry, str)]
 
     def describe(self, node: int) -> DataInfo:
         if not self.settings.data:
@@ -67,8 +72,15 @@ class UserBuilder(ShardedBuilder[UserSettings]):
             return CommandProblem(settings, context)
         assert isinstance(settings, PythonSettings)
         if settings.objective:
+            loss = self.load(settings.objective)
             dims = (settings.dim_x or 0, settings.dim_y or 0)
-            return FunctionProblem(self.load(settings.objective), dims, context, settings.batched)
+            if settings.workers:
+                from zoma_node.problems.parallel_function import ParallelFunctionProblem
+                from zoma_node.problems.worker_process import Origin
+
+                origin = Origin(settings, self._first_folder, self._first_module_path, code_digests(settings))
+                return ParallelFunctionProblem(loss, dims, context, origin)
+            return FunctionProblem(loss, dims, context, settings.batched)
         assert settings.factory
         return call_factory(self.load(settings.factory), settings.factory, context)
 

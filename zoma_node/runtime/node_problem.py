@@ -120,8 +120,8 @@ def _apply_settings(problem: Problem, experiment: Experiment, device: Device) ->
     if settings.memory_budget_mb:
         problem.memory_budget = settings.memory_budget_mb << 20
     if isinstance(settings, UserSettings):
-        # A command keeps to its timeout by itself.
-        timeout = settings.timeout if isinstance(settings, PythonSettings) else None
+        # Commands and workers keep to the timeout by themselves.
+        timeout = settings.timeout if isinstance(settings, PythonSettings) and not settings.workers else None
         problem.oracle_log = OracleLog(SecondTry(TimeLimit(timeout) if timeout else Caller()))
     place(problem, experiment.settings.dtype, device, experiment.settings.backend)
 

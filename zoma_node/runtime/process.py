@@ -40,7 +40,7 @@ _FILES_A_LINK = 3  # open at once, for its socket and its connections
 _OVERDUE_SECONDS = 5.0  # beyond `problem.timeout`, after which no signal is going to end the call
 _UNINTERRUPTIBLE = (
     "the objective gave no value within problem.timeout, and cannot be interrupted, as compiled code cannot. "
-    "Raise the timeout, or run that code as a `command`, which can be ended and started anew."
+    "Raise the timeout, or set problem.workers or use a `command`, whose processes can be ended."
 )
 
 
