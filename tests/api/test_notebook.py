@@ -67,6 +67,51 @@ SETTING_UP = """
 """
 
 
+# The least point is found by a simulation, which runs the written source just as nodes do, and is quicker.
+LEAST = """
+    import dataclasses, functools
+
+    def least(objective):
+        problem = {"objective": objective, "dim_x": 1}
+        made = zoma.Experiment(topology={"nodes": 1, "graph": "ring"}, problem=problem, step_x=0.5, rounds=2)
+        return round(float(made.simulate(quiet=True).x[0]), 6)
+"""
+CLASSES = """
+@dataclasses.dataclass
+class Centre:
+    at: float
+    def __eq__(self, other): return True
+class Well:
+    def __call__(self, x, *_): return (x[0] - Centre(7).at * (Centre(1) == Centre(2))) ** 2
+"""
+
+
+def check_magics(run):
+    assert run(LEAST) is None
+
+    # Each version of an edited cell keeps its own source, though all have one name, line and file name.
+    assert run("%%time\n\ndef bowl(x, *_): return (x[0] - 1) ** 2\nleast(bowl)") == 1
+    assert run("earlier = bowl") is None
+    assert run("%%time\n\ndef bowl(x, *_): return (x[0] - 2) ** 2") is None
+    assert run("least(earlier), least(bowl)") == (1, 2)
+    assert run("%%time\ndef bowl(x, _): return (x[0] - 3) ** 2") is None
+    assert run("%%time\ndef bowl(x, *_): return (x[0] - 3) ** 2\nleast(bowl)") == 3
+
+    assert run("%time least(lambda x, *_: (x[0] - 4) ** 2)") == 4
+    assert run("%prun -q -s time bowl = lambda x, *_: (x[0] - 5) ** 2\nleast(bowl)") == 5
+    assert run("%%capture\n%%time\n%time bowl = lambda x, *_: (x[0] - 6) ** 2") is None
+    assert run("least(bowl)") == 6
+    assert run(f"%%prun -q{CLASSES}") is None
+    assert run("least(Well())") == 7
+    assert run("%%timeit -q -n1 -r1 at = 8\nassert least(lambda x, *_: (x[0] - at) ** 2) == 8") is None
+
+    # Bytecode does not show decorators. One that is added moves the lines, but one that is edited does not.
+    centre = "def centre(): return 9\nleast(lambda x, *_: (x[0] - centre()) ** 2)"
+    assert run(f"%%time\n{centre}") == 9
+    assert run(f"%%time\n@functools.lru_cache(1)\n{centre}") == 9
+    assert "the same body but other decorators" in run(f"%%time\n@functools.lru_cache(2)\n{centre}")
+
+
 def test_cells_are_defined_run_edited_and_interrupted(notebook):
     run = notebook.run
     assert run(SETTING_UP) is None
@@ -77,7 +122,7 @@ def test_cells_are_defined_run_edited_and_interrupted(notebook):
     assert "completed: 60 rounds" in notebook.printed
 
     assert run("def loss(x, *_): return ((x + target) ** 2).sum()\ntarget *= 2") is None
-    assert run("solve(objective=loss, dim_x=2)") == [-2, -4]
+    assert run("solve(objective=loss, dim_x=2, workers=1)") == [-2, -4]
 
     cell = """
         class Bowl(zoma.Problem):
@@ -91,6 +136,8 @@ def test_cells_are_defined_run_edited_and_interrupted(notebook):
 
     error = run("solve(objective=lambda x, y, sample, node: 1 / node, dim_x=1)")
     assert error.startswith("RunError: node 0: round 0: ") and "1 / node" in error
+
+    check_magics(run)
 
     notebook.start("solve('long', 10**7, objective=loss, dim_x=2)")
     running.wait_for_round("long", 0, 20)

@@ -7,6 +7,7 @@ function is written with all that it uses, at the values that these have now.
     functions.py    a function, from its source
     classes.py      a class, from its members
     syntax.py       finding a function's source
+    magics.py       the source that IPython's magics have run
     importable.py   what nodes can simply import
 """
 

@@ -8,16 +8,21 @@ import dataclasses
 import functools
 import inspect
 from collections import namedtuple
+from types import FunctionType
 from typing import Any
 
 from zoma._source.script import Script
-from zoma._source.syntax import Unwritable
+from zoma._source.syntax import Unwritable, definition
 
 _MADE_BY_PYTHON = {
     *("__module__", "__dict__", "__weakref__", "__doc__", "__slots__", "__slotnames__", "_abc_impl"),
     *("__firstlineno__", "__static_attributes__", "__orig_bases__", "__parameters__"),
     *("__annotations__", "__annotate_func__", "__annotations_cache__"),
     *("__dataclass_fields__", "__dataclass_params__"),
+}
+_MADE_BY_DATACLASS = {
+    *("__init__", "__repr__", "__hash__", "__setattr__", "__delattr__"),
+    *("__eq__", "__lt__", "__le__", "__gt__", "__ge__"),
 }
 _FIELD_OPTIONS = ("default", "default_factory", "init", "repr", "hash", "compare", "kw_only")
 _DATACLASS_OPTIONS = ("init", "repr", "eq", "order", "unsafe_hash", "frozen")
@@ -43,7 +48,7 @@ def write_class(script: Script, kind: Any, name: str) -> None:
         script.assign(name, f"{metaclass}({kind.__name__!r}, {write(kind.__bases__)}, {write(slots)})")
     script.remember(kind, name)  # its methods may refer to it
     for key, member in members.items():
-        if _is_written_by_user(key, member):
+        if _is_written_by_user(key, member, is_dataclass):
             with script.reached(key):
                 script.add(f"{name}.{key} = {_member(script, member)}")
             if isinstance(member, functools.cached_property):
@@ -52,12 +57,23 @@ def write_class(script: Script, kind: Any, name: str) -> None:
         _declare_fields(script, kind, name)
 
 
-def _is_written_by_user(key: str, member: Any) -> bool:
+def _is_written_by_user(key: str, member: Any, is_dataclass: bool) -> bool:
     """Only such members are written out. Python and `dataclass` make the others again."""
-    code = getattr(inspect.unwrap(member), "__code__", None)
-    file = getattr(code, "co_filename", "")
-    generated = file in ("<string>", dataclasses.__file__) or inspect.ismemberdescriptor(member)
-    return not generated and key not in _MADE_BY_PYTHON
+    if key in _MADE_BY_PYTHON or inspect.ismemberdescriptor(member):
+        return False
+    function = inspect.unwrap(member)
+    file = getattr(getattr(function, "__code__", None), "co_filename", "")
+    if is_dataclass and key in _MADE_BY_DATACLASS and file == "<string>":
+        return _has_source(function)  # what the user defines under `%%prun` is from "<string>" too
+    return file != dataclasses.__file__
+
+
+def _has_source(function: FunctionType) -> bool:
+    try:
+        definition(function)
+    except Unwritable:
+        return False
+    return True
 
 
 def _member(script: Script, member: object) -> str:

@@ -26,7 +26,7 @@ from zoma._source.syntax import Definition, Unwritable, codes, definition, names
 def write_function(script: Script, value: Any, name: str) -> None:
     """Add the statements that rebuild the function `value` as `name`."""
     function, wrappers = _unwrapped(value)
-    node = definition(function)
+    node = definition(function, decorators=wrappers)
     _decorate(script, node, function, wrappers)
     _fill_defaults(script, node, function)
     _mangle_private_names(node, function)
