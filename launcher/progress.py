@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from launcher.results.models import ALWAYS_RECORDED, Bytes, Summary
-from zoma_node.runtime.figures import TUNED
+from zoma_node.runtime.figures import RULE, TUNED
 from zoma_node.store.space import size_text
 from zoma_node.wording import first_few
 
@@ -18,10 +18,20 @@ _PAUSE_DIVISOR = 20  # the pause is at least the time so far over this, so that 
 _STEADY_WITHIN = 0.05  # of the total that is shown: a new estimate that is closer does not replace it
 _MOST_STAGES = 5  # of a longer list, only the first two and the last two are shown
 _VERDICTS = {
-    "converged": "The run has settled, to within its noise. More rounds would change little.",
+    "converged": "The result has passed a test of convergence.",
     "improving": "The run was still making progress, so more rounds should help.",
     "stalled": "The run shows no progress, and nothing shows that it has found a solution.",
     "diverging": "The run is moving away from a solution. Do not use its result.",
+}
+_EVIDENCE = {
+    "predicted gain": "The measured gradient and curvature show a minimum, with next to nothing left to gain.",
+    "restarts agree": "The objective is not smooth there, but a search from elsewhere found the same result.",
+    "zero reached": "The objective has fallen to 0, and no lower value was seen.",
+    "residual": "Neither x nor y can gain by a small move of its own.",
+    "within noise": "What is left to gain is below the noise of one value.",
+    "small gradient": "The gradient has vanished, in the scale of each entry.",
+    "gradient within noise": "The mean gradient is small, and no greater than its noise.",
+    "tolerance": "The gradient has fallen in each entry, and is within the tolerance.",
 }
 
 
@@ -58,7 +68,7 @@ class Display:
         self.say("\n".join(f"  {name:<{width}}  {value}" for name, value in table.items()))
         self.say(f"results in {path}")
         if summary.verdict:
-            self.say(f"verdict: {summary.verdict}. {_VERDICTS[summary.verdict]}")
+            self.say(_verdict_line(summary))
 
 
 class PlainDisplay(Display):
@@ -162,6 +172,17 @@ def _traffic(sent: Bytes) -> str:
     return f"{payload}, {about}{size_text(sent.wire)} on the wire"
 
 
+def _verdict_line(summary: Summary) -> str:
+    assert summary.verdict
+    if summary.evidence in _EVIDENCE:
+        return f"verdict: {summary.verdict}. {_EVIDENCE[summary.evidence]} (test: {summary.evidence})"
+    # A warning has given its remedy already.
+    is_new = summary.remedy and not any(summary.remedy in warning for warning in summary.warnings)
+    return f"verdict: {summary.verdict}. {_VERDICTS[summary.verdict]}" + (
+        f" {summary.remedy}" if is_new else ""
+    )
+
+
 def _remarks(summary: Summary) -> dict[str, str]:
     """Returns the lines of the closing table that only some runs have, by their labels."""
     remarks = {}
@@ -169,6 +190,9 @@ def _remarks(summary: Summary) -> dict[str, str]:
         remarks["samples skipped"] = f"{summary.skipped:,}"
     if summary.presence:
         remarks["presence"] = _presence(summary.presence)
+    rule = RULE.value_in(summary.figures)
+    if rule:
+        remarks["auto's rule"] = rule
     choices = TUNED.value_in(summary.figures)
     if choices:
         remarks["auto chose"] = ", ".join(f"{setting} {value:.3g}" for setting, value in choices.items())

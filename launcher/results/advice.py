@@ -1,90 +1,119 @@
-"""A run's verdict, with a warning for each way in which its result may be useless."""
+"""A run's verdict in words: its evidence or its remedy, and a warning for each way in which it may be useless."""
 
-import itertools
-import math
+from typing import NamedTuple
 
 from launcher.results.models import Cut, Row, Summary
-from launcher.results.verdict import Judgement, Trouble, judge
+from launcher.results.trail import Waypoints
+from launcher.results.verdict import Cause, Judge, Judgement
 from zoma_node.config.experiment import Experiment
 from zoma_node.config.level import Level
-from zoma_node.config.settings import SMOOTHING
 from zoma_node.method.divergence import DIVERGED
-from zoma_node.runtime.figures import IS_FLAT, TUNED
-from zoma_node.tuning.trace_rule import MANY_UNKNOWNS
+from zoma_node.method.findings import PAPERS_RULES
+from zoma_node.runtime.figures import OBSTACLE_ENTRY, RULE, TUNED
 
 _MOST_SKIPPED = 0.1
-_FEWEST_ROWS = 5
+_EXACT_RULES = ("quasi-Newton", "saddle Newton")  # their values do not depend on the samples that they take
+
+
+class _Advice(NamedTuple):
+    cause: str
+    remedy: str
+    remedy_under_auto: str = ""  # if that is another
+
+
 _FLAT = "the objective has the same value at all probes, as a count or a rounded value has"
 _WIDEN = "Raise estimator.smoothing until a probe changes the value, or set `step_x: auto`."
 _SMOOTHEN = "Return a value that varies smoothly and is not rounded, or set another problem.start_x."
-_CAUSES: dict[Trouble, tuple[str, str, str]] = {  # with the remedies for given steps, and under `auto`
-    "worse": (
+_BOUND = "Set a start nearer to the answer, or bound the search with problem.constraint_x."
+_ADVICE: dict[Cause, _Advice] = {
+    "worse": _Advice(
         "the run got worse, as it does when the steps are too long or the players circle each other",
         "Set `step_x: auto`, or lower step_x and step_y. In a game, `optimism: 1` stops the circling.",
-        "Check the objective's sign (x minimises, y maximises), or bound the search with "
-        "problem.constraint_x and constraint_y. If samples differ much, raise estimator.batch.",
+        "Check the objective's sign (x minimises and y maximises, unless problem.maximize is set), or bound the "
+        "search with problem.constraint_x and constraint_y. If samples differ much, raise estimator.batch.",
     ),
-    "flat": (f"the run never moved. Unless the start is a solution, {_FLAT}", _WIDEN, _SMOOTHEN),
-    "ended flat": (f"the run got stuck where {_FLAT}", _WIDEN, _SMOOTHEN),
-    "slow": (
+    "flat": _Advice(f"the run never moved. Unless the start is a solution, {_FLAT}", _WIDEN, _SMOOTHEN),
+    "ended flat": _Advice(f"the run got stuck where {_FLAT}", _WIDEN, _SMOOTHEN),
+    "slow": _Advice(
         "the run has barely moved. Unless the start is a solution, the steps are far too short",
         "Set `step_x: auto`, or raise step_x and step_y.",
-        "Allow more rounds or max_calls, leave step_y and estimator.smoothing unset, or set another "
-        "problem.start_x.",
+        "Allow more rounds or max_calls, leave step_y and estimator.smoothing unset, or set problem.scale_x.",
     ),
-    "circling": (
+    "circling": _Advice(
         "the run moves but gets no nearer to a solution, as when the players circle each other",
         "Set `step_x: auto`.",
         "Allow more rounds or max_calls, leave step_y and optimism unset, or set another problem.start_x.",
     ),
+    "plateau": _Advice(
+        "{entry} has no effect on the objective where the run stands, so it may be far from its best value",
+        f"{_BOUND} If the objective does not use it, leave it out.",
+    ),
+    "runaway": _Advice("{entry} has grown far beyond its start, along a valley that may have no end", _BOUND),
+    "edge": _Advice(
+        "the objective fails right beside where the run stands, so the result may lie at the edge of where it "
+        "works, and not at a solution",
+        "The nodes' logs have the error. Correct that, or state the edge in problem.constraint_x.",
+    ),
+    "no gain": _Advice(
+        "no point has measured better than the start, so that is the result",
+        "Unless it is a solution, allow more rounds or max_calls, or set problem.scale_x.",
+    ),
+    "new members": _Advice(
+        "the members changed so near the end that those who remain have hardly measured the result",
+        "Resume with more rounds or max_calls.",
+    ),
+    "loose tolerance": _Advice(
+        "the tolerance was met before every entry's slope had fallen, so it is too loose for this objective",
+        "Lower it, or remove it.",
+    ),
 }
+# These come without a warning, since the result may well be right.
+_REMEDIES: dict[Cause, str] = {
+    "unproven": "Allow more rounds or max_calls, so that a restart can confirm or beat the result.",
+    "saddle": "Allow more rounds or max_calls, so that a restart can leave this saddle point.",
+}
+_STALLED_REMEDY = "Set `step_x: auto`. If samples differ much, raise estimator.batch."
+_STALLED_REMEDY_UNDER_AUTO = (
+    "Allow more rounds or max_calls, or set problem.scale_x. If samples differ much, raise estimator.batch."
+)
 
 
 def appraise(
-    summary: Summary, experiment: Experiment, rows: list[Row], cut: Cut | None, dims: tuple[int, int]
+    summary: Summary,
+    experiment: Experiment,
+    rows: list[Row],
+    waypoints: Waypoints,
+    cut: Cut | None,
+    dims: tuple[int, int],
 ) -> None:
     """Gives the summary its verdict and what ended it, and adds to its warnings."""
-    settings = experiment.settings
     warnings: list[str] = []
-    dim_x, dim_y = dims
-    game = dim_y > 0
-    blurred = settings.estimator.start == "directions" and dim_x + dim_y >= MANY_UNKNOWNS
-    smoothing_x = settings.estimator.smoothings[0]
-    probe = math.inf if smoothing_x == "auto" else smoothing_x
     if cut and cut.by and summary.ended_by:
         summary.ended_by = cut.by
     overflowed = (
         rows and "grad_estimate" in rows[0].metrics and "objective returned inf" in str(summary.error)
     )
-    # The objective changes with the nodes, so the last stage is judged alone, if it is long enough.
-    since = max((stage.round for stage in experiment.stages if stage.round < summary.rounds), default=0)
-    last_stage = [row.model_copy(update={"round": row.round - since}) for row in rows if row.round > since]
-    is_warm = bool(settings.start_from or (rows and rows[0].round))  # the first records may have been lost
-    judged_rows = rows
-    if since and len(last_stage) >= _FEWEST_ROWS:
-        judged_rows = last_stage
-        is_warm = True
-    if settings.max_seconds:
-        judged_rows = _evenly_spaced(judged_rows)
     if overflowed or DIVERGED in str(summary.error):
         summary.verdict = "diverging"  # the error has the remedy
-    elif rows and lacks_values(experiment, rows[-1]):
+    elif not rows:
+        summary.verdict = "stalled"
+    elif lacks_values(experiment, rows[-1]):
         summary.verdict = None
     elif summary.status == "completed" and _never_exchanged(summary, experiment):
         summary.verdict = "stalled"
+        summary.remedy = "Lower local_steps, or let the run go on for longer."
         warnings.append(
             f"the run ended at round {summary.rounds:,}, before its first exchange, so each node has worked "
-            "on its own objective alone. Lower local_steps, or let the run go on for longer."
+            f"on its own objective alone. {summary.remedy}"
         )
     else:
-        judgement = judge(judged_rows, game=game, warm=is_warm, probe=min(probe, SMOOTHING), blurred=blurred)
+        judgement = Judge(experiment, rows, waypoints, dims).judgement()
+        if judgement and summary.ended_by == "target" and not judgement.evidence:
+            judgement = Judgement("improving")
         if judgement:
-            verdict, trouble = _in_context(judgement, summary, experiment, rows, game=game, probe=probe)
-            summary.verdict = verdict
-            if trouble:
-                cause, remedy_for_given_steps, remedy_under_auto = _CAUSES[trouble]
-                warnings.append(f"{cause}. {remedy_under_auto if settings.auto else remedy_for_given_steps}")
-    if summary.skipped > _MOST_SKIPPED * _samples_drawn(summary, experiment):
+            warnings += _explain(judgement, summary, experiment.settings.auto, _entry_name(rows[-1], dims))
+    is_exact = RULE.value_in(summary.figures) in _EXACT_RULES
+    if not is_exact and summary.skipped > _MOST_SKIPPED * _samples_drawn(summary, experiment):
         warnings.append(
             f"over {_MOST_SKIPPED:.0%} of the samples failed and were left out, so the result is biased "
             "towards those that work. Have the objective return a penalty for them."
@@ -94,25 +123,30 @@ def appraise(
     summary.warnings = [*summary.warnings, *warnings]
 
 
-def _in_context(
-    judgement: Judgement,
-    summary: Summary,
-    experiment: Experiment,
-    rows: list[Row],
-    *,
-    game: bool,
-    probe: float,
-) -> Judgement:
-    """Corrects the judgement of the rows by what the settings and the run's ending tell."""
-    problem = experiment.problem
-    is_held = problem.constraint_x or problem.constraint_y or (experiment.settings.auto and not game)
-    if judgement.trouble == "flat" and is_held and not IS_FLAT.value_in(rows[-1].figures):
-        return Judgement("converged")  # by a constraint, or because all points around are higher
-    if judgement.trouble == "ended flat" and probe > SMOOTHING:  # as far as the values can lead
-        return Judgement("converged")
-    if summary.ended_by == "target" and judgement.verdict in ("stalled", "diverging"):
-        return Judgement("improving" if summary.rounds else "converged")
-    return judgement
+def _explain(judgement: Judgement, summary: Summary, is_auto: bool, entry: str) -> list[str]:
+    """Puts the judgement into the summary, and returns its warnings."""
+    summary.verdict = judgement.verdict
+    cause = judgement.cause
+    if judgement.evidence:
+        summary.evidence = judgement.evidence
+    elif cause in _ADVICE:
+        advice = _ADVICE[cause]
+        summary.remedy = (is_auto and advice.remedy_under_auto) or advice.remedy
+        return [f"{advice.cause.format(entry=entry)}. {summary.remedy}"]
+    elif cause:
+        summary.remedy = _REMEDIES[cause]
+    elif judgement.verdict == "stalled":
+        summary.remedy = _STALLED_REMEDY_UNDER_AUTO if is_auto else _STALLED_REMEDY
+    elif summary.ended_by in ("rounds", "max_calls", "max_seconds"):
+        summary.remedy = f"Raise {summary.ended_by}."
+    return []
+
+
+def _entry_name(row: Row, dims: tuple[int, int]) -> str:
+    entry = OBSTACLE_ENTRY.value_in(row.figures)
+    if entry is None:
+        return "an entry"
+    return f"x[{entry}]" if entry < dims[0] else f"y[{entry - dims[0]}]"
 
 
 def lacks_values(experiment: Experiment, row: Row) -> bool:
@@ -123,18 +157,9 @@ def lacks_values(experiment: Experiment, row: Row) -> bool:
 
 
 def _never_exchanged(summary: Summary, experiment: Experiment) -> bool:
-    local_steps = experiment.settings.local_steps or 1
+    is_search = RULE.value_in(summary.figures) not in (None, *PAPERS_RULES)  # whose every round pools values
+    local_steps = 1 if is_search else experiment.settings.local_steps or 1
     return len(experiment.topology) > 1 and 0 < summary.rounds < local_steps and summary.ended_by != "target"
-
-
-def _evenly_spaced(rows: list[Row]) -> list[Row]:
-    """The verdict takes a share of the rows for that share of the run, but early rows may be denser."""
-    widest_gap = max((later.round - earlier.round for earlier, later in itertools.pairwise(rows)), default=0)
-    kept = rows[:1]
-    for row in rows[1:]:
-        if row.round - kept[-1].round >= widest_gap or row is rows[-1]:
-            kept.append(row)
-    return kept
 
 
 def _samples_drawn(summary: Summary, experiment: Experiment) -> float:

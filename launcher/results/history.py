@@ -18,6 +18,7 @@ from launcher.results.measuring import ProblemMetrics
 from launcher.results.models import MetricValues, Row, Summary
 from launcher.results.rows import consensus_error, drift_of, note_balance, row_of, with_readings
 from launcher.results.snapshots import Snapshots
+from launcher.results.trail import Waypoint
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
@@ -65,6 +66,7 @@ class History:
         self._problem_metrics = ProblemMetrics(experiment, compartment, builder)
         self._problem_metric_names: set[str] = set()
         self._computed: dict[int, _Computed] = {}  # by round
+        self._waypoints: dict[int, Waypoint] = {}  # by round
         self._start: HostArray | None = None  # the mean snapshot of round 0
         self._stored_rows: dict[int, Row] = {}  # from history.json, by round
         with contextlib.suppress(InputError):
@@ -159,6 +161,10 @@ class History:
             elif may_grow and round_ == max(rounds):  # at an older round, a large model is gone for good
                 return
 
+    def waypoint(self, round_: int) -> Waypoint | None:
+        """Returns that of a round whose row has been made from the nodes' files."""
+        return self._waypoints.get(round_)
+
     def find_missing(self) -> None:
         """Sets `missing`. Once the run has ended, a node that took part and has no status lost its folder."""
         if not self.experiment.settings.min_nodes:
@@ -240,7 +246,10 @@ class History:
         of_problem = self._metrics_of_problem(round_, nodes, records, snapshots, seconds_left, is_last)
         metrics = of_problem | measure(None, snapshots, 0)
         readings = self.snapshots.readings(round_, nodes)
-        return metrics if readings is None else with_readings(metrics, readings, self._problem_metric_names)
+        if readings is None:
+            return metrics
+        self._waypoints[round_] = Waypoint.of(snapshots, readings)
+        return with_readings(metrics, readings, self._problem_metric_names)
 
     def _metrics_of_problem(
         self,

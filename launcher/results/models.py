@@ -88,6 +88,8 @@ class Summary(WithFigures, Stored, extra="allow"):
 
     status: str
     verdict: Verdict | None = None
+    evidence: str | None = None  # the test that a converged run has passed
+    remedy: str | None = None  # for any other
     ended_by: str | None = None
     name: str = ""
     version: str = ""

@@ -97,9 +97,10 @@ def gather(
         nodes={name: _node_cost(status) for name, status in statuses.items()},
         links=_link_costs(statuses),
     )
-    appraise(summary, experiment, rows, history.cut, (setup.dim_x, setup.dim_y))
+    appraise(summary, experiment, rows, history.waypoint, history.cut, (setup.dim_x, setup.dim_y))
     if set(history.missing).difference(history.stages[-1].absent):
         summary.verdict = None  # the gradients of some nodes alone need not vanish
+        summary.evidence = None
     _add_bytes_of_links(summary)
     _add_unused_work(summary, history, [status.cost for status in statuses.values()])
     if running:

@@ -1,187 +1,201 @@
-"""How a run went, as far as its records tell. Only ratios count, and only changes beyond the noise."""
+"""A run's verdict. It is `converged` only if the result has passed a test, and then names that test.
 
+A search under `step_x: auto` makes its own tests, and the records carry their outcome. A run of the paper's
+update is tested from its records. After a change of members, only the records since then count.
+"""
+
+import itertools
 import math
-from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from launcher.results.evidence import Setting, Test, Trail
 from launcher.results.models import Row, Verdict
-from zoma_node.runtime.figures import IS_FLAT
+from launcher.results.trail import Waypoint, Waypoints, trail_of
+from launcher.results.trends import Circumstances, Trend, Trouble, series, trend_of
+from zoma_node.config.experiment import Experiment
+from zoma_node.config.settings import SMOOTHING
+from zoma_node.errors import InputError
+from zoma_node.method.arrays import HostArray
+from zoma_node.method.findings import PAPERS_RULES, Evidence, Obstacle
+from zoma_node.method.sketch import SKETCH_SIZE
+from zoma_node.problems.settings import numbers_of
+from zoma_node.runtime.figures import IS_FLAT, OBSTACLE, PASSED, RULE, TUNED
+from zoma_node.tuning.trace_rule.rule import MANY_UNKNOWNS
 
-Trouble = Literal["worse", "flat", "ended flat", "slow", "circling"]
+Cause = Trouble | Obstacle | Literal["new members", "loose tolerance"]
 
-_SHORT = 50  # rounds, in which a run may still be finding its way
-# Two levels of the gradient's relative jitter from record to record.
-_NOISY = 0.01
-_DROWNED = 0.1
-_SLOW = 3e-4  # a relative change for each round
-_ROUNDING = 1e-9  # of the objective: a gradient below it is zero
+_FEWEST_ROWS = 5  # since a change of members, for a trend
+_SHORT_SEARCH = 40  # rounds, in which a search may still be looking for its first gain
 
 
 class Judgement(NamedTuple):
     verdict: Verdict
-    trouble: Trouble | None = None
+    evidence: Evidence | Test | None = None
+    cause: Cause | None = None  # of a result that may be useless
 
 
-class _Curve:
-    """A series that should fall. An `estimated` one starts from a single batch, and is averaged later."""
+class Judge:
+    def __init__(
+        self, experiment: Experiment, rows: list[Row], waypoints: Waypoints, dims: tuple[int, int]
+    ) -> None:
+        self._experiment = experiment
+        self._settings = experiment.settings
+        self._dims = dims
+        self._waypoints = waypoints
+        self._last = rows[-1]
+        self._first_round = rows[0].round
+        self._since = max(
+            stage.round for stage in experiment.stages if stage.round < max(1, self._last.round)
+        )
+        # The record at which a stage begins is that of the members before it.
+        self._rows = [row for row in rows if row.round > self._since] if self._since else rows
+        # The first records may have been lost.
+        self._is_warm = bool(self._settings.start_from or self._rows[0].round)
 
-    def __init__(self, values: Sequence[float], estimated: bool) -> None:
-        series = np.array(values)
-        quarter = max(1, len(values) // 4)
-        tail = series[len(series) // 2 :]
-        self.start = series[0]
-        self.opening = series[:2]
-        self.late = np.median(tail)
-        self.early = np.median(series[1 : 2 + len(series) // 10])
-        self.last = np.median(series[-3 if len(series) > 20 else -1 :])
-        self.recent_fall = np.median(series[-2 * quarter : -quarter]) - np.median(series[-quarter:])
-        self.jitter = 0.0  # the standard deviation from record to record
-        self.swing = 0.0  # the standard deviation about a straight line
-        if len(tail) > 3:
-            self.jitter = 0.6 * float(np.median(np.abs(np.diff(tail, 2))))
-            times = np.linspace(-1, 1, len(tail))
-            self.swing = float(np.std(tail - times * (times @ tail) / (times @ times)))
-        self.noise = min(max(self.swing, self.jitter), 4 * self.jitter)  # a smooth bend is not noise
-        doubt = (12 if estimated else 3) * self.noise
-        self.fall = max(self.start - self.last - doubt, self.early - self.last - 4 * self.noise)
-        self.rise = self.last - self.start - doubt
+    def judgement(self) -> Judgement | None:
+        """Returns None if the rows have no gradient."""
+        if self._have_members_just_changed():
+            return Judgement("stalled", cause="new members")
+        rule = RULE.value_in(self._last.figures)
+        judgement = self._of_search() if rule and rule not in PAPERS_RULES else self._of_updates()
+        if judgement and not judgement.evidence and self._last.ending == "tolerance":
+            trail = self._trail()
+            if judgement.cause not in ("flat", "plateau") and trail and trail.backs_tolerance():
+                return Judgement("converged", "tolerance")
+            return judgement._replace(cause=judgement.cause or "loose tolerance")
+        return judgement
 
+    def _have_members_just_changed(self) -> bool:
+        """Whether they did at the very end, so that those who remain have measured nothing by themselves."""
+        stages = [stage for stage in self._experiment.stages if stage.round <= self._last.round]
+        measuring = [stage for stage in stages if stage.round <= self._since][-1]
+        return not set(stages[-1].absent) <= set(measuring.absent) and self._last.absent > len(
+            measuring.absent
+        )
 
-class _Trends(NamedTuple):
-    gradient: _Curve  # its logarithm
-    objective: _Curve
-    rounds: int
-    game: bool
-    warm: bool
-    blurred: bool
+    def _of_search(self) -> Judgement:
+        figures = self._last.figures
+        if PASSED.value_in(figures):
+            return Judgement("converged", PASSED.value_in(figures))
+        if OBSTACLE.value_in(figures):
+            return Judgement("stalled", cause=OBSTACLE.value_in(figures))
+        rounds = self._last.round - self._since
+        late_rows = [row for row in self._rows if row.round >= self._since + rounds // 2]
+        has_moved_lately = (
+            len({row.drift for row in late_rows}) != 1 and len(set(series(late_rows, "objective"))) != 1
+        )
+        if has_moved_lately or len(late_rows) < 2 or rounds < _SHORT_SEARCH:
+            return Judgement("improving")
+        return Judgement("stalled", cause="unproven" if self._last.drift else "no gain")
 
+    def _of_updates(self) -> Judgement | None:
+        if OBSTACLE.value_in(self._last.figures):
+            return Judgement("stalled", cause=OBSTACLE.value_in(self._last.figures))
+        trend = self._trend()
+        if not trend:
+            return None
+        trail = self._trail()
+        if trail and not self._is_on_plateau(trend) and trail.has_small_gradient() and not self._has_risen():
+            return Judgement("converged", "small gradient")
+        if trail and trend == Trend("stalled") and trail.has_gradient_within_noise():
+            return Judgement("converged", "gradient within noise")
+        if self._since and len(self._rows) < _FEWEST_ROWS:
+            return Judgement("improving", cause="new members")
+        if trend.trouble == "ended flat":
+            values = series(self._rows, "objective")
+            if values and values[-1] == 0 < self._experiment.problem.sign * values[0] and not self._dims[1]:
+                return Judgement("converged", "zero reached")
+            if self._probe > SMOOTHING:  # wide probes have led as far as the values can
+                return Judgement("stalled")
+        return Judgement(trend.verdict, cause=trend.trouble)
 
-def judge(
-    rows: Sequence[Row], *, game: bool, warm: bool, probe: float, blurred: bool = False
-) -> Judgement | None:
-    """Returns None if the rows have no gradient. A `warm` run may have begun at its solution.
+    def _trend(self) -> Trend | None:
+        rows = (
+            [row.model_copy(update={"round": row.round - self._since}) for row in self._rows]
+            if self._since
+            else self._rows
+        )
+        run = Circumstances(
+            is_game=self._dims[1] > 0,
+            is_warm=self._is_warm,
+            probe=min(self._probe, SMOOTHING),
+            is_blurred=self._settings.estimator.start == "directions" and sum(self._dims) >= MANY_UNKNOWNS,
+            sign=self._experiment.problem.sign,
+        )
+        return trend_of(_evenly_spaced(rows) if self._settings.max_seconds else rows, run)
 
-    Where noise hides all else, a model that never got a `probe` away from its start has not moved.
-    Few directions among many unknowns give a `blurred` gradient: mostly noise, however steady its length.
-    """
-    if len(rows) < 2:
-        return Judgement("stalled")
-    rows = [row for row in rows if row.round != 1 or len(rows) < 4]  # its estimate is that of round 0
-    if rows[-1].metrics.get("grad_estimate", 0) is None:
-        return Judgement("diverging", "worse")
-    exact, estimates, values = (_series(rows, name) for name in ("grad_norm", "grad_estimate", "objective"))
-    slopes = exact or estimates
-    if not slopes:
-        return None
-    unchanged = bool(values) and math.isclose(min(values), max(values), rel_tol=1e-4)
-    if IS_FLAT.value_in(rows[-1].figures) or (
-        unchanged and estimates and not any(estimates[1:]) and not rows[-1].balanced
-    ):
-        moved = (any(estimates) or rows[-1].drift > 0) and not unchanged
-        solved = moved and not game and values and abs(values[-1]) < abs(values[0]) / 100
-        if solved:
-            return Judgement("converged")
-        return Judgement("stalled", "ended flat" if moved else "flat")
-    zero = max(_ROUNDING * abs(values[0] if values else 0), 1e-15 * abs(slopes[0]), 1e-300)
-    gradient = _Curve([math.log(max(slope, zero)) for slope in slopes], estimated=not exact)
-    if blurred and not exact:
-        gradient.jitter = max(gradient.jitter, _DROWNED)
-    objective = _Curve(values or [0.0] * len(rows), estimated=True)
-    # The estimate counts too, since a user's grad_norm need not vanish at a constraint.
-    vanished = any(norms and norms[-1] <= max(zero, 1e-6 * norms[0]) for norms in (exact, estimates))
-    if (vanished or rows[-1].ending == "tolerance") and (game or objective.rise <= abs(objective.start)):
-        return Judgement("converged")
-    trends = _Trends(gradient, objective, rows[-1].round, game, warm or slopes[0] <= zero, blurred)
-    drift = [row.drift for row in rows]
-    if (
-        gradient.jitter > _NOISY
-        and not trends.warm
-        and 0 < max(drift) < probe * min(1, trends.rounds / _SHORT)
-    ):
-        return Judgement("stalled", "slow")
-    if _got_worse(trends):
-        return Judgement("diverging", "worse")
-    if not (game or trends.warm) and objective.late - objective.start > 10 * abs(objective.start) > 0:
-        return Judgement("stalled")  # not surely worse, since the start is a single batch
-    accuracy = _series(rows, "test_accuracy") or [0]
-    return _progress(trends, accuracy[-1] > accuracy[0] + 0.1) or _standstill(trends, drift)
+    def _is_on_plateau(self, trend: Trend) -> bool:
+        """A gradient of 0 then says nothing. One that a constraint has blocked from the start does."""
+        problem = self._experiment.problem
+        may_be_held = (problem.constraint_x or problem.constraint_y) and not IS_FLAT.value_in(
+            self._last.figures
+        )
+        return trend.trouble == "ended flat" or (trend.trouble == "flat" and not may_be_held)
 
+    def _has_risen(self) -> bool:
+        """Whether a minimisation has been thrown far above its start, where a gradient may well vanish."""
+        values = [self._experiment.problem.sign * value for value in series(self._rows, "objective")]
+        is_fresh_minimisation = bool(values) and not (self._dims[1] or self._is_warm)
+        return is_fresh_minimisation and values[-1] - values[0] > abs(values[0])
 
-def _got_worse(trends: _Trends) -> bool:
-    gradient, objective, rounds, game, warm, _ = trends
-    growth = gradient.last - (max(gradient.start, gradient.early) if warm else gradient.start)
-    climbing = -gradient.recent_fall > math.log(2) + 3 * gradient.swing
-    higher = objective.last > objective.start
-    size = abs(objective.start)
-    if growth > math.log(1e3) and (game or climbing or higher):
-        return True
-    if warm:  # nodes drift apart at first, and noise may lift it off an exact solution
-        lifted = not game and objective.rise > max(10 * size, abs(objective.early))
-        return bool(lifted or (climbing and growth > math.log(3)))
-    if not game:
-        risen = objective.rise > (1e-4 if rounds >= _SHORT else 1) * size and growth > -1
-        # Wild swings look like noise, so the level must be far above the first two, unless those agree.
-        factor = 2 if math.isclose(*objective.opening, rel_tol=0.1) else 9
-        opening = max(objective.opening)
-        leapt = rounds >= _SHORT and objective.late - opening > factor * abs(opening)
-        return bool(risen or (higher and (leapt or growth > math.log(30) + 3 * gradient.noise)))
-    if rounds < _SHORT or (objective.fall > 0 and gradient.jitter > _NOISY):
-        return bool(gradient.rise > math.log(10))  # a network's gradient may grow while it learns
-    return bool((climbing and gradient.swing < _DROWNED) or gradient.rise > 0.02 + 3 * gradient.swing)
+    @property
+    def _probe(self) -> float:
+        smoothing = self._settings.estimator.smoothings[0]
+        return math.inf if smoothing == "auto" else smoothing
 
+    def _trail(self) -> Trail | None:
+        waypoints = trail_of(self._rows, self._waypoints)
+        if not waypoints or not np.isfinite([waypoint.gradient for waypoint in waypoints]).all():
+            return None
+        return Trail(waypoints, self._setting(self._waypoints(self._first_round) or waypoints[0]))
 
-def _progress(trends: _Trends, learnt: bool) -> Judgement | None:
-    """Returns None if the run has made no progress to speak of."""
-    gradient, objective, rounds, game, _, blurred = trends
-    least = min(0.1, _SLOW * rounds)
-    size = abs(objective.start)
-    noisy = gradient.jitter > _NOISY
-    shrunk = gradient.start - gradient.last
-    flattened = gradient.fall > least + 3 * (gradient.swing - gradient.noise) or shrunk > math.log(10)
-    # An objective that starts at zero has no size to compare its fall with.
-    telling = size > objective.fall / 2 or not 1e-9 < abs(shrunk) < least
-    enough = least * size / (10 if noisy else 1)
-    lowered = objective.fall > enough and telling and (not game or gradient.jitter > _DROWNED / 3)
-    if not (flattened or lowered or learnt):
-        return None
-    falling = gradient.recent_fall > least / 4 + 1.5 * gradient.noise
-    if not (game and flattened):
-        falling |= objective.recent_fall > max(objective.fall, 0) / 200 + 1.5 * objective.noise
-    # Runs with a blurred gradient gain slowly for long.
-    if falling or rounds < _SHORT or (blurred and objective.recent_fall > 0):
-        return Judgement("improving")
-    settled = noisy or shrunk > math.log(2) or (not game and objective.fall > 0.9 * size)
-    return Judgement("converged" if settled else "stalled")
+    def _setting(self, start: Waypoint) -> Setting:
+        settings = self._settings
+        problem = self._experiment.problem
+        tuned = TUNED.value_in(self._last.figures) or {}
+        smoothings = settings.estimator.smoothings
+        probes = [
+            tuned.get(f"smoothing_{block}", SMOOTHING if given == "auto" else given)
+            for block, given in zip("xy", smoothings, strict=True)
+        ]
+        is_sketched = sum(self._dims) > SKETCH_SIZE
+        y_moves = settings.step_y != 0 or is_sketched
+        return Setting(
+            start.model,
+            given_scales=self._by_entry(_numbers(problem.scale_x), _numbers(problem.scale_y)),
+            probes=self._by_entry(*probes),
+            are_probes_default=SMOOTHING in smoothings,
+            moves=self._by_entry(1.0, float(y_moves)),
+            sketched=sum(self._dims) * is_sketched,
+            eps=float(np.finfo(settings.dtype).eps),
+            sign=problem.sign,
+            is_game=self._dims[1] > 0 and y_moves,
+            is_warm=self._is_warm,
+        )
 
-
-def _standstill(trends: _Trends, drift: list[float]) -> Judgement:
-    gradient, objective, rounds, game, warm, _ = trends
-    if warm:
-        return Judgement("converged" if gradient.jitter > _NOISY or gradient.swing < 1e-9 else "stalled")
-    least = min(0.1, _SLOW * rounds)
-    still = abs(gradient.last - gradient.start) < least + 12 * gradient.noise and gradient.swing < _DROWNED
-    if rounds < _SHORT and not (still and gradient.jitter < _NOISY / 10):
-        on_its_way = drift[-1] > 1.2 * drift[len(drift) // 2] and gradient.rise < _DROWNED
-        return Judgement("improving" if on_its_way else "stalled")
-    creeping = not game and objective.fall > 10 * objective.swing
-    if gradient.jitter < _DROWNED / 3 or creeping:
-        return Judgement("stalled", "slow" if still or creeping else "circling")
-    # Noise hides any progress in the values. The model may still have gone somewhere, and stayed.
-    quarters = [float(np.median(part)) for part in np.array_split(drift, min(4, len(drift)))]
-    arrived = quarters[-1] < 1.25 * quarters[1] and np.std(drift[len(drift) // 2 :]) < quarters[-1] / 3
-    no_worse = objective.last <= max(objective.opening) + 2 * objective.noise
-    if arrived and (gradient.jitter > _DROWNED if game else no_worse):
-        return Judgement("converged")
-    return Judgement(
-        "stalled", "circling" if game and gradient.swing > 2 * gradient.jitter < _DROWNED else None
-    )
+    def _by_entry(self, of_x: HostArray | float, of_y: HostArray | float) -> HostArray:
+        """For the entries of a waypoint. Those of a sketch all get the greatest of x's."""
+        dim_x, dim_y = self._dims
+        if dim_x + dim_y > SKETCH_SIZE:
+            return np.full(SKETCH_SIZE, np.max(of_x))
+        return np.concatenate([np.broadcast_to(of_x, dim_x), np.broadcast_to(of_y, dim_y)])
 
 
-def _series(rows: Sequence[Row], name: str) -> list[float]:
-    """Returns the metric's values, or none unless the first and the last row have it."""
-    values = [row.metrics.get(name) for row in rows]
-    if values[0] is None or values[-1] is None:
-        return []
-    return [min(max(value, -1e150), 1e150) for value in values if value is not None]
+def _numbers(scale: tuple[float, ...] | str | None) -> HostArray:
+    """The user's scales, or 0. Their file may be gone by the time that a run is collected."""
+    try:
+        return np.ravel(numbers_of(scale or (0.0,)))
+    except InputError:
+        return np.zeros(1)
+
+
+def _evenly_spaced(rows: list[Row]) -> list[Row]:
+    """A trend takes a share of the rows for that share of the run, but early rows may be denser."""
+    widest_gap = max((later.round - earlier.round for earlier, later in itertools.pairwise(rows)), default=0)
+    kept = rows[:1]
+    for row in rows[1:]:
+        if row.round - kept[-1].round >= widest_gap or row is rows[-1]:
+            kept.append(row)
+    return kept

@@ -82,8 +82,9 @@ def _estimates(
     arrays = problem.arrays
     handling = handling_for(experiment.changed(step_x=0.0), problem)  # with no tuner, as these have none
     brief = _brief(parameters, problem, handling)
+    smoothing = planning.make_smoothing(experiment, problem, brief)
     recursion = handling.recursion(
-        Grace(problem, brief, planning.make_smoothing(experiment, problem, brief), draws)
+        Grace(problem, brief, smoothing, draws, planning.make_probing(experiment, problem))
     )
     z = node_problem.projection_of(problem)(node_problem.start_point(experiment, problem))
     sketches = []

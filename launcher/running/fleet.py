@@ -7,7 +7,13 @@ from functools import partial
 
 from launcher.compartment import compartments
 from launcher.running.preflight import pooled_info
-from launcher.running.stacking import StackedEstimator, StackedGuard, StackedMixer, stacked_projection
+from launcher.running.stacking import (
+    StackedEstimator,
+    StackedGuard,
+    StackedMixer,
+    as_node,
+    stacked_projection,
+)
 from zoma_node import log
 from zoma_node.config.experiment import Experiment
 from zoma_node.method.arrays import Array
@@ -145,7 +151,9 @@ class Fleet:
             problem.oracle_log.report_progress_to(partial(self._tell_of_pass, name, clock))
             estimators.append(assembly.make_estimator(staged, problem, self.parameters, seed, place))
         parts = self._stacked_parts(staged, problems, estimators, seed)
-        nodes = LocalNodes(estimators, pool, [self._for_node[node] for node in self.members].__getitem__)
+        nodes = LocalNodes(
+            estimators, pool, partial(as_node, [self._for_node[node] for node in self.members])
+        )
         self.method = assembly.make_method(staged, problems[0], parts, nodes, self._spent)
 
     def _stacked_parts(

@@ -98,7 +98,8 @@ def preflight(
                 planning.check_exchanges(experiment, problem, parameters)
                 smoothing = planning.make_smoothing(experiment, problem, parameters)
                 if thorough:
-                    warnings += time_pass(problem, parameters, smoothing, start)
+                    probing = planning.make_probing(experiment, problem)
+                    warnings += time_pass(problem, parameters, smoothing, probing, start)
     need = Need(0, 0)
     if here or not settings.own_parts.references:  # a part may need libraries that only the hosts have
         need = _disk_needed(

@@ -16,6 +16,7 @@ from launcher.results.history import measure
 from launcher.results.models import Row, Summary
 from launcher.results.rows import Totals, drift_of, note_balance, row_of, with_readings
 from launcher.results.summarizing import Ending, outline
+from launcher.results.trail import Waypoint
 from launcher.running.fleet import Fleet
 from launcher.running.following import Callback, Enough, Follower, check_target
 from launcher.running.stacking import NodeFault
@@ -88,6 +89,8 @@ class _Simulation:
         self._expected = experiment.settings.most_rounds
         self._is_out_of_time = False
         self._rows: list[Row] = []
+        self._waypoints: dict[int, Waypoint] = {}  # by round
+        self._snapshots = np.zeros((0, 0))  # at the last row
         self._models: HostArray | None = None  # at the last row, of the nodes in `_result_nodes`
         self._earlier_stages = Totals()
         self._totals = Totals()
@@ -222,6 +225,7 @@ class _Simulation:
         if models.ndim == 1:  # one for all nodes. It is copied, since it moves in place
             models = np.broadcast_to(models.copy(), (len(self._result_nodes), len(models)))
         self._models = models
+        self._snapshots = snapshots
         x, y = np.split(mean_model(models), fleet.dims[:1])
         metrics = finite(fleet.metrics(self._result_nodes)(x, y)) | measure(None, snapshots, 0)
         if not progress.round:
@@ -246,6 +250,7 @@ class _Simulation:
         readings = self._fleet.method.steering.readings(state)[self._result_rows]
         row.metrics = with_readings(row.metrics, readings)
         note_balance(row, readings)
+        self._waypoints[row.round] = Waypoint.of(self._snapshots, readings)
         self._shown.update(row.round, self._expected, row.metrics)
         now = time.monotonic()
         if now > self._interim_due_at:
@@ -292,7 +297,7 @@ class _Simulation:
             backend="simulation",
             warnings=[*self._warnings, *absence_warnings(self._stages, experiment.topology.names, ())],
         )
-        appraise(summary, experiment, self._rows, self._follower.cut, self._fleet.dims)
+        appraise(summary, experiment, self._rows, self._waypoints.get, self._follower.cut, self._fleet.dims)
         return summary
 
 

@@ -3,7 +3,8 @@
 Where the nodes hold one large model between them, z is that single vector.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,16 @@ class NodeFault(Exception):
         self.error = error
 
 
+@contextlib.contextmanager
+def as_node(compartments: Sequence[Compartment], row: int) -> Iterator[None]:
+    """Runs the user's code in the compartment of the node in that row, and blames that node for an error."""
+    try:
+        with compartments[row]:
+            yield
+    except ZomaError as error:
+        raise NodeFault(row, error) from None
+
+
 def stacked_projection(projections: Sequence[Projection]) -> Projection:
     """Each row by its node's own, since a factory may have given each node other constraints."""
 
@@ -48,6 +59,9 @@ class _Estimates(NamedTuple):
     @property
     def calls(self) -> int:
         return sum(estimate.calls for estimate in self.by_node)
+
+    def with_nodes(self, by_node: Sequence[NodeEstimate]) -> "_Estimates":
+        return self._replace(by_node=list(by_node))
 
 
 class StackedEstimator:

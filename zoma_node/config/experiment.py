@@ -39,6 +39,7 @@ _UNSET_MEANS = {
     "local_steps": "1",
     "estimator.start": "coordinate",
     "problem.dim_y": "0",
+    "problem.maximize": "false",
     "problem.on_failure": "stop",
     "problem.standardize": "false",
 }

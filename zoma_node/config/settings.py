@@ -110,6 +110,7 @@ class EstimatorSettings(Section):
     smoothing: Annotated[Tunable, _or_auto(Smoothing)] = SMOOTHING
     smoothing_x: Smoothing | None = None
     smoothing_y: Smoothing | None = None
+    keep_in_box: bool | None = None  # the probes. Unless it is set, only `step_x: auto` does
 
     @property
     def smoothings(self) -> tuple[Tunable, Tunable]:

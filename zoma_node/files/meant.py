@@ -20,6 +20,8 @@ _OTHER_WORDS = {
     "estimator.batch": "batch_size popsize",
     "problem.constraint_x": "bounds constraint constraints lower upper lb ub",
     "problem.start_x": "x0 init start initial_point",
+    "problem.scale_x": "x_scale typical_x cma_stds stds",
+    "problem.maximize": "maximise maximizing direction",
     "problem.start_y": "y0",
     "problem.dim_x": "dim dimension",
     "problem.objective": "fun func function",

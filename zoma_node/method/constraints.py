@@ -82,6 +82,18 @@ class Ball:
 Constraint = Simplex | Box | Ball
 
 
+def bounds_in(box: Box, size: int, dtype: np.dtype[np.floating]) -> tuple[HostArray, HostArray]:
+    """Its lower and upper bounds in that precision, rounded towards the inside. Either may be one number."""
+    low = _rounded_up(checked_vector(box.low, size, "low", allowed_infinity=-math.inf), dtype)
+    high = -_rounded_up(-checked_vector(box.high, size, "high", allowed_infinity=math.inf), dtype)
+    return np.minimum(low, high), high  # they cross if the precision has no number between them
+
+
+def _rounded_up(values: HostArray, dtype: np.dtype[np.floating]) -> HostArray:
+    rounded = values.astype(dtype)
+    return np.where(rounded < values, np.nextafter(rounded, dtype.type(math.inf)), rounded)
+
+
 def checked_vector(given: object, size: int, name: str, allowed_infinity: float | None = None) -> HostArray:
     """The user's numbers as a vector of `size` entries, or of one that stands for all. Raises ValueError."""
     try:

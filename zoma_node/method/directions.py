@@ -16,6 +16,7 @@ from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.direction_kinds import RandomKind
 from zoma_node.method.draws import Stream, stream_key
 from zoma_node.method.pieces import pieces
+from zoma_node.method.probing import ProbeBox
 
 _HELD_BYTES = 1 << 20  # of codes at a time, or a byte for each unknown if that is more
 _ROW_PADDING = 8  # bytes, since a row of codes takes whole words
@@ -65,6 +66,7 @@ class Probe(NamedTuple):
     directions: RandomDirections
     codes: HostArray  # of u. With several rows, as when `auto` probes, u is the sum of their raw entries
     moves: Sequence[float]  # t, for each block
+    box: ProbeBox | None = None  # into which the point is moved
 
     def part(self, span: slice) -> Array:
         """The point's entries in that span, as a new array."""
@@ -80,7 +82,7 @@ class Probe(NamedTuple):
                     arrays.xp.add(self.z[piece], offset, out=target)
                 else:
                     target[:] = self.z[piece]
-        return part
+        return self.box.clip_part(part, span) if self.box else part
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ _MOST_NAMED = 8  # samples in a message
 _AT_THE_EDGE = (
     "the objective fails right beside where the run stands, so the result may lie at the edge of where it "
     "works, and not at a solution. The nodes' logs have the error. Correct that, or state the edge in "
-    "problem.constraint_x and make the objective finite just beyond it."
+    "problem.constraint_x."
 )
 
 
@@ -53,6 +53,8 @@ class Failures(NamedTuple):
 class FailurePolicy(ABC):
     extra_calls = 0
     """The oracle calls that it may add for each sample."""
+    skips = False
+    """Whether a run goes on after a sample has failed."""
 
     def __init__(self, grace: Grace, recursion: Recursion, explain: Explain) -> None:
         self._grace = grace
@@ -68,6 +70,17 @@ class FailurePolicy(ABC):
         self, state: GraceState, failures: Failures, z: Array, round_: int, refresh: bool
     ) -> tuple[GraceState, Failures]:
         """One round of the recursion, and the failures so far. A `refresh` drops the earlier estimate."""
+
+    @abstractmethod
+    def after_failed_sample(self, failures: Failures, sample: Array, raised: BaseException) -> Failures:
+        """For a sample that has failed outside the paper's update, at a point that works. This may raise."""
+
+    def explained(self, raised: BaseException) -> ObjectiveError:
+        """What the objective has raised, as an error for the user. Any other error is raised here."""
+        error = self._explain(raised)
+        if not isinstance(error, ObjectiveError):
+            raise error from None
+        return error
 
     def _verify(self, evaluations: list[Evaluation], z: Array) -> None:
         """Raise if values that an accelerator has computed near z are not finite."""
@@ -112,6 +125,9 @@ class StopOnFailure(FailurePolicy):
         failures = self._tolerate(error, failures, samples, z, state.z_estimated, round_)
         return state._replace(calls=state.calls + self._log.values_asked - asked_before), failures
 
+    def after_failed_sample(self, failures: Failures, sample: Array, raised: BaseException) -> Failures:
+        raise ObjectiveError(f"{self.explained(raised)}\n{self._name_samples(sample)}{self._remedy}")
+
     def _tolerate(
         self, error: ZomaError, failures: Failures, samples: Array, z: Array, good: Array | None, round_: int
     ) -> Failures:
@@ -142,7 +158,7 @@ class TolerateFailedTrials(StopOnFailure):
     def _work_at(self, samples: Array, z: Array) -> bool:
         oracle = self._oracle
         samples = samples[oracle.arrays.put_exact(_distinct(samples))]
-        points = oracle.arrays.xp.tile(z, (len(samples), 1))
+        points = oracle.arrays.xp.tile(self._grace.probing.inside(z), (len(samples), 1))
         try:
             oracle.evaluate(points[:, : oracle.dim_x], points[:, oracle.dim_x :], samples)
             self._verify(self._log.take_unchecked(), z)
@@ -170,6 +186,7 @@ class _PendingSample(NamedTuple):
 class SkipFailedSamples(FailurePolicy):
     """Estimates from each sample alone, and takes the mean over those that work."""
 
+    skips = True
     _last_good_pair: ValuePair | None = None  # of the round's pending samples that have been judged
 
     def update(
@@ -216,6 +233,9 @@ class SkipFailedSamples(FailurePolicy):
         if total is None or not good_samples:
             return state._replace(calls=state.calls + calls), failures._replace(lost=failures.lost + 1)
         return self._recursion.advance(state, z, batch, total / good_samples, calls), failures
+
+    def after_failed_sample(self, failures: Failures, sample: Array, raised: BaseException) -> Failures:
+        return self._skip(sample, self.explained(raised), failures)
 
     def _judge_pending(self, pending: list[_PendingSample], failures: Failures, z: Array) -> Failures:
         """Count each as good or as skipped. One wait for the device tells of them all."""

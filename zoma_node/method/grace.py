@@ -20,6 +20,7 @@ from zoma_node.method.directions import Combination, Gradient, dense
 from zoma_node.method.draws import Draws, Stream, coin
 from zoma_node.method.oracle import Oracle
 from zoma_node.method.presets import Parameters
+from zoma_node.method.probing import PLAIN, Probing
 from zoma_node.method.sampling import Sampler
 from zoma_node.method.trials import Trials
 
@@ -30,6 +31,8 @@ class GraceState(NamedTuple):
     calls: int  # of the oracle, in all rounds so far
     control: Array | None = None  # under `auto`, a running mean of g, as a control variate
     anchor_control: Array | None = None  # and what that was at the start of the tuner's window
+    typical_g: Array | None = None  # under `auto`, a running mean of g that outliers hardly move
+    typical_deviation: Array | None = None  # and the mean distance of each entry from it
     unshared: Combination | None = None  # under `scalars`, within a round: what has yet to enter g
 
 
@@ -78,15 +81,18 @@ class Recursion(ABC):
 class Grace(Recursion):
     """The recursion on whole vectors. Its `estimate` is the new g."""
 
-    def __init__(self, oracle: Oracle, parameters: Parameters, smoothing: Pair, draws: Draws) -> None:
+    def __init__(
+        self, oracle: Oracle, parameters: Parameters, smoothing: Pair, draws: Draws, probing: Probing = PLAIN
+    ) -> None:
         self.oracle = oracle
         self.parameters = parameters
         self.node = draws.node
-        self.differences = FiniteDifferences(oracle, parameters, smoothing, draws.seed)
-        self.trials = Trials(oracle, draws)
+        self.probing = probing
+        self.differences = FiniteDifferences(oracle, parameters, smoothing, draws.seed, probing)
+        self.trials = Trials(oracle, draws, probing)
         self.is_deterministic = False
         """Whether a point is known to have one value, whatever the sample. Only `auto` finds that out."""
-        self._seed = draws.seed
+        self.seed = draws.seed
         self._sampler = Sampler(oracle, parameters, draws)
 
         cost = parameters.calls_a_sample(oracle.dim_x, oracle.dim_y)
@@ -101,7 +107,7 @@ class Grace(Recursion):
         return GraceState(self.oracle.arrays.zeros(len(z)), z, 0)
 
     def is_refresh(self, round_: int) -> bool:
-        return round_ > 0 and self.parameters.p > 0 and coin(self._seed, round_, self.parameters.p)
+        return round_ > 0 and self.parameters.p > 0 and coin(self.seed, round_, self.parameters.p)
 
     def plan(self, round_: int, refresh: bool) -> RoundPlan:
         if round_ == 0:

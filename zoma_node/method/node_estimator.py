@@ -46,9 +46,20 @@ class NodeEstimate(NamedTuple):
     def by_node(self) -> Sequence["NodeEstimate"]:
         return [self]
 
+    def with_nodes(self, by_node: Sequence["NodeEstimate"]) -> "NodeEstimate":
+        return by_node[0]
+
     def has_only_failed(self, done: int) -> bool:
         """Whether none of the rounds that are done gave an estimate."""
         return 0 < done <= self.failures.lost
+
+    def with_latest_value(self, value: float) -> "NodeEstimate":
+        """With this in place of the latest round's mean value, if that round had one."""
+        if not (self.seen and math.isfinite(value)):
+            return self
+        levels = self.levels * 1
+        levels[(self.seen - 1) % _REMEMBERED] = value
+        return self._replace(levels=levels)
 
     def objective(self, arrays: Arrays) -> float:
         """The mean of the values in the latest rounds, or NaN if there were none."""
@@ -72,6 +83,9 @@ class Estimate(Protocol):
 
     @property
     def by_node(self) -> Sequence[NodeEstimate]: ...
+
+    def with_nodes(self, by_node: Sequence[NodeEstimate]) -> "Estimate":
+        """With other notes on the nodes' values and failures. Their g must be the same as before."""
 
 
 class Estimator(Protocol):

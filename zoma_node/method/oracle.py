@@ -4,6 +4,7 @@ Q(x, y; sample) is one node's objective, and z = (x, y). A probe is a point near
 """
 
 import functools
+import math
 import reprlib
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from zoma_node.method.arrays import Array, Arrays, Native
 from zoma_node.method.constraints import Constraint
 from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Stream
-from zoma_node.method.oracle_log import Caller, OracleLog, ValuePair
+from zoma_node.method.oracle_log import Caller, OracleLog, ValuePair, not_finite
 
 SEEDS = 1 << 32  # the range that every common random library accepts as a seed
 
@@ -22,6 +23,21 @@ SEEDS = 1 << 32  # the range that every common random library accepts as a seed
 class Differences(NamedTuple):
     values: Array
     level: Array | float  # a typical value of Q, to judge rounding error by
+
+
+class Points(NamedTuple):
+    """Each block has a row for each point."""
+
+    x: Array
+    y: Array
+
+    @classmethod
+    def of(cls, rows: Array, dim_x: int) -> "Points":
+        return cls(rows[:, :dim_x], rows[:, dim_x:])
+
+    def with_block(self, block: int, other: "Points") -> "Points":
+        """With the other's x for block 0, or its y for block 1."""
+        return Points(self.x, other.y) if block else Points(other.x, self.y)
 
 
 class Oracle:
@@ -79,16 +95,22 @@ class Oracle:
         log.last_samples = samples
         log.values_asked += len(x)
         returned = log.caller.call(len(x), self.values, x, y, samples)
+        return self.checked(one_value_a_point(returned, len(x), self.arrays), x)
+
+    def values_or_errors(self, x: Array, y: Array, samples: Array) -> list[float | BaseException]:
+        """For each row its finite value, or the error that it caused. No row is asked twice.
+
+        This makes one call of `values`. If that call fails, every row gets its error.
+        """
+        log = self.oracle_log
+        log.last_samples = samples
+        log.values_asked += len(x)
         try:
-            values = self.arrays.numbers(returned)
-        except (TypeError, ValueError, RuntimeError):
-            raise ObjectiveError(f"the objective returned {reprlib.repr(returned)}, not numbers.") from None
-        if values.shape != (len(x),):
-            raise ObjectiveError(
-                f"the objective returned the shape {tuple(values.shape)} for {len(x)} points. "
-                f"Return one value a point, in the shape ({len(x)},)."
-            )
-        return self.checked(values, x)
+            returned = log.caller.call(len(x), self.values, x, y, samples)
+            values = one_value_a_point(returned, len(x), self.arrays).tolist()
+        except (Exception, SystemExit) as error:
+            return [error] * len(x)
+        return [finite_or_error(value, point) for value, point in zip(values, x, strict=True)]
 
     def checked(self, values: Array, x: Array) -> Array:
         """The values of points near x, after a check that they are finite."""
@@ -115,12 +137,18 @@ class Oracle:
 
     def probe_coordinates(self, z: Array, samples: Array, deltas: Array, coordinates: range) -> Differences:
         """`coordinate_differences` for some coordinates only, as many at a time as the budget allows."""
+        return self.probe_between(z, samples, z + deltas, z - deltas, coordinates)
+
+    def probe_between(
+        self, z: Array, samples: Array, upper: Array, lower: Array, coordinates: range
+    ) -> Differences:
+        """For each of those coordinates, the change in Q as that entry alone goes from `lower` to `upper`."""
         arrays = self.arrays
         pairs_at_once = max(1, self.rows_at_once() // 2)
         sums = []
         for first in range(coordinates.start, coordinates.stop, pairs_at_once):
             width = min(pairs_at_once, coordinates.stop - first)
-            probes = self._coordinate_probes(z, deltas, first, width)
+            probes = self._coordinate_probes(z, upper, lower, first, width)
             samples_at_once = pairs_at_once // width
             total: Array | None = None
             for start in range(0, len(samples), samples_at_once):
@@ -141,28 +169,37 @@ class Oracle:
 
     def directional_differences(self, z: Array, samples: Array, offsets: Array) -> list[Array]:
         """For each block, Q(z moved in that block by offsets[i]; samples[i]) − Q(z; samples[i])."""
-        points = self.arrays.xp.broadcast_to(z, offsets.shape)
-        x, y = points[:, : self.dim_x], points[:, self.dim_x :]
-        at_z = self.evaluate(x, y, samples)
-        moved = [self.evaluate(x + offsets[:, : self.dim_x], y, samples)]
-        if self.dim_y:
-            moved.append(self.evaluate(x, y + offsets[:, self.dim_x :], samples))
-        self.oracle_log.last_pair = ValuePair(moved[0], at_z)
-        return [self.arrays.cast(values - at_z) for values in moved]
+        at_z = Points.of(self.arrays.xp.broadcast_to(z, offsets.shape), self.dim_x)
+        moves = Points.of(offsets, self.dim_x)
+        return self.differences_between(
+            at_z, samples, Points(at_z.x + moves.x, at_z.y + moves.y), behind=None
+        )
 
     def central_differences(self, z: Array, samples: Array, offsets: Array) -> list[Array]:
         """For each block, half of Q(z moved in that block by offsets[i]) − Q(z moved by −offsets[i])."""
-        points = self.arrays.xp.broadcast_to(z, offsets.shape)
-        x, y = points[:, : self.dim_x], points[:, self.dim_x :]
-        in_x, in_y = offsets[:, : self.dim_x], offsets[:, self.dim_x :]
-        pairs = [ValuePair(self.evaluate(x + in_x, y, samples), self.evaluate(x - in_x, y, samples))]
-        if self.dim_y:
-            pairs.append(ValuePair(self.evaluate(x, y + in_y, samples), self.evaluate(x, y - in_y, samples)))
-        self.oracle_log.last_pair = pairs[0]
-        return [self.arrays.cast(ahead - behind) / 2 for ahead, behind in pairs]
+        at_z = Points.of(self.arrays.xp.broadcast_to(z, offsets.shape), self.dim_x)
+        moves = Points.of(offsets, self.dim_x)
+        ahead = Points(at_z.x + moves.x, at_z.y + moves.y)
+        behind = Points(at_z.x - moves.x, at_z.y - moves.y)
+        return [change / 2 for change in self.differences_between(at_z, samples, ahead, behind)]
 
-    def _coordinate_probes(self, z: Array, deltas: Array, first: int, width: int) -> Array:
-        """The rows z + δⱼeⱼ for `width` coordinates j from `first` on, and then the rows z − δⱼeⱼ."""
+    def differences_between(
+        self, at_z: Points, samples: Array, ahead: Points, behind: Points | None
+    ) -> list[Array]:
+        """For each block and row, the change in Q as that block alone goes from `behind`, or z, to `ahead`."""
+        if not behind:
+            values_behind = self.evaluate(*at_z, samples)  # which the blocks share
+        pairs = []
+        for block in range(2 if self.dim_y else 1):
+            values_ahead = self.evaluate(*at_z.with_block(block, ahead), samples)
+            if behind:
+                values_behind = self.evaluate(*at_z.with_block(block, behind), samples)
+            pairs.append(ValuePair(values_ahead, values_behind))
+        self.oracle_log.last_pair = pairs[0]
+        return [self.arrays.cast(pair.ahead - pair.behind) for pair in pairs]
+
+    def _coordinate_probes(self, z: Array, upper: Array, lower: Array, first: int, width: int) -> Array:
+        """A row for each of `width` coordinates from `first` on at its upper setting, and then at its lower."""
         size = len(z)
         entries = self.arrays.empty(2 * width * size)
         probes = entries.reshape((2 * width, size))
@@ -170,6 +207,25 @@ class Oracle:
         # In each half, the entries that move lie on a diagonal. A slice reaches them quicker than indices do.
         half = width * size
         moved = slice(first, first + width)
-        entries[first : half : size + 1] = z[moved] + deltas[moved]
-        entries[half + first :: size + 1] = z[moved] - deltas[moved]
+        entries[first : half : size + 1] = upper[moved]
+        entries[half + first :: size + 1] = lower[moved]
         return probes
+
+
+def one_value_a_point(returned: object, points: int, arrays: Arrays) -> Array:
+    """What a call for so many points returned, after a check of its type and shape."""
+    try:
+        values = arrays.numbers(returned)
+    except (TypeError, ValueError, RuntimeError):
+        raise ObjectiveError(f"the objective returned {reprlib.repr(returned)}, not numbers.") from None
+    if values.shape != (points,):
+        raise ObjectiveError(
+            f"the objective returned the shape {tuple(values.shape)} for {points} points. "
+            f"Return one value a point, in the shape ({points},)."
+        )
+    return values
+
+
+def finite_or_error(value: float, x: Array) -> float | BaseException:
+    """The value at the point x, or the error that says that it is not finite."""
+    return value if math.isfinite(value) else not_finite(value, x)

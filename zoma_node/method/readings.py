@@ -10,31 +10,36 @@ from collections.abc import Callable
 
 import numpy as np
 
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.constraints import unconstrained
 from zoma_node.method.directions import Combination, dense
 from zoma_node.method.sketch import SKETCH_SIZE, length, sketch
 from zoma_node.method.state import State
 from zoma_node.method.stepper import Stepper
 
-GradientSketches = Callable[[State, Stepper], list[HostArray]]
-"""Gives a sketch of the gradient estimate of each node in this process."""
+GradientSketches = Callable[[State, Stepper, Array | None], list[HostArray]]
+"""Gives a sketch of the gradient estimate of each node in this process.
+
+The last argument has the units in which the entries were probed, unless they are all 1.
+"""
 
 
-def projected_gradients(state: State, stepper: Stepper) -> list[HostArray]:
+def projected_gradients(state: State, stepper: Stepper, units: Array | None) -> list[HostArray]:
     """At a constraint, a gradient counts only as far as a step can follow it."""
     blocks = stepper.blocks
-    g = dense(state.estimate.g)
+    g = dense(state.estimate.g) if units is None else dense(state.estimate.g) * units
     gradients = blocks.rows(g)
     if stepper.project is not unconstrained:
         step_x, step_y = state.decisions.steps
         step_sizes = blocks.rows(blocks.spread((-step_x, step_y)))
         blocked = blocks.rows(stepper.with_steps((step_x, step_y)).blocked(state.position, g))
         gradients = gradients + blocked / np.where(step_sizes, step_sizes, np.inf)
+    if units is not None:
+        gradients = gradients / np.square(blocks.rows(units))
     return [sketch(gradient) for gradient in gradients]
 
 
-def plain_gradients(state: State, stepper: Stepper) -> list[HostArray]:
+def plain_gradients(state: State, stepper: Stepper, units: Array | None) -> list[HostArray]:
     """For a large model, where the noise of the directions is far above what a constraint blocks."""
     sketches = []
     for estimate in state.estimate.by_node:

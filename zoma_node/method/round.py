@@ -1,7 +1,8 @@
 """The rounds: the paper's Algorithm 1. Nodes, the simulator and the protocol's tests all run this loop.
 
 In a round, the estimator updates the gradient estimate g, and the stepper moves the model along it, with
-flows from the mixer. The steering then decides whatever all nodes must agree on.
+flows from the mixer. The steering then decides whatever all nodes must agree on. Under `step_x: auto` it may
+take a round for a search instead. The paper's updates are numbered without those rounds.
 
 A part has `init` and an update over a named state of its own, and changes nothing else. A part may wrap
 another of its kind. Only `exchange` and the steering's pool reach the neighbours.
@@ -56,7 +57,7 @@ class Method:
 
     def restored(self, fresh: State, checkpoint: storing.Stored) -> State:
         """The state that was `stored`, in the form of a `fresh` one from `init`."""
-        return storing.restored(fresh, checkpoint, self.arrays)
+        return storing.restored(fresh, self.steering.tuner.upgraded(checkpoint), self.arrays)
 
     def begin(self, state: State, first: int) -> State:
         """What `run` goes on from at round `first`, for a state that is new or restored."""
@@ -75,19 +76,25 @@ class Method:
             self.guard.check(v, is_model=phase == model_phase)
             return self.mixer.flow(mixing, v, round_, phase, span, partial(exchange, round_, refresh))
 
-        for round_ in rounds:
+        for done in range(rounds.start + 1, rounds.stop + 1):
             if decisions.ending:
                 break
-            refresh = estimator.is_refresh(round_)
-            previous_g = estimate.g if rule.optimism else None
-            estimate = estimator.update(estimate, position.z, round_, refresh)
-            position = rule.stepper.update(
-                position, rule.direction(estimate.g, previous_g, round_), round_, mix
-            )
-            if is_steered:
-                state, rule = steering.update(State(estimate, position, mixing, decisions), round_ + 1, rule)
-                position, decisions = state.position, state.decisions
+            if rule is None:
+                state, rule = steering.search(State(estimate, position, mixing, decisions), done)
+                estimate, position, mixing, decisions = state
                 del state
-            if after(round_ + 1, State(estimate, position, mixing, decisions)):
+            if rule is not None:
+                round_ = done - 1 - decisions.searches
+                refresh = estimator.is_refresh(round_)
+                previous_g = estimate.g if rule.optimism else None
+                estimate = estimator.update(estimate, position.z, round_, refresh)
+                position = rule.stepper.update(
+                    position, rule.direction(estimate.g, previous_g, round_), round_, mix
+                )
+            if is_steered:
+                state, rule = steering.update(State(estimate, position, mixing, decisions), done, rule)
+                estimate, position, mixing, decisions = state
+                del state
+            if after(done, State(estimate, position, mixing, decisions)):
                 break
         return State(estimate, position, mixing, decisions)

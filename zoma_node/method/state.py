@@ -15,9 +15,11 @@ NOT_ENDED = ENDINGS.index(None)
 
 
 class TunerState(Protocol):
+    """A dataclass, which `records.py` stores."""
+
     @property
     def began(self) -> int:
-        """The round at which the tuner last changed anything."""
+        """After how many of the paper's updates the tuner last changed the step rule."""
 
 
 class Decisions(NamedTuple):
@@ -32,6 +34,7 @@ class Decisions(NamedTuple):
     ended_at: float = 0.0  # the value that this key had
     tuning: TunerState | None = None
     greatest: tuple[float, ...] = (0.0, 0.0)  # under `scalars`, the greatest lengths of x and y so far
+    searches: int = 0  # rounds that the tuner has taken for itself, in place of the paper's update
 
     @property
     def steps(self) -> tuple[float, float]:
@@ -50,6 +53,7 @@ class _DecisionChanges(TypedDict, total=False):
     ended_at: float
     tuning: TunerState | None
     greatest: tuple[float, ...]
+    searches: int
 
 
 class State(NamedTuple):

@@ -2,7 +2,8 @@
 
 Every node runs this after the same rounds and gets the same pooled numbers, so all decide alike.
 
-`done` is the number of rounds that are complete. `state.deciding(...)` is the state with those of its
+`done` is the number of rounds that are complete, and `stepped` that of those with the paper's update.
+`state.deciding(...)` is the state with those of its
 decisions changed. Within a budget, `decisions.spent` looks ahead: it bounds the oracle calls of all nodes
 up to the end of the next round.
 """
@@ -16,8 +17,9 @@ from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.budget import CallBudget
 from zoma_node.method.cadence import Cadence
 from zoma_node.method.local_nodes import LocalNodes
+from zoma_node.method.node_estimator import NodeEstimator
 from zoma_node.method.readings import GradientSketches, projected_gradients
-from zoma_node.method.sketch import length
+from zoma_node.method.sketch import length, sketch
 from zoma_node.method.state import ENDINGS, NOT_ENDED, Decisions, State
 from zoma_node.method.step_rule import StepRule
 from zoma_node.method.stepper import Stepper
@@ -66,7 +68,7 @@ class Steering:
             if done > 0:
                 pool.ignore_sent()  # a resumed run must count the same bytes as an unbroken one
             state = self._with_pooled_bytes(state)
-        state = self.tuner.begin(state, done, self.stepper)
+        state = self.tuner.begin(state, done - state.decisions.searches, self.stepper)
         # This is called for its effect on the estimators, whose batches the budget below goes by.
         self.step_rule(state)
         # A run stays ended unless the user has changed the limit that ended it.
@@ -76,20 +78,26 @@ class Steering:
         state = self._keep_to_budget(state.deciding(ending=NOT_ENDED), done, is_start=True)
         return self._with_pooled_bytes(state)
 
-    def step_rule(self, state: State) -> StepRule:
+    def step_rule(self, state: State) -> StepRule | None:
         """How the next rounds step. This also sets the estimators to what the tuner has decided."""
         return self.tuner.step_rule(state.decisions, self.nodes, self.stepper)
 
-    def update(self, state: State, done: int, rule: StepRule) -> tuple[State, StepRule]:
-        """The state and the step rule to go on with, once so many rounds are done."""
+    def search(self, state: State, done: int) -> tuple[State, StepRule | None]:
+        """Let the tuner make the round. If it gives a step rule, the round still needs the paper's update."""
         calls_before = self.nodes.trial_calls
-        state = self.tuner.update(state, done, self.nodes, rule.stepper)
-        tuning = state.decisions.tuning
-        has_new_steps = tuning is not None and tuning.began == done
-        if has_new_steps:  # only then has the tuner tried points of its own, whose calls must be counted
-            tuning_calls = state.decisions.tuning_calls + self.nodes.trial_calls - calls_before
-            state = state.deciding(tuning_calls=tuning_calls)
-            rule = self.step_rule(state)
+        state = self._with_calls_since(calls_before, self.tuner.search(state, done, self.nodes, self.stepper))
+        rule = self.step_rule(state)
+        return (state if rule else state.deciding(searches=state.decisions.searches + 1)), rule
+
+    def update(self, state: State, done: int, rule: StepRule | None) -> tuple[State, StepRule | None]:
+        """The state and the step rule to go on with, once so many rounds are done."""
+        if rule and state.decisions.tuning:
+            stepped = done - state.decisions.searches
+            calls_before = self.nodes.trial_calls
+            state = self.tuner.update(state, stepped, self.nodes, rule.stepper)
+            state = self._with_calls_since(calls_before, state)
+            if state.decisions.tuning and state.decisions.tuning.began == stepped:
+                rule = self.step_rule(state)
         if self._meets_tolerance(state, done):
             state = self._ended(state, "tolerance")
         if self.limits.max_calls and not state.decisions.ending:
@@ -112,30 +120,38 @@ class Steering:
     def readings(self, state: State) -> HostArray:
         """A row for each local node: its objective's value, and then a sketch of its gradient estimate.
 
-        A tuner may have pooled the mean value and the gradient's norm at the result. Each row then has those.
+        The value has the user's sign. If the tuner has measured the result, each row has what it found.
         """
         by_node = state.estimate.by_node
-        measured = self.tuner.measured(state)
+        measured = self.tuner.measured(state.decisions)
         if measured:
-            return np.tile(measured, (len(by_node), 1))
+            value = self.nodes.estimators[0].grace.probing.sign * measured.value
+            return np.tile(np.r_[value, sketch(measured.gradient)], (len(by_node), 1))
         values = [[estimate.objective(self.stepper.blocks.arrays)] for estimate in by_node]
-        return np.concatenate([values, self.gradient_sketches(state, self.stepper)], axis=1)
+        sketches = self.gradient_sketches(state, self.stepper, self.tuner.units(state.decisions))
+        return np.concatenate([values, sketches], axis=1)
 
     def _meets_tolerance(self, state: State, done: int) -> bool:
         """Whether a check is due, and finds the mean gradient estimate within the tolerance."""
         tolerance = self.limits.tolerance
         if not tolerance or not self.limits.checks.is_due(done):
             return False
+        measured = self.tuner.measured(state.decisions)
+        if measured:  # a gradient of exactly 0 may only mean that it has not been measured, or a plateau
+            findings = self.tuner.findings(state.decisions)
+            is_known = measured.gradient.any() or bool(findings and findings.evidence)
+            return is_known and length(sketch(measured.gradient)) <= tolerance
         pool = self.nodes.pool
+        stepped = done - state.decisions.searches
         gradients = self.readings(state)[:, 1:]
         # A node whose objective has always failed has an estimate of zero, which says nothing. Its NaN
         # spreads to the mean, and makes the comparison below false.
-        gradients[[estimate.has_only_failed(done) for estimate in state.estimate.by_node]] = np.nan
+        gradients[[estimate.has_only_failed(stepped) for estimate in state.estimate.by_node]] = np.nan
         mean_gradient = pool.total(gradients) / pool.nodes
         # A tuner holds the steps at zero until it has measured the problem.
         is_still_measuring = self.tuner.is_adaptive and not any(state.decisions.steps)
         # Until their first exchange, the gradients also vanish when each node is at an optimum of its own.
-        has_exchanged = done >= self.stepper.local_steps or pool.nodes == 1
+        has_exchanged = stepped >= self.stepper.local_steps or pool.nodes == 1
         return length(mean_gradient) <= tolerance and has_exchanged and not is_still_measuring
 
     def _keep_to_budget(self, state: State, done: int, *, is_start: bool = False) -> State:
@@ -143,11 +159,21 @@ class Steering:
         if not self.limits.max_calls:
             return state.deciding(spent=0)
         budget = CallBudget(self.nodes, self.limits.max_calls, self.limits.spent_before)
-        most_tuning_calls = self.tuner.most_calls(state.decisions, done + 1, self.nodes)
+        stepped = done - state.decisions.searches
+
+        def round_calls(estimator: NodeEstimator, on_any_node: bool) -> int:
+            update_calls = estimator.most_calls(stepped, on_any_node=on_any_node)
+            return self.tuner.most_calls(state.decisions, stepped, self.nodes, update_calls)
+
         # A restored state has its next round counted already, so the start must not add it again.
         find_bound = budget.bound_at_start if is_start else budget.bound
-        state = state.deciding(spent=find_bound(state, done, most_tuning_calls))
+        state = state.deciding(spent=find_bound(state, done, round_calls))
         return self._ended(state, "max_calls") if state.decisions.spent > budget.limit else state
+
+    def _with_calls_since(self, calls_before: int, state: State) -> State:
+        """The state with the oracle calls counted that the tuner has made since."""
+        calls = self.nodes.trial_calls - calls_before
+        return state.deciding(tuning_calls=state.decisions.tuning_calls + calls) if calls else state
 
     def _with_pooled_bytes(self, state: State) -> State:
         """The state with the bytes counted that the pool has sent since the last time."""

@@ -2,7 +2,8 @@
 
 A state is a tree of named tuples and dictionaries. Each leaf is stored under its own name, so no two may
 share one. A checkpoint may lack a leaf that has a default: it is older, or its run had other settings.
-What a user's strategy holds is stored as it is, under names that begin with `strategy_`.
+What a user's strategy holds is stored as it is, under names that begin with `strategy_`. The tuner's state is
+stored by `records.py`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zoma_node.errors import RunError
+from zoma_node.method import records
 from zoma_node.method.arrays import Array, Arrays, HostArray, Native
 from zoma_node.method.directions import Combination
 from zoma_node.method.state import State
@@ -20,8 +22,9 @@ from zoma_node.method.state import State
 Stored = Mapping[str, HostArray]
 
 _USER_PREFIX = "strategy_"
+_TUNING = "tuning"
 _OPTIONAL = {"levels", "g_sum"}  # these may be missing too, though their start is no field's default
-_ON_THE_HOST = (int, float, list, tuple, np.ndarray)
+_ON_THE_HOST = (int, float, list, tuple, np.ndarray, np.generic)
 
 
 def stored(state: State, arrays: Arrays) -> dict[str, Native]:
@@ -39,7 +42,11 @@ def stored_bytes(state: State) -> int:
 
 def restored(fresh: State, checkpoint: Stored, arrays: Arrays) -> State:
     """The state that the checkpoint holds. A `fresh` one gives its form, and the defaults."""
-    state = cast(State, _restored(_without_user_states(fresh), "", checkpoint, arrays))
+    state = cast(State, _restored(_named_tuples_of(fresh), "", checkpoint, arrays))
+    tuning = fresh.decisions.tuning
+    if tuning and records.is_stored(_TUNING, checkpoint):
+        tuning = records.restored(type(tuning), _TUNING, checkpoint, arrays)
+    state = state.deciding(tuning=tuning)
     if not fresh.position.user_states:
         return state
     names = [name for name in checkpoint if name.startswith(_USER_PREFIX)]
@@ -48,13 +55,16 @@ def restored(fresh: State, checkpoint: Stored, arrays: Arrays) -> State:
 
 
 def _all_leaves(state: State) -> Iterator[tuple[str, object]]:
-    yield from _leaves(_without_user_states(state), "")
+    yield from _leaves(_named_tuples_of(state), "")
+    if state.decisions.tuning:
+        yield from records.leaves(state.decisions.tuning, _TUNING)
     for user_state in state.position.user_states or ():
         yield from ((_USER_PREFIX + name, array) for name, array in user_state.items())
 
 
-def _without_user_states(state: State) -> State:
-    return state._replace(position=state.position._replace(user_states=None))
+def _named_tuples_of(state: State) -> State:
+    """The state without the parts that are stored in ways of their own."""
+    return state._replace(position=state.position._replace(user_states=None)).deciding(tuning=None)
 
 
 def _branches(tree: object) -> Mapping[str, object] | None:

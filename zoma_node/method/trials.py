@@ -1,7 +1,7 @@
-"""Evaluations of the objective outside the rounds, by which a run tunes its steps and checks for noise.
+"""Evaluations of the objective outside the paper's rounds, by which a run tunes its steps or searches.
 
-A trial may fail without stopping the run. The rounds themselves will meet any fault that lasts, and say
-what it is.
+A trial may fail without stopping the run. The caller tells whether the fault lies with the point or lasts.
+Values have the sign with which the method minimises them.
 """
 
 import math
@@ -11,12 +11,17 @@ from zoma_node.method.arrays import Array
 from zoma_node.method.draws import Draws
 from zoma_node.method.oracle import Oracle
 from zoma_node.method.oracle_log import Returned, all_finite
+from zoma_node.method.probing import Probing
+
+Outcome = float | BaseException
+"""A finite value, or the error that came in its place."""
 
 
 class Trials:
-    def __init__(self, oracle: Oracle, draws: Draws) -> None:
+    def __init__(self, oracle: Oracle, draws: Draws, probing: Probing) -> None:
         self._oracle = oracle
         self._draws = draws
+        self._probing = probing
         self.calls = 0
         """The oracle calls of all trials so far."""
 
@@ -24,17 +29,27 @@ class Trials:
         """The samples that `key` stands for. They are independent of those of the rounds."""
         return self._oracle.checked_samples(self._draws.stream("tuning", key), count)
 
+    def outcomes(self, points: Array, samples: Array) -> list[Outcome]:
+        """For each row of points, on the sample in the same row."""
+        oracle = self._oracle
+        points = self._probing.inside(points)
+        asked_before = oracle.oracle_log.values_asked
+        outcomes = oracle.values_or_errors(points[:, : oracle.dim_x], points[:, oracle.dim_x :], samples)
+        self.calls += oracle.oracle_log.values_asked - asked_before
+        return [self._probing.sign * value if isinstance(value, float) else value for value in outcomes]
+
     def value(self, z: Array, key: int) -> float:
         """Q at z, on the sample that `key` stands for, or NaN if that fails."""
         oracle = self._oracle
-        x, y = z[None, : oracle.dim_x], z[None, oracle.dim_x :]
+        point = self._probing.inside(z[None])
+        x, y = point[:, : oracle.dim_x], point[:, oracle.dim_x :]
         return self.try_value(lambda: oracle.evaluate(x, y, self.samples(key, 1)))
 
     def try_value(self, evaluate: Callable[[], Array]) -> float:
         """The one value that `evaluate` gives, or NaN if it fails."""
         value = self._attempt(lambda: float(evaluate()[0]), calls=1)
         self._oracle.oracle_log.discard_unchecked()  # the value is here, and shows by itself if it is finite
-        return value if value is not None and math.isfinite(value) else math.nan
+        return self._probing.sign * value if value is not None and math.isfinite(value) else math.nan
 
     def try_estimate(self, estimate: Callable[[], Array], calls: int) -> Array | None:
         """The vector that `estimate` gives in so many oracle calls, or None if it fails."""

@@ -1,16 +1,27 @@
 """What the run asks of whatever chooses its steps, and the choice that the user makes with fixed steps.
 
-The rules of `step_x: auto` are in `zoma_node/tuning/`.
+A tuner may also take rounds for a search of its own, in which the paper's update is not made. The methods
+below that take `stepped` count only the other rounds. The rules of `step_x: auto` are in `zoma_node/tuning/`.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from zoma_node.method.arrays import Array
+from zoma_node.method.arrays import Array, HostArray
+from zoma_node.method.findings import Findings
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.state import Decisions, State, TunerState
 from zoma_node.method.step_rule import StepRule
 from zoma_node.method.stepper import Stepper
+from zoma_node.method.storing import Stored
+
+
+class Measured(NamedTuple):
+    """The mean objective at the result, with the sign that the method minimises."""
+
+    value: float
+    gradient: HostArray
 
 
 class Tuner(ABC):
@@ -21,32 +32,50 @@ class Tuner(ABC):
     @abstractmethod
     def init(self, z: Array) -> TunerState | None: ...
 
-    @abstractmethod
-    def begin(self, state: State, first: int, stepper: Stepper) -> State:
-        """Take over a state at round `first`. It may have been saved by a run with other steps."""
+    def upgraded(self, checkpoint: Stored) -> Stored:
+        """The checkpoint in today's form, if an earlier release has written it."""
+        return checkpoint
 
     @abstractmethod
-    def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule:
-        """The rule for the next rounds. It also sets the nodes' estimators to what has been decided."""
+    def begin(self, state: State, stepped: int, stepper: Stepper) -> State:
+        """Take over a state. It may have been saved by a run with other steps."""
 
-    def update(self, state: State, done: int, nodes: LocalNodes, stepper: Stepper) -> State:
-        """Called after each round. If it changes the step rule, its state then `began` at `done`."""
+    @abstractmethod
+    def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule | None:
+        """The rule for the next rounds, or None if they are for `search`.
+
+        It also sets the nodes' estimators to what has been decided.
+        """
+
+    def search(self, state: State, done: int, nodes: LocalNodes, stepper: Stepper) -> State:
+        """Make a round. If there is a step rule afterwards, the paper's update is made in the same round."""
+        raise NotImplementedError
+
+    def update(self, state: State, stepped: int, nodes: LocalNodes, stepper: Stepper) -> State:
+        """Called after each of the paper's updates. A new step rule takes effect if it `began` at `stepped`."""
         return state
 
-    def most_calls(self, decisions: Decisions, done: int, nodes: LocalNodes) -> int:
-        """A bound on the oracle calls that `update` makes on one node, once so many rounds are done."""
-        return 0
+    def most_calls(self, decisions: Decisions, stepped: int, nodes: LocalNodes, update_calls: int) -> int:
+        """A bound on one node's oracle calls in the next round, if the paper's update takes `update_calls`."""
+        return update_calls
 
     def model(self, state: State) -> Array:
         """What the run would give as its result now."""
         return state.position.z
 
-    def measured(self, state: State) -> tuple[float, float] | None:
-        """The mean objective's value and gradient norm at that result, if the tuner has measured them."""
+    def measured(self, decisions: Decisions) -> Measured | None:
+        """None unless the tuner has measured the result itself."""
+        return None
+
+    def units(self, decisions: Decisions) -> Array | None:
+        """Those in which each entry is probed and its slope estimated, unless they are all 1."""
         return None
 
     def choices(self, decisions: Decisions) -> dict[str, float] | None:
         """What it has chosen, by the keys of the experiment file."""
+        return None
+
+    def findings(self, decisions: Decisions) -> Findings | None:
         return None
 
 
@@ -60,7 +89,7 @@ class FixedSteps(Tuner):
     def init(self, z: Array) -> None:
         return None
 
-    def begin(self, state: State, first: int, stepper: Stepper) -> State:
+    def begin(self, state: State, stepped: int, stepper: Stepper) -> State:
         step_x, step_y = stepper.steps
         if state.decisions.steps == (step_x, step_y):
             return state

@@ -4,18 +4,14 @@ The methods that a user overrides take and return `Native` arrays, so an overrid
 `numpy.ndarray` or as `torch.Tensor`. `values`, `sample` and `gradient` are inherited from `Oracle`.
 """
 
-import math
-import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from zoma_node.errors import ObjectiveError
 from zoma_node.method.arrays import Array, Arrays, HostArray, Native
 from zoma_node.method.oracle import Oracle
-from zoma_node.method.oracle_log import not_finite
 
 
 class Problem(Oracle):
@@ -48,21 +44,6 @@ class Problem(Oracle):
     def evaluate(self, x: Array, y: Array, samples: Array) -> Array:
         # The product is a copy, in NumPy and torch alike. A user's `values` may reuse its output array.
         return super().evaluate(x, y, samples) * 1
-
-    def values_or_errors(self, x: Array, y: Array, samples: Array) -> list[float | BaseException]:
-        """For each row its finite value, or the error that it caused. No row is asked twice.
-
-        This makes one call of `values`. If that call fails, every row gets its error.
-        """
-        log = self.oracle_log
-        log.last_samples = samples
-        log.values_asked += len(x)
-        try:
-            returned = log.caller.call(len(x), self.values, x, y, samples)
-            values = one_value_a_point(returned, len(x), self.arrays).tolist()
-        except (Exception, SystemExit) as error:
-            return [error] * len(x)
-        return [finite_or_error(value, point) for value, point in zip(values, x, strict=True)]
 
     def metrics(self, x: Native, y: Native) -> Mapping[str, float]:
         """Figures to report at the mean model. The run reports their mean over the nodes."""
@@ -100,22 +81,3 @@ class Context:
     """This node's rows of `problem.data`."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """What the experiment has under `problem.options`."""
-
-
-def one_value_a_point(returned: object, points: int, arrays: Arrays) -> Array:
-    """What a call for so many points returned, after a check of its type and shape."""
-    try:
-        values = arrays.numbers(returned)
-    except (TypeError, ValueError, RuntimeError):
-        raise ObjectiveError(f"the objective returned {reprlib.repr(returned)}, not numbers.") from None
-    if values.shape != (points,):
-        raise ObjectiveError(
-            f"the objective returned the shape {tuple(values.shape)} for {points} points. "
-            f"Return one value a point, in the shape ({points},)."
-        )
-    return values
-
-
-def finite_or_error(value: float, x: Array) -> float | BaseException:
-    """The value at the point x, or the error that says that it is not finite."""
-    return value if math.isfinite(value) else not_finite(value, x)

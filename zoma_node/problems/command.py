@@ -17,7 +17,8 @@ from typing import NamedTuple
 from zoma_node import log
 from zoma_node.errors import InputError, ObjectiveError
 from zoma_node.method.arrays import HostArray, Native
-from zoma_node.problems.base import Context, Problem, finite_or_error
+from zoma_node.method.oracle import finite_or_error
+from zoma_node.problems.base import Context, Problem
 from zoma_node.problems.program import Program, quoted
 from zoma_node.problems.settings import CommandSettings
 from zoma_node.problems.worker_pool import INDEX_VARIABLE, Worker, WorkerPool

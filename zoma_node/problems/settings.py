@@ -86,6 +86,8 @@ Bounds = Annotated[tuple[Annotated[float, Field(allow_inf_nan=True)], ...], _OR_
 ARRAY_KEYS = [
     "start_x",
     "start_y",
+    "scale_x",
+    "scale_y",
     "option_arrays",
     "constraint_x.low",
     "constraint_x.high",
@@ -148,9 +150,16 @@ class ProblemSettings(Section):
     data: Data | None = None
     start_x: Numbers | None = None
     start_y: Numbers | None = None
+    scale_x: Numbers | None = None
+    scale_y: Numbers | None = None
     constraint_x: Constrained | None = None
     constraint_y: Constrained | None = None
     memory_budget_mb: Count | None = None
+
+    @property
+    def sign(self) -> float:
+        """What the objective is multiplied by, to be minimised over x."""
+        return 1.0
 
     def array_files(self) -> dict[str, str]:
         """Those of the `ARRAY_KEYS` that name a file, each with its path."""
@@ -214,7 +223,12 @@ class UserSettings(ShardedSettings):
     metrics: Code | None = None
     on_failure: Literal["stop", "skip"] | None = None
     workers: Annotated[Count, Field(le=limits.WORKERS)] | None = None  # processes that compute for one node
+    maximize: bool | None = None
     include: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = ()
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.maximize else 1.0
 
 
 class PythonSettings(UserSettings):

@@ -11,8 +11,9 @@ import numpy as np
 
 from zoma_node import clock, signals
 from zoma_node.method.arrays import Array, HostArray, Native
+from zoma_node.method.oracle import one_value_a_point
 from zoma_node.method.oracle_log import Caller
-from zoma_node.problems.base import Problem, one_value_a_point
+from zoma_node.problems.base import Problem
 from zoma_node.problems.calling import TimeLimit
 from zoma_node.problems.function import finite_number
 from zoma_node.problems.placement import Device, place, preferring

@@ -38,12 +38,12 @@ from zoma_node.problems.base import Problem
 from zoma_node.problems.settings import UserSettings
 from zoma_node.problems.user_code import failure
 from zoma_node.runtime.handling import handling_for
-from zoma_node.runtime.node_problem import projection_of
-from zoma_node.runtime.planning import make_schedule, make_smoothing, uses_trace_rule
-from zoma_node.tuning.estimator import TunedGrace
-from zoma_node.tuning.state import Given
-from zoma_node.tuning.trace_rule import TraceTuner
-from zoma_node.tuning.tuner import WindowTuner
+from zoma_node.runtime.node_problem import given_scales, projection_of
+from zoma_node.runtime.planning import make_probing, make_schedule, make_smoothing, uses_trace_rule
+from zoma_node.tuning.common.given import Given
+from zoma_node.tuning.curvature_rule.estimator import TunedGrace
+from zoma_node.tuning.trace_rule.rule import TraceTuner
+from zoma_node.tuning.tuner import AutoTuner
 
 _AS_IT_IS = contextlib.nullcontext()
 
@@ -64,7 +64,9 @@ def make_estimator(
     handling = handling_for(experiment, problem)
     smoothing = make_smoothing(experiment, problem, parameters)
     has_windows = settings.auto and not uses_trace_rule(settings, problem.dim_x + problem.dim_y)
-    grace = (TunedGrace if has_windows else Grace)(problem, parameters, smoothing, Draws(seed, node))
+    grace = (TunedGrace if has_windows else Grace)(
+        problem, parameters, smoothing, Draws(seed, node), make_probing(experiment, problem)
+    )
     if settings.strategy == "scalars":
         recursion: Recursion = handling.shared_recursion(grace, len(experiment.topology))
     else:
@@ -153,7 +155,7 @@ def make_method(
     steering = Steering(
         nodes,
         parts.stepper,
-        _make_tuner(experiment, problem, parameters, blocks),
+        _make_tuner(experiment, problem, nodes, blocks),
         Limits(settings.max_calls, settings.tolerance, settings.max_seconds, records, spent_before),
         agreement,
         handling_for(experiment, problem).gradient_sketches,
@@ -161,15 +163,24 @@ def make_method(
     return Method(estimator, parts.mixer, parts.guard, steering)
 
 
-def _make_tuner(experiment: Experiment, problem: Problem, parameters: Parameters, blocks: Blocks) -> Tuner:
+def _make_tuner(experiment: Experiment, problem: Problem, nodes: LocalNodes, blocks: Blocks) -> Tuner:
     settings = experiment.settings
     if not settings.auto:
         return FixedSteps(settings.optimism or 0.0)
-    smoothing_x, smoothing_y = map(_if_given, settings.estimator.smoothings)
-    given = Given(_if_given(settings.step_y), (smoothing_x, smoothing_y), settings.optimism)
+    grace = nodes.estimators[0].grace
+    parameters = grace.parameters
+    given = Given(
+        _if_given(settings.step_y),
+        [_if_given(smoothing) for smoothing in settings.estimator.smoothings],
+        settings.optimism,
+        given_scales(experiment.problem, problem),
+        needs_update=bool(settings.own_parts.references) or parameters.directions == "gradient",
+        may_take_all_rows=isinstance(experiment.problem, UserSettings),
+        max_calls=settings.max_calls,
+    )
     if uses_trace_rule(settings, blocks.dimension):
         return TraceTuner(blocks, given, parameters, make_smoothing(experiment, problem, parameters))
-    return WindowTuner(blocks, given)
+    return AutoTuner(blocks, given, parameters, nodes, grace.seed)
 
 
 def _failure_policy(

@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar, cast
 
 from pydantic import FiniteFloat, TypeAdapter
 
+from zoma_node.method.findings import Evidence, Obstacle, Rule
 from zoma_node.method.node_estimator import FLAT
 from zoma_node.method.round import Method
 from zoma_node.method.state import State
@@ -47,6 +48,17 @@ def _choices_of_auto(method: Method, state: State) -> list[dict[str, float] | No
     return [method.steering.tuner.choices(state.decisions)]
 
 
+def _finding(
+    name: str, kind: TypeAdapter[Value | None], field: str, in_summary: bool = False
+) -> Figure[Value | None]:
+    """The figure for a field of `auto`'s findings. All nodes find alike, so one value stands for all."""
+
+    def read(method: Method, state: State) -> list[Value | None]:
+        return [getattr(method.steering.tuner.findings(state.decisions), field, None)]
+
+    return Figure(name, kind, None, read, lambda values: values[0], in_summary=in_summary)
+
+
 # The samples that failed, and were left out under `on_failure: skip`.
 SKIPPED = Figure[int](
     name="skipped",
@@ -73,7 +85,12 @@ TUNED = Figure[dict[str, float] | None](
     read=_choices_of_auto,
     combine=lambda choices: choices[0],
 )
-FIGURES: tuple[Figure[Any], ...] = (SKIPPED, IS_FLAT, TUNED)
+# The rule by which it moves, and what it knows about its result.
+RULE = _finding("rule", TypeAdapter[Rule | None](Rule | None), "rule", in_summary=True)
+PASSED = _finding("passed", TypeAdapter[Evidence | None](Evidence | None), "evidence")
+OBSTACLE = _finding("obstacle", TypeAdapter[Obstacle | None](Obstacle | None), "obstacle")
+OBSTACLE_ENTRY = _finding("obstacle_entry", TypeAdapter[int | None](int | None), "entry")
+FIGURES: tuple[Figure[Any], ...] = (SKIPPED, IS_FLAT, TUNED, RULE, PASSED, OBSTACLE, OBSTACLE_ENTRY)
 
 
 def read_figures(method: Method, state: State) -> FigureValues:

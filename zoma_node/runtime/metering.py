@@ -88,14 +88,23 @@ class SlowedEstimator(_WrappedEstimator):
     def update(self, state: Estimate, z: Array, round_: int, refresh: bool) -> Estimate:
         began_at = time.monotonic()
         updated = self._inner.update(state, z, round_, refresh)
-        self._arrays.get(self._arrays.zeros(1))  # waits for an accelerator, which may still be at work
-        time.sleep((self._slowdown - 1) * (time.monotonic() - began_at))
+        _slow_down(began_at, self._slowdown, self._arrays)
         return updated
 
 
 @contextlib.contextmanager
-def counting_trials(trials: Trials, count_calls: CountCalls) -> Iterator[None]:
-    """Counts the oracle calls that the tuner makes in this context, which is between two rounds."""
+def metering_trials(
+    trials: Trials, count_calls: CountCalls, slowdown: float, arrays: Arrays
+) -> Iterator[None]:
+    """Counts the oracle calls that the tuner makes in this context, and slows them on an emulated device."""
     before = trials.calls
+    began_at = time.monotonic()
     yield
+    if slowdown > 1:
+        _slow_down(began_at, slowdown, arrays)
     count_calls(trials.calls - before)
+
+
+def _slow_down(began_at: float, slowdown: float, arrays: Arrays) -> None:
+    arrays.get(arrays.zeros(1))  # waits for an accelerator, which may still be at work
+    time.sleep((slowdown - 1) * (time.monotonic() - began_at))

@@ -4,11 +4,13 @@ import math
 import numbers
 from collections.abc import Sequence
 
+import numpy as np
+
 from zoma_node import limits
 from zoma_node.config.experiment import Experiment
 from zoma_node.data.info import DataInfo
 from zoma_node.errors import InputError
-from zoma_node.method.arrays import Array
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.constraints import Constraint, Projection, checked_vector, joint_projection
 from zoma_node.method.oracle_log import Caller, OracleLog
 from zoma_node.method.pieces import pieces
@@ -41,6 +43,7 @@ def make_problem(
         problem = builder.build(node, seed, info)
     try:
         _check_sizes(problem, experiment.problem)
+        given_scales(experiment.problem, problem)  # to refuse bad ones, whichever steps the run has
         _apply_settings(problem, experiment, device)
     except BaseException:
         problem.close()
@@ -76,6 +79,30 @@ def start_point(experiment: Experiment, problem: Problem) -> Array:
         for piece in pieces(slice(0, len(block)), arrays.piece):
             block[piece] = arrays.put(vector[piece] if len(vector) > 1 else vector)
     return z
+
+
+def given_scales(settings: ProblemSettings, problem: Problem) -> list[HostArray]:
+    """`scale_x` and `scale_y`, each as one number or one for every entry. One that is not set is 0."""
+    scales = []
+    for key, setting, size in (
+        ("scale_x", settings.scale_x, problem.dim_x),
+        ("scale_y", settings.scale_y, problem.dim_y),
+    ):
+        if setting is None:
+            scales.append(np.zeros(1))
+            continue
+        if not size:
+            raise InputError(f"problem.{key}: there is no y. Set dim_y, or remove it.")
+        try:
+            scale = checked_vector(numbers_of(setting), size, key).astype(float)
+        except ValueError as error:
+            raise InputError(f"problem: {error}") from None
+        if not (scale > 0).all():
+            raise InputError(
+                f"problem: {key} holds {scale.min():g}. Give the size of a typical change, above 0."
+            )
+        scales.append(scale)
+    return scales
 
 
 def _start_in_experiment(experiment: Experiment, problem: Problem) -> Sequence[object]:

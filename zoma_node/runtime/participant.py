@@ -46,7 +46,7 @@ from zoma_node.runtime.metering import (
     SlowedEstimator,
     TimedMixer,
     TimedPool,
-    counting_trials,
+    metering_trials,
 )
 from zoma_node.runtime.passes import PassClock
 from zoma_node.runtime.past import DataSums, Past, RememberedTotal
@@ -285,9 +285,13 @@ class Participant:
         slowdown = self.topology.nodes[self.index].slowdown
         if slowdown > 1:
             parts = parts._replace(estimator=SlowedEstimator(parts.estimator, slowdown, problem.arrays))
-        # Between rounds, `auto` asks the bare estimator for values at trial points. Those calls count too.
+        # `auto` asks the bare estimator for values at trial points. Those calls count too.
         trials = estimator.grace.trials
-        nodes = LocalNodes([estimator], pool, inside=lambda _node: counting_trials(trials, self._count_calls))
+        nodes = LocalNodes(
+            [estimator],
+            pool,
+            inside=lambda _node: metering_trials(trials, self._count_calls, slowdown, problem.arrays),
+        )
         return assembly.make_method(staged, problem, parts, nodes, spent_before)
 
     def _count_calls(self, calls: int) -> None:

@@ -10,6 +10,7 @@ from zoma_node.method.blocks import Pair
 from zoma_node.method.draws import Draws
 from zoma_node.method.grace import Grace
 from zoma_node.method.presets import Parameters
+from zoma_node.method.probing import Probing
 from zoma_node.problems.base import Problem
 
 _TIMED_SECONDS = 1.0  # of a pass, before its pace is believed
@@ -55,7 +56,9 @@ class _Timed(BaseException):
     """Leaves a pass whose pace is known. It is no `Exception`, so the user's `except` lets it pass."""
 
 
-def time_pass(problem: Problem, parameters: Parameters, smoothing: Pair, z: Array) -> list[str]:
+def time_pass(
+    problem: Problem, parameters: Parameters, smoothing: Pair, probing: Probing, z: Array
+) -> list[str]:
     """Runs the first second of a pass of many calls. Returns the warning, if it would be long."""
     warnings: list[str] = []
     clock = PassClock(problem, parameters, warnings.append)
@@ -66,7 +69,7 @@ def time_pass(problem: Problem, parameters: Parameters, smoothing: Pair, z: Arra
 
     if clock.calls >= _MANY_CALLS and parameters.start == "coordinate":
         problem.oracle_log.report_progress_to(stop_once_timed)
-        grace = Grace(problem, parameters, smoothing, Draws(0, 0))
+        grace = Grace(problem, parameters, smoothing, Draws(0, 0), probing)
         with contextlib.suppress(_Timed, Exception):  # the run will meet any fault, and say what it is
             grace.update(grace.init(z), z, 0, False)
     return warnings

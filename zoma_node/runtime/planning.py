@@ -7,15 +7,17 @@ from dataclasses import asdict, replace
 from zoma_node.config.experiment import Experiment, default_checkpoint_every
 from zoma_node.config.settings import SMOOTHING, Settings
 from zoma_node.errors import InputError
+from zoma_node.method.constraints import Box
 from zoma_node.method.draws import key
 from zoma_node.method.pooling import Tree
 from zoma_node.method.presets import Parameters, preset
+from zoma_node.method.probing import ProbeBox, Probing
 from zoma_node.net.presence import Stage
 from zoma_node.problems.base import Problem
 from zoma_node.runtime.bookkeeping import Schedule
 from zoma_node.runtime.handling import handling_for
 from zoma_node.topology import Topology
-from zoma_node.tuning.trace_rule import MANY_UNKNOWNS
+from zoma_node.tuning.trace_rule.rule import MANY_UNKNOWNS
 
 _ONE_SIDED_SHORTER = 10  # such differences also have an error that grows with the probe
 _STAGE_SEED_BYTES = 6  # few enough for the number to stay exact in any reader of JSON
@@ -74,6 +76,16 @@ def make_smoothing(experiment: Experiment, problem: Problem, parameters: Paramet
         max(SMOOTHING, entry_move * math.sqrt(problem.dim_x)) if given_x == "auto" else given_x,
         max(SMOOTHING, entry_move * math.sqrt(problem.dim_y)) if given_y == "auto" else given_y,
     )
+
+
+def make_probing(experiment: Experiment, problem: Problem) -> Probing:
+    settings = experiment.settings
+    keeps_in_box = settings.auto if settings.estimator.keep_in_box is None else settings.estimator.keep_in_box
+    constraints = (problem.constraint_x, problem.constraint_y)
+    box = None
+    if keeps_in_box and any(isinstance(constraint, Box) for constraint in constraints):
+        box = ProbeBox(constraints, (problem.dim_x, problem.dim_y), problem.arrays)
+    return Probing(experiment.problem.sign, box)
 
 
 def make_schedule(experiment: Experiment, problem: Problem, parameters: Parameters) -> Schedule:

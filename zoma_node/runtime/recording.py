@@ -42,7 +42,9 @@ class Elapsed(NamedTuple):
 def progress_of(method: Method, state: State, elapsed: Elapsed, links: int, most_rounds: int) -> Progress:
     """`links` counts the neighbours of each node that the state holds, in all."""
     stepper = method.stepper
-    exchanges = elapsed.rounds_in_stage // stepper.local_steps * stepper.exchanges
+    exchanges = (
+        (elapsed.rounds_in_stage - state.decisions.searches) // stepper.local_steps * stepper.exchanges
+    )
     return Progress(
         round=elapsed.rounds,
         oracle_calls=state.calls,

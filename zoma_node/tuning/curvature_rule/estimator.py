@@ -1,39 +1,54 @@
-"""ZO-GRACE under `auto`, and the further values that the tuner asks a node for.
+"""ZO-GRACE under the curvature rule, and the further estimates that the rule asks a node for.
 
 Where a point has one value whatever the sample, g is a plain estimate at z, from one sample. Along random
 directions it is then h + q(z) − q_h, with q_h the estimate of the linear function whose gradient is h, and
 h a running mean of g (SEGA: Hanzely, Mishchenko and Richtárik, 2018). Without h, the noise of the
 directions would never fall, since a node's own gradient does not vanish at the solution.
+
+Noise that does not come from the sample may have outliers. It is symmetric in a difference, so each entry of g
+is cut off at a few times its usual distance from its running mean, which adds no bias.
 """
 
 import math
+
+import numpy as np
 
 from zoma_node.method.arrays import Array
 from zoma_node.method.differences import RandomQuery
 from zoma_node.method.directions import Gradient, dense
 from zoma_node.method.grace import Batch, Grace, GraceState, RoundPlan
 from zoma_node.method.node_estimator import NodeEstimator
-from zoma_node.tuning.state import STARTING, Tuning
+from zoma_node.method.pieces import is_large
+from zoma_node.tuning.common.survey import Traits
+from zoma_node.tuning.curvature_rule.state import Pacing
+
+_OUTLIER = 4.0  # mean distances, which is 3.2 standard deviations of normal noise
+_MEAN_RATE = 0.3  # at which the running mean follows g
+_DEVIATION_RATE = 0.2  # and the usual distance its own. That can then grow by 60% a round
+_LEAST_MOMENTUM_LOSS = 0.001  # keeps STORM's factor finite as β goes to 0
 
 
 class TunedGrace(Grace):
     _is_plain = False  # whether each estimate stands alone, with no momentum
+    _cuts_outliers = False
     _began = -1
     _fresh_at = -1
 
-    def tune(self, tuning: Tuning) -> None:
-        self.differences.set_smoothing((tuning.probes[0], tuning.probes[1]))
-        self.is_deterministic = bool(tuning.traits.steady)
-        self._began = tuning.began
-        self._fresh_at = tuning.fresh_at
+    def tune(self, pacing: Pacing, traits: Traits) -> None:
+        self.differences.set_smoothing(pacing.probes.tolist(), pacing.units)
+        self.is_deterministic = traits.is_steady
+        self._began = pacing.began
+        self._fresh_at = pacing.fresh_at
+        self._cuts_outliers = traits.noise > 0 and not pacing.is_widening
         # STORM's second point would only add its own noise, or be the first again.
-        self._is_plain = bool(self.is_deterministic or tuning.traits.noise or tuning.rule == STARTING)
+        self._is_plain = bool(traits.is_steady or traits.noise or pacing.is_widening)
 
     def init(self, z: Array) -> GraceState:
         state = super().init(z)
-        if not self.parameters.is_random:
-            return state
-        return state._replace(control=dense(state.g), anchor_control=dense(state.g))
+        zeros = dense(state.g)
+        if not is_large(len(z)):
+            state = state._replace(typical_g=zeros, typical_deviation=zeros)
+        return state._replace(control=zeros, anchor_control=zeros) if self.parameters.is_random else state
 
     def is_refresh(self, round_: int) -> bool:
         return not self.is_deterministic and super().is_refresh(round_)
@@ -42,6 +57,11 @@ class TunedGrace(Grace):
         if round_ == 0 or refresh or not (self._is_plain or round_ == self._fresh_at):
             return super().plan(round_, refresh)
         return RoundPlan(self.samples_a_slope, self._calls_a_sample, 0.0, self.parameters.is_random)
+
+    def most_calls_untuned(self, round_: int) -> int:
+        """A bound on the calls of that round, however it is tuned."""
+        plan = Grace.plan(self, round_, Grace.is_refresh(self, round_))
+        return max(plan.samples * (plan.calls_each + 1), self.parameters.batch * (self._calls_a_sample + 1))
 
     def batch(self, round_: int, refresh: bool) -> Batch:
         batch = super().batch(round_, refresh)
@@ -67,10 +87,10 @@ class TunedGrace(Grace):
         batch = self.parameters.batch
         true = math.sqrt(batch / (batch + max(1, dimension) - 1))
         averaged = 1 / math.sqrt(nodes * batch)
-        return min(1.0, max(true, averaged, keep / math.sqrt(1.001 - keep * keep)))
+        return min(1.0, max(true, averaged, keep / math.sqrt(1 + _LEAST_MOMENTUM_LOSS - keep * keep)))
 
     def with_estimate(self, state: GraceState, z: Array, g: Gradient, round_: int, calls: int) -> GraceState:
-        advanced = super().with_estimate(state, z, g, round_, calls)
+        advanced = self._with_typical_g(state, super().with_estimate(state, z, g, round_, calls))
         h = self._running_mean(state, round_)
         if h is None:
             return advanced
@@ -85,12 +105,6 @@ class TunedGrace(Grace):
     def control(self, state: GraceState, round_: int) -> Array | None:
         return self._running_mean(state, round_) if self.is_deterministic else None
 
-    def differs(self, value: float, z: Array, key: int, level: float) -> bool:
-        """Whether another sample gives z another `value`."""
-        other = self.trials.value(z, key)
-        rounding = 100 * self.oracle.arrays.eps * max(level, abs(value))
-        return math.isfinite(value) and abs(other - value) > rounding
-
     def slope(self, z: Array, key: int) -> Array | None:
         """q(z) on the samples and directions that `key` stands for, or None if it fails."""
 
@@ -102,6 +116,21 @@ class TunedGrace(Grace):
             return self.differences.along_directions(RandomQuery(z, samples, stream))
 
         return self.trials.try_estimate(estimate, self.calls_a_slope)
+
+    def _with_typical_g(self, before: GraceState, state: GraceState) -> GraceState:
+        """The state with outliers cut from its new g."""
+        mean = before.typical_g
+        deviation = before.typical_deviation
+        if self._cuts_outliers and mean is not None and deviation is not None:
+            arrays = self.oracle.arrays
+            distance = dense(state.g) - mean
+            usual = float(np.median(np.abs(arrays.get(distance))))  # for an entry that has no history yet
+            deviation = arrays.xp.where(deviation > 0, deviation, usual)
+            distance = distance.clip(-_OUTLIER * deviation, _OUTLIER * deviation)
+            state = state._replace(g=mean + distance)
+            mean = mean + _MEAN_RATE * distance
+            deviation = deviation + _DEVIATION_RATE * (abs(distance) - deviation)
+        return state._replace(typical_g=mean, typical_deviation=deviation)
 
     @property
     def _calls_a_sample(self) -> int:

@@ -1,0 +1,1 @@
+"""Problems that others have published, each shared out over four nodes."""

@@ -1,0 +1,1 @@
+"""What the rules of `step_x: auto` share."""

@@ -1,0 +1,166 @@
+"""A game without noise: Newton's method, and what follows when that ends.
+
+- At a local saddle point with a bounded y, far points of y are tried, for as long as the run lasts. If one is
+  higher, and the value halfway lies below the chord, J is not concave in y. Newton's method then
+  begins again on that hill. If that keeps happening, the best x lies between several hills, and the search turns
+  to `worst_case.py` for good. A game that is concave is never disturbed.
+- If Newton's method stalls, as at a kink, the run takes a stretch of the paper's rounds as a safeguard. The
+  method then begins again from where those have led.
+
+The result is the point with the least residual.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoma_node.method.findings import Findings
+from zoma_node.tuning.common.algebra import Matrix, Vector
+from zoma_node.tuning.search.model_game import signs
+from zoma_node.tuning.search.saddle import Ending, Measured, SaddleNewton
+from zoma_node.tuning.search.scales import Scales
+from zoma_node.tuning.search.scenarios import scattered, values_at
+from zoma_node.tuning.search.task import Task
+from zoma_node.tuning.search.worst_case import WorstCase
+
+_FAR_POINTS = 16  # in a round
+_ROUNDS_OF_FAR_POINTS = 2  # that must find nothing, before a saddle point counts as the solution
+_SAG = 0.05  # of the change at a far point: how far the value halfway must lie below the chord
+_ROUNDINGS = 1000  # of the values, by which both must stand out
+_MOST_JUMPS = 3
+_KICK = 0.1  # in scales, away from a stationary point of the wrong kind
+
+
+@dataclass
+class Game:
+    scales: Scales
+    dim_x: int
+    has_bounded_y: bool
+    newton: SaddleNewton
+    result: Vector
+    result_value: float
+    result_gradient: Vector
+    left_hills: Matrix  # the y from which it has jumped
+    residual: float = math.inf
+    ending: Ending | None = None  # of the Newton's method that found the result
+    far_rounds: int = 0  # since Newton's method ended
+    worst_case: WorstCase | None = None
+    safeguard_from: Vector | None = None
+    """The point from which the paper's rounds should go on, if it is their turn."""
+
+    @classmethod
+    def starting(cls, start: Vector, value: float, scales: Scales, dim_x: int, has_bounded_y: bool) -> "Game":
+        no_hills = np.zeros((0, len(start) - dim_x))
+        return cls(
+            scales, dim_x, has_bounded_y, SaddleNewton(start), start, value, np.zeros(len(start)), no_hills
+        )
+
+    def findings(self) -> Findings:
+        if self.worst_case:
+            return self.worst_case.findings()
+        if self.ending == "saddle point" and not self._needs_far_points:
+            return Findings("saddle Newton", evidence="residual")
+        if self.ending == "flat":
+            return Findings("saddle Newton", obstacle="plateau")
+        return Findings("saddle Newton")
+
+    def most_values(self) -> int:
+        if self.worst_case:
+            return self.worst_case.most_values()
+        return _FAR_POINTS + 1 if self.newton.ending and self.has_bounded_y else self.newton.most_values()
+
+    def advance(self, task: Task) -> None:
+        if self.worst_case:
+            self._advance_worst_case(task, self.worst_case)
+        elif not self.newton.ending:
+            self.newton.advance(task, self.scales)
+            if self.newton.least:
+                self._offer(task, self.newton.least)
+        elif self.newton.ending != "saddle point" and not self._needs_far_points:
+            self._call_safeguard(task)
+        elif self.has_bounded_y:
+            self._try_far_points(task)
+        else:
+            self._polish(task)
+
+    def resume(self, point: Vector) -> None:
+        """Begin Newton's method again, at the point that the safeguard has reached."""
+        self.newton = SaddleNewton(point)
+        self.far_rounds = 0
+        self.safeguard_from = None
+
+    @property
+    def _needs_far_points(self) -> bool:
+        return self.has_bounded_y and self.far_rounds < _ROUNDS_OF_FAR_POINTS
+
+    def _offer(self, task: Task, found: Measured) -> None:
+        ending = self.newton.ending
+        if (
+            found.residual <= self.residual
+            or ending == "saddle point"
+            or self.ending in ("flat", "other point")
+        ):
+            field = signs(len(found.point), self.dim_x) * found.slopes.gradient
+            self.result = found.point
+            self.result_value = found.value
+            self.result_gradient = task.region.face(found.point, field).tangent(field)
+            self.residual = found.residual
+            self.ending = ending
+
+    def _try_far_points(self, task: Task) -> None:
+        x, y = np.split(self.result, [self.dim_x])
+        others = scattered(task.region.of_block(1), y, task.stream().normals(_FAR_POINTS, len(y)))
+        values = values_at(task, x, others)
+        highest = int(values.argmax())
+        gain = float(values[highest]) - self.result_value
+        rounding = _ROUNDINGS * task.region.eps * float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+        self.far_rounds += 1
+        is_higher = gain > rounding
+        halfway = task.region.nearest(np.r_[x, (y + others[highest]) / 2])
+        chord = self.result_value + gain / 2 - _SAG * abs(gain)
+        sags = math.isfinite(gain) and task.value(halfway) < chord - rounding
+        if is_higher and (sags or self.ending == "flat"):
+            self._jump(others[highest], float(values[highest]))
+        elif (sags or len(self.left_hills)) and self.ending == "saddle point" and not self._needs_far_points:
+            # Where J is not concave in y, a better x may well lie elsewhere.
+            self.worst_case = self._new_worst_case()
+            self.worst_case.keep_unless_beaten("residual")
+
+    def _new_worst_case(self) -> WorstCase:
+        return WorstCase.starting(
+            self.result, self.result_value, self.scales, self.left_hills, is_noisy=False
+        )
+
+    def _jump(self, higher_y: Vector, value: float) -> None:
+        x, y = np.split(self.result, [self.dim_x])
+        self.left_hills = np.vstack([self.left_hills, y])
+        self.result = np.r_[x, higher_y]
+        self.result_value = value
+        if self.ending == "flat" or len(self.left_hills) > _MOST_JUMPS:
+            self.worst_case = self._new_worst_case()
+        else:
+            self.resume(self.result)
+        self.residual = math.inf
+        self.ending = None
+
+    def _polish(self, task: Task) -> None:
+        """Nothing is left to look for, but the run is to go on. Further steps may still gain a digit."""
+        self.newton.advance(task, self.scales)
+        self.newton.ending = "saddle point"
+        assert self.newton.least
+        self._offer(task, self.newton.least)
+
+    def _advance_worst_case(self, task: Task, worst_case: WorstCase) -> None:
+        worst_case.advance(task)
+        self.result = worst_case.result
+        self.result_value = worst_case.result_value
+        if not worst_case.best:
+            self.result_gradient = worst_case.result_gradient
+
+    def _call_safeguard(self, task: Task) -> None:
+        point = self.newton.least.point if self.newton.least else self.result
+        if self.newton.ending == "other point":  # where the gradient would lead the paper's rounds nowhere
+            normals = task.stream().normals(1, len(point))[0]
+            point = task.region.nearest(point + _KICK * normals * self.scales.at(point, task.region))
+        self.safeguard_from = point
