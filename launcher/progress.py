@@ -19,7 +19,7 @@ _STEADY_WITHIN = 0.05  # of the total that is shown: a new estimate that is clos
 _MOST_STAGES = 5  # of a longer list, only the first two and the last two are shown
 _VERDICTS = {
     "converged": "The result has passed a test of convergence.",
-    "improving": "The run was still making progress, so more rounds should help.",
+    "improving": "The run was still making progress.",
     "stalled": "The run shows no progress, and nothing shows that it has found a solution.",
     "diverging": "The run is moving away from a solution. Do not use its result.",
 }

@@ -9,7 +9,7 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.config.level import Level
 from zoma_node.method.divergence import DIVERGED
 from zoma_node.method.findings import PAPERS_RULES
-from zoma_node.runtime.figures import OBSTACLE_ENTRY, RULE, TUNED
+from zoma_node.runtime.figures import RULE, TUNED
 
 _MOST_SKIPPED = 0.1
 _EXACT_RULES = ("quasi-Newton", "saddle Newton")  # their values do not depend on the samples that they take
@@ -70,6 +70,7 @@ _ADVICE: dict[Cause, _Advice] = {
 # These come without a warning, since the result may well be right.
 _REMEDIES: dict[Cause, str] = {
     "unproven": "Allow more rounds or max_calls, so that a restart can confirm or beat the result.",
+    "unfelt": "The probes of {entry} change nothing. Unless it is at its best, set `step_x: auto` or wider probes.",
     "saddle": "Allow more rounds or max_calls, so that a restart can leave this saddle point.",
 }
 _STALLED_REMEDY = "Set `step_x: auto`. If samples differ much, raise estimator.batch."
@@ -111,7 +112,9 @@ def appraise(
         if judgement and summary.ended_by == "target" and not judgement.evidence:
             judgement = Judgement("improving")
         if judgement:
-            warnings += _explain(judgement, summary, experiment.settings.auto, _entry_name(rows[-1], dims))
+            warnings += _explain(
+                judgement, summary, experiment.settings.auto, _entry_name(judgement.entry, dims[0])
+            )
     is_exact = RULE.value_in(summary.figures) in _EXACT_RULES
     if not is_exact and summary.skipped > _MOST_SKIPPED * _samples_drawn(summary, experiment):
         warnings.append(
@@ -134,19 +137,18 @@ def _explain(judgement: Judgement, summary: Summary, is_auto: bool, entry: str) 
         summary.remedy = (is_auto and advice.remedy_under_auto) or advice.remedy
         return [f"{advice.cause.format(entry=entry)}. {summary.remedy}"]
     elif cause:
-        summary.remedy = _REMEDIES[cause]
+        summary.remedy = _REMEDIES[cause].format(entry=entry)
     elif judgement.verdict == "stalled":
         summary.remedy = _STALLED_REMEDY_UNDER_AUTO if is_auto else _STALLED_REMEDY
     elif summary.ended_by in ("rounds", "max_calls", "max_seconds"):
-        summary.remedy = f"Raise {summary.ended_by}."
+        summary.remedy = f"Resume it with a higher limit on {summary.ended_by}."
     return []
 
 
-def _entry_name(row: Row, dims: tuple[int, int]) -> str:
-    entry = OBSTACLE_ENTRY.value_in(row.figures)
+def _entry_name(entry: int | None, dim_x: int) -> str:
     if entry is None:
         return "an entry"
-    return f"x[{entry}]" if entry < dims[0] else f"y[{entry - dims[0]}]"
+    return f"x[{entry}]" if entry < dim_x else f"y[{entry - dim_x}]"
 
 
 def lacks_values(experiment: Experiment, row: Row) -> bool:

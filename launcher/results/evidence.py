@@ -22,6 +22,7 @@ _SMALL_IN_GAME = 1e-6  # of the greatest scaled gradient. A game's values have n
 _LEAST_SIZE = 1e-3  # of the fall from the start, for an objective that goes to 0
 # One steep entry can make the whole gradient fall while a flat one has not moved. So each must have fallen.
 _FALLEN = 1e-3
+_STILL_FALLING = 0.5  # over the last half of the run
 _FALLEN_FOR_TOLERANCE = 0.1
 _NEGLIGIBLE = 1e-3  # of the allowed gradient, for an entry that need not have fallen
 _ROUNDINGS = 8  # of a value, in a difference
@@ -29,12 +30,18 @@ _COARSEST = 100  # times the allowed gradient: what rounding may hide, and still
 _AGREED = 1e-4  # in scales, between the nodes' models
 _AGREED_WITH_NOISE = 0.3
 _FAR = 30  # times its start. An entry that has gone so far and is felt by no node is on a plateau
+_DIED_OUT = 1e-3  # of the rounding error. Only differences of exactly 0 let an estimate fall so low
+_VANISHED = 1e-5  # of the fall from the start
 _WIDEST_PROBE = 0.1  # in scales. The estimate of a wider one may vanish where the gradient does not
 
 _BATCHES = 6  # of successive records, whose means are about independent
 _FEWEST_IN_BATCH = 2
 _NOISE_LENGTHS = 2.5  # standard errors, for the length of the mean gradient
 _NOISE_IN_ENTRY = 10.0  # and for any one entry. With so few batches, chance gives 8 in one of 2,000
+# In scales, for a typical entry. A game's worst case suffers from a small scatter to first order.
+_SCATTER = 0.2
+_SCATTER_IN_GAME = 0.04
+_TRAVEL = 0.01
 _POWER = 0.25  # of the objective's size: the test must be able to show a gradient that small
 _POWER_IN_GAME = 0.05
 
@@ -47,11 +54,20 @@ class Setting(NamedTuple):
     probes: HostArray  # how far a probe moves the entry
     are_probes_default: bool
     moves: HostArray  # whether the entry has a step at all
+    unfelt: Sequence[int]  # the entries whose latest estimates were exactly 0
+    last_move: float  # of any entry in one round, if there are constraints
     sketched: int  # the number of unknowns if the entries are a sketch's, and otherwise 0
     eps: float
     sign: float
     is_game: bool
     is_warm: bool  # it may have begun at its solution
+
+
+class _LateHalf(NamedTuple):
+    is_sloped: bool  # whether its mean gradient stands out of the noise
+    slope_error: float  # the standard error of that, scaled
+    scatter: float  # of the model from record to record
+    travel: float  # of the model from its beginning to its end
 
 
 class Trail:
@@ -60,13 +76,19 @@ class Trail:
         self._last = waypoints[-1]
         self._values = setting.sign * np.array([waypoint.value for waypoint in waypoints])
         self._gradients = np.array([waypoint.gradient for waypoint in waypoints]) * setting.moves
+        self._models = np.array([waypoint.model for waypoint in waypoints])
         self._scales = _scales(self._last.model, setting)
 
     def has_small_gradient(self) -> bool:
         gradient = np.abs(self._gradients[-1])
         allowed = _SMALL_IN_GAME * self._greatest_slope if self._has_no_size else _SMALL * self._size
-        rounding = _ROUNDINGS * self._setting.eps * self._last.level / self._setting.probes
-        is_small = self._slope(gradient) <= allowed
+        rounding = self._rounding
+        # Near a minimum it falls until rounding stops it. On a plateau it is small too, but stays as it is.
+        earlier = self._gradients[len(self._gradients) // 2 - 1]
+        is_falling = self._slope(np.maximum(gradient - rounding, 0)) <= _STILL_FALLING * self._slope(earlier)
+        is_small = self._slope(gradient) <= allowed and (
+            is_falling or self._slope(gradient) <= _NEGLIGIBLE * _NEGLIGIBLE * allowed
+        )
         is_down_to_rounding = (gradient <= rounding).all() and self._slope(rounding) <= _COARSEST * allowed
         negligible = np.maximum(rounding, _NEGLIGIBLE * allowed / np.maximum(self._scales, 1.0))
         has_each_fallen = (gradient <= np.maximum(_FALLEN * self._greatest_by_entry, negligible)).all()
@@ -74,29 +96,71 @@ class Trail:
 
     def backs_tolerance(self) -> bool:
         """Whether a tolerance that was met means anything, or was only large beside some entry's slope."""
-        rounding = _ROUNDINGS * self._setting.eps * self._last.level / self._setting.probes
+        rounding = self._rounding
         allowed = np.maximum(_FALLEN_FOR_TOLERANCE * self._greatest_by_entry, rounding)
         return bool((np.abs(self._gradients[-1]) <= allowed).all() and self._is_sound(_AGREED_WITH_NOISE))
 
     def has_gradient_within_noise(self) -> bool:
         """Whether the mean gradient of the run's last half is both small, and no greater than noise makes it."""
-        in_batch = len(self._gradients) // 2 // _BATCHES
-        if in_batch < _FEWEST_IN_BATCH:
+        late = self._late_half()
+        if (
+            not late
+            or late.is_sloped
+            or late.scatter > (_SCATTER_IN_GAME if self._setting.is_game else _SCATTER)
+        ):
             return False
-        means = self._gradients[-in_batch * _BATCHES :].reshape(_BATCHES, in_batch, -1).mean(1)
-        mean = np.abs(means.mean(0))
-        error = means.std(0, ddof=1) / math.sqrt(_BATCHES)
-        is_noise = (
-            self._slope(mean) <= _NOISE_LENGTHS * self._slope(error)
-            and (mean <= _NOISE_IN_ENTRY * error).all()
-        )
         if self._has_no_size:
             allowed = _POWER_IN_GAME * self._greatest_slope
         else:
             late_values = self._values[len(self._values) // 2 :]
             allowed = _POWER * max(abs(float(late_values.mean())), float(late_values.std()))
             allowed = min(allowed, _POWER * self._greatest_slope)
-        return bool(is_noise and self._slope(error) <= allowed and self._is_sound(_AGREED_WITH_NOISE))
+        return late.slope_error <= allowed and self._is_sound(_AGREED_WITH_NOISE)
+
+    def is_under_way(self) -> bool:
+        """Whether a gradient that stands out of the noise still carries the model along, however slowly."""
+        late = self._late_half()
+        return bool(late and late.is_sloped and late.travel > _TRAVEL)
+
+    def _late_half(self) -> _LateHalf | None:
+        """By the method of batch means. It is None if there are too few records."""
+        in_batch = len(self._gradients) // 2 // _BATCHES
+        if in_batch < _FEWEST_IN_BATCH:
+            return None
+        gradients = self._gradients[-in_batch * _BATCHES :].reshape(_BATCHES, in_batch, -1).mean(1)
+        mean = np.abs(gradients.mean(0))
+        error = gradients.std(0, ddof=1) / math.sqrt(_BATCHES)
+        is_sloped = (
+            self._slope(mean) > _NOISE_LENGTHS * self._slope(error) or (mean > _NOISE_IN_ENTRY * error).any()
+        )
+        models = self._models[-in_batch * _BATCHES :] / self._model_scales
+        root = math.sqrt(len(self._scales))
+        travel = length(models[-in_batch:].mean(0) - models[:in_batch].mean(0)) / root
+        return _LateHalf(bool(is_sloped), self._slope(error), length(models.std(0)) / root, travel)
+
+    def plateau_entry(self) -> int | None:
+        """An entry that no probe has ever felt, as a rounded one, or that has gone far and is felt no more.
+
+        Its slope of 0 says nothing, unless the objective has all but vanished.
+        """
+        setting = self._setting
+        if setting.sketched or abs(self._values[-1]) < _VANISHED * (self._values[0] - self._values[-1]):
+            return None
+        was_never_felt = np.isin(np.arange(len(self._scales)), setting.unfelt) & ~self._gradients.any(0)
+        is_far = np.abs(self._last.model) > _FAR * np.where(setting.start, np.abs(setting.start), 1.0)
+        is_felt_no_more = self._last.node_gradient < _DIED_OUT * self._rounding
+        (entries,) = np.nonzero((was_never_felt | (is_far & is_felt_no_more)) & (setting.moves > 0))
+        return int(entries[0]) if len(entries) else None
+
+    @property
+    def _model_scales(self) -> HostArray:
+        """An entry of a sketch is a sum of many, and larger by the root of their number."""
+        return self._scales * (math.sqrt(self._setting.sketched / len(self._scales)) or 1.0)
+
+    @property
+    def _rounding(self) -> HostArray:
+        """The error of each entry's slope."""
+        return _ROUNDINGS * self._setting.eps * self._last.level / self._setting.probes
 
     def _slope(self, gradient: HostArray) -> float:
         return length(gradient * self._scales * self._setting.moves)
@@ -125,15 +189,13 @@ class Trail:
     def _is_sound(self, agreed: float) -> bool:
         """Whether the gradient was taken at the result, by probes that could feel it."""
         setting = self._setting
-        scales = self._scales * (math.sqrt(setting.sketched / len(self._scales)) or 1.0)
-        if (self._last.spread > agreed * scales).any():
+        scales = self._model_scales
+        if (self._last.spread > agreed * scales).any() or setting.last_move > agreed * self._scales.max():
             return False
         if setting.sketched:
             return True
-        is_far = np.abs(self._last.model) > _FAR * np.where(setting.start, np.abs(setting.start), 1.0)
-        is_unfelt = (self._last.node_gradient == 0) & (self._last.node_gradient.any() or self._last.level > 0)
         are_probes_wide = setting.are_probes_default and (setting.probes > _WIDEST_PROBE * scales).any()
-        return not ((is_far & is_unfelt).any() or are_probes_wide)
+        return self.plateau_entry() is None and not are_probes_wide
 
 
 def _scales(model: HostArray, setting: Setting) -> HostArray:

@@ -21,10 +21,19 @@ from zoma_node.method.arrays import HostArray
 from zoma_node.method.findings import PAPERS_RULES, Evidence, Obstacle
 from zoma_node.method.sketch import SKETCH_SIZE
 from zoma_node.problems.settings import numbers_of
-from zoma_node.runtime.figures import IS_FLAT, OBSTACLE, PASSED, RULE, TUNED
+from zoma_node.runtime.figures import (
+    IS_FLAT,
+    LAST_MOVE,
+    OBSTACLE,
+    OBSTACLE_ENTRY,
+    PASSED,
+    RULE,
+    TUNED,
+    UNFELT,
+)
 from zoma_node.tuning.trace_rule.rule import MANY_UNKNOWNS
 
-Cause = Trouble | Obstacle | Literal["new members", "loose tolerance"]
+Cause = Trouble | Obstacle | Literal["new members", "loose tolerance", "unfelt"]
 
 _FEWEST_ROWS = 5  # since a change of members, for a trend
 _SHORT_SEARCH = 40  # rounds, in which a search may still be looking for its first gain
@@ -34,6 +43,7 @@ class Judgement(NamedTuple):
     verdict: Verdict
     evidence: Evidence | Test | None = None
     cause: Cause | None = None  # of a result that may be useless
+    entry: int | None = None  # of z, if the cause lies in one
 
 
 class Judge:
@@ -80,7 +90,9 @@ class Judge:
         if PASSED.value_in(figures):
             return Judgement("converged", PASSED.value_in(figures))
         if OBSTACLE.value_in(figures):
-            return Judgement("stalled", cause=OBSTACLE.value_in(figures))
+            return Judgement(
+                "stalled", cause=OBSTACLE.value_in(figures), entry=OBSTACLE_ENTRY.value_in(figures)
+            )
         rounds = self._last.round - self._since
         late_rows = [row for row in self._rows if row.round >= self._since + rounds // 2]
         has_moved_lately = (
@@ -101,6 +113,8 @@ class Judge:
             return Judgement("converged", "small gradient")
         if trail and trend == Trend("stalled") and trail.has_gradient_within_noise():
             return Judgement("converged", "gradient within noise")
+        if trail and trend == Trend("stalled") and trail.is_under_way():
+            return Judgement("improving")
         if self._since and len(self._rows) < _FEWEST_ROWS:
             return Judgement("improving", cause="new members")
         if trend.trouble == "ended flat":
@@ -109,6 +123,8 @@ class Judge:
                 return Judgement("converged", "zero reached")
             if self._probe > SMOOTHING:  # wide probes have led as far as the values can
                 return Judgement("stalled")
+        if trail and trend == Trend("stalled") and trail.plateau_entry() is not None:
+            return Judgement("stalled", cause="unfelt", entry=trail.plateau_entry())
         return Judgement(trend.verdict, cause=trend.trouble)
 
     def _trend(self) -> Trend | None:
@@ -168,6 +184,8 @@ class Judge:
             probes=self._by_entry(*probes),
             are_probes_default=SMOOTHING in smoothings,
             moves=self._by_entry(1.0, float(y_moves)),
+            unfelt=UNFELT.value_in(self._last.figures),
+            last_move=LAST_MOVE.value_in(self._last.figures),
             sketched=sum(self._dims) * is_sketched,
             eps=float(np.finfo(settings.dtype).eps),
             sign=problem.sign,

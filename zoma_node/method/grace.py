@@ -33,6 +33,7 @@ class GraceState(NamedTuple):
     anchor_control: Array | None = None  # and what that was at the start of the tuner's window
     typical_g: Array | None = None  # under `auto`, a running mean of g that outliers hardly move
     typical_deviation: Array | None = None  # and the mean distance of each entry from it
+    outliers: int = 0  # rounds in which an entry was very far from it
     unshared: Combination | None = None  # under `scalars`, within a round: what has yet to enter g
 
 

@@ -41,8 +41,7 @@ class NotFinite(ObjectiveError):
 def not_finite(value: float, x: Array) -> NotFinite:
     return NotFinite(
         f"the objective returned {'NaN' if math.isnan(value) else value}, with entries of x up to "
-        f"{float(abs(x).max()):.3g}. Make it finite there (probes may lie just outside a constraint, "
-        "unless it is a box and estimator.keep_in_box is set), "
+        f"{float(abs(x).max()):.3g}. Make it finite there (probes may lie just outside a constraint), "
         "or if the run is diverging, set `step_x: auto` or lower step_x and step_y."
     )
 

@@ -13,6 +13,7 @@ from zoma_node.errors import ZomaError
 from zoma_node.method.agreement import Agreement
 from zoma_node.method.blocks import Blocks
 from zoma_node.method.compressor import Codec, Compressor
+from zoma_node.method.constraints import Box
 from zoma_node.method.divergence import DivergenceGuard, Guard
 from zoma_node.method.draws import Draws
 from zoma_node.method.failures import FailurePolicy, SkipFailedSamples, StopOnFailure, TolerateFailedTrials
@@ -192,6 +193,11 @@ def _failure_policy(
         if experiment.problem.on_failure == "skip":
             return SkipFailedSamples(grace, recursion, _explained)
         remedy = " If it fails only now and then, set `problem.on_failure: skip`."
+        has_box = any(
+            isinstance(limit, Box) for limit in (grace.oracle.constraint_x, grace.oracle.constraint_y)
+        )
+        if has_box and not grace.probing.box:
+            remedy += " If it works only inside its box, set `estimator.keep_in_box: true`."
     return (TolerateFailedTrials if can_undo else StopOnFailure)(grace, recursion, _explained, remedy)
 
 

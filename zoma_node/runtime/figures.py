@@ -8,11 +8,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar, cast
 
+import numpy as np
 from pydantic import FiniteFloat, TypeAdapter
 
+from zoma_node.method.constraints import unconstrained
+from zoma_node.method.directions import dense
 from zoma_node.method.findings import Evidence, Obstacle, Rule
 from zoma_node.method.node_estimator import FLAT
+from zoma_node.method.pieces import is_large
 from zoma_node.method.round import Method
+from zoma_node.method.sketch import SKETCH_SIZE
 from zoma_node.method.state import State
 from zoma_node.store.models import FigureValues
 
@@ -48,6 +53,28 @@ def _choices_of_auto(method: Method, state: State) -> list[dict[str, float] | No
     return [method.steering.tuner.choices(state.decisions)]
 
 
+def _unfelt_entries(method: Method, state: State) -> list[list[int]]:
+    blocks = method.stepper.blocks
+    has_estimates = state.estimate.calls and not method.steering.tuner.measured(state.decisions)
+    if blocks.dimension > SKETCH_SIZE or not has_estimates:
+        return [[]]
+    return [np.flatnonzero(g == 0).tolist() for g in blocks.rows(dense(state.estimate.g))]
+
+
+def _last_moves(method: Method, state: State) -> list[float]:
+    blocks = method.stepper.blocks
+    is_searching = method.steering.tuner.measured(state.decisions)
+    if method.stepper.project is unconstrained or is_searching or is_large(blocks.dimension):
+        return [0.0]
+    by_node = zip(blocks.rows(state.position.z), state.estimate.by_node, strict=True)
+    moves = [
+        z - blocks.arrays.get(node.grace.z_estimated)
+        for z, node in by_node
+        if node.grace.z_estimated is not None
+    ]
+    return [float(np.nan_to_num(np.abs(moves)).max(initial=0.0))]
+
+
 def _finding(
     name: str, kind: TypeAdapter[Value | None], field: str, in_summary: bool = False
 ) -> Figure[Value | None]:
@@ -77,6 +104,25 @@ IS_FLAT = Figure[bool](
     combine=all,
     in_summary=False,
 )
+# The entries whose estimate is exactly 0, before any constraint. Only models that records show whole have them.
+UNFELT = Figure[list[int]](
+    name="unfelt",
+    kind=TypeAdapter(list[int]),
+    default=[],
+    read=_unfelt_entries,
+    combine=lambda by_node: sorted(set(by_node[0]).intersection(*by_node[1:])),
+    in_summary=False,
+)
+# The greatest change of any entry in the latest round, under constraints. A model that leaps from one bound to
+# the other has a projected gradient of 0, and may be in the same place at every record.
+LAST_MOVE = Figure[float](
+    name="last_move",
+    kind=TypeAdapter(FiniteFloat),
+    default=0.0,
+    read=_last_moves,
+    combine=max,
+    in_summary=False,
+)
 # The settings that `step_x: auto` has chosen, by name.
 TUNED = Figure[dict[str, float] | None](
     name="tuned",
@@ -90,7 +136,17 @@ RULE = _finding("rule", TypeAdapter[Rule | None](Rule | None), "rule", in_summar
 PASSED = _finding("passed", TypeAdapter[Evidence | None](Evidence | None), "evidence")
 OBSTACLE = _finding("obstacle", TypeAdapter[Obstacle | None](Obstacle | None), "obstacle")
 OBSTACLE_ENTRY = _finding("obstacle_entry", TypeAdapter[int | None](int | None), "entry")
-FIGURES: tuple[Figure[Any], ...] = (SKIPPED, IS_FLAT, TUNED, RULE, PASSED, OBSTACLE, OBSTACLE_ENTRY)
+FIGURES: tuple[Figure[Any], ...] = (
+    SKIPPED,
+    IS_FLAT,
+    UNFELT,
+    LAST_MOVE,
+    TUNED,
+    RULE,
+    PASSED,
+    OBSTACLE,
+    OBSTACLE_ENTRY,
+)
 
 
 def read_figures(method: Method, state: State) -> FigureValues:

@@ -15,6 +15,7 @@ from zoma_node.tuning.search.region import Region
 
 # Someone who asks for random directions wants cheap rounds. Up to here a gradient costs little more than theirs.
 _MOST_FOR_RANDOM_DIRECTIONS = 100
+_FEWEST_WHOLE_GRADIENTS = 4  # that `max_calls` must buy beyond that, which then gain more than such rounds
 _FEWEST_GRADIENTS = 20  # that `max_calls` must buy on all rows, for a search to get anywhere
 _MOST_CALLS_A_GRADIENT = 1000  # on one node, if there is no `max_calls` to go by
 
@@ -24,13 +25,15 @@ class Choice(NamedTuple):
     samples: Samples
 
 
-def may_search(given: Given, parameters: Parameters, blocks: Blocks) -> bool:
+def may_search(given: Given, parameters: Parameters, blocks: Blocks, nodes: int) -> bool:
     """Whether the settings and the sizes allow any search."""
     if given.needs_update or is_large(blocks.dimension):
         return False
     if blocks.dim_y:
         return blocks.dimension <= saddle.MOST_UNKNOWNS and given.step_y is None and given.optimism is None
-    return blocks.dim_x <= _MOST_FOR_RANDOM_DIRECTIONS or not parameters.is_random
+    if not parameters.is_random or blocks.dim_x <= _MOST_FOR_RANDOM_DIRECTIONS:
+        return True
+    return _FEWEST_WHOLE_GRADIENTS * blocks.dim_x * nodes <= (given.max_calls or 0)
 
 
 def chosen_search(traits: Traits, given: Given, blocks: Blocks, region: Region) -> Choice | None:

@@ -99,7 +99,7 @@ class AutoTuner(Tuner):
         self._blocks = blocks
         self._given = given
         self._rule = CurvatureRule(blocks, given)
-        self._may_search = choice.may_search(given, parameters, blocks)
+        self._may_search = choice.may_search(given, parameters, blocks, nodes.pool.nodes)
         self._draws = Draws(seed, _SHARED)
         self._nodes = nodes
         self._regions_made: list[Region] = []
@@ -242,7 +242,12 @@ class AutoTuner(Tuner):
             )
         elif chosen.search == "noisy":
             searching.noisy = NoisyMinimizer.starting(
-                start, value, scales, region, has_outliers=auto.traits.noise > 0
+                start,
+                value,
+                scales,
+                region,
+                has_outliers=auto.traits.noise > 0,
+                has_steps=auto.traits.has_steps,
             )
         else:
             searching.worst_case = WorstCase.starting(

@@ -25,12 +25,15 @@ from zoma_node.tuning.curvature_rule.state import Pacing
 _OUTLIER = 4.0  # mean distances, which is 3.2 standard deviations of normal noise
 _MEAN_RATE = 0.3  # at which the running mean follows g
 _DEVIATION_RATE = 0.2  # and the usual distance its own. That can then grow by 60% a round
+_GROSS = 15.0  # usual distances. One entry that far out, while the others are not, is no normal noise
+_REPEATS = 3  # of an estimate that the rule then asks for, whose median counts
 _LEAST_MOMENTUM_LOSS = 0.001  # keeps STORM's factor finite as β goes to 0
 
 
 class TunedGrace(Grace):
     _is_plain = False  # whether each estimate stands alone, with no momentum
     _cuts_outliers = False
+    _has_outliers = False  # whether any node has seen one
     _began = -1
     _fresh_at = -1
 
@@ -40,6 +43,7 @@ class TunedGrace(Grace):
         self._began = pacing.began
         self._fresh_at = pacing.fresh_at
         self._cuts_outliers = traits.noise > 0 and not pacing.is_widening
+        self._has_outliers = pacing.has_outliers
         # STORM's second point would only add its own noise, or be the first again.
         self._is_plain = bool(traits.is_steady or traits.noise or pacing.is_widening)
 
@@ -73,6 +77,10 @@ class TunedGrace(Grace):
 
     @property
     def calls_a_slope(self) -> int:
+        return self._calls_an_estimate * (_REPEATS if self._has_outliers else 1)
+
+    @property
+    def _calls_an_estimate(self) -> int:
         return self.samples_a_slope * self._calls_a_sample
 
     def felt_share(self, dimension: int, nodes: int) -> float:
@@ -115,22 +123,30 @@ class TunedGrace(Grace):
             stream = self.differences.directions.stream(self.node, ~key)
             return self.differences.along_directions(RandomQuery(z, samples, stream))
 
-        return self.trials.try_estimate(estimate, self.calls_a_slope)
+        if not self._has_outliers:
+            return self.trials.try_estimate(estimate, self.calls_a_slope)
+        arrays = self.oracle.arrays
+        repeats = [self.trials.try_estimate(estimate, self._calls_an_estimate) for _ in range(_REPEATS)]
+        worked = [arrays.get(repeat) for repeat in repeats if repeat is not None]
+        return arrays.put(np.median(worked, axis=0)) if worked else None
 
     def _with_typical_g(self, before: GraceState, state: GraceState) -> GraceState:
         """The state with outliers cut from its new g."""
         mean = before.typical_g
         deviation = before.typical_deviation
+        outliers = before.outliers
         if self._cuts_outliers and mean is not None and deviation is not None:
             arrays = self.oracle.arrays
             distance = dense(state.g) - mean
             usual = float(np.median(np.abs(arrays.get(distance))))  # for an entry that has no history yet
             deviation = arrays.xp.where(deviation > 0, deviation, usual)
+            ratios = np.nan_to_num(arrays.get(abs(distance) / deviation))
+            outliers += bool(ratios.max() > _GROSS * max(1.0, float(np.median(ratios))))
             distance = distance.clip(-_OUTLIER * deviation, _OUTLIER * deviation)
             state = state._replace(g=mean + distance)
             mean = mean + _MEAN_RATE * distance
             deviation = deviation + _DEVIATION_RATE * (abs(distance) - deviation)
-        return state._replace(typical_g=mean, typical_deviation=deviation)
+        return state._replace(typical_g=mean, typical_deviation=deviation, outliers=outliers)
 
     @property
     def _calls_a_sample(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.blocks import Blocks
+from zoma_node.method.node_estimator import NodeEstimate
 from zoma_node.method.sketch import length, sketch
 from zoma_node.tuning.common.algebra import Matrix, Vector
 from zoma_node.tuning.common.pooled import pooled
@@ -22,7 +23,8 @@ COMPARISONS = 4  # samples of each node, on which a minimisation's result is com
 class Measurement(NamedTuple):
     """Means over the nodes. A matrix has a sketch of each block, whose mean is that of the mean vector."""
 
-    lost: float
+    lost: float  # rounds, in all
+    outliers: float
     worked: float  # the share of the nodes that could measure their curvature
     squared_curvatures: Vector  # without noise, the greatest of any node
     has_varied: float
@@ -63,10 +65,11 @@ def measure(window: Window, result: Array) -> tuple[Measurement, Array]:
         result if pacing.start is None else pacing.start,
     )
     answers, stiffest = zip(*window.ask(functools.partial(_measure_node, window), *vectors), strict=True)
-    if window.traits.noise:  # an outlier on one node must not decide the steps
-        return _median(window, answers), window.by_node(stiffest)
     greatest = ["squared_curvatures"] if window.traits.is_steady else []
-    return pooled(window.nodes.pool, answers, greatest), window.by_node(stiffest)
+    found = pooled(window.nodes.pool, answers, greatest)
+    return _with_medians(
+        window, found, answers
+    ) if found.outliers or pacing.has_outliers else found, window.by_node(stiffest)
 
 
 class _Vectors(NamedTuple):
@@ -81,7 +84,7 @@ class _Vectors(NamedTuple):
 
 
 def _measure_node(
-    window: Window, grace: TunedGrace, lost: int, *arrays: Array
+    window: Window, grace: TunedGrace, estimate: NodeEstimate, *arrays: Array
 ) -> tuple[Measurement, HostArray]:
     node = _Vectors(*arrays)
     traits = window.traits
@@ -97,7 +100,8 @@ def _measure_node(
     )
     excesses = np.zeros(1) if window.pacing.start is None else _excesses(window, grace, node)
     measurement = Measurement(
-        lost=lost,
+        lost=estimate.failures.lost,
+        outliers=estimate.grace.outliers,
         worked=bool(found),
         squared_curvatures=found.squares if found else np.zeros(3),
         has_varied=has_varied,
@@ -123,10 +127,9 @@ def _excesses(window: Window, grace: TunedGrace, node: _Vectors) -> Vector:
     return known
 
 
-def _median(window: Window, answers: tuple[Measurement, ...]) -> Measurement:
-    """The mean of all, but with the median over the nodes for what comes from estimates of their own."""
+def _with_medians(window: Window, mean: Measurement, answers: tuple[Measurement, ...]) -> Measurement:
+    """With the median over the nodes for what sets the steps, so that an outlier on one does not."""
     pool = window.nodes.pool
-    mean = pooled(pool, answers)
     rows = [
         np.r_[answer.squared_curvatures, answer.level, np.square(answer.scatter).sum(1)] for answer in answers
     ]

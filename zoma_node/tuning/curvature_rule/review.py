@@ -52,6 +52,8 @@ def review(window: Window, result: Array) -> State:
     pacing = window.pacing
     found, stiffest = measuring.measure(window, result)
     pacing.has_varied = found.has_varied > 0
+    if window.steps.any():
+        pacing.has_outliers = found.outliers > 0
     comparisons = measuring.COMPARISONS * window.nodes.pool.nodes
     pacing.is_worse = found.excess > _CLEARLY * math.sqrt(found.excess_variance / comparisons)
 

@@ -61,6 +61,7 @@ class Pacing:
     is_worse: bool = False
     clip: Vector = field(default_factory=_pair)  # how far an entry of g may stray from the anchor's, or 0
     is_widening: bool = True
+    has_outliers: bool = False
     has_varied: bool = False  # the sample has turned out to matter
     first: int = 0  # this and the next three count the paper's updates
     began: int = -1  # the window

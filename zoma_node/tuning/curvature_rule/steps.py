@@ -17,7 +17,8 @@ from zoma_node.tuning.curvature_rule.window import Window
 
 # The step times the curvature. The optimistic gradient method is stable below 0.5, and plain descent below 2
 # on one node. Noise and the graph call for a margin.
-_STEADY_AIM = 0.42
+_STEADY_GAME_AIM = 0.42
+_STEADY_DESCENT_AIM = 0.9
 _NOISY_GAME_AIM = 0.3
 _NOISY_DESCENT_AIM = 0.5
 # The share of the distance travelled that all the noise may add up to. In a game, swings bias the average.
@@ -56,7 +57,7 @@ class Curvatures(NamedTuple):
 
 def aim(window: Window) -> float:
     """The strain that the steps are chosen for."""
-    usual = _STEADY_AIM
+    usual = _STEADY_GAME_AIM if window.blocks.dim_y else _STEADY_DESCENT_AIM
     if not window.traits.is_steady:
         usual = _NOISY_GAME_AIM if window.blocks.dim_y else _NOISY_DESCENT_AIM
     return usual * window.pacing.learned.boldness * window.stepper.stability

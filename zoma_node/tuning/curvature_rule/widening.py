@@ -12,6 +12,7 @@ import numpy as np
 
 from zoma_node.method.arrays import Array
 from zoma_node.method.draws import shared_stream
+from zoma_node.method.node_estimator import NodeEstimate
 from zoma_node.method.state import State
 from zoma_node.tuning.common.algebra import Vector
 from zoma_node.tuning.common.pooled import pooled
@@ -64,6 +65,7 @@ def review(window: Window) -> State:
         probes = probes / _WIDER
     elif gives_up or not is_numb.any():
         pacing.is_widening = False
+        pacing.has_outliers = window.traits.noise > 0  # until a window has shown otherwise
         lengths.least_probes = probes * (is_felt & (lengths.widenings > 0))
         probes = np.maximum(
             lengths.least_probes, lengths.sizes * (_WIDE_PROBE if window.traits.noise else FIRST_PROBE)
@@ -80,7 +82,7 @@ def review(window: Window) -> State:
     return window.next_window(position, (0.0, 0.0), probes.tolist(), rounds, found.lost)
 
 
-def _measure(window: Window, grace: TunedGrace, lost: int, z: Array, g: Array) -> _Answer:
+def _measure(window: Window, grace: TunedGrace, estimate: NodeEstimate, z: Array, g: Array) -> _Answer:
     """Values for several samples just beside z, since at 0 they often agree. Then with each block moved."""
     blocks = window.blocks
     pacing = window.pacing
@@ -108,7 +110,7 @@ def _measure(window: Window, grace: TunedGrace, lost: int, z: Array, g: Array) -
             )
         ]
     )
-    return _Answer(lost, changed, (window.lengths(g) > 0).astype(float), sizes, extents)
+    return _Answer(estimate.failures.lost, changed, (window.lengths(g) > 0).astype(float), sizes, extents)
 
 
 def _size_and_extent(length: float, entries: int, narrowest: float, diameter: float) -> tuple[float, float]:

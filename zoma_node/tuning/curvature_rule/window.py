@@ -72,11 +72,10 @@ class Window:
         return -_KEYS_A_WINDOW * self.stepped
 
     def ask(self, question: Callable[..., Answer], *arrays: Array) -> list[Answer]:
-        """`question(grace, lost, *vectors)` on each local node, which has `lost` so many rounds in all."""
-        by_node = zip(self.nodes.estimators, self.state.estimate.by_node, strict=True)
-        lost = {estimator: estimate.failures.lost for estimator, estimate in by_node}
+        """`question(grace, estimate, *vectors)` on each local node."""
+        estimates = dict(zip(self.nodes.estimators, self.state.estimate.by_node, strict=True))
         return self.nodes.ask(
-            lambda node, *vectors: question(tuned_grace(node), lost[node], *vectors), *arrays
+            lambda node, *vectors: question(tuned_grace(node), estimates[node], *vectors), *arrays
         )
 
     def was_blind(self, lost: float) -> bool:

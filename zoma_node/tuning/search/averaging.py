@@ -32,7 +32,8 @@ _LEAST_LEVEL = 2.0  # times the noise of a value
 _THIRD_DIFFERENCE = 3.0  # times the first ones, that is allowed at first
 _NOISE_IN_THIRD_DIFFERENCE = 1.6  # its standard deviation, for values with a noise of 1
 _FULL_ALLOWANCE_ROUNDS = 10
-_LEAST_FILLED = 0.7  # of the level, that the second differences must reach for it to rise
+_LEAST_FILLED = 0.85  # of the level, that the second differences must reach for it to rise
+_SHORTENING = 0.25  # of the probes, if all noise comes from the sample. It then shrinks with them
 _SHRINKING_AFTER_FAILURE = 0.7
 
 _GAIN_CHANGE = 0.3  # if a step has just the direction of those before it
@@ -42,10 +43,14 @@ _RECENCY = 3  # the mean leans on about the last third of the rounds
 _VARIANCE_OF_MEAN = _RECENCY * _RECENCY / (2 * _RECENCY - 1)  # times 1/rounds, for such weights
 
 _FEWEST_ROUNDS = 30  # for the estimates to be trusted
+_SHOWN_FILLING = 0.7  # of the level. With less, noise hides the curvature, and nothing shows a minimum
 _AT_REST = 1.5  # times the gain that noise alone would predict. More means that the point still creeps
 _SMALL_SHARE = 0.01  # of what has been gained
 _NEGLIGIBLE_SHARE = 1e-9  # for noise that vanishes at the minimum
-_FLAT_SHARE = 0.1  # of the level. An entry with a smaller second difference may be on a plateau
+# Of the level: an entry with a second difference below the first is on a plateau, and one above the second is not.
+_FLAT_SHARE = 1e-3
+_FELT_SHARE = 0.1
+_SECOND_DIFFERENCE_NOISE = 2.5  # for values with a noise of 1
 
 
 @dataclass
@@ -67,6 +72,7 @@ class Averaging:
     point: Vector
     axes: Matrix  # a row for each
     has_outliers: bool  # whether the noise is not the samples', so that its tails may be cut off
+    has_steps: bool  # in its values
     mean_point: Vector
     mean_gradient: Vector
     drift: Vector  # the recent steps, in units of the axes
@@ -75,18 +81,20 @@ class Averaging:
     first_differences: _Sizes
     third_differences: _Sizes
     level: float = 0.0
+    filling: float = 0.0  # the mean second difference, as a share of the level
     gain: float = 1.0
     step_squares: float = 0.0  # the mean of κ·|Newton's step|², in units of the axes
     value: float = math.inf  # at the point
     rounds: int = 0
 
     @classmethod
-    def starting(cls, point: Vector, axes: Matrix, *, has_outliers: bool) -> "Averaging":
+    def starting(cls, point: Vector, axes: Matrix, *, has_outliers: bool, has_steps: bool) -> "Averaging":
         size = len(point)
         return cls(
             point,
             np.ascontiguousarray(axes),  # as a checkpoint gives it back, so that sums keep their order
             has_outliers,
+            has_steps,
             mean_point=point,
             mean_gradient=np.zeros(size),
             drift=np.zeros(size),
@@ -107,7 +115,8 @@ class Averaging:
         # One more pair of values takes turns between a third difference and a single entry.
         entry = self.rounds // 2 % size if self.rounds % 2 else None
         extra = 2 * axes[0] if entry is None else np.eye(size)[entry] * norm(self.axes[:, entry])
-        offsets = np.vstack([np.zeros((2, size)), axes, extra, -axes, -extra])
+        shortening = 1.0 if self.has_outliers or self.has_steps else _SHORTENING
+        offsets = np.vstack([np.zeros((2, size)), shortening * axes, extra, -shortening * axes, -extra])
         values = task.objective.at(self.point + offsets)
         if not np.isfinite(values).all():
             self.axes = self.axes * _SHRINKING_AFTER_FAILURE
@@ -116,8 +125,9 @@ class Averaging:
         self.rounds += 1
         self.value = float(values[:2].mean())
         ahead, behind = (values[2:] - self.value).reshape(2, -1)
-        firsts = (ahead - behind) / 2
-        seconds = ahead + behind
+        lengths = np.r_[np.full(size, shortening), 1.0]
+        firsts = (ahead - behind) / 2 / lengths
+        seconds = (ahead + behind) / lengths / lengths
         self.noise.add((values[:1] - values[1]) / math.sqrt(2))
         self.first_differences.add(firsts[:size])
         self.level = self.level or max(float(np.median(seconds)), self.first_differences.deviation)
@@ -127,25 +137,28 @@ class Averaging:
 
         growth = 1.0
         if entry is None:
-            growth = self._growth(firsts[size] - 2 * firsts[0], seconds[:size])
+            growth = self._growth(firsts[size] - 2 * firsts[0])
         else:
             visits = 1 + (self.rounds - 1) // (2 * size)
             share = min(max(seconds[size] / self.level, -1.0), 2.0)
             self.entry_curvatures[entry] += _weight(visits) * (share - self.entry_curvatures[entry])
         self._step(times(turn.T, self._without_outliers(firsts[:size])))
         excess = (seconds[:size] / self.level - 1).clip(-1, 1)
+        self.filling += _weight(self.rounds) * (1 + float(excess.mean()) - self.filling)
         stretches = (1 - self._rate * excess / 2) * math.sqrt(growth)
         self.axes = _within(product(turn.T, axes * stretches[:, None]), scales)
         self.level *= growth
 
     def is_within_noise(self, gained: float, value_noise: float) -> bool:
         """The test of convergence. J has fallen by `gained` since the start."""
-        if self.rounds < max(_FEWEST_ROUNDS, 2 * len(self.point)) or not self.level:
+        if self.rounds < max(_FEWEST_ROUNDS, 2 * len(self.point)) or self.filling < _SHOWN_FILLING:
             return False
         # A third difference is 6 times the error that third derivatives make in a first one.
         third_square = self.third_differences.deviation * self.third_differences.deviation
         noise_square = 2.5 * self.noise.deviation * self.noise.deviation
         from_probes = len(self.point) * max(0.0, third_square - noise_square) / 36 / self.level / 2
+        if not (self.has_outliers or self.has_steps):
+            from_probes *= _SHORTENING * _SHORTENING * _SHORTENING * _SHORTENING
         could_gain = self._predicted_gain + self._gain_from_noise + from_probes
         is_at_rest = self._predicted_gain <= _AT_REST * self._gain_from_noise
         is_small = could_gain <= min(value_noise, _SMALL_SHARE * gained)
@@ -153,7 +166,11 @@ class Averaging:
 
     def flat_entry(self) -> int | None:
         entry = int(self.entry_curvatures.argmin())
-        return entry if self.entry_curvatures[entry] < _FLAT_SHARE else None
+        visits = self.rounds / (2 * len(self.point))
+        from_noise = _SECOND_DIFFERENCE_NOISE * self.noise.deviation / self.level / math.sqrt(visits)
+        return (
+            entry if self.entry_curvatures[entry] < max(_FLAT_SHARE, min(from_noise, _FELT_SHARE)) else None
+        )
 
     @property
     def _predicted_gain(self) -> float:
@@ -170,7 +187,7 @@ class Averaging:
     def _rate(self) -> float:
         return max(_LEAST_RATE, min(_FIRST_RATE, 4 / (self.rounds + 4)))
 
-    def _growth(self, third_difference: float, seconds: Vector) -> float:
+    def _growth(self, third_difference: float) -> float:
         """The factor for the level."""
         self.third_differences.add(np.array([third_difference]))
         noise = self.noise.deviation
@@ -178,9 +195,9 @@ class Averaging:
         allowed = max(allowance * self.first_differences.deviation, _NOISE_IN_THIRD_DIFFERENCE * noise)
         if self.level < _LEAST_LEVEL * noise:
             return 1 + self._rate
-        if abs(third_difference) > allowed:
-            return 1 / (1 + self._rate)
-        return 1 + self._rate if np.median(seconds) > _LEAST_FILLED * self.level else 1.0
+        # The axes cannot fill a level that they would need more than a scale for.
+        is_too_high = abs(third_difference) > allowed or self.filling < _LEAST_FILLED
+        return 1 / (1 + self._rate) if is_too_high else 1 + self._rate
 
     def _without_outliers(self, firsts: Vector) -> Vector:
         """The noise in a difference is symmetric, so this adds no bias. A rare sample must count in full."""
@@ -190,6 +207,7 @@ class Averaging:
     def _step(self, slopes: Vector) -> None:
         """`slopes` are the first differences along `axes`."""
         newton = -slopes / self.level
+        step = self.gain * newton  # a gain that depended on this very step would bias the mean
         lengths = norm(self.drift) * norm(newton)
         agreement = dot(self.drift, newton) / lengths if lengths else 0.0
         self.drift = _DRIFT_KEPT * self.drift + newton
@@ -198,7 +216,6 @@ class Averaging:
         self.gain = min(
             1.0, max(_LEAST_GAIN * lag / (self.rounds + 4), self.gain * (1 + _GAIN_CHANGE * agreement))
         )
-        step = self.gain * newton
         self.point = self.point + times(self.axes.T, step / max(1.0, norm(step)))  # within the ellipsoid
 
         weight = _weight(self.rounds)

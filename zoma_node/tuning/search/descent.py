@@ -7,11 +7,12 @@ independent of the entries' units. A first trial goes no further than a trust ra
 When a line search gains nothing, the descent tries these remedies in turn, and ends after the last:
 
 1. central differences in place of forward ones,
-2. shorter trials, while those could still gain more than rounding,
-3. forgetting the curvature, apart from the diagonal,
-4. measuring the error of the values, and widening the probes if it is greater than was assumed.
+2. measuring the error of the values, and new probes if that is not what was assumed,
+3. shorter trials, while those could still gain more than that error,
+4. forgetting the curvature, apart from the diagonal.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,10 @@ _RADIUS_AFTER_FAILURE = 0.1  # of the shortest trial
 _FELT_GAIN = 10.0  # errors of a value. A smaller gain is no progress
 _FORWARD_GAIN = 1e4  # errors of a value. Below such gains, forward differences mislead
 _NEGLIGIBLE_MOVE = 1e-9  # in units of the resolution
-_NEW_ERROR = 10.0  # times the assumed error, for a measured one to call for new probes
+_NEW_ERROR = 10.0  # the ratio between the assumed error and a measured one, that calls for new probes
+_GRADIENTS_BEFORE_ERROR = 8  # it is then measured in any case. A very small budget is spared that
+_WIDER_SPACING = 10.0  # after a line on which the values were equal
+_WIDEST_SPACING = 100.0
 _LEAST_FORWARD_RUN = 10  # gradients between two central ones, or d if that is more
 
 
@@ -47,7 +51,9 @@ class Descent:
     forward_run: int = 0  # the gradients that forward differences may still give
     needs_slopes: bool = True
     error: float = 0.0  # of a value, if it has been measured
-    needs_error: bool = False
+    error_measured_at: float = math.inf  # the value then
+    error_spacing: float = 0.0  # in probes, for a measurement that is due
+    gradients: int = 0
     has_ended: bool = False
 
     @classmethod
@@ -55,7 +61,7 @@ class Descent:
         return cls(point, value, Memory.empty(len(point)))
 
     def most_values(self) -> int:
-        if self.needs_error:
+        if self.error_spacing:
             return rounding.LINE_VALUES
         if not self.slopes:
             return 2 * len(self.point)
@@ -63,7 +69,7 @@ class Descent:
         return self.needs_slopes * probes_an_entry * len(self.point) + line_search.MOST_TRIALS
 
     def advance(self, task: Task, scales: Scales) -> None:
-        if self.needs_error:
+        if self.error_spacing:
             self._measure_error(task)
             return
         # A first round ends with the gradient, so that the record of the start has both of its figures.
@@ -81,7 +87,10 @@ class Descent:
 
     def precision(self, task: Task) -> Precision:
         sensitivity = float(np.abs(self.slopes.gradient * self.point).sum()) if self.slopes else 0.0
-        return Precision.of(self.value, sensitivity, self.error, task.region.eps)
+        # Most errors are a share of the value, and fall with it.
+        has_fallen = abs(self.value) < abs(self.error_measured_at)
+        error = self.error * abs(self.value / self.error_measured_at) if has_fallen else self.error
+        return Precision.of(self.value, sensitivity, error, task.region.eps)
 
     def face(self, task: Task) -> Face:
         """That of the constraints, without the entries that a wall holds or that the objective ignores."""
@@ -116,6 +125,9 @@ class Descent:
             self.memory.add(move, found.gradient - earlier.gradient + self.face(task).curvature * move)
         self.sloped_at = self.point
         self.needs_slopes = False
+        self.gradients += 1
+        if self.gradients == _GRADIENTS_BEFORE_ERROR and self.error_measured_at == math.inf:
+            self.error_spacing = 1.0
 
     def _search(self, task: Task, scales: Scales) -> None:
         assert self.slopes
@@ -169,23 +181,30 @@ class Descent:
         if not self.slopes.is_central:
             self.forward_run = 0
             self.needs_slopes = True
+        elif self.value != self.error_measured_at:
+            self.error_spacing = 1.0
         elif could_gain_nearer:
             pass
         elif not self.memory.is_empty:
             self.memory = Memory.empty(len(self.point))
             self.radius = _FIRST_RADIUS
         else:
-            self.needs_error = True
+            self.has_ended = True
 
     def _measure_error(self, task: Task) -> None:
         assert self.slopes
         assumed = self.precision(task).error
-        error = rounding.measured_error(task, self.point, self.value, self.slopes.probes)
-        self.needs_error = False
-        if error > _NEW_ERROR * assumed:
-            self.error = error
+        # An entry that is rounded would make its steps look like an error of the values.
+        is_moved = ~self.slopes.flat if self.error_spacing == 1 and not self.slopes.flat.all() else True
+        error = rounding.measured_error(task, self.point, self.error_spacing * self.slopes.probes * is_moved)
+        if error is None and self.error_spacing < _WIDEST_SPACING:
+            self.error_spacing *= _WIDER_SPACING
+            return
+        self.error_spacing = 0.0
+        self.error_measured_at = self.value
+        self.error = error or 0.0
+        if not assumed / _NEW_ERROR <= self.precision(task).error <= assumed * _NEW_ERROR:
+            self.memory = Memory.empty(len(self.point))
             self.radius = _FIRST_RADIUS
             self.forward_run = 0
             self.needs_slopes = True
-        else:
-            self.has_ended = True

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoma_node.method.findings import Evidence, Findings, Obstacle
-from zoma_node.tuning.common.algebra import Indices, Vector, largest
+from zoma_node.tuning.common.algebra import Indices, Mask, Vector, largest
 from zoma_node.tuning.search import plateau, population, second_order
 from zoma_node.tuning.search.descent import Descent
 from zoma_node.tuning.search.population import Population
@@ -28,6 +28,9 @@ from zoma_node.tuning.search.scales import Scales
 from zoma_node.tuning.search.task import Task
 
 _SAME_VALUE = 1e-7  # of the objective's size
+_SAME_ERRORS = 10  # of a value, unless those are more than
+_COARSEST = 1e-4  # of that size
+_SAME_ZERO = 1e-12  # of the fall from the start, for an objective that has no size at its minimum
 _SAME_POINT = 1e-5  # in units of the resolution
 _FAR = 1e3  # times an entry's typical size. A flat valley that far out leads to infinity
 
@@ -50,6 +53,8 @@ class _Best:
     evidence: Evidence | None = None
     obstacle: Obstacle | None = None
     entry: int | None = None  # in which the obstacle lies
+    flat: Mask | None = None  # the entries that narrow probes do not feel there
+    error: float = 0.0  # of the values there
     is_examined: bool = False  # a descent has ended there
 
 
@@ -193,7 +198,7 @@ class Minimizer:
         # Once its values agree this well, a descent does the rest far quicker.
         recent = evolving.medians[-evolving.patience // 4 :]
         has_run_long = len(evolving.medians) >= evolving.patience // 2
-        is_level = float(recent.max()) - attempt.lowest_value < self._tolerance
+        is_level = float(recent.max()) - attempt.lowest_value <= max(self._tolerance, self._near_zero)
         if attempt.lowest_value > self.best.value and evolving.is_hopeless(self.best.value):
             self._restart(task)
         elif evolving.has_ended(_LEAST_SPREAD) or (has_run_long and is_level):
@@ -265,7 +270,20 @@ class Minimizer:
         entry: int | None = None,
     ) -> None:
         best = self.best
-        self.best = _Best(best.point, best.value, best.gradient, evidence, obstacle, entry, is_examined=True)
+        descent = self.attempt.descent
+        assert descent and descent.slopes
+        error = descent.precision(task).error
+        self.best = _Best(
+            best.point,
+            best.value,
+            best.gradient,
+            evidence,
+            obstacle,
+            entry,
+            descent.slopes.flat,
+            error,
+            is_examined=True,
+        )
         self._restart(task)
 
     def _restart(self, task: Task) -> None:
@@ -308,7 +326,13 @@ class Minimizer:
     def _is_same_as_best(self, task: Task, point: Vector, value: float) -> bool:
         if abs(value - self.best.value) <= self._tolerance:
             return True
-        return largest((point - self.best.point) / self.scales.resolution(point, task.region)) <= _SAME_POINT
+        distances = (point - self.best.point) / self.scales.resolution(point, task.region)
+        flat = self.best.flat
+        if flat is None or flat.all():
+            return largest(distances) <= _SAME_POINT
+        # A rounded entry may lie anywhere on its step. On another step, the values would be far apart.
+        is_near_in_value = abs(value - self.best.value) <= self._near_zero
+        return is_near_in_value and largest(distances[~flat]) <= _SAME_POINT
 
     @property
     def _size_of_value(self) -> float:
@@ -316,5 +340,10 @@ class Minimizer:
         return min(abs(self.best.value), self.start_value - self.best.value or math.inf)
 
     @property
+    def _near_zero(self) -> float:
+        return _SAME_ZERO * (self.start_value - self.best.value)
+
+    @property
     def _tolerance(self) -> float:
-        return _SAME_VALUE * self._size_of_value
+        errors = min(_SAME_ERRORS * self.best.error, _COARSEST * self._size_of_value)
+        return max(_SAME_VALUE * self._size_of_value, errors)

@@ -29,6 +29,7 @@ _COMPARED_POINTS = 3
 _REMEMBERED = 16  # comparisons
 _RECENT = 3  # comparisons, that tell how things stand while the point still moves fast
 _CLEARLY = 2.0  # standard errors
+_RARE_SHARE = 0.25  # of the level, which is twice the rise at the end of an axis
 _DEVIATION = 1.5  # about a standard deviation, over the typical distance from the middle
 _LEAST_FALL = 0.3  # of the change from one generation to the next, over half the population's patience
 
@@ -38,6 +39,7 @@ class NoisyMinimizer:
     scales: Scales
     folding: Folding
     has_outliers: bool
+    has_steps: bool
     start: Vector
     incumbent: Vector
     population: Population
@@ -50,7 +52,14 @@ class NoisyMinimizer:
 
     @classmethod
     def starting(
-        cls, start: Vector, value: float, scales: Scales, region: Region, *, has_outliers: bool
+        cls,
+        start: Vector,
+        value: float,
+        scales: Scales,
+        region: Region,
+        *,
+        has_outliers: bool,
+        has_steps: bool,
     ) -> "NoisyMinimizer":
         folding = Folding.of(region, scales.typical)
         population = Population.around(
@@ -59,7 +68,17 @@ class NoisyMinimizer:
         no_comparisons = np.zeros((0, _COMPARED_POINTS))
         gradient = np.zeros(len(start))
         return cls(
-            scales, folding, has_outliers, start, start, population, no_comparisons, start, value, gradient
+            scales,
+            folding,
+            has_outliers,
+            has_steps,
+            start,
+            start,
+            population,
+            no_comparisons,
+            start,
+            value,
+            gradient,
         )
 
     def findings(self) -> Findings:
@@ -130,7 +149,10 @@ class NoisyMinimizer:
             return typical > 0
         scatter = np.abs(excesses - typical)
         deviation = float(np.median(scatter) if self.has_outliers else scatter.mean()) * _DEVIATION
-        return len(excesses) >= _RECENT and typical > _CLEARLY * deviation / math.sqrt(len(excesses))
+        doubt = _CLEARLY * deviation / math.sqrt(len(excesses))
+        if not self.has_outliers:  # a rare sample may outweigh all those that were compared
+            doubt = max(doubt, _RARE_SHARE * self.averaging.level)
+        return len(excesses) >= _RECENT and typical > doubt
 
     def _has_population_rested(self) -> bool:
         population = self.population
@@ -141,5 +163,7 @@ class NoisyMinimizer:
     def _begin_averaging(self) -> None:
         self.incumbent = self.result
         axes = self.population.axes * math.sqrt(len(self.start))  # as far out as the population's points lie
-        self.averaging = Averaging.starting(self.population.mean, axes, has_outliers=self.has_outliers)
+        self.averaging = Averaging.starting(
+            self.population.mean, axes, has_outliers=self.has_outliers, has_steps=self.has_steps
+        )
         self.comparisons = self.comparisons[:0]

@@ -13,7 +13,7 @@ from zoma_node.tuning.search.task import Task
 
 _DISTANCES = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1.0, 4.0])  # in scales
 VALUES = 2 * len(_DISTANCES)
-_FELT_ROUNDINGS = 100
+_FELT_ROUNDINGS = 10
 
 
 class Scan(NamedTuple):

@@ -13,7 +13,8 @@ import numpy as np
 from zoma_node.tuning.common.algebra import Vector, fourth_root
 from zoma_node.tuning.search.task import Task
 
-LINE_VALUES = 7  # besides that of the point itself
+LINE_VALUES = 9
+_GAP = 8  # spacings between the point and the line. A descent often ends on a kink, which is no error
 _ORDER = 4  # of the differences, which then cancel any cubic
 _VARIANCE_OF_DIFFERENCE = math.comb(2 * _ORDER, _ORDER)  # in units of a value's
 _WORST_PRECISION = 1e-5  # that probes are widened for. They are then a twentieth of an entry's scale
@@ -45,20 +46,25 @@ class Precision(NamedTuple):
         return np.maximum(lengths, _LEAST_PROBE * self.eps * scales)
 
 
-def measured_error(task: Task, point: Vector, value: float, spacing: Vector) -> float:
-    """The standard deviation of the values' error near the point, or 0 if a value fails there."""
+def measured_error(task: Task, point: Vector, spacing: Vector) -> float | None:
+    """The standard deviation of the values' error near the point, or 0 if a value fails there.
+
+    It is None if most of the values are equal, so that the spacing was too narrow to tell.
+    """
     region = task.region
     room_above = region.high - point
     room_below = point - region.low
-    room = np.maximum(room_above, room_below)
-    signs = task.stream().signs(1, len(point))[0]
-    step = np.minimum(spacing, room / LINE_VALUES)
-    is_cramped = np.minimum(room_above, room_below) < LINE_VALUES * step
-    step *= np.where(is_cramped, np.where(room_above < room_below, -1.0, 1.0), signs)
-    line = point + np.arange(1, LINE_VALUES + 1)[:, None] * step
-    values = task.objective.at(region.rounded(line.clip(region.low, region.high)))
+    distances = _GAP + np.arange(LINE_VALUES)
+    step = np.minimum(spacing, np.maximum(room_above, room_below) / distances[-1])
+    is_cramped = np.minimum(room_above, room_below) < distances[-1] * step
+    inward = np.where(room_above < room_below, -1.0, 1.0)
+    step *= np.where(is_cramped, inward, task.stream().signs(1, len(point))[0])
+    values = task.objective.at(
+        region.rounded((point + distances[:, None] * step).clip(region.low, region.high))
+    )
     if not np.isfinite(values).all():
         return 0.0
-    differences = np.diff(np.r_[value, values], _ORDER)
-    # A kink or a step spoils only some of the differences, so the least would miss no true noise by much.
-    return float(np.median(np.abs(differences))) / math.sqrt(_VARIANCE_OF_DIFFERENCE)
+    if 2 * np.count_nonzero(np.diff(values)) < LINE_VALUES:
+        return None
+    # A kink spoils only some of the differences, so the second least of them stands for all.
+    return float(np.sort(np.abs(np.diff(values, _ORDER)))[1]) / math.sqrt(_VARIANCE_OF_DIFFERENCE)

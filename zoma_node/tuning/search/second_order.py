@@ -32,7 +32,10 @@ _KINK = 2.0  # times the curvature with wide probes
 _ERRORS_IN_DIFFERENCE = 8.0  # a bound on the error of a second difference, in those of a value
 _TRUNCATION = 1e-6  # the relative error of a second difference that comes from higher derivatives
 _SMALL_GAIN = 1e-8  # of the objective's size
-_UNFELT_GAIN = 100.0  # errors of a value
+_UNFELT_GAIN = 100.0  # errors of a value, unless those are more than
+_COARSEST = 1e-3  # of the objective's size
+_FLAT_VALLEY_PRECISION = 1e-11  # with coarser values, what looks flat may well slope
+_VANISHED = 1e-14  # of the rise over one scale. Such a value has no relative precision, and needs none
 _SMALL_STEP = 1e-5  # in units of the resolution
 
 Shape = Literal["minimum", "flat valley", "slope", "saddle", "rough"]
@@ -79,12 +82,18 @@ def examine(task: Task, descent: Descent, scales: Scales, size_of_value: float) 
     model = _model(measured, face, face.curvature + doubt, gradient)
     if model is None:
         return Examined("saddle")
-    gains_little = -dot(gradient, model.step) / 2 <= max(
-        _SMALL_GAIN * size_of_value, _UNFELT_GAIN * precision.error
-    )
+    unfelt_gain = min(_UNFELT_GAIN * precision.error, _COARSEST * size_of_value)
+    gains_little = -dot(gradient, model.step) / 2 <= max(_SMALL_GAIN * size_of_value, unfelt_gain)
     if not gains_little and largest(model.step / scales.resolution(descent.point, task.region)) > _SMALL_STEP:
         return Examined("slope", model.memory)
-    return Examined("minimum" if _model(measured, face, face.curvature - doubt, gradient) else "flat valley")
+    if _model(measured, face, face.curvature - doubt, gradient):
+        return Examined("minimum")
+    has_vanished = abs(descent.value) <= _VANISHED * largest(
+        diagonal * np.square(scales.at(descent.point, task.region))
+    )
+    return Examined(
+        "flat valley" if has_vanished or precision.relative <= _FLAT_VALLEY_PRECISION else "rough"
+    )
 
 
 class _Model(NamedTuple):
