@@ -9,12 +9,13 @@ from zoma_node import threads
 
 def main() -> None:
     threads.pin_numpy()  # before NumPy is imported, as in a node
-    from benchmarks import estimates, exchange, growth, large, reading, untuned, wire
+    from benchmarks import estimates, exchange, fitting, growth, large, noisy, reading, saddles, untuned, wire
 
     anyone = [exchange.exchange, exchange.whole_round, estimates.linear_probes, estimates.classifier]
     anyone += [growth.more_nodes, growth.more_dimensions, growth.more_rounds, wire.latency, wire.compression]
     anyone += [reading.reading, untuned.bbob, untuned.games, untuned.paper_steps, untuned.classifier_steps]
-    anyone += [untuned.raw_tables, large.transformer, large.beside_mezo, large.learning_beside_mezo]
+    anyone += [untuned.raw_tables, fitting.calibrations, saddles.minimax, noisy.noise]
+    anyone += [large.transformer, large.beside_mezo, large.learning_beside_mezo]
     anyone += [large.memory, large.classifier_bytes, large.scalars_with_more_nodes]
     root = [wire.meter, wire.bandwidth]
     known = {benchmark.__name__.replace("_", "-"): benchmark for benchmark in anyone + root}

@@ -1,11 +1,8 @@
 """`step_x: auto` beside tuned steps and three central methods, at equal numbers of calls."""
 
-import contextlib
-import io
 import itertools
 import math
 import statistics
-import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,16 +10,20 @@ import numpy as np
 
 import zoma
 from benchmarks import rivals
+from benchmarks.counted import RING, simulated
 from benchmarks.measuring import A9A, ROOT, table
-from benchmarks.outside import GAMES, NODES, Case, Game
+from benchmarks.problems.outside import GAMES, Case, Game
+from benchmarks.problems.task import NODES
 
 _CALLS = 40_000
 _AUTO = {"step_x": "auto", "max_calls": _CALLS}
-_RING = {"nodes": NODES, "graph": "ring"}
-_INSTANCE = 3  # the rules were worked out on instance 1
+# The rules were worked out on instance 1, and on the functions whose number is no multiple of 3.
+_INSTANCE = 7
+_HELD_OUT = range(3, 25, 3)
+_CLOSE = 3  # the factor within which a gap counts as close to another
 _SCALES = (1e-4, 1e-2, 1.0, 1e3, 1e5)
 _SOLVED = 1e-12  # a share of the gap that rounding leaves
-_CONTENDERS = ("auto", "grid", "SPSA", "CMA-ES")
+_CONTENDERS = ("auto", "SPSA", "CMA-ES")
 _SEEDS = (1, 2, 3)
 
 
@@ -42,17 +43,17 @@ def bbob() -> None:
             ]
 
     table("The share of the gap that is left", ["function", "d", "scale", *_CONTENDERS], rows())
+    held_out = [gap for case, gap in zip(cases, gaps, strict=True) if case.function in _HELD_OUT]
     claims = {
         "no worse than the start": lambda gap: gap["auto"] <= 1,
-        "within 3 times the grid": lambda gap: gap["auto"] <= 3 * gap["grid"],
         "ahead of SPSA": lambda gap: gap["auto"] < gap["SPSA"],
         "ahead of SPSA, or both solved": lambda gap: gap["auto"] <= gap["SPSA"],
-        "within 3 times CMA-ES": lambda gap: gap["auto"] <= 3 * gap["CMA-ES"],
+        f"within {_CLOSE} times CMA-ES": lambda gap: gap["auto"] <= _CLOSE * gap["CMA-ES"],
     }
     table(
         "auto is",
-        ["", f"of {len(gaps)}"],
-        ([claim, sum(map(holds, gaps))] for claim, holds in claims.items()),
+        ["", f"of {len(gaps)}", f"of the {len(held_out)} held out (multiples of 3)"],
+        ([claim, sum(map(holds, gaps)), sum(map(holds, held_out))] for claim, holds in claims.items()),
     )
 
 
@@ -95,8 +96,8 @@ def raw_tables() -> None:
                     preprocessing.StandardScaler(), linear_model.LogisticRegression()
                 )
                 problem = {"kind": "robust-logistic", "data": (a, b), "test_data": (tests, truth)}
-                ours = _simulated(
-                    zoma.Experiment(topology=_RING, problem=problem | {"standardize": True}, step_x="auto")
+                ours = simulated(
+                    zoma.Experiment(topology=RING, problem=problem | {"standardize": True}, step_x="auto")
                 )
                 accuracies.append([ours.metrics["test_accuracy"], theirs.fit(a, b).score(tests, truth)])
             behind = max(theirs - ours for ours, theirs in accuracies)
@@ -106,15 +107,10 @@ def raw_tables() -> None:
     table("Test accuracy on raw features, odd classes against even, the mean of 3 splits", heads, rows())
 
 
-def _simulated(experiment: zoma.Experiment) -> zoma.Result:
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        return experiment.simulate(f"{folder}/run", quiet=True)
-
-
 def _point(problem: dict[str, Any], **settings: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """None if the run fails."""
     try:
-        result = _simulated(zoma.Experiment(topology=_RING, problem=problem, **settings))
+        result = simulated(zoma.Experiment(topology=RING, problem=problem, **settings))
     except zoma.RunError:
         return None
     assert result.summary["oracle_calls"] <= _CALLS
@@ -122,30 +118,13 @@ def _point(problem: dict[str, Any], **settings: Any) -> tuple[np.ndarray, np.nda
 
 
 def _gaps(case: Case) -> dict[str, float]:
-    """1 is the start, and 0 the best value known. The grid is told the scale, and only one run is counted."""
+    """1 is the start, and 0 the best value known."""
     mean, start, budget = case.mean(), np.zeros(case.dimension), _CALLS // NODES
-    problem, rounds = (
-        {"factory": "benchmarks.outside:Bbob", "options": case._asdict()},
-        budget // (2 * len(start)),
-    )
-
-    def reached(**settings: Any) -> float:
-        point = _point(problem, **settings)
-        return float(np.nan_to_num(mean(point[0]), nan=math.inf)) if point else math.inf
-
-    grid = [
-        reached(
-            step_x=step / case.scale,
-            estimator={"method": "gda", "smoothing": width},
-            rounds=rounds,
-            record_every=rounds,
-        )
-        for step in (0.3, *(10.0**-power for power in range(1, 8)))
-        for width in (0.001, 0.5)
-    ]
+    point = _point({"factory": "benchmarks.problems.outside:Bbob", "options": case._asdict()}, **_AUTO)
+    auto = float(np.nan_to_num(mean(point[0]), nan=math.inf)) if point else math.inf
     cma_es = [rivals.cma_es(mean, start, budget, seed) for seed in _SEEDS]
     spsa = [rivals.spsa(mean, start, budget, seed) for seed in _SEEDS]
-    values = [reached(**_AUTO), min(grid), statistics.median(spsa), statistics.median(cma_es)]
+    values = [auto, statistics.median(spsa), statistics.median(cma_es)]
     near_the_best = case.unshifted().best_parameter() + case.shifts().mean(0)
     best = min(*values, *cma_es, *spsa, rivals.cma_es(mean, near_the_best, budget, 1, 0.3))
     return {
@@ -156,7 +135,7 @@ def _gaps(case: Case) -> dict[str, float]:
 
 def _game(name: str, game: Game) -> list[str]:
     size, start = game.size, np.full(2 * game.size, game.start)
-    problem = {"objective": f"benchmarks.outside:{game.loss.__name__}", "dim_x": size, "dim_y": size}
+    problem = {"objective": f"benchmarks.problems.outside:{game.loss.__name__}", "dim_x": size, "dim_y": size}
     problem |= {
         "start_x": game.start,
         "start_y": game.start,
@@ -185,8 +164,8 @@ def _game(name: str, game: Game) -> list[str]:
 
 def _beside_auto(experiment: zoma.Experiment) -> tuple[zoma.Result, zoma.Result]:
     """A run with its own steps, and one with `auto` that may make as many calls."""
-    tuned = _simulated(experiment)
+    tuned = simulated(experiment)
     unset = {"step_y": None, "rounds": None, "estimator": {"smoothing": None}}
-    return tuned, _simulated(
+    return tuned, simulated(
         experiment.changed(step_x="auto", max_calls=tuned.summary["oracle_calls"], **unset)
     )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 import zoma
+from benchmarks.problems.task import NODES
 
-NODES = 4
 _TILTS = (-1.5, -0.5, 0.5, 1.5)  # so that the nodes' gradients differ at the solution, and cancel in the mean
 
 
