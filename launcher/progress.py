@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from launcher.results.models import ALWAYS_RECORDED, Bytes, Summary
+from zoma_node.method.findings import PAPERS_RULES
 from zoma_node.runtime.figures import RULE, TUNED
 from zoma_node.store.space import size_text
 from zoma_node.wording import first_few
@@ -194,7 +195,7 @@ def _remarks(summary: Summary) -> dict[str, str]:
     if rule:
         remarks["auto's rule"] = rule
     choices = TUNED.value_in(summary.figures)
-    if choices:
+    if choices and rule in (None, *PAPERS_RULES):  # a search has no steps
         remarks["auto chose"] = ", ".join(f"{setting} {value:.3g}" for setting, value in choices.items())
     beyond = summary.beyond
     if beyond.oracle_calls:

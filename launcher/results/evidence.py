@@ -42,6 +42,7 @@ _NOISE_IN_ENTRY = 10.0  # and for any one entry. With so few batches, chance giv
 _SCATTER = 0.2
 _SCATTER_IN_GAME = 0.04
 _TRAVEL = 0.01
+_SCATTERS_APART = 20  # that noise can explain between the nodes, whose mean scatters less than each
 _POWER = 0.25  # of the objective's size: the test must be able to show a gradient that small
 _POWER_IN_GAME = 0.05
 
@@ -115,7 +116,8 @@ class Trail:
             late_values = self._values[len(self._values) // 2 :]
             allowed = _POWER * max(abs(float(late_values.mean())), float(late_values.std()))
             allowed = min(allowed, _POWER * self._greatest_slope)
-        return late.slope_error <= allowed and self._is_sound(_AGREED_WITH_NOISE)
+        agreed = min(_AGREED_WITH_NOISE, _SCATTERS_APART * late.scatter)
+        return late.slope_error <= allowed and self._is_sound(max(_AGREED, agreed))
 
     def is_under_way(self) -> bool:
         """Whether a gradient that stands out of the noise still carries the model along, however slowly."""

@@ -173,7 +173,7 @@ class Judge:
         tuned = TUNED.value_in(self._last.figures) or {}
         smoothings = settings.estimator.smoothings
         probes = [
-            tuned.get(f"smoothing_{block}", SMOOTHING if given == "auto" else given)
+            tuned.get(f"smoothing_{block}") or (SMOOTHING if given == "auto" else given)
             for block, given in zip("xy", smoothings, strict=True)
         ]
         is_sketched = sum(self._dims) > SKETCH_SIZE

@@ -189,7 +189,10 @@ def _estimator_lines(
         lines.append(f"probes     {parameters.differences}{fixed_smoothing}")
     first_calls = parameters.initial_batch * parameters.calls_a_sample(dim_x, dim_y).full
     later_calls = parameters.calls_a_round(dim_x, dim_y)
-    lines.append(f"calls      {first_calls:,} in round 0, and then {later_calls:,.0f} a round, on each node")
+    unless = ", unless auto chooses a search" if settings.auto else ""
+    lines.append(
+        f"calls      {first_calls:,} in round 0, and then {later_calls:,.0f} a round, on each node{unless}"
+    )
     return lines
 
 

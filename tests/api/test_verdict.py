@@ -103,6 +103,94 @@ def test_a_useless_run_is_told_a_remedy_that_works(
     assert not cured.summary["warnings"]
 
 
+def unlike(x, y, sample, node):
+    return 1e4 * (x[0] - 1) ** 2 + (x[1] / 1000 - 1) ** 2
+
+
+def with_whole_entry(x, y, sample, node):
+    return (round(x[0]) - 7) ** 2 + (x[1] - 0.3) ** 2
+
+
+def dying_out(x, y, sample, node):
+    return (x[0] - 1) ** 2 + np.exp(-x[1]) + 1
+
+
+def endless_valley(x, y, sample, node):
+    return (x[0] / x[1] - 1) ** 2 + 1 / x[1] + 1
+
+
+def walled(x, y, sample, node):
+    return 1e30 if x[0] < 1 else ((x - 0.5) ** 2).sum()
+
+
+def garbled(x, y, sample, node):
+    return np.random.default_rng([sample, *x.tobytes()]).normal(0, 100) if node else bowl(x, y, sample, node)
+
+
+def leaping(x, y, sample, node):
+    return 100 * x @ x
+
+
+@pytest.mark.parametrize(
+    ("objective", "problem", "settings", "words"),
+    [
+        (unlike, {}, {"step_x": 1e-5}, "step_x: auto"),
+        (unlike, {}, {"step_x": 1e-5, "tolerance": 0.01}, "Lower it"),
+        (with_whole_entry, {"start_x": 3}, {"step_x": 0.2}, "x[0] change nothing"),
+        (leaping, {"start_x": 1, "constraint_x": zoma.Box(-1, 1)}, {}, "step_x: auto"),
+        (dying_out, {}, {"step_x": "auto", "rounds": 120}, "Set a start nearer"),
+        (
+            endless_valley,
+            {"start_x": 2, "constraint_x": zoma.Box(1)},
+            {"step_x": "auto"},
+            "Set a start nearer",
+        ),
+        (garbled, {}, {"step_x": "auto"}, ""),
+        (balanced, {}, {"step_x": 0.3, "presence": [{"round": 198, "absent": [1]}]}, "Resume"),
+        (balanced, {}, {"step_x": "auto", "presence": [{"round": 200, "absent": [1]}]}, "Resume"),
+    ],
+)
+def test_standing_still_away_from_a_minimum_is_not_called_converged(objective, problem, settings, words):
+    summary = experiment(objective, {"dim_x": 2} | problem, **settings).simulate(quiet=True).summary
+    assert summary["verdict"] in ("stalled", "improving") and "evidence" not in summary
+    assert words in summary["remedy"]
+
+
+@pytest.mark.parametrize(
+    ("objective", "start", "solution"),
+    [(unlike, 0, [1, 1000]), (with_whole_entry, 3, [7, 0.3]), (walled, 3, [1, 0.5])],
+)
+def test_auto_cures_unlike_scales_whole_entries_and_walls(objective, start, solution):
+    result = experiment(objective, {"dim_x": 2, "start_x": start}, step_x="auto", rounds=400).simulate(
+        quiet=True
+    )
+    np.testing.assert_allclose([round(result.x[0]), result.x[1]], solution, rtol=1e-3)
+    assert result.verdict == "converged"
+
+
+def test_nodes_that_settle_apart_are_not_called_converged():
+    """Without a correction, each is pulled towards its own minimum, though their mean gradient vanishes."""
+
+    class Diffusion(zoma.Strategy):
+        def update(self, z, step, state, flow):
+            return z + step + flow(z), state
+
+    assert (
+        experiment(balanced, {"start_x": 3}, step_x=0.1, strategy=Diffusion).simulate().verdict == "stalled"
+    )
+
+
+@pytest.mark.parametrize("noise", [0, 1], ids=["search", "wide probes"])
+def test_the_recorded_objective_is_the_value_at_the_model_in_every_round(noise):
+    def objective(x, y, sample, node):
+        return x @ x - y @ y + noise * 1e-5 * np.random.default_rng().normal()
+
+    seen = []
+    problem = {"dim_x": 2, "dim_y": noise, "start_x": 1}
+    history = experiment(objective, problem, step_x="auto", rounds=2).simulate(callback=seen.append).history
+    np.testing.assert_allclose(history["objective"], [row["x"] @ row["x"] for row in seen], atol=1e-4)
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_the_verdict_does_not_depend_on_the_objective_s_unit(scale):
     def scaled(x, y, sample, node):

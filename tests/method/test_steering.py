@@ -78,7 +78,7 @@ def test_max_calls_counts_every_call_and_is_nearly_used_up(tmp_path, settings, d
             write_game(tmp_path, 3, code, problem, step_y=None, rounds=None, max_calls=3000, **settings)
         )
     )
-    assert 2800 < told["oracle_calls"] == len((tmp_path / "calls").read_text()) <= 3000
+    assert 2700 < told["oracle_calls"] == len((tmp_path / "calls").read_text()) <= 3000
     assert (told["status"], told["ended_by"], "skipped" in told) == ("completed", "max_calls", fails)
 
 

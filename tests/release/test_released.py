@@ -101,6 +101,10 @@ def test_a_stopped_run_with_a_later_feature_is_resumed(project, tmp_path, featur
     project.today("run", folder, "--resume")
     assert_went_on(folder, released)
     project.released("simulate", folder / "experiment.yaml", "--out", tmp_path / "unbroken")
+    if feature == "auto":  # it goes on by today's rules, and must still get further than it had
+        assert summary(folder)["metrics"]["grad_estimate"] < before["metrics"]["grad_estimate"]
+        assert (summary(folder)["rounds"], summary(folder)["rule"]) == (LONG, "curvature")
+        return
     np.testing.assert_array_equal(models(folder), models(tmp_path / "unbroken"))
     assert summary(folder)["oracle_calls"] == summary(tmp_path / "unbroken")["oracle_calls"]
     if feature == "min_nodes":

@@ -5,7 +5,7 @@ import pytest
 
 from tests import paper
 from tests.running import models, simulated, summary, write_game
-from zoma_node.errors import RunError
+from zoma_node.errors import InputError
 
 # Node k is least at 1 + tilt, and the tilts cancel.
 HEADER = "import math\nimport numpy as np\nTILTS = [-1.0, 0.0, 1.0]\n"
@@ -24,21 +24,34 @@ def solve(folder, value, dims=(3, 0), problem=None, **settings):
 
 @pytest.mark.parametrize(
     ("strategy", "directions", "compression"),
-    [
-        ("ed", "coordinate", "none"),
-        ("extra", "sign", "none"),
-        ("gt", "sphere", "none"),
-        ("ed", "sphere", "int4"),
-    ],
+    [("ed", "coordinate", "none"), ("extra", "sign", "none"), ("gt", "sphere", "int4")],
 )
-@pytest.mark.parametrize(("value", "dims", "rounds"), [(BOWL, (3, 0), 120), (SPIRAL, (1, 1), 400)])
-def test_every_strategy_and_direction_finds_the_solution(
-    tmp_path, value, dims, rounds, strategy, directions, compression
+def test_the_curvature_rule_solves_a_game_with_every_strategy_and_direction(
+    tmp_path, strategy, directions, compression
 ):
     method = {"strategy": strategy, "estimator": {"directions": directions}, "compression": compression}
-    z, told = solve(tmp_path, value, dims, rounds=rounds, **method)
+    z, told = solve(tmp_path, SPIRAL, (1, 1), rounds=400, optimism=1, **method)
     assert np.abs(z - 1).max() < 1e-4
-    assert told["warnings"] == [] and told["verdict"] in ("converged", "improving")
+    assert (told["rule"], told["warnings"]) == ("curvature", [])
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    ("value", "dims", "rule", "evidence"),
+    [(BOWL, (3, 0), "quasi-Newton", "predicted gain"), (SPIRAL, (1, 1), "saddle Newton", "residual")],
+)
+def test_without_noise_a_search_finds_the_solution_and_names_its_test(
+    tmp_path, value, dims, rule, evidence, dtype
+):
+    z, told = solve(tmp_path, value, dims, rounds=25, dtype=dtype)
+    assert np.abs(z - 1).max() < (1e-7 if dtype == "float64" else 1e-3)
+    assert [told[key] for key in ("rule", "verdict", "evidence", "warnings")] == [
+        rule,
+        "converged",
+        evidence,
+        [],
+    ]
+    assert told["tuned"]["step_x"] == 0
 
 
 @pytest.mark.parametrize(
@@ -56,15 +69,19 @@ def test_the_unit_of_the_values_changes_no_bit(tmp_path, value, dims):
         (BOWL.replace("x - 1", "x / 1e5 - 1"), {}, 1e5),
         (BOWL, {"constraint_x": {"kind": "box", "low": -2, "high": [0.5, 2, 2]}}, [0.5, 1, 1]),
         ("((x - [0.6, 0.6, -1] - TILTS[node]) ** 2).sum(-1)", {"constraint_x": "simplex"}, [0.5, 0.5, 0]),
+        ("((x / [1e-9, 1, 1e5] - 2 - TILTS[node]) ** 2).sum(-1)", {}, [2e-9, 2, 2e5]),
+        (BOWL, {"start_x": 1e-12}, 1),
+        (f"5 - {BOWL}", {"maximize": True}, 1),
+        ("((x - [3, 4, 0]) ** 2).sum(-1)", {"constraint_x": {"kind": "ball"}}, [0.6, 0.8, 0]),
         ("((x * x - 1) ** 2).sum(-1)", {}, 1),  # from a local maximum
         ("sum(v - math.log(v) / 100 for v in x)", {"start_x": 0.1, "batched": False}, 0.01),  # raises below 0
         ("(np.exp(10 * (x - 1)) - 10 * x).sum(-1)", {"start_x": 6}, 1),
     ],
 )
 def test_awkward_minimisations(tmp_path, value, problem, solution):
-    z, told = solve(tmp_path, value, problem=problem, rounds=200)
-    np.testing.assert_allclose(np.abs(z), solution, rtol=1e-4, atol=1e-7)
-    assert told["warnings"] == []
+    z, told = solve(tmp_path, value, problem=problem, rounds=60)
+    np.testing.assert_allclose(np.abs(z), solution, rtol=1e-4, atol=0 if np.all(solution) else 1e-7)
+    assert (told["verdict"], told["warnings"]) == ("converged", [])
 
 
 def test_the_result_of_a_minimisation_is_never_worse_than_an_earlier_one(tmp_path):
@@ -80,17 +97,15 @@ def test_the_result_of_a_minimisation_is_never_worse_than_an_earlier_one(tmp_pat
 
 def test_a_game_on_two_simplices(tmp_path):
     payoffs = "((x @ [[0, 1, -2], [-1, 0, 1], [2, -1, 0]]) * y).sum(-1) + TILTS[node] * x[:, 0]"
-    z, _ = solve(
-        tmp_path, payoffs, (3, 3), {"constraint_x": "simplex", "constraint_y": "simplex"}, rounds=300
-    )
+    z, _ = solve(tmp_path, payoffs, (3, 3), {"constraint_x": "simplex", "constraint_y": "simplex"}, rounds=30)
     np.testing.assert_allclose(z, [0.25, 0.5, 0.25] * 2, atol=1e-5)
 
 
 def test_a_design_is_made_robust_against_the_highest_maximum_and_not_the_nearest(tmp_path):
     """Against either local maximum in y alone, x would end at 1 ± 0.5."""
     problem = {"constraint_y": {"kind": "box", "low": -0.5, "high": 0.5}}
-    z, _ = solve(tmp_path, "((x + y - 1) ** 2).sum(-1)", (1, 1), problem, rounds=300)
-    assert abs(z[0] - 1) < 0.05 and abs(z[1]) == pytest.approx(0.5)
+    z, _ = solve(tmp_path, "((x + y - 1) ** 2).sum(-1)", (1, 1), problem, rounds=120)
+    assert abs(z[0] - 1) < 1e-3 and abs(z[1]) == pytest.approx(0.5)
 
 
 def test_noise_from_the_sample_is_averaged_away(tmp_path):
@@ -108,7 +123,7 @@ def test_other_noise_is_borne_and_named(tmp_path):
 
 
 def test_values_that_come_in_steps_get_wide_probes(tmp_path):
-    z, told = solve(tmp_path, "(x < 1).sum(-1)", rounds=20)
+    z, told = solve(tmp_path, "(x < 1).sum(-1)", rounds=60)
     assert (z >= 1).all() and told["warnings"] == []
 
 
@@ -121,10 +136,13 @@ def test_only_an_objective_that_is_flat_everywhere_is_called_so(tmp_path, value,
     assert ["never moved" in warning for warning in told["warnings"]] == [True] * warned
 
 
-def test_a_run_that_comes_to_where_the_objective_stops_working_says_so(tmp_path, caplog):
-    with pytest.raises(RunError, match="fails right beside where the run stands"):
-        solve(tmp_path, "np.where(x[:, 0] < 0.7, (x[:, 0] - 1) ** 2, np.nan)", (1, 0), rounds=300)
-    assert "fails right beside" in caplog.text  # as a warning first, for a run that ends sooner
+@pytest.mark.parametrize("problem", [{}, {"batched": False}])
+def test_a_run_that_comes_to_where_the_objective_stops_working_says_so(tmp_path, problem):
+    z, told = solve(
+        tmp_path, "(x[..., 0] - 1) ** 2 * (1 // bool((x < 0.7).all()))", (1, 0), problem, rounds=60
+    )
+    assert 0.699 < z[0] < 0.7
+    assert told["verdict"] == "stalled" and "fails right beside where the run stands" in told["warnings"][0]
 
 
 def test_a_sample_that_seldom_matters_is_noticed(tmp_path):
@@ -132,12 +150,103 @@ def test_a_sample_that_seldom_matters_is_noticed(tmp_path):
     assert abs(z[2] - (1 - 1 / 18)) < 0.03
 
 
-def test_an_objective_that_ignores_its_sample_does_not_pay_for_a_second_point(tmp_path):
-    ignoring, using = (
-        solve(tmp_path, f"((x - 1) ** 2).sum(-1) + {noise}", (20, 0), rounds=60)[1]["oracle_calls"]
-        for noise in ("0", "sample % 3 * x[:, 0]")
+def test_a_hundred_values_buy_real_progress_in_ten_unknowns(tmp_path):
+    rotation, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))
+    root = rotation * np.geomspace(1, 10, 10)
+    z, told = solve(
+        tmp_path, f"(((x - 1) @ {root.tolist()}) ** 2).sum(-1)", (10, 0), rounds=None, max_calls=300
     )
-    assert ignoring < 1.1 * 3 * 60 * 40 and using > 1.9 * 3 * 60 * 40
+    assert np.square((z - 1) @ root).sum() < 0.01 * np.square(root.sum(0)).sum()
+    assert told["verdict"] == "improving"
+
+
+def test_limited_memory_serves_hundreds_of_unknowns_in_a_box(tmp_path):
+    chain = "((x - 2) ** 2).sum(-1) + 10 * (np.diff(x) ** 2).sum(-1)"
+    highs = [1] + [3] * 199
+    z, told = solve(tmp_path, chain, (200, 0), {"constraint_x": {"kind": "box", "high": highs}}, rounds=90)
+    # The gap to 2 shrinks along the chain by the root of 10r² − 21r + 10 that is below 1.
+    np.testing.assert_allclose(z, 2 - ((21 - 41**0.5) / 20) ** np.arange(200), atol=1e-6)
+    assert told["verdict"] == "converged"
+
+
+@pytest.mark.parametrize("scale", [1, 300])
+def test_a_dense_bilinear_game_among_nodes_that_disagree(tmp_path, scale):
+    matrices = scale * np.random.default_rng(1).normal(size=(3, 5, 5))
+    value = f"(((x - TILTS[node]) @ {matrices.tolist()}[node]) * (y - 1)).sum(-1)"
+    z, told = solve(tmp_path, value, (5, 5), rounds=None, max_calls=3000)
+    x = np.linalg.solve(matrices.sum(0).T, (matrices[2] - matrices[0]).sum(0))
+    np.testing.assert_allclose(z, np.r_[x, np.ones(5)], atol=1e-7)
+    assert told["verdict"] == "converged"
+
+
+def test_a_game_with_a_kink_is_handed_to_the_papers_update(tmp_path):
+    kinked = "(abs(x - 1) + x * y / 2 - abs(y + 1)).sum(-1)"
+    z, told = solve(tmp_path, kinked, (2, 2), rounds=250)
+    assert np.abs(z - [1, 1, -1, -1]).max() < 0.05
+    exchange_bytes = 2 * 3 * 4 * 8
+    assert told["bytes"]["payload"] > 50 * exchange_bytes
+
+
+def test_a_small_table_is_fitted_exactly(tmp_path):
+    rng = np.random.default_rng(0)
+    table = np.c_[np.ones(12), 1e4 * rng.random(12), rng.normal(size=12)]
+    np.savetxt(tmp_path / "table.csv", table, delimiter=",", header="one,size,price", comments="")
+    problem = {"data": "table.csv"}
+    z, told = solve(tmp_path, "((sample[:, :2] * x).sum(-1) - sample[:, 2]) ** 2", (2, 0), problem, rounds=30)
+    np.testing.assert_allclose(z, np.linalg.lstsq(table[:, :2], table[:, 2], rcond=None)[0], rtol=1e-5)
+    assert told["verdict"] == "converged"
+
+
+@pytest.mark.parametrize(("dims", "rule"), [((3, 0), "population"), ((3, 3), "curvature")])
+def test_outliers_do_not_ruin_the_result(tmp_path, dims, rule):
+    # The draws depend on how many were made before, and so differ for one point and sample.
+    cauchy = "0.02 * globals().setdefault('DRAWS', np.random.default_rng(node)).standard_cauchy(len(x))"
+    z, told = solve(tmp_path, f"{BOWL} - ((y - 1) ** 2).sum(-1) + {cauchy}", dims, rounds=250)
+    assert np.abs(z - 1).max() < 0.05 and told["rule"] == rule
+
+
+@pytest.mark.parametrize(
+    ("problem", "dims"),
+    [({"start_x": [5e-5, 0.5, 500]}, (3, 0)), ({"scale_x": [1e-4, 1, 1e3]}, (3, 1))],
+    ids=["population", "curvature"],
+)
+def test_under_noise_each_entry_has_its_own_scale(tmp_path, problem, dims):
+    units = [1e-4, 1, 1e3]
+    value = f"((x / {units} - 1 - (sample[:, None] % 11 - 5) / 50) ** 2).sum(-1) - ((y - 1) ** 2).sum(-1)"
+    z, _ = solve(tmp_path, value, dims, problem, rounds=200)
+    np.testing.assert_allclose(z[:3], units, rtol=0.03)
+
+
+@pytest.mark.parametrize("settings", [{}, {"estimator": {"smoothing": 0.3}}], ids=["population", "curvature"])
+def test_under_noise_a_start_at_the_minimum_is_not_left_for_a_worse_point(tmp_path, settings):
+    """The kink misleads every smoothed estimate, and the noise is in the sample, so comparisons are exact."""
+    z, _ = solve(tmp_path, "np.maximum(20 * x, -x).sum(-1) + sample % 7", (2, 0), rounds=30, **settings)
+    assert not z.any()
+
+
+@pytest.mark.parametrize("step", [0.05, "auto"])
+@pytest.mark.parametrize("directions", ["coordinate", "sphere"])
+def test_maximizing_is_minimizing_the_negated_objective(tmp_path, step, directions):
+    value = f"({BOWL} + (x[:, :1] * y - y * y).sum(-1) + sample % 3 * x[:, 0])"
+    settings = {"step_x": step, "rounds": 30, "estimator": {"directions": directions, "batch": 2}}
+    low, told_low = solve(tmp_path, value, (3, 1), **settings)
+    high, told_high = solve(tmp_path, f"-{value}", (3, 1), {"maximize": True}, **settings)
+    np.testing.assert_array_equal(high, low)
+    assert told_high["metrics"]["objective"] == -told_low["metrics"]["objective"] != 0
+    assert told_high["verdict"] == told_low["verdict"]
+
+
+@pytest.mark.parametrize(
+    ("scales", "words"),
+    [
+        ({"scale_x": [1, 2]}, "has 2 entries, but needs 3"),
+        ({"scale_x": 0}, "above 0"),
+        ({"scale_y": 1}, "no y"),
+    ],
+)
+def test_scales_that_cannot_be_are_refused(tmp_path, scales, words):
+    with pytest.raises(InputError, match=words):
+        solve(tmp_path, BOWL, problem=scales)
 
 
 def test_what_the_user_has_set_is_left_alone(tmp_path):

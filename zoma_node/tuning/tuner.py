@@ -184,7 +184,9 @@ class AutoTuner(Tuner):
 
     def choices(self, decisions: Decisions) -> dict[str, float] | None:
         auto = _auto_in(decisions)
-        return None if auto.searching else self._rule.choices(auto.pacing, decisions.steps)
+        if auto.is_stepping:
+            return self._rule.choices(auto.pacing, decisions.steps)
+        return self._given.with_choices((0.0, 0.0), self._given.probes((0.0, 0.0)), self._blocks.dim_y, 0.0)
 
     def findings(self, decisions: Decisions) -> Findings | None:
         auto = _auto_in(decisions)

@@ -24,9 +24,11 @@ from zoma_node.tuning.search.task import Task
 
 _DEVIATION_OF_MEDIAN = 1.48  # a normal variable's standard deviation over the median of its size
 _OUTLIER = 2.5  # standard deviations, at which a difference is cut off. Huber's estimator loses 0.3% there
+_RARE = 8.0  # standard deviations
 _REMEMBERED = 32  # sizes, for such a median
 
-_FIRST_RATE = 0.5  # at which the axes learn. It then falls as 4/rounds
+_FIRST_RATE = 0.5  # at which the axes learn. It then falls with the rounds
+_SETTLING_ROUNDS = 4  # after which a rate that falls so has halved
 _LEAST_RATE = 0.05
 _LEAST_LEVEL = 2.0  # times the noise of a value
 _THIRD_DIFFERENCE = 3.0  # times the first ones, that is allowed at first
@@ -34,6 +36,10 @@ _NOISE_IN_THIRD_DIFFERENCE = 1.6  # its standard deviation, for values with a no
 _FULL_ALLOWANCE_ROUNDS = 10
 _LEAST_FILLED = 0.85  # of the level, that the second differences must reach for it to rise
 _SHORTENING = 0.25  # of the probes, if all noise comes from the sample. It then shrinks with them
+# With such probes, a level that is filled and has next to no third difference rises quickly.
+_QUADRATIC_WITHIN = 1e-3
+_FULL = 0.98
+_QUICK_GROWTH = 1.5
 _SHRINKING_AFTER_FAILURE = 0.7
 
 _GAIN_CHANGE = 0.3  # if a step has just the direction of those before it
@@ -83,6 +89,8 @@ class Averaging:
     level: float = 0.0
     filling: float = 0.0  # the mean second difference, as a share of the level
     gain: float = 1.0
+    mean_importance: float = 0.0  # of the points in their mean
+    has_rare_samples: bool = False  # whose differences are far above the usual ones
     step_squares: float = 0.0  # the mean of κ·|Newton's step|², in units of the axes
     value: float = math.inf  # at the point
     rounds: int = 0
@@ -115,7 +123,7 @@ class Averaging:
         # One more pair of values takes turns between a third difference and a single entry.
         entry = self.rounds // 2 % size if self.rounds % 2 else None
         extra = 2 * axes[0] if entry is None else np.eye(size)[entry] * norm(self.axes[:, entry])
-        shortening = 1.0 if self.has_outliers or self.has_steps else _SHORTENING
+        shortening = _SHORTENING if self._has_short_probes else 1.0
         offsets = np.vstack([np.zeros((2, size)), shortening * axes, extra, -shortening * axes, -extra])
         values = task.objective.at(self.point + offsets)
         if not np.isfinite(values).all():
@@ -130,6 +138,7 @@ class Averaging:
         seconds = (ahead + behind) / lengths / lengths
         self.noise.add((values[:1] - values[1]) / math.sqrt(2))
         self.first_differences.add(firsts[:size])
+        self.has_rare_samples |= algebra.largest(firsts[:size]) > _RARE * self.first_differences.deviation
         self.level = self.level or max(float(np.median(seconds)), self.first_differences.deviation)
         if not self.level:  # nothing is felt yet
             self.axes = _within(2 * self.axes, scales)
@@ -157,7 +166,7 @@ class Averaging:
         third_square = self.third_differences.deviation * self.third_differences.deviation
         noise_square = 2.5 * self.noise.deviation * self.noise.deviation
         from_probes = len(self.point) * max(0.0, third_square - noise_square) / 36 / self.level / 2
-        if not (self.has_outliers or self.has_steps):
+        if self._has_short_probes:
             from_probes *= _SHORTENING * _SHORTENING * _SHORTENING * _SHORTENING
         could_gain = self._predicted_gain + self._gain_from_noise + from_probes
         is_at_rest = self._predicted_gain <= _AT_REST * self._gain_from_noise
@@ -173,6 +182,10 @@ class Averaging:
         )
 
     @property
+    def _has_short_probes(self) -> bool:
+        return not (self.has_outliers or self.has_steps)
+
+    @property
     def _predicted_gain(self) -> float:
         """Of Newton's step for the mean gradient."""
         slopes = times(self.axes, self.mean_gradient)
@@ -185,7 +198,7 @@ class Averaging:
 
     @property
     def _rate(self) -> float:
-        return max(_LEAST_RATE, min(_FIRST_RATE, 4 / (self.rounds + 4)))
+        return max(_LEAST_RATE, min(_FIRST_RATE, _SETTLING_ROUNDS / (self.rounds + _SETTLING_ROUNDS)))
 
     def _growth(self, third_difference: float) -> float:
         """The factor for the level."""
@@ -193,10 +206,15 @@ class Averaging:
         noise = self.noise.deviation
         allowance = _THIRD_DIFFERENCE * min(1.0, fourth_root(_FULL_ALLOWANCE_ROUNDS / self.rounds))
         allowed = max(allowance * self.first_differences.deviation, _NOISE_IN_THIRD_DIFFERENCE * noise)
+        is_quadratic = abs(third_difference) <= _QUADRATIC_WITHIN * self.level
+        if (
+            self._has_short_probes and is_quadratic and self.filling > _FULL
+        ):  # the axes then only bound the step
+            return _QUICK_GROWTH
         if self.level < _LEAST_LEVEL * noise:
             return 1 + self._rate
         # The axes cannot fill a level that they would need more than a scale for.
-        is_too_high = abs(third_difference) > allowed or self.filling < _LEAST_FILLED
+        is_too_high = (abs(third_difference) > allowed and not is_quadratic) or self.filling < _LEAST_FILLED
         return 1 / (1 + self._rate) if is_too_high else 1 + self._rate
 
     def _without_outliers(self, firsts: Vector) -> Vector:
@@ -207,25 +225,32 @@ class Averaging:
     def _step(self, slopes: Vector) -> None:
         """`slopes` are the first differences along `axes`."""
         newton = -slopes / self.level
-        step = self.gain * newton  # a gain that depended on this very step would bias the mean
-        lengths = norm(self.drift) * norm(newton)
-        agreement = dot(self.drift, newton) / lengths if lengths else 0.0
-        self.drift = _DRIFT_KEPT * self.drift + newton
-        # A slope that lasts means that the steps lag behind, as along a curved valley.
-        lag = max(1.0, self._predicted_gain / self._gain_from_noise) if self.step_squares else 1.0
-        self.gain = min(
-            1.0, max(_LEAST_GAIN * lag / (self.rounds + 4), self.gain * (1 + _GAIN_CHANGE * agreement))
-        )
-        self.point = self.point + times(self.axes.T, step / max(1.0, norm(step)))  # within the ellipsoid
-
         weight = _weight(self.rounds)
-        self.mean_point = self.mean_point + weight * (self.point - self.mean_point)
+        # The steps sum to about 0, so the mean is free of bias if each point counts as its step does. Only noise
+        # that is not symmetric, as that of samples may be, makes this matter.
+        importance = 1.0 if self.has_outliers else self.gain * self.rounds
+        self.mean_importance += weight * (importance - self.mean_importance)
+        share = weight * importance / self.mean_importance
+        self.mean_point = self.mean_point + share * (self.point - self.mean_point)
+        step = self.gain * newton
+        self.point = self.point + times(self.axes.T, step / max(1.0, norm(step)))  # within the ellipsoid
+        self._adapt_gain(newton)
+
         self.step_squares += weight * (dot(slopes, slopes) / self.level - self.step_squares)
         inverse_axes = algebra.inverse(self.axes)
         if inverse_axes is not None:
             self.mean_gradient = self.mean_gradient + weight * (
                 times(inverse_axes, slopes) - self.mean_gradient
             )
+
+    def _adapt_gain(self, newton: Vector) -> None:
+        lengths = norm(self.drift) * norm(newton)
+        agreement = dot(self.drift, newton) / lengths if lengths else 0.0
+        self.drift = _DRIFT_KEPT * self.drift + newton
+        # A slope that lasts means that the steps lag behind, as along a curved valley.
+        lag = max(1.0, self._predicted_gain / self._gain_from_noise) if self._gain_from_noise else 1.0
+        least = _LEAST_GAIN * lag / (self.rounds + _SETTLING_ROUNDS)
+        self.gain = min(1.0, max(least, self.gain * (1 + _GAIN_CHANGE * agreement)))
 
 
 def _weight(count: int) -> float:

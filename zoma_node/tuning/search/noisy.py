@@ -31,6 +31,7 @@ _RECENT = 3  # comparisons, that tell how things stand while the point still mov
 _CLEARLY = 2.0  # standard errors
 _RARE_SHARE = 0.25  # of the level, which is twice the rise at the end of an axis
 _DEVIATION = 1.5  # about a standard deviation, over the typical distance from the middle
+_LEAST_SPREAD = 1e-4  # of its first width
 _LEAST_FALL = 0.3  # of the change from one generation to the next, over half the population's patience
 
 
@@ -150,7 +151,9 @@ class NoisyMinimizer:
         scatter = np.abs(excesses - typical)
         deviation = float(np.median(scatter) if self.has_outliers else scatter.mean()) * _DEVIATION
         doubt = _CLEARLY * deviation / math.sqrt(len(excesses))
-        if not self.has_outliers:  # a rare sample may outweigh all those that were compared
+        if (
+            self.averaging.has_rare_samples and not self.has_outliers
+        ):  # one may outweigh all those that were compared
             doubt = max(doubt, _RARE_SHARE * self.averaging.level)
         return len(excesses) >= _RECENT and typical > doubt
 
@@ -158,7 +161,9 @@ class NoisyMinimizer:
         population = self.population
         window = population.patience // 2
         jitter = float(np.median(np.abs(np.diff(population.medians[-window:], prepend=0.0))))
-        return population.is_degenerate or not population.recent_fall(window) > _LEAST_FALL * jitter
+        return (
+            population.has_ended(_LEAST_SPREAD) or not population.recent_fall(window) > _LEAST_FALL * jitter
+        )
 
     def _begin_averaging(self) -> None:
         self.incumbent = self.result
