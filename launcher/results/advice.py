@@ -1,4 +1,4 @@
-"""A run's verdict in words: its evidence or its remedy, and a warning for each way in which it may be useless."""
+"""A run's verdict in words: its evidence or remedy, and a warning for each way it may be useless."""
 
 from typing import NamedTuple
 
@@ -29,8 +29,9 @@ _ADVICE: dict[Cause, _Advice] = {
     "worse": _Advice(
         "the run got worse, as it does when the steps are too long or the players circle each other",
         "Set `step_x: auto`, or lower step_x and step_y. In a game, `optimism: 1` stops the circling.",
-        "Check the objective's sign (x minimises and y maximises, unless problem.maximize is set), or bound the "
-        "search with problem.constraint_x and constraint_y. If samples differ much, raise estimator.batch.",
+        "Check the objective's sign (x minimises and y maximises, unless problem.maximize is set), or "
+        "bound the search with problem.constraint_x and constraint_y. If samples differ much, raise "
+        "estimator.batch.",
     ),
     "flat": _Advice(f"the run never moved. Unless the start is a solution, {_FLAT}", _WIDEN, _SMOOTHEN),
     "ended flat": _Advice(f"the run got stuck where {_FLAT}", _WIDEN, _SMOOTHEN),
@@ -50,8 +51,8 @@ _ADVICE: dict[Cause, _Advice] = {
     ),
     "runaway": _Advice("{entry} has grown far beyond its start, along a valley that may have no end", _BOUND),
     "edge": _Advice(
-        "the objective fails right beside where the run stands, so the result may lie at the edge of where it "
-        "works, and not at a solution",
+        "the objective fails right beside where the run stands, so the result may lie at the edge of where "
+        "it works, and not at a solution",
         "The nodes' logs have the error. Correct that, or state the edge in problem.constraint_x.",
     ),
     "no gain": _Advice(
@@ -70,7 +71,7 @@ _ADVICE: dict[Cause, _Advice] = {
 # These come without a warning, since the result may well be right.
 _REMEDIES: dict[Cause, str] = {
     "unproven": "Allow more rounds or max_calls, so that a restart can confirm or beat the result.",
-    "unfelt": "The probes of {entry} change nothing. Unless it is at its best, set `step_x: auto` or wider probes.",
+    "unfelt": "Probes of {entry} change nothing. Unless it is right, set `step_x: auto` or wider probes.",
     "saddle": "Allow more rounds or max_calls, so that a restart can leave this saddle point.",
 }
 _STALLED_REMEDY = "Set `step_x: auto`. If samples differ much, raise estimator.batch."

@@ -1,8 +1,8 @@
 """The tests of convergence for runs of the paper's update. They go by the records, and cost no oracle call.
 
 Standing still is no evidence, since steps that are too short do that too. So the tests ask for a small
-gradient, in scaled units: each entry's slope is multiplied by its scale, which gives the change in the objective
-over a typical change in that entry (Dennis and Schnabel, 1983, section 7.2).
+gradient, in scaled units: each entry's slope is multiplied by its scale, which gives the change in the
+objective over a typical change in that entry (Dennis and Schnabel, 1983, section 7.2).
 """
 
 import math
@@ -102,7 +102,7 @@ class Trail:
         return bool((np.abs(self._gradients[-1]) <= allowed).all() and self._is_sound(_AGREED_WITH_NOISE))
 
     def has_gradient_within_noise(self) -> bool:
-        """Whether the mean gradient of the run's last half is both small, and no greater than noise makes it."""
+        """Whether the mean gradient of the run's last half is small, and no greater than noise makes it."""
         late = self._late_half()
         if (
             not late
@@ -183,7 +183,7 @@ class Trail:
 
     @property
     def _size(self) -> float:
-        """A constant that is added to the objective says nothing, so the fall from the start also bounds it."""
+        """A constant added to the objective says nothing, so the fall from the start also bounds it."""
         fall = float(self._values[0] - self._values[-1])
         size = max(abs(float(self._values[-1])), _LEAST_SIZE * fall)
         return size if self._setting.is_warm or fall <= 0 else min(size, fall)

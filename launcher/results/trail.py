@@ -1,4 +1,4 @@
-"""Where the nodes stood at a recorded round and what they felt there, entry by entry. The verdict rests on it.
+"""Where the nodes stood at a recorded round and what they felt there. The verdict rests on it.
 
 Above 256 unknowns, the entries are those of a sketch.
 """

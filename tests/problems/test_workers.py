@@ -145,9 +145,8 @@ def test_tensors_get_the_bits_that_they_get_in_the_node():
     rng = np.random.default_rng(0)
     np.save("rows.npy", rng.normal(size=(20, 37)))
     x = rng.normal(size=(20, 37))
-    code = (
-        "def loss(x, y, row, node): return x @ row + x @ x"  # which torch refuses until the rows are rounded
-    )
+    # Torch refuses this product until the rows are rounded.
+    code = "def loss(x, y, row, node): return x @ row + x @ x"
     outcomes = []
     for workers in (None, 1):
         with problem_of(code, "float32", "torch", dim_x=37, data="rows.npy", workers=workers) as problem:

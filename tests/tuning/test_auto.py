@@ -163,7 +163,7 @@ def test_a_hundred_values_buy_real_progress_in_ten_unknowns(tmp_path):
 def test_limited_memory_serves_hundreds_of_unknowns_in_a_box(tmp_path):
     chain = "((x - 2) ** 2).sum(-1) + 10 * (np.diff(x) ** 2).sum(-1)"
     highs = [1] + [3] * 199
-    z, told = solve(tmp_path, chain, (200, 0), {"constraint_x": {"kind": "box", "high": highs}}, rounds=90)
+    z, told = solve(tmp_path, chain, (200, 0), {"constraint_x": {"kind": "box", "high": highs}}, rounds=130)
     # The gap to 2 shrinks along the chain by the root of 10r² − 21r + 10 that is below 1.
     np.testing.assert_allclose(z, 2 - ((21 - 41**0.5) / 20) ** np.arange(200), atol=1e-6)
     assert told["verdict"] == "converged"
@@ -183,8 +183,63 @@ def test_a_game_with_a_kink_is_handed_to_the_papers_update(tmp_path):
     kinked = "(abs(x - 1) + x * y / 2 - abs(y + 1)).sum(-1)"
     z, told = solve(tmp_path, kinked, (2, 2), rounds=250)
     assert np.abs(z - [1, 1, -1, -1]).max() < 0.05
-    exchange_bytes = 2 * 3 * 4 * 8
-    assert told["bytes"]["payload"] > 50 * exchange_bytes
+    assert told["rule"] == "curvature"
+
+
+@pytest.mark.parametrize(
+    ("value", "problem", "solution"),
+    [
+        ("x[:, 0] ** 2 - x[:, 1] ** 2 + x[:, 1] ** 4", {"start_x": [100, 0]}, [0, 0.5**0.5]),
+        ("x[:, 1] ** 2 - x[:, 0] ** 2", {"constraint_x": {"kind": "box", "low": 0, "high": 1}}, [1, 0]),
+    ],
+    ids=["beside a stiff entry", "at a bound"],
+)
+def test_a_game_leaves_a_point_where_x_is_at_a_maximum(tmp_path, value, problem, solution):
+    z, told = solve(tmp_path, f"{value} - y[:, 0] ** 2", (2, 1), problem, rounds=130)
+    np.testing.assert_allclose(np.abs(z[:2]), solution, atol=1e-6)
+    assert told["verdict"] == "converged"
+
+
+@pytest.mark.parametrize(
+    "value", ["abs(x - 1).max(-1)", "np.exp(-x[:, 0]) + x[:, 1] ** 2", "1e8 * (x[:, 0] - 1) ** 2 + x[:, 1]"]
+)
+def test_a_game_that_stands_on_a_kink_or_a_slight_slope_has_not_converged(tmp_path, value):
+    assert solve(tmp_path, f"{value} - y[:, 0] ** 2", (2, 1), rounds=100)[1]["verdict"] != "converged"
+
+
+def test_a_saddle_point_that_the_diagonal_hides_is_left(tmp_path):
+    value = "(x**2 + x**4).sum(-1) - 2.2 * x[:, 0] * x[:, 1]"
+    assert solve(tmp_path, value, (30, 0), rounds=6)[1]["verdict"] != "converged"
+    told = solve(tmp_path, value, (30, 0), rounds=70)[1]
+    assert (told["metrics"]["objective"], told["verdict"]) == (pytest.approx(-0.005), "converged")
+
+
+def test_a_start_in_a_corner_without_a_slope_is_left(tmp_path):
+    problem = {"constraint_x": {"kind": "box", "low": 0, "high": 2}}
+    z, _ = solve(tmp_path, "0.4 * (x**2).sum(-1) - x.prod(-1)", (2, 0), problem, rounds=20)
+    assert z.tolist() == [2, 2]
+
+
+def test_a_few_rows_that_differ_from_the_rest_count(tmp_path):
+    np.savetxt(tmp_path / "table.csv", 20 * (np.arange(60) % 20 == 10), header="amount", comments="")
+    z, _ = solve(tmp_path, "((x - sample) ** 2).sum(-1)", (1, 0), {"data": "table.csv"}, rounds=10)
+    assert z == pytest.approx(1)
+
+
+def test_unknowns_may_be_very_large(tmp_path):
+    z, told = solve(tmp_path, BOWL.replace("x - 1", "x / 1e20 - 1"), problem={"start_x": 3e19}, rounds=25)
+    np.testing.assert_allclose(z, 1e20, rtol=1e-6)
+    assert told["verdict"] == "converged"
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [{"start_x": [1e-4, 3, 1]}, {"constraint_x": {"kind": "box", "low": [1, -5, -5], "high": [1, 5, 5]}}],
+    ids=["tiny start", "fixed entry"],
+)
+def test_under_noise_an_entry_that_is_not_felt_holds_nothing_up(tmp_path, problem):
+    z, told = solve(tmp_path, f"{BOWL} + (sample % 7 - 3) * x.sum(-1) / 30", problem=problem, rounds=500)
+    assert np.abs(z - 1).max() < 0.02 and told["verdict"] == "converged"
 
 
 def test_a_small_table_is_fitted_exactly(tmp_path):

@@ -14,7 +14,8 @@ import numpy as np
 
 def loss(x, y, sample, node):
     wide = x.astype(float)
-    if (wide < 0.1).any() or (wide > 0.7).any() or (abs(y) > 1).any() or (FIXED and (wide[:, 2] != 0.5).any()):
+    has_moved = FIXED and (wide[:, 2] != 0.5).any()
+    if (wide < 0.1).any() or (wide > 0.7).any() or (abs(y) > 1).any() or has_moved:
         open(os.path.join(os.path.dirname(__file__), "trespass"), "w").close()
         raise ValueError("outside")
     noise = NOISE * (sample % 11 - 5) / 100 * x[:, 1]

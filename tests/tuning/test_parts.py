@@ -103,7 +103,7 @@ def test_folding_maps_all_of_space_into_the_box_and_back(seed):
     region = Region([box, None], [5, 0], FLOAT)
     with np.errstate(invalid="ignore"):
         folding = Folding.of(region, np.ones(5))
-        folded = folding.folded(rng.normal(size=(50, 5)) * 10.0 ** rng.integers(-1, 3, (50, 1)))
+        folded = folding.folded(rng.normal(size=(50, 4)) * 10.0 ** rng.integers(-1, 3, (50, 1)))
         again = [folding.folded(folding.unfolded(point)) for point in folded]
     assert (region.low <= folded).all() and (folded <= region.high).all()
     assert len(set(folded[:, 0])) == 50  # no part of space is flat

@@ -110,9 +110,7 @@ class FiniteDifferences:
         upper = box.clipped(z + deltas)
         lower = box.clipped(z - deltas)
         differences, self.level = self._oracle.probe_between(z, samples, upper, lower, range(len(z)))
-        distances = self._arrays.xp.where(
-            upper > lower, upper - lower, math.inf
-        )  # a fixed entry has no slope
+        distances = self._arrays.xp.where(upper > lower, upper - lower, math.inf)  # no slope if it is fixed
         return differences * (2 * deltas / distances)
 
     def along_directions(self, query: RandomQuery) -> Array:
@@ -181,7 +179,7 @@ class FiniteDifferences:
             yield _Terms(offsets, weights, scales)
 
     def _changes_at(self, z: Array, samples: Array, offsets: Array) -> tuple[list[Array], Array]:
-        """For each block, the change in Q over one offset. Also the offsets, as far as a box has let them go."""
+        """For each block, the change in Q over one offset. Also the offsets, as a box has cut them."""
         oracle = self._oracle
         box = self._probing.box
         moves = self._in_units(offsets)

@@ -24,14 +24,19 @@ class Guard(Protocol):
 
 
 class DivergenceGuard:
-    def __init__(self, smoothing: float | None, dtype: str, own_parts: Sequence[str] = ()) -> None:
-        """`smoothing` is δ, or None if the probes grow with the model. Errors name the user's `own_parts`."""
+    def __init__(
+        self, smoothing: float | None, dtype: str, own_parts: Sequence[str] = (), scale: float = 1.0
+    ) -> None:
+        """`smoothing` is δ, or None if the probes grow with the model. The limit is then in units of `scale`.
+
+        Errors name the user's `own_parts`.
+        """
         self._other_causes = f" The cause may also lie in your {' or '.join(own_parts)}." if own_parts else ""
         self._smoothing = smoothing
         self._dtype = dtype
         eps = float(np.finfo(dtype).eps)
-        self._limit = smoothing / eps / _LEAST_PROBE if smoothing else _LIMIT_WITH_GROWING_PROBES
-        self._squared_limit = np.float64(self._limit) ** 2
+        self._limit = smoothing / eps / _LEAST_PROBE if smoothing else scale * _LIMIT_WITH_GROWING_PROBES
+        self._squared_limit = np.float64(self._limit * self._limit)
 
     def check(self, values: HostArray, *, is_model: bool = True) -> None:
         if values.dot(values) < self._squared_limit:  # the usual case, in one quick call
@@ -51,5 +56,6 @@ class DivergenceGuard:
             )
         return (
             "so the objective seems to have no least value in x, or no greatest in y. "
-            "Check its sign, or set problem.constraint_x and constraint_y."
+            "Check its sign, or set problem.constraint_x and constraint_y. "
+            "If values this large are right, set problem.scale_x."
         )

@@ -186,7 +186,7 @@ class Oracle:
     def differences_between(
         self, at_z: Points, samples: Array, ahead: Points, behind: Points | None
     ) -> list[Array]:
-        """For each block and row, the change in Q as that block alone goes from `behind`, or z, to `ahead`."""
+        """For each block and row, Q's change as that block alone goes from `behind`, or z, to `ahead`."""
         if not behind:
             values_behind = self.evaluate(*at_z, samples)  # which the blocks share
         pairs = []
@@ -199,7 +199,7 @@ class Oracle:
         return [self.arrays.cast(pair.ahead - pair.behind) for pair in pairs]
 
     def _coordinate_probes(self, z: Array, upper: Array, lower: Array, first: int, width: int) -> Array:
-        """A row for each of `width` coordinates from `first` on at its upper setting, and then at its lower."""
+        """Rows for `width` coordinates from `first` on: each at its upper setting, then at its lower."""
         size = len(z)
         entries = self.arrays.empty(2 * width * size)
         probes = entries.reshape((2 * width, size))

@@ -47,7 +47,7 @@ class ProbeBox:
         return not float(abs(self.clipped(points) - points).max())
 
     def inset(self, z: Array, margins: Sequence[float]) -> Array:
-        """z, moved as far from the bounds as the margin of its block asks, or to the middle of a narrow box."""
+        """z, moved from the bounds by the margin of its block, or to the middle of a narrow box."""
         inset = z * 1
         for block, low, high in self._bounds:
             margin = ((high - low) / 2).clip(None, margins[block.start > 0])

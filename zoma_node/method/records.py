@@ -1,8 +1,8 @@
 """A tuner's state as the named arrays of a checkpoint, and back.
 
-Such a state is a tree of dataclasses. It changes its form as a run goes on, so it is read back by the types of
-its fields. Each leaf is stored under its path, such as `tuning.minimizer.best.point`. A field that is None is
-left out, and a word from a `Literal` is stored as its index.
+Such a state is a tree of dataclasses. It changes its form as a run goes on, so it is read back by the types
+of its fields. Each leaf is stored under its path, such as `tuning.minimizer.best.point`. A field that is None
+is left out, and a word from a `Literal` is stored as its index.
 """
 
 import dataclasses

@@ -70,3 +70,7 @@ class State(NamedTuple):
     def deciding(self, **changes: "Unpack[_DecisionChanges]") -> "State":
         """The state with those fields of its decisions changed."""
         return self._replace(decisions=self.decisions._replace(**changes))
+
+    def recounting(self) -> "State":
+        """The state without its bound on the oracle calls, so that a budget next takes the true counts."""
+        return self.deciding(spent=0)

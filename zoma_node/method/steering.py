@@ -157,7 +157,7 @@ class Steering:
     def _keep_to_budget(self, state: State, done: int, *, is_start: bool = False) -> State:
         """End the run unless the next round is sure to fit in `max_calls`."""
         if not self.limits.max_calls:
-            return state.deciding(spent=0)
+            return state.recounting()
         budget = CallBudget(self.nodes, self.limits.max_calls, self.limits.spent_before)
         stepped = done - state.decisions.searches
 

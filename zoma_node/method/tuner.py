@@ -52,11 +52,11 @@ class Tuner(ABC):
         raise NotImplementedError
 
     def update(self, state: State, stepped: int, nodes: LocalNodes, stepper: Stepper) -> State:
-        """Called after each of the paper's updates. A new step rule takes effect if it `began` at `stepped`."""
+        """Follows each of the paper's updates. A new step rule takes effect if it `began` at `stepped`."""
         return state
 
     def most_calls(self, decisions: Decisions, stepped: int, nodes: LocalNodes, update_calls: int) -> int:
-        """A bound on one node's oracle calls in the next round, if the paper's update takes `update_calls`."""
+        """A bound on one node's calls in the next round, if the paper's update takes `update_calls`."""
         return update_calls
 
     def model(self, state: State) -> Array:
@@ -94,7 +94,7 @@ class FixedSteps(Tuner):
         if state.decisions.steps == (step_x, step_y):
             return state
         position = stepper.rescaled(state.position, state.decisions.steps, stepper.steps)
-        return state._replace(position=position).deciding(step_x=step_x, step_y=step_y, spent=0)
+        return state._replace(position=position).deciding(step_x=step_x, step_y=step_y).recounting()
 
     def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule:
         return StepRule(stepper, self.optimism)

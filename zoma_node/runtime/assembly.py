@@ -36,7 +36,7 @@ from zoma_node.parts.user_part import Surroundings, UserPart, part_label
 from zoma_node.parts.user_stepper import UserStepper
 from zoma_node.parts.user_strategy import CheckedStrategy
 from zoma_node.problems.base import Problem
-from zoma_node.problems.settings import UserSettings
+from zoma_node.problems.settings import ProblemSettings, UserSettings
 from zoma_node.problems.user_code import failure
 from zoma_node.runtime.handling import handling_for
 from zoma_node.runtime.node_problem import given_scales, projection_of
@@ -121,7 +121,15 @@ def make_guard(experiment: Experiment, problem: Problem, parameters: Parameters)
     probes_grow = settings.auto and "auto" in settings.estimator.smoothings  # with the model
     smoothing = None if probes_grow else min(make_smoothing(experiment, problem, parameters))
     own_parts = [part_label(key, reference) for key, reference in settings.own_parts.references.items()]
-    return DivergenceGuard(smoothing, settings.dtype, own_parts)
+    return DivergenceGuard(smoothing, settings.dtype, own_parts, _greatest_written(experiment.problem))
+
+
+def _greatest_written(settings: ProblemSettings) -> float:
+    """Of the starts and scales that the experiment itself lists, or else 1."""
+    listed = (settings.start_x, settings.start_y, settings.scale_x, settings.scale_y)
+    return max(
+        [1.0, *(abs(number) for numbers in listed if isinstance(numbers, tuple) for number in numbers)]
+    )
 
 
 def make_parts(

@@ -104,7 +104,7 @@ IS_FLAT = Figure[bool](
     combine=all,
     in_summary=False,
 )
-# The entries whose estimate is exactly 0, before any constraint. Only models that records show whole have them.
+# The entries whose estimate is exactly 0, before any constraint. A sketched model has none.
 UNFELT = Figure[list[int]](
     name="unfelt",
     kind=TypeAdapter(list[int]),
@@ -113,8 +113,8 @@ UNFELT = Figure[list[int]](
     combine=lambda by_node: sorted(set(by_node[0]).intersection(*by_node[1:])),
     in_summary=False,
 )
-# The greatest change of any entry in the latest round, under constraints. A model that leaps from one bound to
-# the other has a projected gradient of 0, and may be in the same place at every record.
+# The greatest change of any entry in the latest round, under constraints. A model that leaps from one bound
+# to the other has a projected gradient of 0, and may be in the same place at every record.
 LAST_MOVE = Figure[float](
     name="last_move",
     kind=TypeAdapter(FiniteFloat),

@@ -5,6 +5,6 @@
     curvature_rule/   steps for the paper's update, from the measured curvature and noise
     trace_rule/       the same for many unknowns and random directions, from the Hessian's trace
 
-Nodes on unlike hosts must take the same decisions. So all that they decide comes from pooled numbers, by +, −,
-×, ÷ and square roots alone.
+Nodes on unlike hosts must take the same decisions. So all that they decide comes from pooled numbers, by +,
+−, ×, ÷ and square roots alone.
 """

@@ -13,7 +13,7 @@ from zoma_node.tuning.mean_objective import Samples
 from zoma_node.tuning.search import noisy, saddle
 from zoma_node.tuning.search.region import Region
 
-# Someone who asks for random directions wants cheap rounds. Up to here a gradient costs little more than theirs.
+# Random directions are chosen for their cheap rounds. Up to here a gradient costs little more than those.
 _MOST_FOR_RANDOM_DIRECTIONS = 100
 _FEWEST_WHOLE_GRADIENTS = 4  # that `max_calls` must buy beyond that, which then gain more than such rounds
 _FEWEST_GRADIENTS = 20  # that `max_calls` must buy on all rows, for a search to get anywhere
@@ -44,7 +44,7 @@ def chosen_search(traits: Traits, given: Given, blocks: Blocks, region: Region) 
         return None
     if blocks.dim_y:
         return Choice("worst case", "fresh") if traits.has_steps and has_bounded_y(blocks, region) else None
-    return Choice("noisy", "fresh") if region.is_box else None
+    return Choice("noisy", "fresh") if region.is_box and region.widths.any() else None
 
 
 def has_bounded_y(blocks: Blocks, region: Region) -> bool:

@@ -1,11 +1,11 @@
 """The mean of the nodes' objectives, as a search sees it in one round.
 
-Each node evaluates the same points, and one pass over the tree adds up the values. Three more numbers go along:
-a checksum of the points in two signs, by which nodes that are out of step notice it, and a flag.
+Each node evaluates the same points, and one pass over the tree adds up the values. Three more numbers go
+along: a checksum of the points in two signs, by which nodes that are out of step notice it, and a flag.
 
-A value that fails is infinite, and the search turns back from that point. But the fault may be the sample's, or
-may last. So the node also tries the sample at the start, where the objective once worked. If it fails there
-too, `problem.on_failure` decides: the run stops, or the node takes another sample.
+A value that fails is infinite, and the search turns back from that point. But the fault may be the sample's,
+or may last. So the node also tries the sample at the start, where the objective once worked. If it fails
+there too, `problem.on_failure` decides: the run stops, or the node takes another sample.
 """
 
 import math
@@ -26,13 +26,13 @@ from zoma_node.method.trials import Outcome
 from zoma_node.tuning.common.algebra import Indices, Matrix, Vector
 
 Samples = Literal["any one", "all rows", "fresh"]
-"""What a value is taken on: any sample, since all give the same; every row of the shard; or the round's sample."""
+"""What a value is taken on: any sample, since all agree; every row of the shard; or the round's sample."""
 
 KEYS_A_ROUND = 64  # of samples, that a round may use
 _SAMPLES_A_ROUND = 4  # that a node tries under `on_failure: skip`
 _OUT_OF_STEP = (
-    "the nodes have chosen different points to evaluate, which `step_x: auto` cannot mend. Run the same ZOMA and "
-    "experiment on every node, and check their memory and checkpoints."
+    "the nodes have chosen different points to evaluate, which `step_x: auto` cannot mend. Run the same "
+    "ZOMA and experiment on every node, and check their memory and checkpoints."
 )
 
 PointRows = Callable[[slice], Matrix]
@@ -53,12 +53,14 @@ class Sampling:
 
 def most_calls_for(calls: int, skips: bool) -> int:
     """A bound on one node's calls in a round that needs so many if none fails."""
-    return _SAMPLES_A_ROUND * (calls + 1) + calls if skips else calls + 1
+    on_one_sample = calls + 1  # after a failure, the sample is also tried at the start
+    second_tries = calls
+    return _SAMPLES_A_ROUND * on_one_sample + second_tries if skips else on_one_sample
 
 
 class PooledObjective:
     def __init__(self, nodes: LocalNodes, sampling: Sampling, failures: list[Failures], done: int) -> None:
-        """For the round after which `done` are complete. It changes `sampling`, and each node's `failures`."""
+        """For the round after which `done` are complete. It changes `sampling` and the `failures`."""
         self._nodes = nodes
         self._sampling = sampling
         self._askers = [
@@ -128,7 +130,7 @@ class _Asker:
 
     def values(self, count: int, rows: PointRows) -> Vector:
         outcomes = self._ask(count, rows)
-        while _failed(outcomes) and self._has_changed_sample():
+        while _failed(outcomes) and self._replace_unsound_sample():
             outcomes = self._ask(count, rows)
         failed = _failed(outcomes)
         if failed and self._estimator.policy.skips:
@@ -145,8 +147,8 @@ class _Asker:
         self.failures = self._estimator.policy.after_failed_sample(self.failures, sample, outcome)
         return math.nan
 
-    def _has_changed_sample(self) -> bool:
-        """After a failure: try the sample at the start, and take another if it fails there too."""
+    def _replace_unsound_sample(self) -> bool:
+        """Try the sample at the start, take another if it fails there too, and say whether it did."""
         if self._is_sample_sound:
             return False
         sample = self._trials.samples(self._key, 1)

@@ -1,9 +1,10 @@
 """The tuner of `step_x: auto`, for all but the trace rule.
 
-A run's first round surveys the objective. From then on, its rounds go to a search that the nodes make together,
-or else to the paper's update with steps from the curvature rule. Three things change that:
+A run's first round surveys the objective. From then on, its rounds go to a search that the nodes make
+together, or else to the paper's update with steps from the curvature rule. Three things change that:
 
-- A search for a saddle point that stalls gives way to a stretch of the paper's update, and then begins again.
+- A search for a saddle point that stalls gives way to a stretch of the paper's update, and mostly begins
+  again.
 - An objective that has seemed free of noise may turn out to have some. The run is then surveyed anew.
 - A resume may bring settings that rule a search out.
 """
@@ -47,7 +48,7 @@ from zoma_node.tuning.search.worst_case import WorstCase
 
 _CHECK_EVERY = 8  # rounds of a search, after which it checks that the sample still does not matter
 _FIRST_SAFEGUARD = 50  # of the paper's updates. Each later stretch is twice as long
-_BESIDE_GENERATION = 3
+_BESIDE_GENERATION = 3  # the most values that a search's first round takes besides
 _SHARED = -1  # in place of a node's index, for the random numbers of a search
 
 
@@ -70,7 +71,10 @@ class Searching:
 
     @property
     def is_check_due(self) -> bool:
-        return self.sampling.samples == "any one" and self.rounds % _CHECK_EVERY == _CHECK_EVERY // 2
+        """Whether to try fresh samples. Once there is evidence, the values are best spent on that."""
+        if self.sampling.samples != "any one":
+            return False
+        return self.rounds % _CHECK_EVERY == _CHECK_EVERY // 2 or bool(self.search.findings().evidence)
 
 
 @dataclass
@@ -83,8 +87,8 @@ class Auto:
     is_stepping: bool = False  # whether the rounds are the paper's
     safeguard_until: int = 0  # the count of the paper's updates at which the search goes on
     safeguards: int = 0
-    is_doubted: bool = False
-    began: int = -1
+    is_doubted: bool = False  # the objective has seemed free of noise, and then shown some
+    began: int = -1  # see `TunerState`
 
 
 def _auto_in(decisions: Decisions) -> Auto:
@@ -114,7 +118,7 @@ class AutoTuner(Tuner):
         auto = _auto_in(state.decisions)
         if auto.searching and not self._may_search:
             auto.needs_survey = True
-        return state.deciding(spent=0) if auto.needs_survey and not auto.is_doubted else state
+        return state.recounting() if auto.needs_survey and not auto.is_doubted else state
 
     def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule | None:
         auto = _auto_in(decisions)
@@ -130,6 +134,8 @@ class AutoTuner(Tuner):
         if not searching:
             return state
         if searching.game and searching.game.safeguard_from is not None:
+            if searching.game.gives_up:
+                auto.searching = None
             return self._begin_safeguard(state, searching.game.safeguard_from, done, stepper)
         return self._advance(state, searching, done, stepper)
 
@@ -155,7 +161,7 @@ class AutoTuner(Tuner):
         searching = auto.searching
         first_update = self._rule.most_first_calls(stepped, nodes)
         if auto.needs_survey or not auto.traits:
-            # A first round on all rows is not bounded here, but is chosen only if the budget has room for many.
+            # This leaves out a first round on all rows, which is chosen only if the budget buys many.
             first_search = most_calls_for(self._most_first_values, estimator.policy.skips) * self._may_search
             return survey.most_calls(estimator) + max(first_update, first_search)
         if auto.is_stepping or not searching:
@@ -199,35 +205,44 @@ class AutoTuner(Tuner):
     def _survey(self, state: State, done: int, stepper: Stepper) -> State:
         auto = _auto_in(state.decisions)
         region = self._common_region()
-        z = model = self.model(state)
+        model = self.model(state)
         auto.needs_survey = False
         auto.searching = None
         auto.is_stepping = False
         if region:
-            start = self._mean_point(z)
+            start = self._mean_point(model)
             auto.scales = auto.scales or Scales.from_start(start, region, self._by_entry(self._given.scales))
             if self._may_search:
-                z = self._everywhere(start, state)
+                state = self._survey_for_search(state, start, region, done)
+                return state if auto.searching else self._begin_stepping(state, model, done, stepper)
+        state, _ = self._survey_at(state, model, done)
+        return self._begin_stepping(state, model, done, stepper)
+
+    def _survey_at(self, state: State, z: Array, done: int) -> tuple[State, int]:
+        """Finds the traits. Also returns the key of a sample that has worked."""
+        auto = _auto_in(state.decisions)
         surveyed = survey.survey(self._nodes, z, _failures_in(state), done * KEYS_A_ROUND, auto.is_doubted)
         auto.traits = surveyed.traits
-        # The bound on this round's calls was loose. Without one, the budget takes the true counts.
-        state = _with_failures(state, surveyed.failures).deciding(spent=0)
-        chosen = (
-            region
-            and self._may_search
-            and choice.chosen_search(auto.traits, self._given, self._blocks, region)
-        )
-        if region and chosen:
-            sampling = Sampling(chosen.samples, start, surveyed.key)
-            if chosen.samples == "all rows":
-                sampling.most_rows = auto.traits.most_rows
-                objective = PooledObjective(self._nodes, sampling, surveyed.failures, done)
-                auto.traits.value = float(objective.at(start[None])[0])
-                state = _with_failures(state, objective.failures)
-            if auto.traits.value < math.inf:  # or else a row fails, which the paper's update can name or skip
-                auto.searching = self._new_search(chosen, sampling, auto, region)
-                return state
-        return self._begin_stepping(state, model, done, stepper)
+        # The bound on this round's calls was loose.
+        return _with_failures(state, surveyed.failures).recounting(), surveyed.key
+
+    def _survey_for_search(self, state: State, start: Vector, region: Region, done: int) -> State:
+        """Begins a search, if one suits the objective."""
+        state, key = self._survey_at(state, self._everywhere(start, state), done)
+        auto = _auto_in(state.decisions)
+        assert auto.traits
+        chosen = choice.chosen_search(auto.traits, self._given, self._blocks, region)
+        if not chosen:
+            return state
+        sampling = Sampling(chosen.samples, start, key)
+        if chosen.samples == "all rows":
+            sampling.most_rows = auto.traits.most_rows
+            objective = PooledObjective(self._nodes, sampling, _failures_in(state), done)
+            auto.traits.value = float(objective.at(start[None])[0])
+            state = _with_failures(state, objective.failures)
+        if auto.traits.value < math.inf:  # or else a row fails, which the paper's update can name or skip
+            auto.searching = self._new_search(chosen, sampling, auto, region)
+        return state
 
     def _new_search(self, chosen: choice.Choice, sampling: Sampling, auto: Auto, region: Region) -> Searching:
         assert auto.traits and auto.scales
@@ -259,7 +274,7 @@ class AutoTuner(Tuner):
 
     @property
     def _most_first_values(self) -> int:
-        """In the first round of any search: a central gradient, or a generation and a few points beside it."""
+        """In the first round of any search: a central gradient, or a generation and a few points more."""
         return max(2 * self._blocks.dimension + 1, usual_size(self._blocks.dim_x) + _BESIDE_GENERATION)
 
     # A search's rounds
@@ -269,25 +284,24 @@ class AutoTuner(Tuner):
         assert auto.traits
         objective = PooledObjective(self._nodes, searching.sampling, _failures_in(state), done)
         search = searching.search
+        is_check_due = searching.is_check_due
         probes = self._by_entry([np.array([given or 0.0]) for given in self._given.smoothing])
         region = self._regions()[0]
         search.advance(
             Task(objective, region, self._blocks.dim_x, lambda: self._draws.stream("tuning", done), probes)
         )
-        has_varied = searching.is_check_due and auto.traits.differs(
+        has_varied = is_check_due and auto.traits.differs(
             search.result_value, objective.on_fresh_sample(search.result), region.eps
         )
         if searching.rounds % _CHECK_EVERY == 0:  # a search's bounds are loose, so keep them from adding up
-            state = state.deciding(spent=0)
+            state = state.recounting()
         searching.rounds += 1
         position = stepper.restarted(self._everywhere(search.result, state))
-        state = _with_failures(state._replace(position=position), objective.failures).deciding(
-            step_x=0.0, step_y=0.0
-        )
+        state = _with_failures(state._replace(position=position), objective.failures)
         if has_varied:
             auto.is_doubted = True
             auto.needs_survey = True
-        return state
+        return state.deciding(step_x=0.0, step_y=0.0)
 
     def _begin_safeguard(self, state: State, point: Vector, done: int, stepper: Stepper) -> State:
         auto = _auto_in(state.decisions)

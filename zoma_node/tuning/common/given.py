@@ -12,9 +12,7 @@ class Given(NamedTuple):
     smoothing: Sequence[float | None]  # for x and for y
     optimism: float | None
     scales: Sequence[HostArray]  # for x and for y: one number, or one for each entry. They are 0 unless set
-    needs_update: bool = (
-        False  # the user's own strategy, compressor or gradient works only in the paper's update
-    )
+    needs_update: bool = False  # an own strategy, compressor or gradient works only in the paper's update
     may_take_all_rows: bool = False  # in every value, where a shard is small
     max_calls: int | None = None
 

@@ -1,4 +1,4 @@
-"""How much room a constraint leaves a block. This takes no vector of the block's size unless the bounds are one."""
+"""How much room a constraint leaves a block. It takes no more memory than the bounds do."""
 
 import math
 from typing import NamedTuple

@@ -1,8 +1,8 @@
 """The first thing that `auto` does: find out what kind of objective it has, in as few values as it can.
 
-Each node asks for the value at the start, and for two just beside it, on different samples. At the start itself
-all samples often agree, as they do at 0. Only if the two differ does it ask further, to tell noise that comes
-from the sample from other noise, and a smooth objective from one whose values come in steps.
+Each node asks for the value at the start, and for two just beside it, on different samples. At the start
+itself all samples often agree, as they do at 0. Only if the two differ does it ask further, to tell noise
+that comes from the sample from other noise, and a smooth objective from one whose values come in steps.
 """
 
 import math
@@ -23,23 +23,20 @@ from zoma_node.tuning.common.pooled import pooled
 
 NOISY = (
     "the objective gives two values for the same point and sample, so it has noise that does not come from "
-    "`sample`. `auto` allows for it, but it limits the accuracy. If you can, draw the noise from the sample, as "
-    "with numpy.random.default_rng(sample)."
+    "`sample`. `auto` allows for it, but it limits the accuracy. If you can, draw the noise from the "
+    "sample, as with numpy.random.default_rng(sample)."
 )
 
 _BESIDE = 1e-3  # of each entry's size, or of 1
-_TINY_MOVE = (
-    1e5  # times √eps, of the way from there to the start: it all but never crosses a step in the values
-)
-_ROWS_COMPARED = 5  # of a shard, in which many rows may well have one value
+# Times √eps, of the way from there to the start. Such a move all but never crosses a step in the values.
+_TINY_MOVE = 1e5
+_GLANCE_VALUES = 3
 _REPEATS = 3  # for a median that one outlier does not spoil
 _ROUNDINGS = 100
 _JITTER = 1e-9  # of a value. Threads and GPUs round so differently from call to call, which is no noise
 _WARNED_NOISE = 1e-6  # of the values
 _MOST_SKIPPED = 17  # samples in a row. `on_failure: skip` gives up before that
-_DEVIATION_OF_DIFFERENCE = (
-    1.05  # a normal variable's standard deviation, over the median gap between two draws
-)
+_DEVIATION_OF_DIFFERENCE = 1.05  # a normal variable's standard deviation, over the median gap of two draws
 
 
 @dataclass
@@ -78,8 +75,8 @@ class _Look(NamedTuple):
 
 
 def most_calls(estimator: NodeEstimator) -> int:
-    compared = _ROWS_COMPARED if estimator.oracle.size else 1
-    return 3 + compared + _REPEATS + 1 + _MOST_SKIPPED * estimator.policy.skips
+    look_values = _REPEATS + 1
+    return _GLANCE_VALUES + look_values + _MOST_SKIPPED * estimator.policy.skips
 
 
 def is_common(nodes: LocalNodes, descriptions: list[bytes]) -> bool:
@@ -99,9 +96,10 @@ def survey(
     }
     glances = nodes.ask(lambda estimator, z: surveyors[estimator].glance(z), z)
     glance = pooled(nodes.pool, glances, greatest=("spread", "most_rows", "lacks_rows"))
-    traits = Traits(glance.value, glance.level, is_steady=not is_doubted)
+    traits = Traits(glance.value, glance.level, is_steady=True)
     eps = nodes.estimators[0].oracle.arrays.eps
-    if is_doubted or traits.differs(glance.level, glance.level + glance.spread, eps):
+    has_rows = glance.most_rows > 1  # most of them may well have one value, and a few another
+    if is_doubted or has_rows or traits.differs(glance.level, glance.level + glance.spread, eps):
         look = pooled(nodes.pool, nodes.ask(lambda estimator: surveyors[estimator].look()))
         traits.is_steady = False
         traits.noise = look.noise if traits.differs(glance.level, glance.level + look.noise, eps) else 0.0
@@ -139,15 +137,14 @@ class _Surveyor:
         if math.isnan(self._value_beside):
             self._beside = z
             self._value_beside = value
-        other_keys = range(self._key + 1, self._key + 1 + (_ROWS_COMPARED if oracle.size else 1))
-        others = np.array([self._trials.value(self._beside, key) for key in other_keys])
+        on_other_sample = self._trials.value(self._beside, self._key + 1)
         has_plain_rows = oracle.size and type(oracle).sample is Oracle.sample
-        has_failed = self.failures.skipped > skipped_before or np.isnan(others).any()
+        has_failed = self.failures.skipped > skipped_before or math.isnan(on_other_sample)
         return _Glance(
             value,
             level=max(abs(value), abs(self._value_beside)),
             rows=oracle.size or 0,
-            spread=float(np.nan_to_num(np.abs(others - self._value_beside)).max()),
+            spread=float(np.nan_to_num(abs(on_other_sample - self._value_beside))),
             most_rows=oracle.size or 0,
             lacks_rows=bool(has_failed or not has_plain_rows),
         )

@@ -1,8 +1,8 @@
 """Steps for the paper's update, from the measured curvature and noise.
 
-This rule serves where no search does: with noise and many unknowns, in games with noise, with a strategy of the
-user's, and as the safeguard of Newton's method. The nodes work in windows of a few rounds. At a window's end
-they ask for a few more values, pool some numbers, and choose the next steps and probes.
+This rule serves where no search does: with noise and many unknowns, in games with noise, with a strategy of
+the user's, and as the safeguard of Newton's method. The nodes work in windows of a few rounds. At a window's
+end they ask for a few more values, pool some numbers, and choose the next steps and probes.
 
     rule.py         what the tuner calls
     widening.py     the first windows, in which nothing moves: probes that the objective feels

@@ -5,8 +5,8 @@ directions it is then h + q(z) − q_h, with q_h the estimate of the linear func
 h a running mean of g (SEGA: Hanzely, Mishchenko and Richtárik, 2018). Without h, the noise of the
 directions would never fall, since a node's own gradient does not vanish at the solution.
 
-Noise that does not come from the sample may have outliers. It is symmetric in a difference, so each entry of g
-is cut off at a few times its usual distance from its running mean, which adds no bias.
+Noise that does not come from the sample may have outliers. It is symmetric in a difference, so each entry of
+g is cut off at a few times its usual distance from its running mean, which adds no bias.
 """
 
 import math

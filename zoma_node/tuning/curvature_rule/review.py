@@ -128,9 +128,7 @@ def _course(window: Window, learned: Learned, found: Measurement) -> _Course:
 
     divisors = np.where(window.steps, window.steps, np.inf)
     slopes = block_lengths(found.next_step) / divisors
-    summed_slopes = (
-        block_lengths(found.move) / divisors
-    )  # over the window's rounds, where opposite ones cancel
+    summed_slopes = block_lengths(found.move) / divisors  # over the window, so that opposite ones cancel
     onward_x, onward_y = (found.move * window.pacing.learned.last_move).sum(1)
     return _Course(
         slopes,

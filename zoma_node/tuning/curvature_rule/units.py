@@ -1,4 +1,4 @@
-"""Units for the entries, where their scales are too unlike for one step and one probe length to serve a block.
+"""Units for the entries, where their scales are too unlike for a block to share a step and a probe.
 
 The rule then works on z/units. Its measured curvature sets each block's step, so only their ratios matter.
 """
@@ -13,17 +13,14 @@ from zoma_node.tuning.search.region import Region
 from zoma_node.tuning.search.scales import Scales
 
 _UNLIKE_BOUNDS = 10.0  # the ratio of the widest box to the narrowest
-# A random start, as of a network, has small entries by chance. So it counts only if it is far from even, and short.
+# A random start, as of a network, has small entries by chance. So only a short one counts.
 _UNLIKE_START = 1e3
 _MOST_FOR_START = 30
 
 
 class Units(NamedTuple):
     by_entry: Vector | None = None  # at most 1. It is None if all are 1
-    sizes: tuple[float, float] = (
-        0.0,
-        0.0,
-    )  # each block's scale in those units, or 0 if it is left to the rule
+    sizes: tuple[float, float] = (0.0, 0.0)  # each block's scale in those units, or 0 to leave it to the rule
 
 
 def units_from(scales: Scales, region: Region, blocks: Blocks) -> Units:

@@ -114,7 +114,7 @@ def _measure(window: Window, grace: TunedGrace, estimate: NodeEstimate, z: Array
 
 
 def _size_and_extent(length: float, entries: int, narrowest: float, diameter: float) -> tuple[float, float]:
-    """By how much an entry and its whole block may be expected to change: by the constraint, or else the start."""
+    """The expected change of an entry and of its whole block, from the constraint or else the start."""
     size = max(1.0, length / math.sqrt(max(1, entries)))
     if diameter < _FORMAL_WIDTH * size:
         return narrowest / _SIZES_IN_WIDTH, diameter

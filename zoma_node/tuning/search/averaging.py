@@ -6,8 +6,8 @@ round turns the axes at random, and probes both ends of each. In those units the
 differences over κ are Newton's step.
 
 Wide probes beat the noise, but are misled by third derivatives. So the level rises for as long as a third
-difference stays within the first ones, and that allowance shrinks as the mean becomes more exact. The share of
-Newton's step that is taken grows while the steps agree and shrinks while they do not (Kesten, 1958).
+difference stays within the first ones, and that allowance shrinks as the mean becomes more exact. The share
+of Newton's step that is taken grows while the steps agree and shrinks while they do not (Kesten, 1958).
 
 The result has converged when what could still be gained, with the errors from noise and from wide probes, is
 below the noise of a single value, and a small part of what has been gained.
@@ -33,6 +33,7 @@ _LEAST_RATE = 0.05
 _LEAST_LEVEL = 2.0  # times the noise of a value
 _THIRD_DIFFERENCE = 3.0  # times the first ones, that is allowed at first
 _NOISE_IN_THIRD_DIFFERENCE = 1.6  # its standard deviation, for values with a noise of 1
+_ERRORS_IN_THIRD_DIFFERENCE = 6  # of those that third derivatives make in a first difference
 _FULL_ALLOWANCE_ROUNDS = 10
 _LEAST_FILLED = 0.85  # of the level, that the second differences must reach for it to rise
 _SHORTENING = 0.25  # of the probes, if all noise comes from the sample. It then shrinks with them
@@ -53,9 +54,10 @@ _SHOWN_FILLING = 0.7  # of the level. With less, noise hides the curvature, and 
 _AT_REST = 1.5  # times the gain that noise alone would predict. More means that the point still creeps
 _SMALL_SHARE = 0.01  # of what has been gained
 _NEGLIGIBLE_SHARE = 1e-9  # for noise that vanishes at the minimum
-# Of the level: an entry with a second difference below the first is on a plateau, and one above the second is not.
+# Of the level. An entry whose second difference is below the first is on a plateau, and above the second not.
 _FLAT_SHARE = 1e-3
-_FELT_SHARE = 0.1
+_FELT_SHARE = 0.3
+_BEYOND_CHANCE = 4.0  # standard errors, that it must reach between those
 _SECOND_DIFFERENCE_NOISE = 2.5  # for values with a noise of 1
 
 
@@ -89,7 +91,6 @@ class Averaging:
     level: float = 0.0
     filling: float = 0.0  # the mean second difference, as a share of the level
     gain: float = 1.0
-    mean_importance: float = 0.0  # of the points in their mean
     has_rare_samples: bool = False  # whose differences are far above the usual ones
     step_squares: float = 0.0  # the mean of κ·|Newton's step|², in units of the axes
     value: float = math.inf  # at the point
@@ -160,26 +161,26 @@ class Averaging:
 
     def is_within_noise(self, gained: float, value_noise: float) -> bool:
         """The test of convergence. J has fallen by `gained` since the start."""
-        if self.rounds < max(_FEWEST_ROUNDS, 2 * len(self.point)) or self.filling < _SHOWN_FILLING:
+        if not self.has_tried_entries or self.filling < _SHOWN_FILLING:
             return False
-        # A third difference is 6 times the error that third derivatives make in a first one.
-        third_square = self.third_differences.deviation * self.third_differences.deviation
-        noise_square = 2.5 * self.noise.deviation * self.noise.deviation
-        from_probes = len(self.point) * max(0.0, third_square - noise_square) / 36 / self.level / 2
-        if self._has_short_probes:
-            from_probes *= _SHORTENING * _SHORTENING * _SHORTENING * _SHORTENING
-        could_gain = self._predicted_gain + self._gain_from_noise + from_probes
+        could_gain = self._predicted_gain + self._gain_from_noise + self._gain_from_probes
         is_at_rest = self._predicted_gain <= _AT_REST * self._gain_from_noise
         is_small = could_gain <= min(value_noise, _SMALL_SHARE * gained)
         return (is_at_rest and is_small) or could_gain <= _NEGLIGIBLE_SHARE * gained
 
+    @property
+    def has_tried_entries(self) -> bool:
+        """Whether each entry has been probed by itself, and the axes have had time to reach out."""
+        return self.rounds >= max(_FEWEST_ROUNDS, 2 * len(self.point))
+
     def flat_entry(self) -> int | None:
+        if not self.level:
+            return None
         entry = int(self.entry_curvatures.argmin())
         visits = self.rounds / (2 * len(self.point))
         from_noise = _SECOND_DIFFERENCE_NOISE * self.noise.deviation / self.level / math.sqrt(visits)
-        return (
-            entry if self.entry_curvatures[entry] < max(_FLAT_SHARE, min(from_noise, _FELT_SHARE)) else None
-        )
+        least_felt = max(_FLAT_SHARE, min(_BEYOND_CHANCE * from_noise, _FELT_SHARE))
+        return entry if self.entry_curvatures[entry] < least_felt else None
 
     @property
     def _has_short_probes(self) -> bool:
@@ -189,12 +190,22 @@ class Averaging:
     def _predicted_gain(self) -> float:
         """Of Newton's step for the mean gradient."""
         slopes = times(self.axes, self.mean_gradient)
-        return dot(slopes, slopes) / self.level / 2
+        return dot(slopes, slopes / self.level) / 2
 
     @property
     def _gain_from_noise(self) -> float:
         """What noise alone would make of that, and about how far the mean point is above the minimum."""
         return self.step_squares / 2 * _VARIANCE_OF_MEAN / self.rounds
+
+    @property
+    def _gain_from_probes(self) -> float:
+        """How far above the minimum it may be since third derivatives mislead the first differences."""
+        third = self.third_differences.deviation / self.level
+        noise = _NOISE_IN_THIRD_DIFFERENCE * self.noise.deviation / self.level
+        error = math.sqrt(max(0.0, third * third - noise * noise)) / _ERRORS_IN_THIRD_DIFFERENCE
+        if self._has_short_probes:
+            error *= _SHORTENING * _SHORTENING
+        return len(self.point) * self.level * error * error / 2
 
     @property
     def _rate(self) -> float:
@@ -207,10 +218,8 @@ class Averaging:
         allowance = _THIRD_DIFFERENCE * min(1.0, fourth_root(_FULL_ALLOWANCE_ROUNDS / self.rounds))
         allowed = max(allowance * self.first_differences.deviation, _NOISE_IN_THIRD_DIFFERENCE * noise)
         is_quadratic = abs(third_difference) <= _QUADRATIC_WITHIN * self.level
-        if (
-            self._has_short_probes and is_quadratic and self.filling > _FULL
-        ):  # the axes then only bound the step
-            return _QUICK_GROWTH
+        if self._has_short_probes and is_quadratic and self.filling > _FULL:
+            return _QUICK_GROWTH  # the axes then only bound the step
         if self.level < _LEAST_LEVEL * noise:
             return 1 + self._rate
         # The axes cannot fill a level that they would need more than a scale for.
@@ -226,17 +235,12 @@ class Averaging:
         """`slopes` are the first differences along `axes`."""
         newton = -slopes / self.level
         weight = _weight(self.rounds)
-        # The steps sum to about 0, so the mean is free of bias if each point counts as its step does. Only noise
-        # that is not symmetric, as that of samples may be, makes this matter.
-        importance = 1.0 if self.has_outliers else self.gain * self.rounds
-        self.mean_importance += weight * (importance - self.mean_importance)
-        share = weight * importance / self.mean_importance
-        self.mean_point = self.mean_point + share * (self.point - self.mean_point)
+        self.mean_point = self.mean_point + weight * (self.point - self.mean_point)
         step = self.gain * newton
         self.point = self.point + times(self.axes.T, step / max(1.0, norm(step)))  # within the ellipsoid
         self._adapt_gain(newton)
 
-        self.step_squares += weight * (dot(slopes, slopes) / self.level - self.step_squares)
+        self.step_squares += weight * (-dot(slopes, newton) - self.step_squares)
         inverse_axes = algebra.inverse(self.axes)
         if inverse_axes is not None:
             self.mean_gradient = self.mean_gradient + weight * (
@@ -247,6 +251,9 @@ class Averaging:
         lengths = norm(self.drift) * norm(newton)
         agreement = dot(self.drift, newton) / lengths if lengths else 0.0
         self.drift = _DRIFT_KEPT * self.drift + newton
+        if self._has_short_probes:  # samples may be skewed, and a gain that reacts to them would add a bias
+            self.gain = 1 / math.sqrt(self.rounds)
+            return
         # A slope that lasts means that the steps lag behind, as along a curved valley.
         lag = max(1.0, self._predicted_gain / self._gain_from_noise) if self._gain_from_noise else 1.0
         least = _LEAST_GAIN * lag / (self.rounds + _SETTLING_ROUNDS)

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zoma_node.tuning.common.algebra import Vector, dot, largest
+from zoma_node.tuning.common.algebra import Mask, Vector, dot, largest
 from zoma_node.tuning.search import line_search, rounding, slopes
 from zoma_node.tuning.search.line_search import Trial
 from zoma_node.tuning.search.memory import Memory
@@ -92,10 +92,10 @@ class Descent:
         error = self.error * abs(self.value / self.error_measured_at) if has_fallen else self.error
         return Precision.of(self.value, sensitivity, error, task.region.eps)
 
-    def face(self, task: Task) -> Face:
+    def face(self, task: Task, level: Mask | None = None) -> Face:
         """That of the constraints, without the entries that a wall holds or that the objective ignores."""
         assert self.slopes
-        face = task.region.face(self.point, self.slopes.gradient)
+        face = task.region.face(self.point, self.slopes.gradient, level)
         if face.normals:  # holding further entries would tilt those
             return face
         return face._replace(free=face.free & ~self.slopes.walled & ~self.slopes.flat)
@@ -113,7 +113,7 @@ class Descent:
         else:
             found = slopes.central(task, self.point, self.value, probes, precision.error)
             scales.lower_by_curvature(found, self.value)
-            was_raised = scales.raise_unfelt(found, task.region)
+            was_raised = scales.raise_unfelt(found.curvature == 0, task.region)
             # Only central differences tell whether an entry is still flat, or still at a wall.
             is_regular = not (was_raised or found.flat.any() or found.walled.any())
             self.forward_run = max(_LEAST_FORWARD_RUN, len(self.point)) if is_regular else 0

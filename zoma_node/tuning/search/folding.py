@@ -1,7 +1,8 @@
 """A box as a smooth map from all of space, so that a method without constraints stays inside it.
 
-The map is the identity in the middle of the box, a parabola near each bound, and is mirrored beyond. A minimum
-at a bound thereby becomes a smooth minimum like any other. It is that of Hansen's `BoundTransform`.
+The map is the identity in the middle of the box, a parabola near each bound, and is mirrored beyond. A
+minimum at a bound thereby becomes a smooth minimum like any other. It is that of Hansen's `BoundTransform`.
+Entries whose two bounds are equal are left out of that space, since they would look like a plateau.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ _MOST_MARGIN = 0.25  # of the box's width
 
 @dataclass
 class Folding:
+    corner: Vector  # of the box, which has the fixed entries
+    entries: Indices  # the others, to which the rest belongs
     low: Vector
     high: Vector
     margins: Vector
@@ -25,7 +28,14 @@ class Folding:
     @classmethod
     def of(cls, region: Region, scales: Vector) -> "Folding":
         margins = np.minimum(_MARGIN * scales, _MOST_MARGIN * region.widths)
-        return cls(region.low, region.high, np.where(margins, margins, 1.0))
+        entries = np.flatnonzero(region.widths)
+        return cls(region.low, entries, region.low[entries], region.high[entries], margins[entries])
+
+    def spread_out(self, values: Vector, others: Vector | float = 0.0) -> Vector:
+        """From a number for each of the `entries` to one for every entry of the box."""
+        whole = np.full((*values.shape[:-1], len(self.corner)), others)
+        whole[..., self.entries] = values
+        return whole
 
     def folded(self, points: Vector) -> Vector:
         """The points of the box that these stand for."""
@@ -45,10 +55,12 @@ class Folding:
         near_low = self.low + from_first * from_first / (4 * self.margins)
         near_high = self.high - from_last * from_last / (4 * self.margins)
         inside = np.where(from_first < 2 * self.margins, near_low, mirrored)
-        return np.where(from_last < 2 * self.margins, near_high, inside).clip(self.low, self.high)
+        inside = np.where(from_last < 2 * self.margins, near_high, inside)
+        return self.spread_out(inside.clip(self.low, self.high), self.corner)
 
     def unfolded(self, point: Vector) -> Vector:
         """A point that stands for this one of the box."""
+        point = point[self.entries]
         above = point - self.low
         below = self.high - point
         near_low = self.low - self.margins + 2 * np.sqrt(self.margins * above)

@@ -1,11 +1,11 @@
 """A game without noise: Newton's method, and what follows when that ends.
 
 - At a local saddle point with a bounded y, far points of y are tried, for as long as the run lasts. If one is
-  higher, and the value halfway lies below the chord, J is not concave in y. Newton's method then
-  begins again on that hill. If that keeps happening, the best x lies between several hills, and the search turns
-  to `worst_case.py` for good. A game that is concave is never disturbed.
+  higher, and the value halfway lies below the chord, J is not concave in y. Newton's method then begins again
+  on that hill. If that keeps happening, the best x lies between several hills, and the search turns to
+  `worst_case.py` for good. A game that is concave is never disturbed.
 - If Newton's method stalls, as at a kink, the run takes a stretch of the paper's rounds as a safeguard. The
-  method then begins again from where those have led.
+  method then begins again from where those have led. If its first try was useless, it gets no other.
 
 The result is the point with the least residual.
 """
@@ -18,9 +18,10 @@ import numpy as np
 from zoma_node.method.findings import Findings
 from zoma_node.tuning.common.algebra import Matrix, Vector
 from zoma_node.tuning.search.model_game import signs
-from zoma_node.tuning.search.saddle import Ending, Measured, SaddleNewton
+from zoma_node.tuning.search.saddle import Ending, SaddleNewton
 from zoma_node.tuning.search.scales import Scales
 from zoma_node.tuning.search.scenarios import scattered, values_at
+from zoma_node.tuning.search.stationary import Measured
 from zoma_node.tuning.search.task import Task
 from zoma_node.tuning.search.worst_case import WorstCase
 
@@ -48,6 +49,7 @@ class Game:
     worst_case: WorstCase | None = None
     safeguard_from: Vector | None = None
     """The point from which the paper's rounds should go on, if it is their turn."""
+    is_first_try: bool = True
 
     @classmethod
     def starting(cls, start: Vector, value: float, scales: Scales, dim_x: int, has_bounded_y: bool) -> "Game":
@@ -89,6 +91,12 @@ class Game:
         self.newton = SaddleNewton(point)
         self.far_rounds = 0
         self.safeguard_from = None
+        self.is_first_try = False
+
+    @property
+    def gives_up(self) -> bool:
+        """Whether the paper's rounds should take over for good, when it is their turn."""
+        return self.is_first_try and self.newton.has_been_useless
 
     @property
     def _needs_far_points(self) -> bool:
@@ -96,11 +104,8 @@ class Game:
 
     def _offer(self, task: Task, found: Measured) -> None:
         ending = self.newton.ending
-        if (
-            found.residual <= self.residual
-            or ending == "saddle point"
-            or self.ending in ("flat", "other point")
-        ):
+        is_result_no_solution = self.ending in ("flat", "other point")
+        if found.residual <= self.residual or ending == "saddle point" or is_result_no_solution:
             field = signs(len(found.point), self.dim_x) * found.slopes.gradient
             self.result = found.point
             self.result_value = found.value
@@ -147,7 +152,7 @@ class Game:
     def _polish(self, task: Task) -> None:
         """Nothing is left to look for, but the run is to go on. Further steps may still gain a digit."""
         self.newton.advance(task, self.scales)
-        self.newton.ending = "saddle point"
+        self.newton.ending = "saddle point"  # that they no longer halve the residual is no stall
         assert self.newton.least
         self._offer(task, self.newton.least)
 
@@ -160,6 +165,8 @@ class Game:
 
     def _call_safeguard(self, task: Task) -> None:
         point = self.newton.least.point if self.newton.least else self.result
+        if self.gives_up:  # on a kink, the measured curvature would allow them only tiny steps
+            point = self.newton.start
         if self.newton.ending == "other point":  # where the gradient would lead the paper's rounds nowhere
             normals = task.stream().normals(1, len(point))[0]
             point = task.region.nearest(point + _KICK * normals * self.scales.at(point, task.region))

@@ -1,4 +1,4 @@
-"""The Hessian by second differences. With u = hᵢeᵢ + hⱼeⱼ, the change in J over u gives the mixed derivative."""
+"""The Hessian by second differences. The change in J over hᵢeᵢ + hⱼeⱼ gives a mixed derivative."""
 
 from typing import Literal
 

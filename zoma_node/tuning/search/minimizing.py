@@ -9,7 +9,7 @@ restart follows, of one of two kinds, which share the values between them:
 
 The result is the lowest point so far. It counts as converged on one of three kinds of evidence:
 
-predicted gain   it has passed the test of `second_order.py`
+predicted gain   it has passed the test of `second_order.py`, and with many unknowns has withstood a nudge
 restarts agree   J is not smooth there, but a later population has come to the same point or value
 zero reached     J has fallen to exactly 0, and a population has found nothing lower
 """
@@ -37,6 +37,7 @@ _FAR = 1e3  # times an entry's typical size. A flat valley that far out leads to
 # The widths of the restarts, in scales. Each list is taken in turn.
 _KICKS = (0.3, 1.0, 0.1, 2.0)
 _SIGMAS = (1.0, 2.0, 0.3)
+_NUDGE = 0.01  # a kick that stays within a minimum's own hollow, but leaves a saddle point
 _POPULATION_SHARE = 3.0  # values for the populations, for each that the descents have had
 _MOST_DOUBLINGS = 4
 _LEAST_SPREAD = 1e-9  # of its first width, at which a population ends
@@ -62,6 +63,7 @@ class _Best:
 class _Attempt:
     """The present descent or restart."""
 
+    kick: float = 0.0  # the width of the kick with which it begins, unless it has a population
     descent: Descent | None = None
     population: Population | None = None
     lowest: Vector | None = None  # of the population's points
@@ -86,7 +88,7 @@ class Minimizer:
     @classmethod
     def starting(cls, start: Vector, value: float, scales: Scales) -> "Minimizer":
         best = _Best(start, value, np.zeros(len(start)))
-        return cls(scales, start, value, best, _Attempt(Descent.starting(start, value)))
+        return cls(scales, start, value, best, _Attempt(descent=Descent.starting(start, value)))
 
     @property
     def result(self) -> Vector:
@@ -156,7 +158,7 @@ class Minimizer:
         if shape != "minimum" and largest(distances) > _FAR:
             self._conclude(task, obstacle="runaway", entry=int(distances.argmax()))
         elif shape in ("minimum", "flat valley"):
-            self._conclude(task, evidence="predicted gain")
+            self._conclude_at_minimum(task)
         elif shape == "saddle":
             self._conclude(task, obstacle="saddle")
         else:
@@ -169,7 +171,7 @@ class Minimizer:
         scan = plateau.scan(task, descent.point, descent.value, entry, scale, descent.precision(task).error)
         if scan.value < descent.value:
             self._offer(task, scan.lowest, scan.value)
-            self.attempt = _Attempt(Descent.starting(scan.lowest, scan.value))
+            self.attempt = _Attempt(descent=Descent.starting(scan.lowest, scan.value))
         elif scan.is_bracketed and len(unscanned) > 1:
             self.attempt.unscanned = unscanned[1:]
         elif scan.is_bracketed:
@@ -177,13 +179,8 @@ class Minimizer:
         elif descent.value == 0 < self.start_value and self.attempt.population:
             self._conclude(task, evidence="zero reached")
         else:
-            self._conclude(
-                task,
-                obstacle="plateau"
-                if self.best.value < self.start_value or not descent.slopes.flat.all()
-                else "flat",
-                entry=entry,
-            )
+            has_felt_nothing = self.best.value == self.start_value and descent.slopes.flat.all()
+            self._conclude(task, obstacle="flat" if has_felt_nothing else "plateau", entry=entry)
 
     def _evolve(self, task: Task, evolving: Population) -> None:
         attempt = self.attempt
@@ -209,7 +206,7 @@ class Minimizer:
 
     def _kick(self, task: Task) -> None:
         center = self._center_of_restarts
-        draws = _KICKS[self.kicks % len(_KICKS)] * task.stream().normals(1, len(center))[0]
+        draws = self.attempt.kick * task.stream().normals(1, len(center))[0]
         point = center + draws * self.scales.at(center, task.region)
         if self._is_lost:
             # A start that leads nowhere is often off by orders of magnitude, but seldom in its signs.
@@ -237,15 +234,12 @@ class Minimizer:
             self.best = _Best(point, value, self.best.gradient)
 
     def _after_descent(self, task: Task, descent: Descent) -> None:
-        """Choose how its end is examined. That is worth while only for the best point, until it has passed."""
+        """Choose how its end is examined. That is worth while only for the best point, until it passes."""
         assert descent.slopes
         flat = descent.slopes.flat & task.region.face(descent.point, descent.slopes.gradient).free
         has_only_begun = flat.all() and not self.populations
-        if (
-            self.best.evidence
-            or has_only_begun
-            or not self._is_same_as_best(task, descent.point, descent.value)
-        ):
+        is_at_best = self._is_same_as_best(task, descent.point, descent.value)
+        if self.best.evidence or has_only_begun or not is_at_best:
             self._restart(task)
         elif descent.slopes.has_failed:
             self._conclude(task, obstacle="edge")
@@ -253,6 +247,14 @@ class Minimizer:
             self.attempt.unscanned = np.flatnonzero(descent.slopes.flat)
         elif descent.slopes.walled.any():
             self._conclude_by_agreement(task)
+        # Otherwise the descent stays in the attempt, and the next round measures its Hessian.
+
+    def _conclude_at_minimum(self, task: Task) -> None:
+        """A Hessian's diagonal alone may hide a saddle point, so then a nudged descent must come back."""
+        if len(self.start) <= second_order.MOST_FOR_WHOLE_HESSIAN or self.best.is_examined:
+            self._conclude(task, evidence="predicted gain")
+        else:
+            self._conclude(task, obstacle="unproven", nudges=True)
 
     def _conclude_by_agreement(self, task: Task) -> None:
         """The descent has ended where J is not smooth. If one did so before, two searches agree."""
@@ -268,26 +270,24 @@ class Minimizer:
         evidence: Evidence | None = None,
         obstacle: Obstacle | None = None,
         entry: int | None = None,
+        nudges: bool = False,
     ) -> None:
         best = self.best
         descent = self.attempt.descent
         assert descent and descent.slopes
-        error = descent.precision(task).error
-        self.best = _Best(
-            best.point,
-            best.value,
-            best.gradient,
-            evidence,
-            obstacle,
-            entry,
-            descent.slopes.flat,
-            error,
-            is_examined=True,
-        )
-        self._restart(task)
+        best.evidence = evidence
+        best.obstacle = obstacle
+        best.entry = entry
+        best.flat = descent.slopes.flat
+        best.error = descent.precision(task).error
+        best.is_examined = True
+        if nudges:
+            self.attempt = _Attempt(_NUDGE)
+        else:
+            self._restart(task)
 
     def _restart(self, task: Task) -> None:
-        self.attempt = _Attempt()
+        self.attempt = _Attempt(_KICKS[self.kicks % len(_KICKS)])
         size = len(self.start)
         is_due = self.spent_on_populations < _POPULATION_SHARE * self.spent_on_descents
         if self._is_lost or self.best.obstacle == "saddle":  # another descent is then the likelier cure
@@ -319,9 +319,8 @@ class Minimizer:
         earlier = self.attempt.recent_values
         recent = np.r_[() if earlier is None else earlier, descent.value][-patience:]
         self.attempt.recent_values = recent
-        return len(recent) == patience and recent[0] - descent.value < population.HOPELESS * (
-            descent.value - self.best.value
-        )
+        distance_to_best = descent.value - self.best.value
+        return len(recent) == patience and recent[0] - descent.value < population.HOPELESS * distance_to_best
 
     def _is_same_as_best(self, task: Task, point: Vector, value: float) -> bool:
         if abs(value - self.best.value) <= self._tolerance:

@@ -4,10 +4,10 @@ With the field F = (∇ₓJ, −∇ᵧJ) and its derivative M, the point solves 
 
     G(z) = F + (M + λI)(z − z₀)
 
-in scaled units. The blocks of M are first shifted until the model is convex in x and concave in y, so there is
-just one solution. It is found by Newton's method on Robinson's normal map (1992), G(Πv) + v − Πv, whose zero v
-projects on the solution. That method may cycle among the faces if λ is small. It then follows the solutions
-down from a greater λ.
+in scaled units. The blocks of M are first shifted until the model is convex in x and concave in y, so there
+is just one solution. It is found by Newton's method on Robinson's normal map (1992), G(Πv) + v − Πv, whose
+zero v projects on the solution. That method may cycle among the faces if λ is small. It then follows the
+solutions down from a greater λ.
 """
 
 from dataclasses import dataclass

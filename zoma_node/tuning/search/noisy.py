@@ -1,8 +1,9 @@
 """Minimisation of few unknowns under noise, in two stages.
 
-A population (see `population.py`) first finds the valley and its shape. It goes by ranks, and so comes to rest
-once the noise decides those. Averaged Newton steps (see `averaging.py`) then go on from its mean, far below the
-noise. All points of a round have the same sample, so that noise which comes from the sample mostly cancels.
+A population (see `population.py`) first finds the valley and its shape. It goes by ranks, and so comes to
+rest once the noise decides those. Averaged Newton steps (see `averaging.py`) then go on from its mean, far
+below the noise. All points of a round have the same sample, so that noise which comes from the sample mostly
+cancels.
 
 Every few rounds, the stage's point is compared with an incumbent on one sample. The incumbent is at first the
 start, and then what the population has found. It stays the result if the other measures worse.
@@ -63,9 +64,7 @@ class NoisyMinimizer:
         has_steps: bool,
     ) -> "NoisyMinimizer":
         folding = Folding.of(region, scales.typical)
-        population = Population.around(
-            folding.unfolded(start), scales.first_spread(), 1.0, usual_size(len(start))
-        )
+        population = _first_population(start, scales, folding)
         no_comparisons = np.zeros((0, _COMPARED_POINTS))
         gradient = np.zeros(len(start))
         return cls(
@@ -92,8 +91,8 @@ class NoisyMinimizer:
         if not averaging.is_within_noise(max(gained, value_noise), value_noise):
             return Findings("population")
         flat_entry = averaging.flat_entry()
-        if flat_entry is not None and self.folding.low[flat_entry] < self.folding.high[flat_entry]:
-            return Findings("population", obstacle="plateau", entry=flat_entry)
+        if flat_entry is not None:
+            return Findings("population", obstacle="plateau", entry=int(self.folding.entries[flat_entry]))
         return Findings("population", evidence="within noise")
 
     def most_values(self) -> int:
@@ -103,25 +102,28 @@ class NoisyMinimizer:
     def advance(self, task: Task) -> None:
         region = task.region
         is_comparison_due = self._is_comparison_due
-        unbounded = replace(
-            task, objective=Folded(task.objective, self.folding, region), region=region.without_constraints()
-        )
+        folding = self.folding
+        everywhere = Region.everywhere(len(folding.entries))
+        unbounded = replace(task, objective=Folded(task.objective, folding, region), region=everywhere)
         if self.averaging:
-            self.averaging.advance(unbounded, self.scales.at(self.result, region))
-            self.result_gradient = self.averaging.mean_gradient
+            self.averaging.advance(unbounded, self.scales.at(self.result, region)[folding.entries])
+            gradient = self.averaging.mean_gradient
+            center = self.averaging.mean_point
         else:
-            self.result_gradient = self.population.advance(unbounded).gradient
+            gradient = self.population.advance(unbounded).gradient
+            center = self.population.mean
+        self.result_gradient = folding.spread_out(gradient)
         self.rounds += 1
-        point = region.rounded(
-            self.folding.folded(self.averaging.mean_point if self.averaging else self.population.mean)
-        )
+        point = region.rounded(folding.folded(center))
         if is_comparison_due:
             self._compare(task, point)
         if len(self.comparisons):
             is_worse = self._is_point_worse()
             self.result = self.incumbent if is_worse else point
             self.result_value = float(np.median(self.comparisons[-self._averaged :, 1 if is_worse else 2]))
-        if not self.averaging and self._has_population_rested():
+        if self.averaging:
+            self._widen_unfelt(self.averaging, region)
+        elif self._has_population_rested():
             self._begin_averaging()
 
     @property
@@ -151,9 +153,8 @@ class NoisyMinimizer:
         scatter = np.abs(excesses - typical)
         deviation = float(np.median(scatter) if self.has_outliers else scatter.mean()) * _DEVIATION
         doubt = _CLEARLY * deviation / math.sqrt(len(excesses))
-        if (
-            self.averaging.has_rare_samples and not self.has_outliers
-        ):  # one may outweigh all those that were compared
+        # A rare sample may outweigh all those that were compared.
+        if self.averaging.has_rare_samples and not self.has_outliers:
             doubt = max(doubt, _RARE_SHARE * self.averaging.level)
         return len(excesses) >= _RECENT and typical > doubt
 
@@ -167,8 +168,24 @@ class NoisyMinimizer:
 
     def _begin_averaging(self) -> None:
         self.incumbent = self.result
-        axes = self.population.axes * math.sqrt(len(self.start))  # as far out as the population's points lie
+        # The axes reach as far out as the population's points lie.
+        axes = self.population.axes * math.sqrt(len(self.population.mean))
         self.averaging = Averaging.starting(
             self.population.mean, axes, has_outliers=self.has_outliers, has_steps=self.has_steps
         )
         self.comparisons = self.comparisons[:0]
+
+    def _widen_unfelt(self, averaging: Averaging, region: Region) -> None:
+        """Let an entry that is tiny, and has no effect at its own scale, move further."""
+        flat_entry = averaging.flat_entry() if averaging.has_tried_entries else None
+        if flat_entry is None:
+            return
+        unfelt = np.arange(len(self.start)) == self.folding.entries[flat_entry]
+        if self.scales.raise_unfelt(unfelt, region):
+            self.averaging = None
+            self.population = _first_population(self.result, self.scales, self.folding)
+
+
+def _first_population(center: Vector, scales: Scales, folding: Folding) -> Population:
+    spread = scales.first_spread()[folding.entries]
+    return Population.around(folding.unfolded(center), spread, sigma=1.0, size=usual_size(len(spread)))

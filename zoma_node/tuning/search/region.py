@@ -139,8 +139,9 @@ class Region:
         """That of x alone for 0, and of y alone for 1."""
         return Region([self._constraints[block], None], [self._dims[block], 0], self._dtype)
 
-    def without_constraints(self) -> "Region":
-        return Region([None, None], self._dims, np.dtype(np.float64))
+    @classmethod
+    def everywhere(cls, size: int) -> "Region":
+        return cls([None, None], [size, 0], np.dtype(np.float64))
 
     def rounded(self, points: Vector) -> Vector:
         """As the objective will get them, in the run's precision."""
@@ -162,10 +163,13 @@ class Region:
             derivative[block.span, block.span] = block.derivative(point[block.span])
         return derivative
 
-    def face(self, point: Vector, gradient: Vector) -> Face:
-        """The face against which a step along −gradient presses the point."""
+    def face(self, point: Vector, gradient: Vector, level: Mask | None = None) -> Face:
+        """The face against which a step along −gradient presses the point.
+
+        A bound does not hold the entries that are `level`, since their curvature may lead them away from it.
+        """
         held = ((point <= self.low) & (gradient >= 0)) | ((point >= self.high) & (gradient <= 0))
-        free = ~held
+        free = ~held if level is None else ~held | (level & (self.widths > 0))
         normals = []
         curvature = 0.0
         for block in self._coupled:

@@ -2,8 +2,8 @@
 
 A round solves the game of a quadratic model (see `model_game.py`), and measures the gradient at its solution.
 The step is kept if the model has foreseen that gradient well enough, and the damping λ falls. Otherwise λ
-rises. For a game that is convex and concave, this is the inexact proximal point method, with about the test of
-Solodov and Svaiter (1999).
+rises. For a game that is convex and concave, this is the inexact proximal point method, with about the test
+of Solodov and Svaiter (1999).
 
 The model learns from each step, by the symmetric rank-one update. Where that is unsafe, Powell's symmetric
 update takes its place (Nocedal and Wright, 2006, chapter 6). Now and then the Hessian is measured outright.
@@ -17,13 +17,13 @@ from typing import Literal
 
 import numpy as np
 
-from zoma_node.tuning.common import algebra
 from zoma_node.tuning.common.algebra import Matrix, Vector, dot, fourth_root, largest, norm, times
-from zoma_node.tuning.search import slopes
+from zoma_node.tuning.search import slopes, stationary
 from zoma_node.tuning.search.hessian import hessian, hessian_values
 from zoma_node.tuning.search.model_game import ModelGame, signs
 from zoma_node.tuning.search.scales import Scales
 from zoma_node.tuning.search.slopes import Slopes
+from zoma_node.tuning.search.stationary import PROBE_SHARE, Kind, Measured
 from zoma_node.tuning.search.task import Task
 
 MOST_UNKNOWNS = 100  # in x and y together. Solving the model takes time as their cube
@@ -33,29 +33,20 @@ _LONGEST_STEP = 2.0  # in scales, unless a constraint limits the step
 _MOST_SCALES_IN_BOUNDS = 11.0  # in the width of such a constraint
 _MOST_DOUBLINGS = 64  # of λ, to shorten a step to that
 _LEAST_DAMPING = 1e-9  # of the model's size
+# The error of the foreseen gradient is measured as a share of its foreseen change.
 _WELL_FORESEEN = 0.1
-# The error of the foreseen gradient as a share of its foreseen change, and what λ is multiplied by below that.
-_DAMPING_BY_ERROR = ((_WELL_FORESEEN, 0.1), (0.35, 0.25), (0.7, 0.7))
+_FORESEEN = 0.7  # the proximal point method converges for any limit below 1
+_DAMPING_BY_ERROR = ((_WELL_FORESEEN, 0.1), (0.35, 0.25), (_FORESEEN, 0.7))  # λ's factor below each error
 _DAMPING_AFTER_FAILURE = 3.0
 _SAFE_COSINE = 0.3  # between a step and the error, for the rank-one update
 
-_PROBE_SHARE = 0.1  # of the length that suits second differences, for the probes of a gradient
 _FIRST_HESSIAN = 0.25  # steps for each unknown, before the Hessian is first measured. That costs d/2 steps
 _SETTLED = 1e-3  # of the length of a probe: after steps that short, the point is tested
 _FEWEST_STEPS = 3  # between two Hessians
 _PATIENCE = 20  # steps, besides d, in which the residual must halve
-_HESSIAN_ERROR = 10.0  # times the probe's length in scales: the relative error of its one-sided differences
-_ROUNDINGS = 100.0  # of a value, over a probe's length: a residual that the differences cannot resolve
+_USEFUL_SHARE = 0.1  # of the first residual
 
-Ending = Literal["saddle point", "other point", "flat", "stalled"]
-
-
-@dataclass
-class Measured:
-    point: Vector
-    value: float
-    slopes: Slopes
-    residual: float
+Ending = Literal[Kind, "stalled"]
 
 
 @dataclass
@@ -69,9 +60,16 @@ class SaddleNewton:
     needs_hessian: bool = False
     hessians: int = 0
     steps_since_hessian: int = 0
+    first_residual: float = math.inf
     residual_to_halve: float = math.inf
     idle_steps: int = 0
     ending: Ending | None = None
+
+    @property
+    def has_been_useless(self) -> bool:
+        """Whether it has stalled with hardly any gain, as it does among kinks."""
+        has_gained = self.least and self.least.residual < _USEFUL_SHARE * self.first_residual
+        return self.ending == "stalled" and not has_gained
 
     def most_values(self) -> int:
         size = len(self.start)
@@ -94,8 +92,9 @@ class SaddleNewton:
             return
         probes = _long_probes(task, scales.at(self.start, task.region))
         found = slopes.central(task, self.start, value, probes, task.region.eps * abs(value))
-        scales.raise_unfelt(found, task.region)
+        scales.raise_unfelt(found.curvature == 0, task.region)
         self.here = self.least = _measured(task, scales, self.start, value, found)
+        self.first_residual = self.here.residual
         self.hessian = np.diag(found.curvature)
         self.damping = self.here.residual / _FIRST_STEP / math.sqrt(len(self.start))
         self.needs_hessian = not self.here.residual
@@ -107,16 +106,15 @@ class SaddleNewton:
         step = (point - here.point) / units
         there = self._measure(task, scales, point)
         error = math.inf
-        shrinking = None
         if there and step.any():
             error = self._learn(task, units, step, there.slopes.gradient - here.slopes.gradient)
-            shrinking = next((factor for limit, factor in _DAMPING_BY_ERROR if error < limit), None)
             if there.residual < self.least.residual:
                 self.least = there
-                shrinking = shrinking or 1.0
-        if there and shrinking:
+        if there and (error < _FORESEEN or there is self.least):
             self.here = there
-        self.damping *= shrinking or _DAMPING_AFTER_FAILURE
+            self.damping *= next((factor for limit, factor in _DAMPING_BY_ERROR if error < limit), 1.0)
+        else:
+            self.damping *= _DAMPING_AFTER_FAILURE
 
         size = len(point)
         is_settled = self.is_near and largest(step) < _SETTLED * fourth_root(task.region.eps)
@@ -150,7 +148,7 @@ class SaddleNewton:
         value = task.value(point)
         if value == math.inf:
             return None
-        probes = _PROBE_SHARE * _long_probes(task, scales.at(point, task.region))
+        probes = PROBE_SHARE * _long_probes(task, scales.at(point, task.region))
         if self.is_near:
             found: Slopes | None = slopes.central(task, point, value, probes, task.region.eps * abs(value))
         else:
@@ -158,7 +156,7 @@ class SaddleNewton:
         return _measured(task, scales, point, value, found) if found and not found.has_failed else None
 
     def _learn(self, task: Task, units: Vector, step: Vector, change: Vector) -> float:
-        """Update the Hessian by the gradient's `change` over a scaled step. Returns the model's relative error."""
+        """Update the Hessian by the gradient's `change` over a scaled step, and return the model's error."""
         assert self.hessian is not None
         foreseen = units * times(self.hessian, units * step)
         error = units * change - foreseen
@@ -191,22 +189,10 @@ class SaddleNewton:
         if measured is None:
             return
         self.hessian = measured
-        if here.slopes.is_central and self._is_stationary(task, here, units):
-            self.ending = _kind_of_point(task, here, units, measured)
+        if stationary.is_stationary(task, here, self._model(task, here, units), measured):
+            self.ending = stationary.kind_of_point(task, here, units, measured)
             if self.ending == "saddle point":
                 self.least = here
-
-    def _is_stationary(self, task: Task, here: Measured, units: Vector) -> bool:
-        """Whether the residual is down to rounding, or Newton's step with hardly any damping is tiny."""
-        model = self._model(task, here, units)
-        tolerance = fourth_root(task.region.eps)
-        rounding = _ROUNDINGS * task.region.eps * abs(here.value) / (_PROBE_SHARE * tolerance)
-        step = (model.saddle_point(tolerance * math.sqrt(tolerance) * model.size) - here.point) / units
-        is_small = here.residual <= tolerance * model.size
-        return is_small and (
-            here.residual <= max(rounding, tolerance * tolerance * model.size)
-            or largest(step) <= _PROBE_SHARE * tolerance
-        )
 
 
 def _long_probes(task: Task, units: Vector) -> Vector:
@@ -225,33 +211,3 @@ def _secant_update(step: Vector, error: Vector) -> Matrix:
         return error[:, None] * error / along
     dual = step / dot(step, step)
     return error[:, None] * dual + dual[:, None] * error - along * dual[:, None] * dual
-
-
-def _kind_of_point(task: Task, here: Measured, units: Vector, measured: Matrix) -> Ending:
-    """By the second-order conditions for a local minimax point (Jin, Netrapalli and Jordan, 2020).
-
-    Along the face, J must be concave in y, and convex in x once y responds. A Lagrangian at a constrained
-    minimum passes, though it need not be convex in x by itself.
-    """
-    size = len(units)
-    field = signs(size, task.dim_x) * here.slopes.gradient
-    face = task.region.face(here.point, field)
-    scaled = units[:, None] * measured * units
-    if (face.free & here.slopes.flat & ~scaled.any(1)).any():
-        return "flat"
-    doubt = _HESSIAN_ERROR * fourth_root(task.region.eps) * (largest(scaled) or 1.0)
-    for span, sign in ((slice(0, task.dim_x), 1), (slice(task.dim_x, size), -1)):
-        in_block = task.region.of_block(int(sign < 0)).face(here.point[span], field[span])
-        scaled[span, span] += sign * np.diag(in_block.curvature * np.square(units[span]))
-    projector = face.projector()
-    along_face = algebra.product(projector, algebra.product(scaled, projector))
-    along_face += np.diag(doubt * signs(size, task.dim_x))
-
-    x, y = slice(0, task.dim_x), slice(task.dim_x, size)
-    response = algebra.inverse(-along_face[y, y])
-    if response is None or algebra.cholesky(-along_face[y, y]) is None:
-        return "other point"
-    with_response = along_face[x, x] + algebra.product(
-        along_face[x, y], algebra.product(response, along_face[y, x])
-    )
-    return "other point" if algebra.cholesky(with_response) is None else "saddle point"

@@ -1,8 +1,8 @@
 """The scale of each entry: by how much it may be expected to change. All lengths are measured in these units.
 
 The user's `scale_x` and `scale_y` come first. Otherwise a scale is the entry's size, at the start or now,
-whichever is greater, as in Dennis and Schnabel (1983, section 7.1). A box corrects that guess, and so does the
-curvature once it is measured.
+whichever is greater, as in Dennis and Schnabel (1983, section 7.1). A box corrects that guess, and so does
+the curvature once it is measured.
 """
 
 from dataclasses import dataclass, replace
@@ -63,9 +63,12 @@ class Scales:
         self.typical = np.where(self.is_guessed & is_far_smaller, lengths, self.typical)
         self.is_guessed = self.is_guessed & (slopes.curvature == 0)
 
-    def raise_unfelt(self, slopes: Slopes, region: Region) -> bool:
-        """Raise small scales at which no curvature shows, and say if any was. A start of 1e-8 may mean 0."""
+    def raise_unfelt(self, unfelt: Mask, region: Region) -> bool:
+        """Raise the small scales of entries whose curvature is `unfelt`, and say if there were any.
+
+        A start of 1e-8 may well stand for 0.
+        """
         ceiling = np.where(np.isfinite(region.widths), 0.0, 1.0)
-        is_raised = (slopes.curvature == 0) & (self.typical < ceiling) & ~self.is_given
+        is_raised = unfelt & (self.typical < ceiling) & ~self.is_given
         self.typical = np.where(is_raised, np.minimum(_RAISE * self.typical, ceiling), self.typical)
         return bool(is_raised.any())

@@ -1,8 +1,8 @@
 """A few values of y, each on a hill of its own, that together stand for the worst case of a design x.
 
-Each climbs as a (1+1) evolution strategy, and random newcomers look for other hills. Where there are too many,
-the lower of the two that are nearest to each other makes way, so that a hill which is low for the present x is
-still known when x moves.
+Each climbs as a (1+1) evolution strategy, and random newcomers look for other hills. Where there are too
+many, the lower of the two that are nearest to each other makes way, so that a hill which is low for the
+present x is still known when x moves.
 """
 
 import math

@@ -7,8 +7,8 @@ the Hessian is measured, with probes much wider than those of the gradient. The 
 2. the Hessian is positive semidefinite along the face of the constraints, and
 3. Newton's step would gain next to nothing, or hardly move.
 
-These are the second-order conditions (Nocedal and Wright, 2006, section 12.5). If only the last one fails, the
-Hessian gives the descent a new model of the curvature.
+These are the second-order conditions (Nocedal and Wright, 2006, section 12.5). If only the last one fails,
+the Hessian gives the descent a new model of the curvature.
 """
 
 import math
@@ -27,7 +27,7 @@ from zoma_node.tuning.search.slopes import central, fitted_probes
 from zoma_node.tuning.search.task import Task
 
 # A whole Hessian costs as much as d gradients. Of a larger one, only the diagonal is measured.
-_MOST_FOR_WHOLE_HESSIAN = 20
+MOST_FOR_WHOLE_HESSIAN = 20
 _KINK = 2.0  # times the curvature with wide probes
 _ERRORS_IN_DIFFERENCE = 8.0  # a bound on the error of a second difference, in those of a value
 _TRUNCATION = 1e-6  # the relative error of a second difference that comes from higher derivatives
@@ -48,20 +48,20 @@ class Examined(NamedTuple):
 
 
 def most_values(size: int) -> int:
-    return hessian_values(size, sides=2) if size <= _MOST_FOR_WHOLE_HESSIAN else 2 * size
+    return hessian_values(size, sides=2) if size <= MOST_FOR_WHOLE_HESSIAN else 2 * size
 
 
 def examine(task: Task, descent: Descent, scales: Scales, size_of_value: float) -> Examined:
     slopes = descent.slopes
     assert slopes
-    face = descent.face(task)
+    face = descent.face(task, slopes.level)
     if not face.free.any():  # a corner of the box
         return Examined("minimum")
     precision = descent.precision(task)
     widening = 1 / math.sqrt(fourth_root(precision.relative))  # 90 in float64, and 7 in float32
     probes = fitted_probes(task, slopes.probes * widening)
     size = len(probes)
-    if size <= _MOST_FOR_WHOLE_HESSIAN:
+    if size <= MOST_FOR_WHOLE_HESSIAN:
         measured = hessian(task, descent.point, probes, face.free, sides=2)
     else:
         wide = central(task, descent.point, descent.value, probes, precision.error)
@@ -102,7 +102,7 @@ class _Model(NamedTuple):
 
 
 def _model(measured: Matrix, face: Face, shift: Vector, gradient: Vector) -> _Model | None:
-    """For the Hessian, or only its diagonal, with the shift added. None unless that is definite on the face."""
+    """For the Hessian or its diagonal, with the shift added. None unless that is definite on the face."""
     if measured.ndim == 1:
         diagonal = np.where(face.free, measured + shift, 1.0)
         return _Model(-gradient / diagonal, None) if (diagonal > 0).all() else None

@@ -26,6 +26,11 @@ class Slopes:
     has_failed: bool  # whether a failure is among those
     is_central: bool
 
+    @property
+    def level(self) -> Mask:
+        """The entries whose slope is 0, or changes its sign within a probe."""
+        return self.flat | (np.abs(self.gradient) <= np.abs(self.curvature) * self.probes)
+
 
 def fitted_probes(task: Task, wanted: Vector) -> Vector:
     """The lengths that are used: the user's if set, and never too long for the box."""
@@ -49,8 +54,11 @@ def central(task: Task, point: Vector, value: float, probes: Vector, rounding: f
 
     # The mean slope from the point to each probe. A fixed entry has no probes, and gets 0.
     secants = changes / np.where(offsets, offsets, 1.0)
-    barred = ~np.isfinite(changes) | (changes > _WALL_STEEPNESS * (np.abs(changes[::-1]) + rounding))
-    secants = np.where(barred, secants[::-1], secants)
+    # A kink may be flat on its other side too, but does not rise by as much as the whole value.
+    opposite_changes = np.flipud(changes)
+    wall_height = np.maximum(_WALL_STEEPNESS * (np.abs(opposite_changes) + rounding), abs(value))
+    barred = ~np.isfinite(changes) | (changes > wall_height)
+    secants = np.where(barred, np.flipud(secants), secants)  # the other probe stands in for a barred one
     secants[:, barred.all(0)] = 0.0
     spans = offsets[0] - offsets[1]
     curvature = 2 * (secants[0] - secants[1]) / np.where(spans, spans, 1.0)

@@ -1,9 +1,9 @@
 """A game whose y has several local maxima: minimise the worst case over a few scenarios.
 
 Such a game seldom has a saddle point, since the best x is a compromise between several worst cases. Here a
-population (see `population.py`) minimises the greatest value over a set of y (see `scenarios.py`), which follows
-the population's mean. That is the relaxation of Shimizu and Aiyoshi (1980), with both of its problems solved
-at the same time.
+population (see `population.py`) minimises the greatest value over a set of y (see `scenarios.py`), which
+follows the population's mean. That is the relaxation of Shimizu and Aiyoshi (1980), with both of its problems
+solved at the same time.
 
 When a population ends, its design stands still while the scenarios look for a worse case. The design with the
 least worst case is the result, and another population begins around it. With noise, one population
@@ -126,7 +126,7 @@ class WorstCase:
 
     @property
     def _leader(self) -> _Design:
-        """While a population is wide, its scenarios lag behind, and make its design look better than it is."""
+        """While a population is wide, its scenarios lag behind, and so flatter its design."""
         if not self.best:
             return self.present
         is_narrow = largest(self.population.spread / self.population.units) < _TRUSTED_SPREAD
@@ -153,7 +153,7 @@ class WorstCase:
             self.trial_rounds_left = _TRIAL_ROUNDS
 
     def _challenge(self, task: Task, best: _Design) -> None:
-        """A hill that was found later may be worse for the best design than those that it was made against."""
+        """A hill found later may be worse for the best design than those it was made against."""
         y = self.scenarios.ys[self.scenarios.rounds % len(self.scenarios.ys)]
         value = task.value(np.r_[best.x, y])
         if best.value < value < math.inf:

@@ -1,7 +1,8 @@
 """What the trace rule measures: a few values along fresh random directions, each on a fresh sample.
 
-Along a direction u with entries of variance 1, the first difference squared has the mean ‖∇Q‖², and the second
-difference has the mean tr ∇²Q (Hutchinson, 1989). A pair is an array with a number for x and one for y.
+Along a direction u with entries of variance 1, the first difference squared has the mean ‖∇Q‖², and the
+second difference has the mean tr ∇²Q (Hutchinson, 1989). A pair is an array with a number for x and one for
+y.
 """
 
 import math
@@ -34,9 +35,7 @@ class Moments:
 
     squared_slopes: Vector = field(default_factory=lambda: np.zeros(2))  # S
     traces: Vector = field(default_factory=lambda: np.zeros(2))  # T
-    squared_traces: Vector = field(
-        default_factory=lambda: np.zeros(2)
-    )  # the mean square of what T is the mean of
+    squared_traces: Vector = field(default_factory=lambda: np.zeros(2))  # the mean square of T's terms
     squared_coupling: float = 0.0  # of the mixed derivative
 
     def blended(self, new: "Moments", kept: float) -> "Moments":

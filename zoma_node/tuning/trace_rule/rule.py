@@ -1,7 +1,7 @@
 """The tuner of the trace rule. It keeps a few numbers, and no vector of x's size.
 
-At the end of a window, three values along a direction tell S and T (see `steps.py`). The change over the window
-in the values of the same few samples tells ρ.
+At the end of a window, three values along a direction tell S and T (see `steps.py`). The change over the
+window in the values of the same few samples tells ρ.
 """
 
 import math
@@ -72,7 +72,7 @@ class TraceTuner(Tuner):
         tuning.began = stepped
         tuning.due = stepped + 1
         position = stepper.rescaled(state.position, state.decisions.steps, (0.0, 0.0))
-        return state._replace(position=position).deciding(step_x=0.0, step_y=0.0, spent=0)
+        return state._replace(position=position).deciding(step_x=0.0, step_y=0.0).recounting()
 
     def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule:
         for estimator in nodes.estimators:

@@ -1,8 +1,8 @@
 """The trace rule's state, and the steps and probes that follow from it.
 
 With n directions a round, S = E‖∇Q‖² and T the trace of the Hessian, a round of step η gains η‖∇J‖² and its
-noise costs η²ST/2n. So the best step is ρ·n/T, where ρ = ‖∇J‖²/S is the share of a sample's squared gradient that
-all samples have in common. A pair is an array with a number for x and one for y.
+noise costs η²ST/2n. So the best step is ρ·n/T, where ρ = ‖∇J‖²/S is the share of a sample's squared gradient
+that all samples have in common. A pair is an array with a number for x and one for y.
 """
 
 import math
@@ -65,9 +65,8 @@ def next_steps(tuning: TraceTuning, old: Vector, now: Circumstances) -> Vector:
     slopes = np.sqrt(moments.squared_slopes)
     traces = np.maximum(np.abs(moments.traces), math.sqrt(moments.squared_coupling))
     traces = traces + _NOISE_IN_TRACE * now.noise / now.reaches / now.reaches
-    scatter = np.sqrt(
-        np.maximum(0.0, moments.squared_traces - np.square(moments.traces))
-    )  # bounds an eigenvalue
+    # The scatter of T's terms bounds an eigenvalue.
+    scatter = np.sqrt(np.maximum(0.0, moments.squared_traces - np.square(moments.traces)))
 
     signal = max(0.0, tuning.signal_share)
     # A step that is too short gains too little to correct a low estimate, so lean towards a high one.
@@ -104,7 +103,7 @@ def next_entry_probes(moments: Moments, moves: Vector, now: Circumstances, is_on
 
 
 def next_reaches(moments: Moments, walks: Vector, now: Circumstances) -> Vector:
-    """As far as a window's noise `walks` an entry, and far enough for the curvature to show above rounding."""
+    """As far as a window's noise `walks` an entry, and enough for the curvature to show above rounding."""
     with np.errstate(all="ignore"):
         felt = np.sqrt(_SECOND_DIFFERENCE_NOISES * now.noise / np.sqrt(moments.squared_traces))
     wanted = np.where(
