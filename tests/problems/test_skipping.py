@@ -32,7 +32,8 @@ def test_a_failure_names_its_sample_and_the_key_that_leaves_it_out(tmp_path, fau
     assert int(re.search(r"on sample (\d+)", str(caught.value))[1]) % 5 == 0
     run = simulated(failing(tmp_path, returned, problem | SKIP, step_x=step))
     assert np.abs(models(run) - 1).max() < 1e-6
-    assert 20 < summary(run)["skipped"] < 60  # a fifth of 200
+    # A fifth of 200, or of nearly 400 where `auto` checks its result on a second sample.
+    assert 20 < summary(run)["skipped"] < (110 if step == "auto" else 60)
 
 
 def test_a_sample_is_left_out_at_all_its_points(tmp_path):
