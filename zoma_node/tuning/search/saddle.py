@@ -105,6 +105,11 @@ class SaddleNewton:
         point = self._damped_solution(task, here, units)
         step = (point - here.point) / units
         there = self._measure(task, scales, point)
+        was_near = self.is_near
+        self.is_near = largest(step) < fourth_root(task.region.eps)
+        if there and self.is_near and there.slopes.is_central and not here.slopes.is_central:
+            self.here = there  # so short a step would only teach the forward differences' error
+            return
         error = math.inf
         if there and step.any():
             error = self._learn(task, units, step, there.slopes.gradient - here.slopes.gradient)
@@ -117,8 +122,7 @@ class SaddleNewton:
             self.damping *= _DAMPING_AFTER_FAILURE
 
         size = len(point)
-        is_settled = self.is_near and largest(step) < _SETTLED * fourth_root(task.region.eps)
-        self.is_near = largest(step) < fourth_root(task.region.eps)
+        is_settled = was_near and largest(step) < _SETTLED * fourth_root(task.region.eps)
         # A measured Hessian serves for as long as it foresees the gradients well.
         if is_settled or error >= _WELL_FORESEEN or not self.hessians:
             self.steps_since_hessian += 1
