@@ -1,13 +1,15 @@
 """A game without noise: Newton's method, and what follows when that ends.
 
-- At a local saddle point with a bounded y, far points of y are tried, for as long as the run lasts. If one is
-  higher, and the value halfway lies below the chord, J is not concave in y. Newton's method then begins again
-  on that hill. If that keeps happening, the best x lies between several hills, and the search turns to
-  `worst_case.py` for good. A game that is concave is never disturbed.
-- If Newton's method stalls, as at a kink, the run takes a stretch of the paper's rounds as a safeguard. The
-  method then begins again from where those have led. If its first try was useless, it gets no other.
+- If y is bounded, far points of y are tried. If one is higher, and the value halfway lies below the chord, J
+  is not concave in y. Newton's method then begins again on that hill. If that keeps happening, the best x
+  lies between several hills, and the search turns to `worst_case.py` for good.
+- A rival, which is Newton's method from a random point, looks for a better solution. After a saddle point, such
+  rivals follow each other for as long as the run lasts.
+- If neither has found a saddle point, as at a kink, the run takes a stretch of the paper's rounds as a
+  safeguard. The method then begins again from where those have led. If its first try was useless, it gets no
+  other.
 
-The result is the point with the least residual.
+The result is the point with the least residual, or the lowest of several saddle points.
 """
 
 import math
@@ -16,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoma_node.method.findings import Findings
-from zoma_node.tuning.common.algebra import Matrix, Vector
+from zoma_node.tuning.common.algebra import Matrix, Vector, largest
 from zoma_node.tuning.search.model_game import signs
 from zoma_node.tuning.search.saddle import Ending, SaddleNewton
 from zoma_node.tuning.search.scales import Scales
@@ -31,6 +33,9 @@ _SAG = 0.05  # of the change at a far point: how far the value halfway must lie 
 _ROUNDINGS = 1000  # of the values, by which both must stand out
 _MOST_JUMPS = 3
 _KICK = 0.1  # in scales, away from a stationary point of the wrong kind
+_RIVAL_KICKS = (1.0, 2.0, 0.5)  # in scales, by turns
+_ROUNDS_BETWEEN_RIVALS = 6  # of far points, or of steps that may still gain a digit
+_LOWER = 1e-6  # of the change in J over one scale, by which a rival must win
 
 
 @dataclass
@@ -46,6 +51,9 @@ class Game:
     residual: float = math.inf
     ending: Ending | None = None  # of the Newton's method that found the result
     far_rounds: int = 0  # since Newton's method ended
+    rival: SaddleNewton | None = None
+    rivals: int = 0
+    rounds_before_rival: int = 0  # that are left, once Newton's method has ended
     worst_case: WorstCase | None = None
     safeguard_from: Vector | None = None
     """The point from which the paper's rounds should go on, if it is their turn."""
@@ -70,26 +78,35 @@ class Game:
     def most_values(self) -> int:
         if self.worst_case:
             return self.worst_case.most_values()
+        if self.rival:
+            return self.rival.most_values() + 1
         return _FAR_POINTS + 1 if self.newton.ending and self.has_bounded_y else self.newton.most_values()
 
     def advance(self, task: Task) -> None:
         if self.worst_case:
             self._advance_worst_case(task, self.worst_case)
+        elif self.rival:
+            self._advance_rival(task, self.rival)
         elif not self.newton.ending:
-            self.newton.advance(task, self.scales)
-            if self.newton.least:
-                self._offer(task, self.newton.least)
-        elif self.newton.ending != "saddle point" and not self._needs_far_points:
-            self._call_safeguard(task)
-        elif self.has_bounded_y:
+            self._advance_newton(task)
+        elif self._needs_far_points:
             self._try_far_points(task)
+        elif not (self.rounds_before_rival or self.gives_up):
+            self._begin_rival(task)
+        elif self.newton.ending != "saddle point":
+            self._call_safeguard(task)
         else:
-            self._polish(task)
+            self.rounds_before_rival -= 1
+            if self.has_bounded_y:
+                self._try_far_points(task)
+            else:
+                self._polish(task)
 
     def resume(self, point: Vector) -> None:
         """Begin Newton's method again, at the point that the safeguard has reached."""
         self.newton = SaddleNewton(point)
         self.far_rounds = 0
+        self.rounds_before_rival = 0
         self.safeguard_from = None
         self.is_first_try = False
 
@@ -101,6 +118,44 @@ class Game:
     @property
     def _needs_far_points(self) -> bool:
         return self.has_bounded_y and self.far_rounds < _ROUNDS_OF_FAR_POINTS
+
+    def _advance_newton(self, task: Task) -> None:
+        self.newton.advance(task, self.scales)
+        if self.newton.least:
+            self._offer(task, self.newton.least)
+        if self.newton.ending == "saddle point":
+            self.rounds_before_rival = _ROUNDS_BETWEEN_RIVALS
+
+    def _begin_rival(self, task: Task) -> None:
+        kick = _RIVAL_KICKS[self.rivals % len(_RIVAL_KICKS)]
+        self.rival = SaddleNewton(self._kicked(task, self.result, kick))
+        self.rivals += 1
+        self.rounds_before_rival = _ROUNDS_BETWEEN_RIVALS
+
+    def _advance_rival(self, task: Task, rival: SaddleNewton) -> None:
+        rival.advance(task, self.scales)
+        if not rival.ending:
+            return
+        self.rival = None
+        if rival.ending == "saddle point" and rival.least and self._wins(task, rival, rival.least):
+            self.newton = rival
+            self.far_rounds = 0
+            self._offer(task, rival.least)
+
+    def _wins(self, task: Task, rival: SaddleNewton, found: Measured) -> bool:
+        """Whether its saddle point is better than the result. It must stay lower under the result's y too."""
+        if self.ending != "saddle point":
+            return True
+        assert rival.hessian is not None
+        units = self.scales.at(found.point, task.region)
+        margin = _LOWER * largest(units[:, None] * rival.hessian * units)
+        limit = self.result_value - max(margin, _ROUNDINGS * task.region.eps * abs(self.result_value))
+        under_known_y = np.r_[found.point[: self.dim_x], self.result[self.dim_x :]]
+        return found.value < limit and task.value(under_known_y) < limit
+
+    def _kicked(self, task: Task, point: Vector, width: float) -> Vector:
+        normals = task.stream().normals(1, len(point))[0]
+        return task.region.nearest(point + width * normals * self.scales.at(point, task.region))
 
     def _offer(self, task: Task, found: Measured) -> None:
         ending = self.newton.ending
@@ -150,7 +205,7 @@ class Game:
         self.ending = None
 
     def _polish(self, task: Task) -> None:
-        """Nothing is left to look for, but the run is to go on. Further steps may still gain a digit."""
+        """A further step from the saddle point."""
         self.newton.advance(task, self.scales)
         self.newton.ending = "saddle point"  # that they no longer halve the residual is no stall
         assert self.newton.least
@@ -168,6 +223,5 @@ class Game:
         if self.gives_up:  # on a kink, the measured curvature would allow them only tiny steps
             point = self.newton.start
         if self.newton.ending == "other point":  # where the gradient would lead the paper's rounds nowhere
-            normals = task.stream().normals(1, len(point))[0]
-            point = task.region.nearest(point + _KICK * normals * self.scales.at(point, task.region))
+            point = self._kicked(task, point, _KICK)
         self.safeguard_from = point
