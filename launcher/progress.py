@@ -25,7 +25,7 @@ _VERDICTS = {
     "diverging": "The run is moving away from a solution. Do not use its result.",
 }
 _EVIDENCE = {
-    "predicted gain": "The measured gradient and curvature show a minimum, with next to nothing to gain.",
+    "predicted gain": "The measured gradient and curvature show an optimum, with next to nothing to gain.",
     "restarts agree": "The objective is not smooth there, but a search from elsewhere found the same result.",
     "zero reached": "The objective has fallen to 0, and no lower value was seen.",
     "residual": "Neither x nor y can gain by a small move of its own.",

@@ -23,6 +23,7 @@ from zoma_node.method.sketch import SKETCH_SIZE
 from zoma_node.problems.settings import numbers_of
 from zoma_node.runtime.figures import (
     IS_FLAT,
+    IS_NOISE_FREE,
     LAST_MOVE,
     OBSTACLE,
     OBSTACLE_ENTRY,
@@ -111,7 +112,8 @@ class Judge:
         trail = self._trail()
         if trail and not self._is_on_plateau(trend) and trail.has_small_gradient() and not self._has_risen():
             return Judgement("converged", "small gradient")
-        if trail and trend == Trend("stalled") and trail.has_gradient_within_noise():
+        may_be_noisy = not IS_NOISE_FREE.value_in(self._last.figures)
+        if trail and trend == Trend("stalled") and may_be_noisy and trail.has_gradient_within_noise():
             return Judgement("converged", "gradient within noise")
         if trail and trend == Trend("stalled") and trail.is_under_way():
             return Judgement("improving")

@@ -75,6 +75,11 @@ def _last_moves(method: Method, state: State) -> list[float]:
     return [float(np.nan_to_num(np.abs(moves)).max(initial=0.0))]
 
 
+def _is_noise_free(method: Method, state: State) -> list[bool]:
+    findings = method.steering.tuner.findings(state.decisions)
+    return [findings is not None and findings.is_noise_free]
+
+
 def _finding(
     name: str, kind: TypeAdapter[Value | None], field: str, in_summary: bool = False
 ) -> Figure[Value | None]:
@@ -136,6 +141,14 @@ RULE = _finding("rule", TypeAdapter[Rule | None](Rule | None), "rule", in_summar
 PASSED = _finding("passed", TypeAdapter[Evidence | None](Evidence | None), "evidence")
 OBSTACLE = _finding("obstacle", TypeAdapter[Obstacle | None](Obstacle | None), "obstacle")
 OBSTACLE_ENTRY = _finding("obstacle_entry", TypeAdapter[int | None](int | None), "entry")
+IS_NOISE_FREE = Figure[bool](
+    name="noise_free",
+    kind=TypeAdapter(bool),
+    default=False,
+    read=_is_noise_free,
+    combine=all,
+    in_summary=False,
+)
 FIGURES: tuple[Figure[Any], ...] = (
     SKIPPED,
     IS_FLAT,
@@ -146,6 +159,7 @@ FIGURES: tuple[Figure[Any], ...] = (
     PASSED,
     OBSTACLE,
     OBSTACLE_ENTRY,
+    IS_NOISE_FREE,
 )
 
 

@@ -198,7 +198,7 @@ class AutoTuner(Tuner):
         auto = _auto_in(decisions)
         if auto.searching:
             return auto.searching.search.findings()
-        return self._rule.findings(auto.pacing) if auto.traits else None
+        return self._rule.findings(auto.pacing, auto.traits) if auto.traits else None
 
     # The survey
 

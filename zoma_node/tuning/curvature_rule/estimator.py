@@ -87,13 +87,16 @@ class TunedGrace(Grace):
         """How much of a measured change in q bears on the step.
 
         Random directions inflate that change by √(1 + (d − 1)/b), with noise that mostly averages out over
-        nodes and rounds. What STORM keeps of it does not.
+        nodes and rounds. What STORM keeps of it does not. Without noise, h needs (b + d − 1)/b rounds to
+        follow a move, and a descent must wait for it. A game's steps are cautious enough for that.
         """
-        if self.is_deterministic or not self.parameters.is_random:
+        if not self.parameters.is_random:
             return 1.0
-        keep = 0.0 if self._is_plain else 1 - self.parameters.beta
         batch = self.parameters.batch
         true = math.sqrt(batch / (batch + max(1, dimension) - 1))
+        if self.is_deterministic:
+            return 1.0 if self.oracle.dim_y else 1 / true
+        keep = 0.0 if self._is_plain else 1 - self.parameters.beta
         averaged = 1 / math.sqrt(nodes * batch)
         return min(1.0, max(true, averaged, keep / math.sqrt(1 + _LEAST_MOMENTUM_LOSS - keep * keep)))
 

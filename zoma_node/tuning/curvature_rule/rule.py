@@ -6,7 +6,7 @@ import numpy as np
 
 from zoma_node.method.arrays import Array
 from zoma_node.method.blocks import Blocks, Pair
-from zoma_node.method.findings import Findings
+from zoma_node.method.findings import Findings, Obstacle
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.state import State
 from zoma_node.method.step_rule import StepRule
@@ -108,8 +108,9 @@ class CurvatureRule:
             steps, pacing.probes.tolist(), self.blocks.dim_y, self._optimism(pacing)
         )
 
-    def findings(self, pacing: Pacing) -> Findings:
-        return Findings("curvature", obstacle="no gain" if pacing.is_worse else None)
+    def findings(self, pacing: Pacing, traits: Traits) -> Findings:
+        obstacle: Obstacle | None = "no gain" if pacing.is_worse else None
+        return Findings("curvature", obstacle=obstacle, is_noise_free=traits.is_steady)
 
     def _optimism(self, pacing: Pacing) -> float:
         if self.given.optimism is not None:
