@@ -3,8 +3,8 @@
 - If y is bounded, far points of y are tried. If one is higher, and the value halfway lies below the chord, J
   is not concave in y. Newton's method then begins again on that hill. If that keeps happening, the best x
   lies between several hills, and the search turns to `worst_case.py` for good.
-- A rival, which is Newton's method from a random point, looks for a better solution. After a saddle point, such
-  rivals follow each other for as long as the run lasts.
+- A rival, which is Newton's method from a random point, looks for a better solution. After a saddle point,
+  such rivals follow each other for as long as the run lasts.
 - If neither has found a saddle point, as at a kink, the run takes a stretch of the paper's rounds as a
   safeguard. The method then begins again from where those have led. If its first try was useless, it gets no
   other.
