@@ -73,14 +73,15 @@ def test_nodes_at_optima_of_their_own_do_not_meet_the_tolerance(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "settings",
+    ("settings", "most_totals"),
     [
-        ["max_calls=40000"],
-        ["max_calls=40000", "estimator={p: 0.2, large_batch: 3}"],
-        ["max_calls=40000", "step_x=auto", "step_y=auto"],
+        (["max_calls=40000"], 5),
+        (["max_calls=40000", "estimator={p: 0.2, large_batch: 3}"], 5),
+        # Its windows grow, so its rounds get cheaper. The bare estimate takes over 40 values.
+        (["max_calls=40000", "step_x=auto", "step_y=auto"], 8),
     ],
 )
-def test_progress_shows_a_steady_total(tmp_path, settings):
+def test_progress_shows_a_steady_total(tmp_path, settings, most_totals):
     totals = []
 
     class Watching(PlainDisplay):
@@ -91,5 +92,5 @@ def test_progress_shows_a_steady_total(tmp_path, settings):
         patch.setattr("launcher.progress._PLAIN_SECONDS", 0)
         experiment = load_experiment(write_game(tmp_path, rounds=None), settings)
         reached = simulate(experiment, RunDirectory(tmp_path / "run"), Watching()).rounds
-    assert len(totals) > 10 and len(set(totals)) <= 5
+    assert len(totals) > 10 and len(set(totals)) <= most_totals
     assert all(abs(total - reached) < 0.15 * reached for total in totals[3:])
