@@ -103,9 +103,10 @@ def test_nodes_that_end_early_have_completed_and_may_be_given_more(capsys):
     assert ran.summary["ended_by"] == "max_calls" and 290 < ran.summary["oracle_calls"] <= 300
     resumed = zoma.resume(ran.path, max_calls=5000, tolerance=1e-6, step_x="auto")
     assert (resumed.summary["ended_by"], resumed.verdict) == ("tolerance", "converged")
-    assert resumed.x == pytest.approx(0.5, abs=1e-5) and resumed.summary["tuned"]["step_x"] > 0
+    assert resumed.x == pytest.approx(0.5, abs=1e-5) and resumed.summary["rule"] == "quasi-Newton"
     shown = capsys.readouterr().out + repr(experiment)
-    assert "ended by max_calls" in shown and "auto chose" in shown and "2000000" not in shown.replace(",", "")
+    assert "ended by max_calls" in shown and "auto's rule" in shown
+    assert "2000000" not in shown.replace(",", "")
 
 
 def test_a_target_s_direction_is_guessed_aloud_and_a_miss_is_warned_of(capsys):

@@ -15,7 +15,7 @@ from tests.running import finished, started, zoma
 EXPERIMENTS = {
     "game": "game.yaml",
     "compressed": "compressed.yaml",
-    "table": "starter/experiment.yaml",
+    "table": "starter/fixed-steps.yaml",
     "per-node": "per-node.yaml",
 }
 # What release ae67995 added: the options, and the calls after which node 0 is about 25 rounds in.
@@ -49,6 +49,9 @@ class Project:
         self.release, self.folder = release, folder
         shutil.copytree(Path(__file__).with_name("project"), folder, dirs_exist_ok=True)
         self.released("init", "starter")
+        # The starter may use `auto`, which a later release is free to improve. Fixed steps must repeat.
+        starter = yaml.safe_load((folder / "starter/experiment.yaml").read_text())
+        (folder / EXPERIMENTS["table"]).write_text(yaml.safe_dump(starter | {"step_x": 0.02, "step_y": 0.02}))
         header, *rows = (folder / "starter/data.csv").read_text().splitlines()
         written(folder / "a.csv", header, *rows[:150])
         written(folder / "b.csv", header, *rows[150:250])
@@ -81,6 +84,10 @@ class Project:
     @made_once
     def completed(self, out, name):
         self.released("run", EXPERIMENTS[name], "--out", out, *lasting(SHORT))
+
+    @made_once
+    def starter(self, out):
+        self.released("run", "starter/experiment.yaml", "--out", out, *lasting(SHORT))
 
     @made_once
     def interrupted(self, out, name):

@@ -111,6 +111,16 @@ def test_a_stopped_run_with_a_later_feature_is_resumed(project, tmp_path, featur
         assert [stage["absent"] for stage in summary(folder)["presence"]] == [[], ["2"], []]
 
 
+@pytest.mark.parametrize("project", COMMITS[1:], indirect=True)
+def test_a_completed_run_under_auto_is_read_and_goes_on_by_today_s_rules(project, tmp_path):
+    released = project.starter()
+    assert_same(released, released)
+    folder = shutil.copytree(released, tmp_path / "run")
+    project.today("run", folder, "--resume", "--set=rounds=300")
+    assert_went_on(folder, released)
+    assert summary(folder)["metrics"]["grad_norm"] < summary(released)["metrics"]["grad_norm"]
+
+
 def test_a_resume_still_notices_other_settings_and_other_code(project, tmp_path):
     folder = shutil.copytree(project.interrupted("compressed"), tmp_path / "run")
     project.today("run", folder, "--resume", "--set=estimator.beta=0.5", status=2)
