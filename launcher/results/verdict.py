@@ -112,10 +112,11 @@ class Judge:
         trail = self._trail()
         if trail and not self._is_on_plateau(trend) and trail.has_small_gradient() and not self._has_risen():
             return Judgement("converged", "small gradient")
+        stands_still = trend == Trend("stalled")  # with no trouble that would explain it
         may_be_noisy = not IS_NOISE_FREE.value_in(self._last.figures)
-        if trail and trend == Trend("stalled") and may_be_noisy and trail.has_gradient_within_noise():
+        if trail and stands_still and may_be_noisy and trail.has_gradient_within_noise():
             return Judgement("converged", "gradient within noise")
-        if trail and trend == Trend("stalled") and trail.is_under_way():
+        if trail and stands_still and trail.is_under_way():
             return Judgement("improving")
         if self._since and len(self._rows) < _FEWEST_ROWS:
             return Judgement("improving", cause="new members")
@@ -125,7 +126,7 @@ class Judge:
                 return Judgement("converged", "zero reached")
             if self._probe > SMOOTHING:  # wide probes have led as far as the values can
                 return Judgement("stalled")
-        if trail and trend == Trend("stalled") and trail.plateau_entry() is not None:
+        if trail and stands_still and trail.plateau_entry() is not None:
             return Judgement("stalled", cause="unfelt", entry=trail.plateau_entry())
         return Judgement(trend.verdict, cause=trend.trouble)
 

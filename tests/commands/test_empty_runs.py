@@ -77,7 +77,7 @@ def test_nodes_at_optima_of_their_own_do_not_meet_the_tolerance(tmp_path):
     [
         (["max_calls=40000"], 5),
         (["max_calls=40000", "estimator={p: 0.2, large_batch: 3}"], 5),
-        # Its windows grow, so its rounds get cheaper. The bare estimate takes over 40 values.
+        # `auto` measures ever more seldom, so its rounds get cheaper and the expected total drifts.
         (["max_calls=40000", "step_x=auto", "step_y=auto"], 8),
     ],
 )

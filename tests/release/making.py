@@ -25,6 +25,7 @@ LATER_FEATURES = {
     "min_nodes": (["min_nodes=2", "timeouts.peer=2"], 400),
 }
 SHORT, LONG = 30, 60  # rounds
+FIXED_STEPS = {"step_x": 0.02, "step_y": 0.02}  # those of the first release's starter
 
 
 def lasting(rounds):
@@ -51,7 +52,7 @@ class Project:
         self.released("init", "starter")
         # The starter may use `auto`, which a later release is free to improve. Fixed steps must repeat.
         starter = yaml.safe_load((folder / "starter/experiment.yaml").read_text())
-        (folder / EXPERIMENTS["table"]).write_text(yaml.safe_dump(starter | {"step_x": 0.02, "step_y": 0.02}))
+        (folder / EXPERIMENTS["table"]).write_text(yaml.safe_dump(starter | FIXED_STEPS))
         header, *rows = (folder / "starter/data.csv").read_text().splitlines()
         written(folder / "a.csv", header, *rows[:150])
         written(folder / "b.csv", header, *rows[150:250])
@@ -86,7 +87,7 @@ class Project:
         self.released("run", EXPERIMENTS[name], "--out", out, *lasting(SHORT))
 
     @made_once
-    def starter(self, out):
+    def completed_starter(self, out):
         self.released("run", "starter/experiment.yaml", "--out", out, *lasting(SHORT))
 
     @made_once

@@ -113,7 +113,7 @@ def test_a_stopped_run_with_a_later_feature_is_resumed(project, tmp_path, featur
 
 @pytest.mark.parametrize("project", COMMITS[1:], indirect=True)
 def test_a_completed_run_under_auto_is_read_and_goes_on_by_today_s_rules(project, tmp_path):
-    released = project.starter()
+    released = project.completed_starter()
     assert_same(released, released)
     folder = shutil.copytree(released, tmp_path / "run")
     project.today("run", folder, "--resume", "--set=rounds=300")

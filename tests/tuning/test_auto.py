@@ -179,13 +179,14 @@ def test_a_dense_bilinear_game_among_nodes_that_disagree(tmp_path, scale):
     assert told["verdict"] == "converged"
 
 
-@pytest.mark.parametrize("rounds", [60, 600])
-def test_random_directions_among_many_unknowns_converge_and_do_not_say_so_early(tmp_path, rounds):
+@pytest.mark.parametrize(("rounds", "is_enough"), [(60, False), (600, True)])
+def test_random_directions_among_many_unknowns_converge_and_do_not_say_so_early(tmp_path, rounds, is_enough):
     bowl = "((x - 1 - TILTS[node]) ** 2 * np.linspace(1, 3, 120)).sum(-1)"
     z, told = solve(tmp_path, bowl, (120, 0), rounds=rounds, estimator={"directions": "sphere", "batch": 12})
     is_solved = np.abs(z - 1).max() < 1e-2
     assert told["rule"] == "curvature"
-    assert is_solved == (told["verdict"] == "converged") == (rounds == 600)
+    assert is_solved == is_enough
+    assert (told["verdict"] == "converged") == is_enough
 
 
 def test_a_game_with_a_kink_is_handed_to_the_papers_update(tmp_path):

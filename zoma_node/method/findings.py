@@ -22,4 +22,4 @@ class Findings(NamedTuple):
     evidence: Evidence | None = None
     obstacle: Obstacle | None = None
     entry: int | None = None  # of z, if the obstacle lies in one
-    is_noise_free: bool = False  # so that scatter in the paper's estimates is no reason to stop
+    is_noise_free: bool = False  # if so, the verdict must not take scatter in the estimates for noise

@@ -75,20 +75,15 @@ def _last_moves(method: Method, state: State) -> list[float]:
     return [float(np.nan_to_num(np.abs(moves)).max(initial=0.0))]
 
 
-def _is_noise_free(method: Method, state: State) -> list[bool]:
-    findings = method.steering.tuner.findings(state.decisions)
-    return [findings is not None and findings.is_noise_free]
-
-
 def _finding(
-    name: str, kind: TypeAdapter[Value | None], field: str, in_summary: bool = False
-) -> Figure[Value | None]:
+    name: str, kind: TypeAdapter[Value], field: str, default: Value, in_summary: bool = False
+) -> Figure[Value]:
     """The figure for a field of `auto`'s findings. All nodes find alike, so one value stands for all."""
 
-    def read(method: Method, state: State) -> list[Value | None]:
-        return [getattr(method.steering.tuner.findings(state.decisions), field, None)]
+    def read(method: Method, state: State) -> list[Value]:
+        return [getattr(method.steering.tuner.findings(state.decisions), field, default)]
 
-    return Figure(name, kind, None, read, lambda values: values[0], in_summary=in_summary)
+    return Figure(name, kind, default, read, lambda values: values[0], in_summary=in_summary)
 
 
 # The samples that failed, and were left out under `on_failure: skip`.
@@ -137,18 +132,11 @@ TUNED = Figure[dict[str, float] | None](
     combine=lambda choices: choices[0],
 )
 # The rule by which it moves, and what it knows about its result.
-RULE = _finding("rule", TypeAdapter[Rule | None](Rule | None), "rule", in_summary=True)
-PASSED = _finding("passed", TypeAdapter[Evidence | None](Evidence | None), "evidence")
-OBSTACLE = _finding("obstacle", TypeAdapter[Obstacle | None](Obstacle | None), "obstacle")
-OBSTACLE_ENTRY = _finding("obstacle_entry", TypeAdapter[int | None](int | None), "entry")
-IS_NOISE_FREE = Figure[bool](
-    name="noise_free",
-    kind=TypeAdapter(bool),
-    default=False,
-    read=_is_noise_free,
-    combine=all,
-    in_summary=False,
-)
+RULE = _finding("rule", TypeAdapter[Rule | None](Rule | None), "rule", default=None, in_summary=True)
+PASSED = _finding("passed", TypeAdapter[Evidence | None](Evidence | None), "evidence", default=None)
+OBSTACLE = _finding("obstacle", TypeAdapter[Obstacle | None](Obstacle | None), "obstacle", default=None)
+OBSTACLE_ENTRY = _finding("obstacle_entry", TypeAdapter[int | None](int | None), "entry", default=None)
+IS_NOISE_FREE = _finding("noise_free", TypeAdapter(bool), "is_noise_free", default=False)
 FIGURES: tuple[Figure[Any], ...] = (
     SKIPPED,
     IS_FLAT,

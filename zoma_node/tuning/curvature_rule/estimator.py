@@ -83,22 +83,25 @@ class TunedGrace(Grace):
     def _calls_an_estimate(self) -> int:
         return self.samples_a_slope * self._calls_a_sample
 
-    def felt_share(self, dimension: int, nodes: int) -> float:
-        """How much of a measured change in q bears on the step.
+    def curvature_factor(self, dimension: int, nodes: int) -> float:
+        """The factor from a measured change in q to the curvature that bounds the step.
 
         Random directions inflate that change by √(1 + (d − 1)/b), with noise that mostly averages out over
-        nodes and rounds. What STORM keeps of it does not. Without noise, h needs (b + d − 1)/b rounds to
-        follow a move, and a descent must wait for it. A game's steps are cautious enough for that.
+        nodes and rounds. What STORM keeps of it does not.
+
+        Without noise, the running mean h lags a move by 1 + (d − 1)/b rounds. A descent needs a step that is
+        shorter by as much, so the factor is then above 1. A game's steps are short enough as they are.
         """
         if not self.parameters.is_random:
             return 1.0
         batch = self.parameters.batch
-        true = math.sqrt(batch / (batch + max(1, dimension) - 1))
+        signal_share = math.sqrt(batch / (batch + max(1, dimension) - 1))
         if self.is_deterministic:
-            return 1.0 if self.oracle.dim_y else 1 / true
+            return 1.0 if self.oracle.dim_y else 1 / signal_share
         keep = 0.0 if self._is_plain else 1 - self.parameters.beta
-        averaged = 1 / math.sqrt(nodes * batch)
-        return min(1.0, max(true, averaged, keep / math.sqrt(1 + _LEAST_MOMENTUM_LOSS - keep * keep)))
+        left_by_averaging = 1 / math.sqrt(nodes * batch)
+        kept_by_storm = keep / math.sqrt(1 + _LEAST_MOMENTUM_LOSS - keep * keep)
+        return min(1.0, max(signal_share, left_by_averaging, kept_by_storm))
 
     def with_estimate(self, state: GraceState, z: Array, g: Gradient, round_: int, calls: int) -> GraceState:
         advanced = self._with_typical_g(state, super().with_estimate(state, z, g, round_, calls))

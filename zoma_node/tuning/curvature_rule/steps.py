@@ -47,8 +47,8 @@ class Curvatures(NamedTuple):
     def of(cls, window: Window, learned: Learned) -> "Curvatures":
         blocks = window.blocks
         dims = (blocks.dim_x, max(blocks.dim_x, blocks.dim_y), blocks.dim_y)
-        shares = [window.grace.felt_share(size, window.nodes.pool.nodes) for size in dims]
-        return cls(*(np.sqrt(learned.squared_curvatures) * shares).tolist())
+        factors = [window.grace.curvature_factor(size, window.nodes.pool.nodes) for size in dims]
+        return cls(*(np.sqrt(learned.squared_curvatures) * factors).tolist())
 
     def strain(self, steps: Vector) -> float:
         """A bound on the norm of the steps times the Hessian."""
