@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,12 @@ from launcher.results.models import COUNTERS, Row
 from launcher.running.standing import as_it_stands
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
+from zoma_node.problems.placement import require_torch
+
+if TYPE_CHECKING:
+    from torch import nn
+
+Module = TypeVar("Module", bound="nn.Module")
 
 _SHOWN_METRICS = 4  # in a result's repr
 
@@ -74,6 +80,17 @@ class Result:
     @property
     def feature_scale(self) -> HostArray | None:
         return (self._model or {}).get("feature_scale")
+
+    def load_into(self, module: Module, dtype: str | None = None) -> Module:
+        """Make x the trainable weights of a module like the one that the run's `ModuleProblem` was given.
+
+        Returns that module. With `dtype="float32"` it is converted first, so that no update is rounded away.
+        """
+        require_torch("load_into")
+        from zoma_node.problems.module_parts.loading import load_into
+
+        load_into(module, self.x, dtype)
+        return module
 
     def __repr__(self) -> str:
         shown = list(self.metrics.items())[:_SHOWN_METRICS]

@@ -59,6 +59,11 @@ _ADVICE: dict[Cause, _Advice] = {
         "no point has measured better than the start, so that is the result",
         "Unless it is a solution, allow more rounds or max_calls, or set problem.scale_x.",
     ),
+    "above start": _Advice(
+        "the samples that the run watches have clearly higher values than at its start, so it has done harm",
+        "If the start is good already, keep it, or set keep_best. Otherwise raise estimator.batch, or the "
+        "size of a minibatch.",
+    ),
     "new members": _Advice(
         "the members changed so near the end that those who remain have hardly measured the result",
         "Resume with more rounds or max_calls.",

@@ -23,6 +23,7 @@ from zoma_node.method.sketch import SKETCH_SIZE
 from zoma_node.problems.settings import numbers_of
 from zoma_node.runtime.figures import (
     IS_FLAT,
+    IS_GAINING,
     IS_NOISE_FREE,
     LAST_MOVE,
     OBSTACLE,
@@ -112,6 +113,8 @@ class Judge:
         trail = self._trail()
         if trail and not self._is_on_plateau(trend) and trail.has_small_gradient() and not self._has_risen():
             return Judgement("converged", "small gradient")
+        if IS_GAINING.value_in(self._last.figures) and trend.trouble not in ("flat", "ended flat"):
+            return Judgement("improving")
         stands_still = trend == Trend("stalled")  # with no trouble that would explain it
         may_be_noisy = not IS_NOISE_FREE.value_in(self._last.figures)
         if trail and stands_still and may_be_noisy and trail.has_gradient_within_noise():

@@ -17,7 +17,7 @@ from zoma_node.method.draws import Draws
 from zoma_node.method.grace import Grace
 from zoma_node.method.oracle_log import NotFinite
 from zoma_node.method.presets import Parameters
-from zoma_node.method.sketch import length, sketch
+from zoma_node.method.sketch import length, sketch_of
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder
 from zoma_node.problems.placement import Device
@@ -95,7 +95,7 @@ def _estimates(
             g = dense(recursion.update(recursion.init(z), z, round_, False).g)
             arrays.get(g[:1])  # waits for the device
         seconds.append(time.perf_counter() - began_at)
-        sketches.append(sketch(arrays.get(g)))
+        sketches.append(sketch_of(g, arrays))
     return _Estimates(str(arrays.device), np.concatenate(sketches), min(seconds[1:]))
 
 

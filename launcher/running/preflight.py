@@ -186,7 +186,9 @@ def _estimator_lines(
     if parameters.is_random:
         lengths = f"{smoothing[0]:.3g} and {smoothing[1]:.3g}" if dim_y else f"{smoothing[0]:.3g}"
         fixed_smoothing = "" if settings.auto else f", smoothing {lengths}"
-        lines.append(f"probes     {parameters.differences}{fixed_smoothing}")
+        stencil = parameters.stencil
+        sides = f"{stencil.per_sample} directions a sample" if stencil.is_grouped else parameters.differences
+        lines.append(f"probes     {sides}{fixed_smoothing}")
     first_calls = parameters.initial_batch * parameters.calls_a_sample(dim_x, dim_y).full
     later_calls = parameters.calls_a_round(dim_x, dim_y)
     unless = ", unless auto chooses a search" if settings.auto else ""

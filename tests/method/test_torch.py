@@ -17,8 +17,7 @@ from zoma_node.config.experiment import load_experiment
 from zoma_node.data.table import Sparse, Table
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.constraints import Ball, Box, Simplex
-from zoma_node.method.direction_kinds import RANDOM
-from zoma_node.method.directions import Combination, RandomDirections
+from zoma_node.method.directions import Combination, RandomDirections, random_kind
 from zoma_node.method.torch_arrays import TorchArrays
 from zoma_node.problems.classifier import FairClassifier
 from zoma_node.problems.logistic import RobustLogistic
@@ -57,7 +56,9 @@ def test_an_accelerators_way_to_spell_out_directions_gives_numpys(kind):
     numbers = np.random.default_rng(0).normal(size=(2, 3, 2))
     accelerator.is_host = False
     ours, numpy = (
-        Combination(RandomDirections(RANDOM[kind], (1003, 5), 7, arrays), 9, [0, 4], numbers).dense()
+        Combination(
+            RandomDirections(random_kind(kind, (), 1008), (1003, 5), 7, arrays), 9, [0, 4], numbers
+        ).dense()
         for arrays in (accelerator, Arrays("float32"))
     )
     assert np.abs(numpy).mean() > 1

@@ -10,9 +10,8 @@ from torch import nn
 import zoma
 from tests.problems.test_module import INPUTS, OTHERS, TARGETS, VECTORISED, Through, loss
 from zoma_node.method import pieces
-from zoma_node.method.direction_kinds import Signs
-from zoma_node.method.directions import Probe, RandomDirections
-from zoma_node.problems.module_parts import lazy_weights
+from zoma_node.method.directions import Probe, RandomDirections, random_kind
+from zoma_node.problems.module_parts import lazy_weights, weight_sources
 from zoma_node.problems.placement import place
 
 
@@ -31,6 +30,13 @@ def tied_words():
 MODULES = (VECTORISED | OTHERS) | {
     "tied embedding": tied_words,
     "matrix on the right": lambda: Through(lambda _, v, f: torch.addmm(v[0], v, f.weight), nn.Linear(4, 4)),
+    "input with gaps": lambda: Through(
+        lambda _, v, f: f(v.expand(2, 3, 4)[:, :-1]), nn.Linear(4, 2, bias=False)
+    ),
+    "transposed by hand": lambda: Through(
+        lambda _, v, f: (v @ f.weight.T) @ f.weight.transpose(-1, 0).t() * f.weight.transpose(1, 1)[0],
+        nn.Linear(4, 3),
+    ),
     "its own parameters": lambda: Through(
         lambda m, v, f: sum(p.to(f.weight.device).square().sum() for p in m.parameters()) * v, nn.Linear(4, 2)
     ),
@@ -47,8 +53,9 @@ MODULES = (VECTORISED | OTHERS) | {
 def all_is_large(monkeypatch):
     monkeypatch.setattr(pieces, "LARGE", 1)
     monkeypatch.setattr("zoma_node.problems.module_parts.large_probes._LAZY_BYTES", 0)
-    for name, size in {"_SMALL": 0, "_BLOCK": 8, "_ROW_COST": 0}.items():
-        monkeypatch.setattr(lazy_weights, name, size)
+    monkeypatch.setattr(lazy_weights, "_SMALL", 0)
+    monkeypatch.setattr(weight_sources, "_BLOCK", 8)
+    monkeypatch.setattr(weight_sources, "_ROW_COST", 0)
 
 
 def started(problem, dtype="float32"):
@@ -58,9 +65,10 @@ def started(problem, dtype="float32"):
     return z
 
 
-def probe_of(problem, z, moves):
-    directions = RandomDirections(Signs(), (problem.dim_x, problem.dim_y), 0, problem.arrays)
-    return Probe(z, directions, directions.draw(directions.stream(0, 0), 1), moves)
+def probe_of(problem, z, moves, kind="sign", summed=1):
+    kind = random_kind(kind, problem.matrices_in_x, len(z))
+    directions = RandomDirections(kind, (problem.dim_x, problem.dim_y), 0, problem.arrays)
+    return Probe(z, directions, directions.draw(directions.stream(0, 0), summed), moves)
 
 
 def largest_allocation(work):
@@ -70,15 +78,16 @@ def largest_allocation(work):
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(("kind", "summed"), [("sign", 1), ("low-rank", 1), ("low-rank", 2)])
 @pytest.mark.parametrize("name", MODULES)
-def test_a_probe_has_the_value_of_its_whole_point(name, all_is_large, caplog):
+def test_a_probe_has_the_value_of_its_whole_point(name, kind, summed, all_is_large, caplog):
     module = MODULES[name]().double()
     state = copy.deepcopy(module.state_dict())
     problem = zoma.ModuleProblem(module, loss, (INPUTS, TARGETS), dim_y=4)
     z = started(problem, "float64")
     before = z.clone()
     for moves in [(0.1, 0.0), (0.0, 0.1), (-0.1, 0.2)]:
-        probe = probe_of(problem, z, moves)
+        probe = probe_of(problem, z, moves, kind, summed)
         truth = copy.deepcopy(module).eval()
         point = probe.part(slice(0, len(z)))
         with torch.no_grad():

@@ -102,6 +102,7 @@ class EstimatorSettings(Section):
     directions: Directions = "coordinate"
     start: Start | None = None
     differences: Sides | None = None
+    directions_per_sample: Batch | None = None
     p: Fraction | None = None
     beta: Fraction | None = None
     batch: Batch | None = None
@@ -206,10 +207,16 @@ class Settings(Section):
         if estimator.directions not in RANDOM:
             why = needs if is_scalars else "`estimator.start: directions` needs random ones"
             if is_scalars or estimator.start == "directions":
-                fault = f"is {estimator.directions}, but {why}. Use sign or sphere."
+                fault = f"is {estimator.directions}, but {why}. Use sign, sphere or low-rank."
                 return ["estimator", "directions"], fault
             if estimator.differences == "one-sided":
-                return ["estimator", "differences"], "can be one-sided only with sign or sphere directions."
+                return ["estimator", "differences"], "can be one-sided only with sign, sphere or low-rank."
+        if (estimator.directions_per_sample or 1) > 1:
+            place = ["estimator", "directions_per_sample"]
+            if estimator.directions not in RANDOM:
+                return place, "needs random directions. Set estimator.directions to sign, sphere or low-rank."
+            if estimator.differences == "two-sided":
+                return place, "compares a sample's values with their mean. Remove `differences: two-sided`."
         if is_scalars and estimator.start != "directions":
             return ["estimator", "start"], f"is coordinate, but {needs}, in every round. Remove it."
         if is_scalars and (self.local_steps or 1) > 1:

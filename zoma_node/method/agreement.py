@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoma_node.errors import InputError, RunError, ZomaError
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.blocks import Blocks
 from zoma_node.method.local_nodes import LocalNodes
-from zoma_node.method.sketch import length, sketch
+from zoma_node.method.sketch import length, sketch, sketch_of
 from zoma_node.method.state import State
 
 _CHECK_EVERY = 64  # rounds, once the gaps have doubled up to that
@@ -51,8 +51,8 @@ class Agreement:
 
     def _local_checksums(self, state: State) -> HostArray:
         """By local node, by block, and then the checksum. Nodes that share one vector get a row each."""
-        models = self.blocks.rows(state.position.z)
-        checksums = np.array([[_checksum(block) for block in self.blocks.split(z)] for z in models])
+        models = self.blocks.parts(state.position.z)
+        checksums = np.array([[_checksum(block, self.blocks.arrays) for block in z] for z in models])
         return np.broadcast_to(checksums, (len(self.nodes.estimators), 2, _CHECKSUM_SIZE))
 
     def _extremes(self, checksums: HostArray) -> tuple[HostArray, HostArray]:
@@ -68,8 +68,8 @@ class Agreement:
         return self.names[-1 - int(distances[::-1].argmax())]
 
 
-def _checksum(block: HostArray) -> HostArray:
-    sums = sketch(block)
+def _checksum(block: Array, arrays: Arrays) -> HostArray:
+    sums = sketch_of(block, arrays)
     return np.resize([length(sums), *sketch(sums, _SUMS)], _CHECKSUM_SIZE)
 
 

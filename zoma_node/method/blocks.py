@@ -29,6 +29,10 @@ class Blocks:
         """A node's vector or a simulation's matrix on the host, with a row for each node."""
         return np.atleast_2d(self.arrays.get(array))
 
+    def parts(self, array: Array) -> list[tuple[Array, Array]]:
+        """x and y of each node in a node's vector or a simulation's matrix, where they are."""
+        return [(row[: self.dim_x], row[self.dim_x :]) for row in (array if array.ndim > 1 else [array])]
+
     def split(self, row: HostArray) -> tuple[HostArray, HostArray]:
         return row[: self.dim_x], row[self.dim_x :]
 

@@ -2,10 +2,11 @@
 
 along coordinates         qⱼ = [Q(z + δeⱼ) − Q(z − δeⱼ)] / 2δ
 along random directions   q = d [Q(z + μu) − Q(z)] / μ · u
-the same, two-sided       q = d [Q(z + μu) − Q(z − μu)] / 2μ · u
+
+The last is the one-sided difference. `stencil.py` has the others.
 
 The blocks x and y are probed apart. Each has its own size d, its own smoothing δ or μ, and for each sample
-its own random unit vector u.
+its own random unit vectors u.
 
 A probe that must stay in a box is cut short at the bound. Along coordinates, the quotient then takes the
 distance that is left. If the entries have units, q is the gradient in those units.
@@ -20,13 +21,14 @@ import numpy as np
 
 from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.blocks import Blocks, Pair
-from zoma_node.method.direction_kinds import RANDOM
-from zoma_node.method.directions import Probe, RandomDirections
+from zoma_node.method.directions import RandomDirections, random_kind
 from zoma_node.method.draws import Stream
 from zoma_node.method.oracle import Oracle, Points
 from zoma_node.method.oracle_log import ValuePair
+from zoma_node.method.pieces import pieces
 from zoma_node.method.presets import Parameters
 from zoma_node.method.probing import ProbeBox, Probing
+from zoma_node.method.tempering import Tempering
 
 
 class RandomQuery(NamedTuple):
@@ -49,7 +51,7 @@ class _Block(NamedTuple):
 class _Terms(NamedTuple):
     """For some samples, q in block b is `weights[b] @ offsets[:, span of b]`."""
 
-    offsets: Array  # μu, with a row for each sample
+    offsets: Array  # μu, with a row for each direction
     weights: list[Array]
     scales: list[Array | float]  # that turned each block's raw entries into its offsets
 
@@ -58,18 +60,19 @@ class FiniteDifferences:
     def __init__(
         self, oracle: Oracle, parameters: Parameters, smoothing: Pair, seed: int, probing: Probing
     ) -> None:
-        self._oracle = oracle
+        self.oracle = oracle
         self._arrays = oracle.arrays
         self._kind = parameters.directions
-        self._is_two_sided = parameters.differences == "two-sided"
+        self.stencil = parameters.stencil
+        self.tempering: Tempering | None = None  # only the trace rule sets one
         self._seed = seed
-        self._probing = probing
+        self.probing = probing
         self.level: Array | float | None = None
         """A typical value of Q in the latest estimate along coordinates, to judge rounding error by."""
         self.set_smoothing(smoothing)
 
     def set_smoothing(self, smoothing: Pair, units: Array | None = None) -> None:
-        dim_x, dim_y = self._oracle.dim_x, self._oracle.dim_y
+        dim_x, dim_y = self.oracle.dim_x, self.oracle.dim_y
         self.smoothing = smoothing
         self._units = units
         self.blocks = [_Block(slice(0, dim_x), dim_x, smoothing[0])]
@@ -79,24 +82,25 @@ class FiniteDifferences:
 
     @functools.cached_property
     def directions(self) -> RandomDirections:
-        sizes = self._oracle.dim_x, self._oracle.dim_y
-        return RandomDirections(RANDOM[self._kind], sizes, self._seed, self._arrays)
+        sizes = self.oracle.dim_x, self.oracle.dim_y
+        kind = random_kind(self._kind, self.oracle.matrices_in_x, sum(sizes))
+        return RandomDirections(kind, sizes, self._seed, self._arrays)
 
     def deltas_and_widths(self) -> tuple[Array, Array]:
         """The move of each coordinate, and the 2δ that its difference is divided by."""
         if self._deltas_and_widths is None:
-            deltas = Blocks(self._oracle.dim_x, self._oracle.dim_y, self._arrays).spread(self.smoothing)
-            self._deltas_and_widths = self._in_units(deltas), 2 * deltas * self._probing.sign
+            deltas = Blocks(self.oracle.dim_x, self.oracle.dim_y, self._arrays).spread(self.smoothing)
+            self._deltas_and_widths = self._in_units(deltas), 2 * deltas * self.probing.sign
         return self._deltas_and_widths
 
     def along_coordinates(self, z: Array, samples: Array) -> Array:
         """q(z). Under `directions: gradient`, the problem's exact gradient takes its place."""
-        oracle = self._oracle
+        oracle = self.oracle
         if self._kind == "gradient":
             exact: Array = oracle.gradient(z[: oracle.dim_x], z[oracle.dim_x :], samples)
-            return self._in_units(exact) * self._probing.sign
+            return self._in_units(exact) * self.probing.sign
         deltas, widths = self._deltas_and_widths or self.deltas_and_widths()
-        box = self._probing.box
+        box = self.probing.box
         if box and not box.holds(self._arrays.stack([z + deltas, z - deltas])):
             return self._along_coordinates_in(box, z, samples) / (widths * len(samples))
         differences, self.level = oracle.coordinate_differences(z, samples, deltas)
@@ -109,7 +113,7 @@ class FiniteDifferences:
         z = box.clipped(z)
         upper = box.clipped(z + deltas)
         lower = box.clipped(z - deltas)
-        differences, self.level = self._oracle.probe_between(z, samples, upper, lower, range(len(z)))
+        differences, self.level = self.oracle.probe_between(z, samples, upper, lower, range(len(z)))
         distances = self._arrays.xp.where(upper > lower, upper - lower, math.inf)  # no slope if it is fixed
         return differences * (2 * deltas / distances)
 
@@ -129,43 +133,17 @@ class FiniteDifferences:
             parts.append(self._arrays.get(self._arrays.stack(by_block)).T)
         return np.concatenate(parts)
 
-    def coefficients_in_pieces(self, query: RandomQuery) -> HostArray:
-        """`coefficients` for a large model: no direction is ever written out whole."""
-        assert query.control is None, "a control variate would need whole directions"
-        directions = self.directions
-        sizes = np.array([block.size for block in self.blocks], float)
-        smoothings = np.array([block.smoothing for block in self.blocks])
-        coefficients = []
-        pairs = []
-        for index in range(len(query.samples)):
-            sample = query.samples[index : index + 1]
-            codes = directions.draw(query.stream, 1)
-            lengths = [directions.kind.length(codes, block.span, self._arrays) for block in self.blocks]
-            scales = smoothings / lengths
-            kept: HostArray | float = 0.0
-            if query.keep and query.earlier is not None:
-                earlier_changes, _ = self._changes_along(query.earlier, codes, scales, sample)
-                kept = query.keep * earlier_changes
-            changes, pair = self._changes_along(query.z, codes, scales, sample)
-            # u is scale · raw entries / μ, which with the 1/μ of the difference makes μ².
-            coefficients.append(
-                self._probing.sign * (changes - kept) * sizes / smoothings**2 / len(query.samples) * scales
-            )
-            pairs.append(pair)
-        # The estimator reads the objective's value from these, and whether it is flat.
-        ahead, behind = (self._arrays.xp.concatenate(side) for side in zip(*pairs, strict=True))
-        self._oracle.oracle_log.last_pair = ValuePair(ahead, behind)
-        return np.array(coefficients)
-
     def _terms(self, query: RandomQuery) -> Iterator[_Terms]:
         """The terms of the answer, for as many samples at a time as fit in the memory budget."""
-        oracle = self._oracle
-        sign = self._probing.sign
-        at_once = oracle.rows_at_once()
+        oracle = self.oracle
+        sign = self.probing.sign
+        at_once = max(1, oracle.rows_at_once() // self.stencil.per_sample)
+        direction_count = len(query.samples) * self.stencil.per_sample
         for start in range(0, len(query.samples), at_once):
             samples = query.samples[start : start + at_once]
-            offsets, scales = self._draw_offsets(query.stream, len(samples))
+            offsets, scales = self._draw_offsets(query.stream, len(samples) * self.stencil.per_sample)
             changes, moves = self._changes_at(query.z, samples, offsets)
+            tempered = self._tempered(changes)
             if query.keep and query.earlier is not None:
                 earlier_changes, _ = self._changes_at(query.earlier, samples, offsets)
                 changes = [
@@ -175,25 +153,62 @@ class FiniteDifferences:
             for change, (span, size, mu) in zip(changes, self.blocks, strict=True):
                 if query.control is not None:
                     change = change - sign * (moves[:, span] * query.control[span]).sum(1)
-                weights.append(change * (sign * size / mu**2 / len(query.samples)))
+                weights.append(change * (sign * size / mu**2 / direction_count))
+            if tempered is not None:
+                weights[0] *= tempered
             yield _Terms(offsets, weights, scales)
+
+    def _tempered(self, changes: list[Array]) -> Array | None:
+        """The weight of each direction in x, if there is a `tempering`."""
+        if not self.tempering:
+            return None
+        slopes = [
+            change * (math.sqrt(block.size) / block.smoothing)
+            for change, block in zip(changes, self.blocks, strict=True)
+        ]
+        return self.tempering.weights(slopes, self._arrays)
 
     def _changes_at(self, z: Array, samples: Array, offsets: Array) -> tuple[list[Array], Array]:
         """For each block, the change in Q over one offset. Also the offsets, as a box has cut them."""
-        oracle = self._oracle
-        box = self._probing.box
+        oracle = self.oracle
+        box = self.probing.box
+        is_two_sided = self.stencil.is_two_sided
         moves = self._in_units(offsets)
+        if self.stencil.is_grouped:
+            return self._changes_among(z, samples, moves)
         if not box or (box.holds(z + moves) and box.holds(z - moves)):
-            changes_at = oracle.central_differences if self._is_two_sided else oracle.directional_differences
+            changes_at = oracle.central_differences if is_two_sided else oracle.directional_differences
             return changes_at(z, samples, moves), offsets
         at_z = self._arrays.xp.broadcast_to(box.clipped(z), offsets.shape)
         ahead = box.clipped(z + moves)
-        behind = box.clipped(z - moves) if self._is_two_sided else at_z
-        sides = 2 if self._is_two_sided else 1
+        behind = box.clipped(z - moves) if is_two_sided else at_z
+        sides = 2 if is_two_sided else 1
         here, there, before = (Points.of(rows, oracle.dim_x) for rows in (at_z, ahead, behind))
-        changes = oracle.differences_between(here, samples, there, before if self._is_two_sided else None)
+        changes = oracle.differences_between(here, samples, there, before if is_two_sided else None)
         moves = (ahead - behind) / sides
-        return [change / sides for change in changes], moves if self._units is None else moves / self._units
+        return [change / sides for change in changes], self._out_of_units(moves)
+
+    def _changes_among(self, z: Array, samples: Array, moves: Array) -> tuple[list[Array], Array]:
+        """`_changes_at` with several directions on each sample. The offsets too are taken from their mean."""
+        oracle = self.oracle
+        arrays = self._arrays
+        at_z = Points.of(arrays.xp.broadcast_to(self.probing.inside(z), moves.shape), oracle.dim_x)
+        ahead = self.probing.inside(z + moves)
+        repeated = samples[np.arange(len(moves)) // self.stencil.per_sample]
+        pairs = []
+        for block in range(len(self.blocks)):
+            x, y = at_z.with_block(block, Points.of(ahead, oracle.dim_x))
+            chunks = pieces(slice(0, len(moves)), oracle.rows_at_once())
+            values = arrays.xp.concatenate([oracle.evaluate(x[at], y[at], repeated[at]) for at in chunks])
+            pairs.append(ValuePair(values, self.stencil.sample_means(values, arrays)))
+        oracle.oracle_log.last_pair = pairs[0]
+        changes = [arrays.cast(pair.ahead - pair.behind) * self.stencil.factor for pair in pairs]
+        return changes, self._out_of_units(
+            (ahead - self.stencil.sample_means(ahead, arrays)) * self.stencil.factor
+        )
+
+    def _out_of_units(self, vectors: Array) -> Array:
+        return vectors if self._units is None else vectors / self._units
 
     def _in_units(self, vectors: Array) -> Array:
         return vectors if self._units is None else vectors * self._units
@@ -206,22 +221,3 @@ class FiniteDifferences:
             directions.kind.normalize(offsets[:, span], mu, self._arrays) for span, _, mu in self.blocks
         ]
         return offsets, scales
-
-    def _changes_along(
-        self, z: Array, codes: HostArray, scales: HostArray, sample: Array
-    ) -> tuple[HostArray, ValuePair]:
-        """The change in Q when each block in turn moves along one direction, and the two values for x."""
-
-        def value(moves: HostArray) -> Array:
-            return self._oracle.probed(
-                Probe(z, self.directions, codes, moves.tolist(), self._probing.box), sample
-            )
-
-        one_block_each = np.diag(scales)
-        ahead = [value(moves) for moves in one_block_each]
-        if self._is_two_sided:
-            behind = [value(-moves) for moves in one_block_each]
-        else:
-            behind = [value(0 * scales)] * len(ahead)
-        changes = np.array([float((there - here)[0]) for there, here in zip(ahead, behind, strict=True)])
-        return changes / 2 if self._is_two_sided else changes, ValuePair(ahead[0], behind[0])

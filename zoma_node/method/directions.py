@@ -13,15 +13,22 @@ from typing import NamedTuple
 import numpy as np
 
 from zoma_node.method.arrays import Array, Arrays, HostArray
-from zoma_node.method.direction_kinds import RandomKind
+from zoma_node.method.direction_kinds import Directions, RandomKind, Signs, Sphere
 from zoma_node.method.draws import Stream, stream_key
+from zoma_node.method.low_rank import LowRank, Matrix
 from zoma_node.method.pieces import pieces
 from zoma_node.method.probing import ProbeBox
 
 _HELD_BYTES = 1 << 20  # of codes at a time, or a byte for each unknown if that is more
 _ROW_PADDING = 8  # bytes, since a row of codes takes whole words
 _MOST_HELD = 1024  # directions; more at a time would be no quicker
-_SIGNS_PER_BYTE = 8
+
+
+def random_kind(name: Directions, matrices: Sequence[Matrix], dimension: int) -> RandomKind:
+    """Without any matrix in z, directions of low rank are plain signs."""
+    if name == "sphere":
+        return Sphere()
+    return LowRank(matrices, dimension) if name == "low-rank" and matrices else Signs()
 
 
 class RandomDirections:
@@ -41,18 +48,18 @@ class RandomDirections:
         """The stream of that node's directions in that round. It lasts until another is asked for."""
         return self._stream.start(stream_key(self._seed, "directions", node, round_))
 
-    def draw(self, stream: Stream, count: int) -> HostArray:
-        """The codes of the stream's next directions, a row for each."""
-        return self.kind.draw(stream, count, self.dimension)
+    def draw(self, stream: Stream, count: int) -> Array:
+        """The codes of the stream's next directions, a row for each, on the node's device."""
+        return self.kind.placed(self.kind.draw(stream, count, self.dimension), self.arrays)
 
-    def entries(self, codes: HostArray, span: slice) -> Array:
+    def entries(self, codes: Array, span: slice) -> Array:
         """The raw entries of those directions in that span, as a new matrix."""
         return self.kind.entries(codes, span, self.arrays)
 
     @property
     def most_held(self) -> int:
         """The number of directions whose codes may be in memory at once."""
-        code_bytes = self.dimension * self.kind.bits_per_entry // 8
+        code_bytes = self.kind.held_bytes(self.dimension, self.arrays)
         # A byte for each unknown holds eight directions of signs. The padding of eight rows is added, so that
         # these always fit.
         budget = max(_HELD_BYTES, self.dimension) + 8 * _ROW_PADDING
@@ -64,7 +71,7 @@ class Probe(NamedTuple):
 
     z: Array
     directions: RandomDirections
-    codes: HostArray  # of u. With several rows, as when `auto` probes, u is the sum of their raw entries
+    codes: Array  # of u. With several rows, as when `auto` probes, u is the sum of their raw entries
     moves: Sequence[float]  # t, for each block
     box: ProbeBox | None = None  # into which the point is moved
 
@@ -93,12 +100,21 @@ class Combination:
     round: int
     nodes: Sequence[int]  # whose directions they are
     numbers: HostArray  # the coefficients, by node, by direction of that node, and by block
+    earlier: "Combination | None" = None  # a further term, along another round's directions
 
     def __add__(self, other: "Combination") -> "Combination":
         return replace(self, numbers=self.numbers + other.numbers)
 
     def __truediv__(self, count: int) -> "Combination":
         return replace(self, numbers=self.numbers / count)
+
+    def scaled(self, factors: Sequence[float]) -> "Combination":
+        """With a factor for x and one for y, if there is a y."""
+        return replace(self, numbers=self.numbers * np.array(factors[: self.numbers.shape[-1]]))
+
+    def plus(self, earlier: "Combination") -> "Combination":
+        """The sum with a combination of another round. It serves only to be added to a vector."""
+        return replace(self, earlier=earlier)
 
     def dense(self) -> Array:
         """The vector, written out."""
@@ -112,17 +128,13 @@ class Combination:
         The sums have a fixed order, so that all nodes get the same bits.
         """
         directions = self.directions
-        arrays = directions.arrays
-        for codes, numbers in self._groups():
-            # `arrays.piece` entries fit in the cache. The rows share them, each in whole bytes of signs.
-            width = max(1, arrays.piece // len(codes) // _SIGNS_PER_BYTE) * _SIGNS_PER_BYTE
+        kind = directions.kind
+        for drawn, numbers in self._groups():
+            codes = kind.placed(drawn, directions.arrays)
             for block, coefficients, factor in zip(directions.blocks, numbers.T, factors, strict=False):
-                weights = arrays.put(coefficients[:, None] * factor)
-                for piece in pieces(block, width):
-                    entries = directions.entries(codes, piece)
-                    entries *= weights
-                    target = vector[piece]
-                    target += arrays.row_sum(entries)
+                kind.add_to(vector, block, codes, coefficients * factor, directions.arrays)
+        if self.earlier:
+            self.earlier.add_to(vector, factors)
 
     def lengths(self) -> HostArray:
         """About the norm of each node's part.
@@ -144,7 +156,7 @@ class Combination:
             remaining = numbers[: last_in_use + 1]
             while len(remaining):
                 count = min(room, len(remaining))
-                group_codes.append(self.directions.draw(stream, count))
+                group_codes.append(self.directions.kind.draw(stream, count, self.directions.dimension))
                 group_numbers.append(remaining[:count])
                 remaining = remaining[count:]
                 room -= count

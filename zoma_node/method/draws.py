@@ -21,7 +21,7 @@ from zoma_node.method.arrays import Array, Arrays, HostArray
 Purpose = Literal["samples", "directions", "rounding", "hold-out", "shards", "start", "folding", "tuning"]
 
 _NORMAL_CODES = 1 << 16  # a normal value is drawn from 16 bits
-_SIGNS_PER_CODE = 8  # and a sign from one bit of a byte
+SIGNS_PER_CODE = 8  # and a sign from one bit of a byte
 _WORD_BYTES = 8  # in which the generator gives its bits
 _HOST = Arrays()
 
@@ -80,7 +80,7 @@ class Stream(np.random.Generator):
 
     def sign_codes(self, count: int, width: int) -> HostArray:
         """The codes of `count` rows of `width` signs."""
-        return self._codes(count, ceil_divide(width, _SIGNS_PER_CODE), 1)
+        return self._codes(count, ceil_divide(width, SIGNS_PER_CODE), 1)
 
     def _codes(self, count: int, width: int, code_bytes: int) -> HostArray:
         # Each row takes whole words, so drawing the rows in several calls gives the same rows.
@@ -115,15 +115,15 @@ def shared_stream(seed: int, purpose: Purpose) -> Stream:
     return Stream().start(stream_key(seed, purpose, "all", 0))
 
 
-def normals_of(codes: HostArray, arrays: Arrays) -> Array:
+def normals_of(codes: Array, arrays: Arrays) -> Array:
     """The standard normal values that the codes stand for: each is one of 65,536 equally likely quantiles."""
     return arrays.look_up(_normal_quantiles(arrays.host_dtype), codes)
 
 
-def signs_of(codes: HostArray, columns: slice, arrays: Arrays) -> Array:
+def signs_of(codes: Array, columns: slice, arrays: Arrays) -> Array:
     """Some columns of the matrix of ±1 that the codes stand for."""
-    first_code, skipped = divmod(columns.start, _SIGNS_PER_CODE)
-    needed = codes[:, first_code : ceil_divide(columns.stop, _SIGNS_PER_CODE)]
+    first_code, skipped = divmod(columns.start, SIGNS_PER_CODE)
+    needed = codes[:, first_code : ceil_divide(columns.stop, SIGNS_PER_CODE)]
     signs = arrays.look_up(_byte_signs(arrays.host_dtype), needed).reshape((len(codes), -1))
     return signs[:, skipped : skipped + columns.stop - columns.start]
 

@@ -157,7 +157,7 @@ class TolerateFailedTrials(StopOnFailure):
 
     def _work_at(self, samples: Array, z: Array) -> bool:
         oracle = self._oracle
-        samples = samples[oracle.arrays.put_exact(_distinct(samples))]
+        samples = samples[_distinct(samples)]
         points = oracle.arrays.xp.tile(self._grace.probing.inside(z), (len(samples), 1))
         try:
             oracle.evaluate(points[:, : oracle.dim_x], points[:, oracle.dim_x :], samples)
@@ -218,12 +218,15 @@ class SkipFailedSamples(FailurePolicy):
                 calls += asked or batch.plan.calls_each  # a problem's own differences do not count theirs
                 continue
             evaluations = self._log.take_unchecked()
+            last_pair = self._log.last_pair
             if evaluations:  # they are on an accelerator
                 is_finite = all_finite(evaluations, arrays)
-                pending.append(_PendingSample(sample, evaluations, is_finite, self._log.last_pair))
+                pending.append(_PendingSample(sample, evaluations, is_finite, last_pair))
                 estimate = _zero_unless(is_finite, estimate, arrays)
             else:
-                failures = failures.after_good_sample()
+                failures = self._judge_pending(pending, failures, z).after_good_sample()
+                pending = []
+                self._last_good_pair = last_pair
             total = estimate if total is None else _sum(total, estimate)
             calls += batch.plan.calls_each
         if not arrays.is_host:

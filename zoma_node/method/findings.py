@@ -13,7 +13,7 @@ PAPERS_RULES: tuple[Rule, ...] = ("curvature", "trace")
 Evidence = Literal["predicted gain", "restarts agree", "zero reached", "residual", "within noise"]
 """A test of convergence that the result has passed. docs/results.md states each."""
 
-Obstacle = Literal["flat", "plateau", "runaway", "edge", "saddle", "unproven", "no gain"]
+Obstacle = Literal["flat", "plateau", "runaway", "edge", "saddle", "unproven", "no gain", "above start"]
 """What keeps the result from passing one, where more of the same rounds are unlikely to help."""
 
 
@@ -23,3 +23,4 @@ class Findings(NamedTuple):
     obstacle: Obstacle | None = None
     entry: int | None = None  # of z, if the obstacle lies in one
     is_noise_free: bool = False  # if so, the verdict must not take scatter in the estimates for noise
+    is_gaining: bool = False  # as values of the same samples show, where the records may not

@@ -12,15 +12,18 @@ from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.directions import dense
 from zoma_node.method.grace import Grace, GraceState
 from zoma_node.method.oracle_log import ValuePair
+from zoma_node.method.value_rounding import rounding_of
 
 NOISE_CHECK_CALLS = 2
 _ROUNDINGS = 16  # of a value, which a difference must exceed to be trusted
 _DIRECTIONS_DISCOUNT = 4  # on that, since the noise of random directions hides more rounding error
+_FLOAT32_EPS = float(np.finfo(np.float32).eps)
 _HARMLESS_ERROR = 1e-9  # in an entry of the estimate
 _NOISE_ROUNDINGS = 100  # by which two values for one point may differ without noise
 _DROWNED = (
     "the first differences of the objective are close to its rounding error, so the estimates may be noise. "
-    "Unless the start is a stationary point, raise estimator.smoothing or use `dtype: float64`."
+    "Unless the start is a stationary point, raise estimator.smoothing, or use `dtype: float64` and "
+    "have the objective compute in it."
 )
 _NOISY = (
     "the objective gives two values for the same point and sample, so it has noise that does not come from "
@@ -59,10 +62,18 @@ def _is_drowned(grace: Grace, state: GraceState, pair: ValuePair | None) -> bool
         typical = np.sqrt(np.mean(np.square(differences, dtype=float)))
     else:
         typical = differences.max()
-    rounding = _ROUNDINGS * arrays.eps * level
+    rounding = _ROUNDINGS * _rounding(grace, pair) * level
     # Differences also vanish at a stationary point, which is no cause for alarm unless the error is.
     least_smoothing = min(block.smoothing for block in grace.differences.blocks)
     return bool(typical < rounding and rounding > _HARMLESS_ERROR * least_smoothing)
+
+
+def _rounding(grace: Grace, pair: ValuePair | None) -> float:
+    """Round values also come from exact arithmetic on a round start, so none counts as below float32."""
+    arrays = grace.oracle.arrays
+    if pair is None:
+        return arrays.eps
+    return min(_FLOAT32_EPS, rounding_of(arrays.get(pair.ahead), arrays.eps))
 
 
 def _looks_noisy(grace: Grace, ahead: HostArray, behind: HostArray) -> bool:

@@ -33,6 +33,7 @@ class NodeEstimate(NamedTuple):
     failures: Failures = Failures()
     seen: int = 0  # the rounds that had such a value
     flatness: int = COARSE
+    value_rounding: float = 0.0  # relative, if the first values have proved too coarse for the first probes
 
     @property
     def g(self) -> Gradient:
@@ -123,11 +124,9 @@ class NodeEstimator:
 
     def update(self, state: Estimate, z: Array, round_: int, refresh: bool) -> NodeEstimate:
         assert isinstance(state, NodeEstimate)
-        grace, levels, failures, seen, flatness = state
-        log = self.oracle.oracle_log
-        log.last_pair = log.last_samples = None
-        grace, failures = self.policy.update(grace, failures, z, round_, refresh)
-        pair: ValuePair | None = log.last_pair
+        _, levels, _, seen, flatness, _ = state
+        grace, failures, value_rounding = self._estimated(state, z, round_, refresh)
+        pair = self.oracle.oracle_log.last_pair
         if pair is not None:
             levels = levels * 1
             levels[seen % _REMEMBERED] = (pair.ahead + pair.behind).sum() / (2 * math.prod(pair.ahead.shape))
@@ -138,7 +137,7 @@ class NodeEstimator:
             check_calls = check_first_estimate(self.grace, grace, z, is_flat=flatness == FLAT)
             if self._has_budget:
                 grace = grace._replace(calls=grace.calls + check_calls)
-        return NodeEstimate(grace, levels, failures, seen, flatness)
+        return NodeEstimate(grace, levels, failures, seen, flatness, value_rounding)
 
     def joined(self, by_node: Sequence[NodeEstimate], z: Array) -> NodeEstimate:
         return by_node[0]
@@ -152,6 +151,15 @@ class NodeEstimator:
             samples = min(samples, self.oracle.size)
         check_calls = NOISE_CHECK_CALLS if round_ == 0 and self._checks_first_estimate else 0
         return samples * (plan.calls_each + self.policy.extra_calls) + check_calls
+
+    def _estimated(
+        self, state: NodeEstimate, z: Array, round_: int, refresh: bool
+    ) -> tuple[GraceState, Failures, float]:
+        """The recursion's state after the round, the failures so far, and the `value_rounding`."""
+        log = self.oracle.oracle_log
+        log.last_pair = log.last_samples = None
+        grace, failures = self.policy.update(state.grace, state.failures, z, round_, refresh)
+        return grace, failures, 0.0
 
     def _flatness(self, pair: ValuePair) -> int:
         arrays = self.oracle.arrays

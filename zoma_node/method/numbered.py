@@ -9,8 +9,8 @@ keep is the momentum 1 − β, or 0 in a refresh, which is a round that drops th
 the recursion may have a control variate. That is then added in place of keep·g, and the innovation is what
 the probes find beyond it.
 
-The innovation is a linear combination of that round's directions, of which each sample has one. Its
-coefficients are `numbers[node, sample, block]`, where the blocks are x and y. They are all that
+The innovation is a linear combination of that round's directions, of which each sample has its own. Its
+coefficients are `numbers[node, direction, block]`, where the blocks are x and y. They are all that
 `strategy: scalars` needs to send. They also let a large model be probed a piece at a time.
 
 A round calls `batch`, then `estimate`, then `advance`. Under `on_failure: skip` it calls `estimate` for each
@@ -58,8 +58,10 @@ class Numbered(Recursion):
         control = self._grace.control(state, batch.round)
         query = RandomQuery(z, batch.samples, batch.directions, batch.plan.keep, state.z_estimated, control)
         innovation = self._zero(batch.round, batch.plan, [self._grace.node])
-        # Under `on_failure: skip`, a batch is one sample of the round's, and fills only its own row.
-        innovation.numbers[0, batch.first : batch.first + len(batch.samples)] = self._coefficients(query)
+        # Under `on_failure: skip`, a batch is one sample of the round's, and fills only its own rows.
+        coefficients = self._coefficients(query)
+        first = batch.first * self._grace.parameters.directions_per_sample
+        innovation.numbers[0, first : first + len(coefficients)] = coefficients
         return innovation
 
     def advance(
@@ -89,7 +91,8 @@ class Numbered(Recursion):
     def _zero(self, round_: int, plan: RoundPlan, nodes: Sequence[int]) -> Combination:
         """A combination of those nodes' directions in that round, whose coefficients are all zero."""
         directions = self._grace.differences.directions
-        numbers = np.zeros((len(nodes), plan.samples, len(directions.blocks)), directions.arrays.host_dtype)
+        count = plan.samples * self._grace.parameters.directions_per_sample
+        numbers = np.zeros((len(nodes), count, len(directions.blocks)), directions.arrays.host_dtype)
         return Combination(directions, round_, nodes, numbers)
 
 

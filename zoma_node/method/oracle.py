@@ -6,15 +6,17 @@ Q(x, y; sample) is one node's objective, and z = (x, y). A probe is a point near
 import functools
 import math
 import reprlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from zoma_node.errors import ObjectiveError
-from zoma_node.method.arrays import Array, Arrays, Native
+from zoma_node.method.arrays import Array, Arrays, HostArray, Native
 from zoma_node.method.constraints import Constraint
 from zoma_node.method.directions import Probe
 from zoma_node.method.draws import Stream
+from zoma_node.method.low_rank import Matrix
 from zoma_node.method.oracle_log import Caller, OracleLog, ValuePair, not_finite
 
 SEEDS = 1 << 32  # the range that every common random library accepts as a seed
@@ -55,6 +57,10 @@ class Oracle:
     constraint_x: Constraint | None = None
     constraint_y: Constraint | None = None
     arrays: Arrays = Arrays()
+    matrices_in_x: Sequence[Matrix] = ()
+    """In their order. Directions of low rank have rank one in each."""
+    has_coarse_arithmetic = False
+    """Whether it is known to compute in 16 bits or fewer, whatever type its values have."""
 
     @functools.cached_property
     def oracle_log(self) -> OracleLog:
@@ -67,7 +73,11 @@ class Oracle:
 
     def sample(self, rng: Stream, count: int) -> Native:
         """`count` independent samples along the first axis: row numbers of a shard, or else seeds."""
-        return self.arrays.put_exact(rng.indices(self.size or SEEDS, count))
+        return self.placed_samples(rng.indices(self.size or SEEDS, count))
+
+    def placed_samples(self, samples: HostArray) -> Array:
+        """Row numbers or seeds, where the objective needs them."""
+        return self.arrays.put_exact(samples)
 
     def gradient(self, x: Native, y: Native, samples: Native) -> Native:
         """The exact mean gradient in (x, y), for first-order comparisons. Optional."""
@@ -154,7 +164,7 @@ class Oracle:
             for start in range(0, len(samples), samples_at_once):
                 batch = samples[start : start + samples_at_once]
                 points = arrays.xp.tile(probes, (len(batch), 1)) if len(batch) > 1 else probes
-                sample_of_point = batch[arrays.arange(len(points)) // len(probes)]
+                sample_of_point = batch[np.arange(len(points)) // len(probes)]
                 values = self.evaluate(points[:, : self.dim_x], points[:, self.dim_x :], sample_of_point)
                 values = values.reshape((len(batch), 2, width))
                 ahead, behind = values[:, 0], values[:, 1]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from zoma_node.method.direction_kinds import RANDOM, Directions
+from zoma_node.method.stencil import Stencil
 
 Method = Literal["storm", "page", "l2s", "gda", "grace"]
 Start = Literal["coordinate", "directions"]
@@ -32,10 +33,15 @@ class Parameters:
     initial_batch: int  # in round 0
     start: Start = "coordinate"  # what round 0 and refreshes probe along
     differences: Sides = "one-sided"  # along random directions
+    directions_per_sample: int = 1  # if there are several, each value is compared with the mean of the others
 
     @property
     def is_random(self) -> bool:
         return self.directions in RANDOM
+
+    @property
+    def stencil(self) -> Stencil:
+        return Stencil(self.differences == "two-sided", self.directions_per_sample)
 
     def calls_a_sample(self, dim_x: int, dim_y: int) -> SampleCost:
         if self.directions == "gradient":
@@ -44,8 +50,12 @@ class Parameters:
         if not self.is_random:
             return SampleCost(along_coordinates, along_coordinates)
         blocks = 2 if dim_y else 1
-        # One-sided differences share the value at the point itself.
-        along_directions = 2 * blocks if self.differences == "two-sided" else blocks + 1
+        if self.directions_per_sample > 1:
+            along_directions = self.directions_per_sample * blocks
+        elif self.differences == "two-sided":
+            along_directions = 2 * blocks
+        else:  # the blocks share the value at the point itself
+            along_directions = blocks + 1
         full = along_directions if self.start == "directions" else along_coordinates
         return SampleCost(full, along_directions)
 

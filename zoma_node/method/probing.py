@@ -33,6 +33,10 @@ class ProbeBox:
                     _BlockBounds(slice(start, start + size), arrays.put(low), arrays.put(high))
                 )
 
+    @property
+    def bounds_x(self) -> bool:
+        return any(bounds.block.start == 0 for bounds in self._bounds)
+
     def clip_part(self, part: Array, span: slice) -> Array:
         """Move the entries in that span of a point, or of each row, into the box. This works in place."""
         for block, low, high in (bounds.within(span) for bounds in self._bounds):

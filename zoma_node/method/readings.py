@@ -13,7 +13,7 @@ import numpy as np
 from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.constraints import unconstrained
 from zoma_node.method.directions import Combination, dense
-from zoma_node.method.sketch import SKETCH_SIZE, length, sketch
+from zoma_node.method.sketch import SKETCH_SIZE, length, sketch, sketch_of
 from zoma_node.method.state import State
 from zoma_node.method.stepper import Stepper
 
@@ -49,7 +49,7 @@ def plain_gradients(state: State, stepper: Stepper, units: Array | None) -> list
             entry_of_node = np.array(g.nodes) % SKETCH_SIZE
             sketches.append(np.sqrt(np.bincount(entry_of_node, np.square(g.lengths()), SKETCH_SIZE)))
         else:
-            sketches.append(sketch(stepper.blocks.arrays.get(g)))
+            sketches.append(sketch_of(g, stepper.blocks.arrays))
     return sketches
 
 

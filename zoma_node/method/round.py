@@ -86,7 +86,7 @@ class Method:
             if rule is not None:
                 round_ = done - 1 - decisions.searches
                 refresh = estimator.is_refresh(round_)
-                previous_g = estimate.g if rule.optimism else None
+                previous_g = estimate.g if rule.needs_previous_g(round_) else None
                 estimate = estimator.update(estimate, position.z, round_, refresh)
                 position = rule.stepper.update(
                     position, rule.direction(estimate.g, previous_g, round_), round_, mix

@@ -25,7 +25,7 @@ class Sampler:
         if not self._oracle.size:
             return self._independent(round_, count)
         rows = self._draws.stream("samples", round_).subset(self._oracle.size, count)
-        return self._oracle.arrays.put_exact(rows)
+        return self._oracle.placed_samples(rows)
 
     def small_batch(self, round_: int) -> Array:
         if round_ not in self._drawn_ahead:
@@ -40,7 +40,7 @@ class Sampler:
         if count > 1:
             return {round_: self._independent(round_, count) for round_ in rounds}
         rows = self._draws.first_indices("samples", rounds, self._oracle.size or SEEDS)
-        return dict(zip(rounds, self._oracle.arrays.put_exact(rows), strict=True))
+        return dict(zip(rounds, self._oracle.placed_samples(rows), strict=True))
 
     def _independent(self, round_: int, count: int) -> Array:
         stream = self._draws.stream("samples", round_)

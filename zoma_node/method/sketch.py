@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
-from zoma_node.method.arrays import HostArray
-from zoma_node.method.draws import shared_stream
+from zoma_node.method.arrays import Array, Arrays, HostArray
+from zoma_node.method.draws import ceil_divide, shared_stream, signs_of
+from zoma_node.method.pieces import pieces
 
 SKETCH_SIZE = 256  # lengths are then right to about 5%
 _CHUNK = 256 * SKETCH_SIZE  # entries that have signs of their own. A longer vector reuses them
@@ -34,6 +35,25 @@ def sketch(vector: HostArray, size: int = SKETCH_SIZE) -> HostArray:
     return total
 
 
+def sketch_of(vector: Array, arrays: Arrays) -> HostArray:
+    """`sketch` of a vector on the node's device. Of a long one, only the sums cross to the host."""
+    if arrays.is_host or len(vector) < _CHUNK:
+        return sketch(arrays.get(vector))
+    chunks = len(vector) // _CHUNK
+    signs = signs_of(arrays.put_codes(_chunk_codes()), slice(0, _CHUNK), arrays)[0]
+    further_codes = arrays.put_codes(shared_stream(1, "folding").sign_codes(chunks, SKETCH_SIZE))
+    further_signs = signs_of(further_codes, slice(0, SKETCH_SIZE), arrays)
+    rest = vector[chunks * _CHUNK :]
+    signed_rest = arrays.zeros(ceil_divide(len(rest), SKETCH_SIZE) * SKETCH_SIZE)
+    signed_rest[: len(rest)] = signs[: len(rest)] * rest
+    total = signed_rest.reshape((len(signed_rest) // SKETCH_SIZE, SKETCH_SIZE)).sum(0)
+    for some in pieces(slice(0, chunks), max(1, arrays.piece // _CHUNK)):
+        signed = vector[some.start * _CHUNK : some.stop * _CHUNK].reshape((-1, _CHUNK)) * signs
+        chunk_sums = signed.reshape((len(signed), -1, SKETCH_SIZE)).sum(1)
+        total += (further_signs[some] * chunk_sums).sum(0)
+    return arrays.fetch(total)
+
+
 def length(vector: HostArray) -> float:
     """The Euclidean norm. It avoids BLAS, whose bits depend on the machine and on where the array lies."""
     return math.sqrt(np.square(vector, dtype=float).sum())
@@ -41,4 +61,8 @@ def length(vector: HostArray) -> float:
 
 @functools.cache
 def _chunk_signs(dtype: np.dtype[np.floating]) -> HostArray:
-    return np.asarray(shared_stream(0, "folding").signs(1, _CHUNK)[0], dtype)
+    return np.asarray(signs_of(_chunk_codes(), slice(0, _CHUNK), Arrays())[0], dtype)
+
+
+def _chunk_codes() -> HostArray:
+    return shared_stream(0, "folding").sign_codes(1, _CHUNK)

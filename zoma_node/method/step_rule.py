@@ -3,8 +3,20 @@
 from typing import NamedTuple
 
 from zoma_node.method.arrays import Array
-from zoma_node.method.directions import Gradient, dense
+from zoma_node.method.blocks import BlockFactors, Pair
+from zoma_node.method.directions import Combination, Gradient, dense
 from zoma_node.method.stepper import Stepper
+
+
+class Carried(NamedTuple):
+    """In the round at which the steps change, g_prev has these weights in place of ω.
+
+    Then that round takes back just what optimism added in the round before, at the earlier steps.
+    """
+
+    round: int
+    weights: Pair
+    dim_x: int
 
 
 class StepRule(NamedTuple):
@@ -13,12 +25,27 @@ class StepRule(NamedTuple):
     fresh_at: int = 0  # a round that begins at a new point, so that the estimate before it says nothing
     bounds: tuple[Array, Array] | None = None  # on each entry, against steps that prove far too long
     units: Array | None = None  # of the entries, if g is estimated in those
+    carried: Carried | None = None
+
+    def needs_previous_g(self, round_: int) -> bool:
+        carried = self.carried
+        return bool(self.optimism or (carried and carried.round == round_ and any(carried.weights)))
 
     def direction(self, g: Gradient, previous_g: Gradient | None, round_: int) -> Gradient:
         """The optimistic gradient g + ω(g − g_prev), within the bounds, and in the entries' own units."""
+        if previous_g is not None and self.carried:
+            return self._carrying(g, previous_g, self.carried, round_)
         if previous_g is not None and round_ != self.fresh_at:
             g = dense(g)
             g = g + self.optimism * (g - dense(previous_g))
         if self.bounds:
             g = dense(g).clip(*self.bounds)
         return g if self.units is None else dense(g) * self.units
+
+    def _carrying(self, g: Gradient, previous_g: Gradient, carried: Carried, round_: int) -> Gradient:
+        weights = carried.weights if round_ == carried.round else (self.optimism, self.optimism)
+        if isinstance(g, Combination) and isinstance(previous_g, Combination) and not self.stepper.exchanges:
+            # The model then moves in place, with no vector of its size beside it.
+            earlier = previous_g.scaled([-weight for weight in weights])
+            return g.scaled((1 + self.optimism, 1 + self.optimism)).plus(earlier)
+        return (1 + self.optimism) * dense(g) - BlockFactors(weights, carried.dim_x) * dense(previous_g)

@@ -41,11 +41,17 @@ class TorchArrays(Arrays):
     def put_exact(self, values: HostArray) -> Tensor:
         return torch.from_numpy(np.require(values, requirements=["C", "W"])).to(self.device)
 
+    def put_codes(self, codes: HostArray) -> Array:
+        # Older torch has no unsigned 16 bits. A negative index counts from the table's end, as it should.
+        return codes if self.is_host else self.put_exact(codes.view(f"i{codes.itemsize}"))
+
     def get(self, array: Array) -> HostArray:
         return np.asarray(as_tensor(array).cpu().numpy())
 
     def numbers(self, returned: object) -> Tensor:
         if isinstance(returned, Tensor):
+            if returned.dtype in (torch.bfloat16, torch.float16):  # too coarse even for their mean
+                return returned.detach().float()
             return returned.detach() if returned.is_floating_point() else self.cast(returned)
         values = np.asarray(super().numbers(returned))
         has_float64 = self.device.type != "mps"
@@ -90,12 +96,10 @@ class TorchArrays(Arrays):
             shift *= 2
         return rows
 
-    def look_up(self, table: HostArray, codes: HostArray) -> Tensor:
-        """Only the codes cross to an accelerator, where the table stays."""
+    def look_up(self, table: HostArray, codes: Array) -> Tensor:
+        """The table crosses to an accelerator once, and stays there."""
         if self.is_host:
             return torch.from_numpy(super().look_up(table, codes))
         if table.shape not in self._tables_on_device:
             self._tables_on_device[table.shape] = self.put(table)
-        # Older torch has no unsigned 16 bits. A negative index counts from the table's end, as it should.
-        indices = self.put_exact(codes.view(f"i{codes.itemsize}")).long()
-        return self._tables_on_device[table.shape][indices]
+        return self._tables_on_device[table.shape][as_tensor(codes).long()]

@@ -3,6 +3,7 @@
 `ModuleProblem` is the interface that users call and override. It hands the work to these parts:
 
     working copy    the copy of the module that is evaluated, and the layout of its weights in x
+    precision       the types in which it is held and computed
     evaluator       the loss at one probe or at many
     large probes    the loss at a probe that is too large to write out
     exporter        a module or a state dict with the weights x
@@ -17,7 +18,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from zoma_node.errors import InputError, RunError
-from zoma_node.method.arrays import Array, Arrays, Native
+from zoma_node.method.arrays import Array, Arrays, HostArray, Native
 from zoma_node.method.directions import Probe
 from zoma_node.method.oracle import Differences
 from zoma_node.method.pieces import is_large
@@ -30,6 +31,7 @@ from zoma_node.problems.module_parts.data_forms import read_data
 from zoma_node.problems.module_parts.evaluator import Evaluator, LargeModuleEvaluator, LargeXEvaluator
 from zoma_node.problems.module_parts.exporter import Exporter
 from zoma_node.problems.module_parts.large_probes import LargeProbes
+from zoma_node.problems.module_parts.loading import dtype_named, warn_of_rounding
 from zoma_node.problems.module_parts.loss_arguments import Loss
 from zoma_node.problems.module_parts.metrics import (
     LargeModuleMetrics,
@@ -38,6 +40,8 @@ from zoma_node.problems.module_parts.metrics import (
     MetricsOnCopy,
 )
 from zoma_node.problems.module_parts.module_with_loss import ModuleWithLoss, trainable_weights
+from zoma_node.problems.module_parts.precision import precision_named
+from zoma_node.problems.module_parts.residence import check_has_values, check_is_whole
 from zoma_node.problems.module_parts.tensor_trees import TensorOptions
 from zoma_node.problems.module_parts.weight_differences import weight_differences
 from zoma_node.problems.module_parts.weight_layout import Weights
@@ -79,9 +83,11 @@ class ModuleProblem(Problem):
         metrics: MetricsFunction | None = None,
         batch_size: int | None = None,
         batch_norm: Literal["auto", "batch", "frozen"] = "auto",
+        precision: Literal["bfloat16", "float16"] | None = None,
     ) -> None:
         if not isinstance(module, nn.Module):
             raise InputError(f"ModuleProblem takes a torch.nn.Module first, not {type(module).__name__}.")
+        check_is_whole(module)
         self._data = read_data(data, loss, batch_size)
         trainable = trainable_weights(module)
         if not trainable:
@@ -90,9 +96,11 @@ class ModuleProblem(Problem):
         self.dim_y = dim_y
         self.size = None if self._data.batch_size else self._data.row_count  # minibatches never run out
 
-        given = ModuleWithLoss(module, loss)
+        given = ModuleWithLoss(module, loss, precision_named(precision, module))
         classes = _part_classes(self.dim_x, given)
         self._working_copy = classes.working_copy(given, loss, trainable)
+        self.matrices_in_x = self._working_copy.layout.matrices
+        self.has_coarse_arithmetic = given.precision.is_coarse
         batch_norms = BatchNorms(given, batch_norm, self._data.batch_size)
         batch_norms.use_batch_statistics(self._working_copy.model)
         self._evaluator = classes.evaluator(self._working_copy, self._data)
@@ -119,34 +127,50 @@ class ModuleProblem(Problem):
         is_default = "memory_budget" not in vars(self) and self.memory_budget == ModuleProblem.memory_budget
         if is_default:  # a budget that the user has chosen stays
             self.memory_budget = max(self.memory_budget, probe_budget(str(arrays.device)))
-        options = TensorOptions(device=arrays.device, dtype=arrays.dtype)
+        model = self._working_copy.model
+        if self._working_copy.given_options["device"] != arrays.device:
+            check_has_values(model.module)
+        options = model.precision.working_options(TensorOptions(device=arrays.device, dtype=arrays.dtype))
         self._working_copy.place(options)
         self._data.place(options)
+
+    def placed_samples(self, samples: HostArray) -> Array:
+        """A large x is probed one sample at a time, and reading each from an accelerator would be a wait."""
+        if is_large(self.dim_x) and not self._overrides("values", "evaluate"):
+            return torch.tensor(samples)
+        return super().placed_samples(samples)
 
     def rows_of(self, sample: int) -> list[int]:
         """The numbers of the rows behind a sample, such as one that an error names."""
         return self._data.rows_of(int(sample))
 
-    def module_at(self, x: Native, y: ArrayLike | Array | None = None) -> nn.Module:
-        """A new module with the weights x, in the precision and on the device of the one given.
+    def module_at(
+        self, x: Native, y: ArrayLike | Array | None = None, *, dtype: str | None = None
+    ) -> nn.Module:
+        """A new module with the weights x, on the device of the one given, and by default in its precision.
 
         x may be a `zoma.Result`. y serves only to estimate the running statistics of batch norm.
         """
-        return self._exporter.independent_module(self._exporter.trained_tensors(self, x, y))
+        form = self._exporter.users_form(dtype_named(dtype))
+        return self._exporter.independent_module(self._tensors_to_export(x, y, dtype), form)
 
-    def state_dict(self, x: Native, y: ArrayLike | Array | None = None) -> dict[str, Native]:
+    def state_dict(
+        self, x: Native, y: ArrayLike | Array | None = None, *, dtype: str | None = None
+    ) -> dict[str, Native]:
         """What `load_state_dict` of the module given takes. The arguments are those of `module_at`."""
-        return self._exporter.state_dict(self._exporter.trained_tensors(self, x, y))
+        return self._exporter.state_dict(self._tensors_to_export(x, y, dtype), dtype_named(dtype))
 
     def metrics(self, x: Array, y: Array) -> Mapping[str, float]:
         if not self._metrics:
             return {}
-        return self._metrics.compute(self, self.module_at, x, y)
+        if self._overrides("module_at"):
+            return self._metrics.compute_on(self.module_at(x, y), y, self._exporter.users_form())
+        return self._metrics.compute(self, x, y, is_live=False)
 
     def live_metrics(self, x: Array, y: Array) -> Mapping[str, float]:
         if not self._metrics or self._overrides("metrics", "module_at"):
             return super().live_metrics(x, y)
-        return self._metrics.compute_live(self, self.module_at, x, y)
+        return self._metrics.compute(self, x, y, is_live=True)
 
     @property
     def has_metrics(self) -> bool:
@@ -196,6 +220,12 @@ class ModuleProblem(Problem):
         A subclass that knows its module may override this with a quicker equivalent.
         """
         return weight_differences(self, self._evaluator, name, weights, y, samples, steps)
+
+    def _tensors_to_export(self, x: Native, y: ArrayLike | Array | None, dtype: str | None) -> Weights:
+        trained = self._exporter.trained_tensors(self, x, y)
+        if dtype is None:
+            warn_of_rounding(trained, self._working_copy.start_weights)
+        return trained
 
     def _overrides(self, *method_names: str) -> bool:
         """Whether a subclass, or this very object, has its own version of any of these methods."""

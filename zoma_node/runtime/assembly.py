@@ -5,6 +5,7 @@ once. `make_method` then adds what the nodes decide together.
 """
 
 import contextlib
+from functools import partial
 from typing import NamedTuple
 
 from zoma_node.config.experiment import Experiment
@@ -31,6 +32,7 @@ from zoma_node.method.stepper import Stepper
 from zoma_node.method.strategies import STRATEGIES
 from zoma_node.method.strategy import Strategy
 from zoma_node.method.tuner import FixedSteps, Tuner
+from zoma_node.method.widening_estimator import WideningEstimator
 from zoma_node.parts.user_compressor import CheckedCompressor
 from zoma_node.parts.user_part import Surroundings, UserPart, part_label
 from zoma_node.parts.user_stepper import UserStepper
@@ -73,9 +75,11 @@ def make_estimator(
     else:
         recursion = handling.recursion(grace)
     policy = _failure_policy(experiment, grace, recursion, can_undo=has_windows)
-    return NodeEstimator(
-        grace, recursion, policy, is_tuned=settings.auto, has_budget=bool(settings.max_calls)
-    )
+    has_budget = bool(settings.max_calls)
+    if not settings.auto and "auto" in settings.estimator.smoothings:
+        smoothing_for = partial(make_smoothing, experiment, problem, parameters)
+        return WideningEstimator(grace, recursion, policy, smoothing_for, has_budget=has_budget)
+    return NodeEstimator(grace, recursion, policy, is_tuned=settings.auto, has_budget=has_budget)
 
 
 def make_stepper(experiment: Experiment, problem: Problem, surroundings: Surroundings = _AS_IT_IS) -> Stepper:
@@ -188,7 +192,8 @@ def _make_tuner(experiment: Experiment, problem: Problem, nodes: LocalNodes, blo
         max_calls=settings.max_calls,
     )
     if uses_trace_rule(settings, blocks.dimension):
-        return TraceTuner(blocks, given, parameters, make_smoothing(experiment, problem, parameters))
+        first_probes = make_smoothing(experiment, problem, parameters)
+        return TraceTuner(blocks, given, parameters, first_probes, len(nodes.estimators))
     return AutoTuner(blocks, given, parameters, nodes, grace.seed)
 
 

@@ -137,6 +137,7 @@ PASSED = _finding("passed", TypeAdapter[Evidence | None](Evidence | None), "evid
 OBSTACLE = _finding("obstacle", TypeAdapter[Obstacle | None](Obstacle | None), "obstacle", default=None)
 OBSTACLE_ENTRY = _finding("obstacle_entry", TypeAdapter[int | None](int | None), "entry", default=None)
 IS_NOISE_FREE = _finding("noise_free", TypeAdapter(bool), "is_noise_free", default=False)
+IS_GAINING = _finding("gaining", TypeAdapter(bool), "is_gaining", default=False)
 FIGURES: tuple[Figure[Any], ...] = (
     SKIPPED,
     IS_FLAT,
@@ -148,6 +149,7 @@ FIGURES: tuple[Figure[Any], ...] = (
     OBSTACLE,
     OBSTACLE_ENTRY,
     IS_NOISE_FREE,
+    IS_GAINING,
 )
 
 

@@ -5,6 +5,7 @@ it is probed and sent a piece at a time, and its records hold a sketch of it.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 from zoma_node.config.experiment import Experiment, models_in_budget
 from zoma_node.method.arrays import HostArray
@@ -15,6 +16,7 @@ from zoma_node.method.large import SegmentStepper, segments_of
 from zoma_node.method.numbered import Coefficients, Numbered, SharedNumbered
 from zoma_node.method.oracle import Oracle
 from zoma_node.method.pieces import is_large
+from zoma_node.method.piecewise import coefficients_in_pieces
 from zoma_node.method.readings import plain_gradients, projected_gradients
 from zoma_node.method.sketch import sketch
 from zoma_node.method.stepper import BuiltInStepper, Stepper
@@ -178,4 +180,6 @@ def handling_for_size(experiment: Experiment, dimension: int) -> Handling:
 def _coefficients(grace: Grace) -> Coefficients:
     """A piece at a time, unless the problem has a quicker way of its own."""
     has_shortcut = type(grace.oracle).directional_differences is not Oracle.directional_differences
-    return grace.differences.coefficients if has_shortcut else grace.differences.coefficients_in_pieces
+    return (
+        grace.differences.coefficients if has_shortcut else partial(coefficients_in_pieces, grace.differences)
+    )

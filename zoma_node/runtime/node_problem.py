@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from zoma_node import limits
+from zoma_node import limits, log
 from zoma_node.config.experiment import Experiment
 from zoma_node.data.info import DataInfo
 from zoma_node.errors import InputError
@@ -139,6 +139,11 @@ def _apply_settings(problem: Problem, experiment: Experiment, device: Device) ->
     if experiment.settings.estimator.directions == "gradient" and not has_gradient:
         raise InputError(
             "estimator.directions: this problem has no exact gradient. Use coordinate or sphere."
+        )
+    if experiment.settings.estimator.directions == "low-rank" and not problem.matrices_in_x:
+        log.warning(
+            "estimator.directions is low-rank, but only a ModuleProblem has weight matrices, and this "
+            "problem has none. Its directions are plain signs."
         )
     if settings.constraint_x:
         problem.constraint_x = settings.constraint_x.build()

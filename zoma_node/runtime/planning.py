@@ -8,7 +8,7 @@ from zoma_node.config.experiment import Experiment, default_checkpoint_every
 from zoma_node.config.settings import SMOOTHING, Settings
 from zoma_node.errors import InputError
 from zoma_node.method.constraints import Box
-from zoma_node.method.draws import key
+from zoma_node.method.draws import ceil_divide, key
 from zoma_node.method.pooling import Tree
 from zoma_node.method.presets import Parameters, preset
 from zoma_node.method.probing import ProbeBox, Probing
@@ -20,6 +20,9 @@ from zoma_node.topology import Topology
 from zoma_node.tuning.trace_rule.rule import MANY_UNKNOWNS
 
 _ONE_SIDED_SHORTER = 10  # such differences also have an error that grows with the probe
+_LONGEST_ENTRY_MOVE = 1e-3  # MeZO's, for networks in 16 bits, whose weights are only some ten times that
+_DIRECTIONS_PER_SAMPLE = 8  # 7 of 8 calls then give a slope. With more, a sample's own noise begins to tell
+_FEWEST_ROUNDS = 40  # that a budget must still buy, for the steps to warm up
 _STAGE_SEED_BYTES = 6  # few enough for the number to stay exact in any reader of JSON
 
 
@@ -49,9 +52,36 @@ def make_parameters(experiment: Experiment, rows: int, shapes: Sequence[tuple[in
         given.setdefault("initial_batch", settings.batch)
     if settings.start == "directions":
         given.setdefault("initial_batch", settings.batch or defaults.batch)
-    if uses_trace_rule(experiment.settings, dimension):
-        given.setdefault("differences", "two-sided")
-    return replace(defaults, **given)
+    parameters = replace(defaults, **given)
+    if uses_trace_rule(experiment.settings, dimension) and "differences" not in given:
+        return _with_stencil_of_auto(parameters, experiment, shapes[0])
+    return parameters
+
+
+def _with_stencil_of_auto(
+    parameters: Parameters, experiment: Experiment, shape: tuple[int, int]
+) -> Parameters:
+    """Several directions on each sample get nearly twice as much from a call as two-sided differences.
+
+    They also make a round dearer. So they are taken only where that does not make the run longer: within a
+    budget, or in place of some of the samples, if the user has left their number open.
+    """
+    settings = experiment.settings
+    per_sample = settings.estimator.directions_per_sample
+    two_sided = replace(parameters, differences="two-sided", directions_per_sample=1)
+    if per_sample:
+        return parameters if per_sample > 1 else two_sided
+    grouped = replace(parameters, directions_per_sample=_DIRECTIONS_PER_SAMPLE)
+    if not settings.estimator.batch and settings.estimator.method not in ("page", "l2s"):
+        batch = ceil_divide(2 * parameters.batch, _DIRECTIONS_PER_SAMPLE)
+        return replace(grouped, batch=batch, initial_batch=settings.estimator.initial_batch or batch)
+    if settings.most_rounds:
+        return two_sided
+    if settings.max_calls:
+        rounds = settings.max_calls / (len(experiment.topology) * grouped.calls_a_round(*shape))
+        per_sample = min(_DIRECTIONS_PER_SAMPLE, int(_DIRECTIONS_PER_SAMPLE * rounds / _FEWEST_ROUNDS))
+        return replace(grouped, directions_per_sample=per_sample) if per_sample > 2 else two_sided
+    return grouped
 
 
 def uses_trace_rule(settings: Settings, dimension: int) -> bool:
@@ -59,18 +89,22 @@ def uses_trace_rule(settings: Settings, dimension: int) -> bool:
     return settings.auto and settings.estimator.start == "directions" and dimension >= MANY_UNKNOWNS
 
 
-def make_smoothing(experiment: Experiment, problem: Problem, parameters: Parameters) -> tuple[float, float]:
+def make_smoothing(
+    experiment: Experiment, problem: Problem, parameters: Parameters, value_rounding: float = 0.0
+) -> tuple[float, float]:
     """The length of a probe in x and in y. Under `step_x: auto` these are only the first lengths.
 
     A probe along a random direction is spread over all entries. Unless the user has set its length, it is
-    made long enough to move each entry well beyond its rounding error.
+    made long enough to move each entry well beyond its rounding error, and the value beyond its own.
     """
     entry_move = 0.0
     if parameters.start == "directions":
-        entry_move = math.sqrt(problem.arrays.eps)
-        if parameters.differences == "one-sided":
+        entry_move = math.sqrt(max(problem.arrays.eps, value_rounding))
+        if not parameters.stencil.cancels_curvature:
             entry_move /= _ONE_SIDED_SHORTER
         entry_move = float(f"{entry_move:.0e}")  # one digit
+        if problem.has_coarse_arithmetic or entry_move > _LONGEST_ENTRY_MOVE:
+            entry_move = _LONGEST_ENTRY_MOVE
     given_x, given_y = experiment.settings.estimator.smoothings
     return (
         max(SMOOTHING, entry_move * math.sqrt(problem.dim_x)) if given_x == "auto" else given_x,

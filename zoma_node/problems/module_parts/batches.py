@@ -65,15 +65,18 @@ class Columns(Batches):
         """`columns` has a column, or a dictionary of columns, for each argument of the loss."""
         super().__init__(row_count, batch_size)
         self.columns = columns
+        self._device = torch.device("cpu")
 
     def place(self, options: TensorOptions) -> None:
         self.columns = converted_tree(self.columns, options)
+        self._device = options["device"]
 
     def batch(self, sample: int) -> Batch:
         rows = self.rows_of(sample)
+        indices = torch.tensor(rows).to(self._device)  # one upload serves all columns
 
         def select(column: Tensor | HostArray) -> Tensor | list[object]:
-            return column[rows] if isinstance(column, Tensor) else column[rows].tolist()
+            return column[indices] if isinstance(column, Tensor) else column[rows].tolist()
 
         return list(tree_map(select, self.columns))
 
@@ -81,8 +84,9 @@ class Columns(Batches):
         if self._has_text():
             return None
         if not self.batch_size:
-            return list(tree_map(lambda column: column[samples][:, None], self.columns))
-        rows = torch.tensor([self.rows_of(sample) for sample in samples.tolist()], device=samples.device)
+            rows = samples.to(self._device)[:, None]
+        else:
+            rows = torch.tensor([self.rows_of(sample) for sample in samples.tolist()]).to(self._device)
         return list(tree_map(lambda column: column[rows], self.columns))
 
     def _has_text(self) -> bool:

@@ -1,6 +1,8 @@
 """From a vector x back to a module like the user's own, with those weights."""
 
 import math
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +14,6 @@ from zoma_node.problems.module_parts.batch_norm import BatchNorms
 from zoma_node.problems.module_parts.batches import Batches
 from zoma_node.problems.module_parts.copying import copy_sharing, named_tensors
 from zoma_node.problems.module_parts.evaluator import Evaluator
-from zoma_node.problems.module_parts.tensor_trees import converted
 from zoma_node.problems.module_parts.weight_layout import Weights
 from zoma_node.problems.module_parts.working_copy import WorkingCopy
 
@@ -22,8 +23,16 @@ _CALIBRATION_PASSES = 4
 _MOST_CALIBRATION_BATCHES = 32
 
 
+class Form(NamedTuple):
+    """Where a module's tensors are, and the types of those that are floating-point."""
+
+    device: torch.device
+    dtypes: Mapping[str, torch.dtype]  # by name
+    dtype: torch.dtype  # of all others, and of y
+
+
 class Exporter:
-    """Makes modules in evaluation mode, on the device and in the precision of the user's."""
+    """Makes modules in evaluation mode."""
 
     def __init__(
         self, working_copy: WorkingCopy, evaluator: Evaluator, data: Batches, batch_norms: BatchNorms
@@ -32,7 +41,7 @@ class Exporter:
         self._evaluator = evaluator
         self._data = data
         self._batch_norms = batch_norms
-        self.options = working_copy.given_options
+        self.precision = working_copy.model.precision
 
     @torch.no_grad()
     def trained_tensors(self, oracle: Oracle, x: Native, y: Native) -> Weights:
@@ -53,29 +62,47 @@ class Exporter:
         y = torch.zeros(oracle.dim_y) if y is None else torch.as_tensor(y)
         return weights | self._running_statistics(oracle, x, y)
 
-    def independent_module(self, trained: Weights) -> nn.Module:
+    def users_form(self, dtype: torch.dtype | None = None) -> Form:
+        """That of the module given, unless another type is wanted."""
+        copy = self._working_copy
+        if copy.model.precision.keeps_types and not dtype:
+            return Form(copy.given_options["device"], copy.given_dtypes, copy.given_options["dtype"])
+        return Form(copy.given_options["device"], {}, dtype or copy.given_options["dtype"])
+
+    def form_for_metrics(self, on_nodes_device: bool) -> Form:
+        copy = self._working_copy
+        form = self.users_form()
+        if copy.model.precision.keeps_types:  # the module is measured as it is trained, with no copy
+            dtypes = {name: tensor.dtype for name, tensor in named_tensors(copy.model).items()}
+            form = Form(form.device, dtypes, copy.options["dtype"])
+        return form._replace(device=copy.options["device"]) if on_nodes_device else form
+
+    def independent_module(self, trained: Weights, form: Form) -> nn.Module:
         """A module with the `trained` tensors, which shares no memory with anything."""
-        tensors = named_tensors(self._working_copy.model) | trained
-        copies = {name: converted(tensor, self.options).clone() for name, tensor in tensors.items()}
-        return self._module_with(copies)
+        return self._module_with(self._converted(trained, form, uncopied=()))
 
-    def sharing_module(self, trained: Weights) -> tuple[nn.Module, Weights]:
+    def sharing_module(self, trained: Weights, form: Form) -> tuple[nn.Module, Weights]:
         """A module that uses the memory of the trained and the frozen tensors, and those tensors."""
-        tensors = self._working_copy.shared_tensors() | trained
-        shared = {name: converted(tensor, self.options) for name, tensor in tensors.items()}
-        return self._module_with(shared).to(**self.options), shared
+        names = self._working_copy.shared_tensors().keys() | trained.keys()
+        tensors = self._converted(trained, form, uncopied=names)
+        return self._module_with(tensors), {name: tensors[name] for name in names}
 
-    def state_dict(self, trained: Weights) -> dict[str, Native]:
-        """The state of the user's module with the `trained` tensors. Each has the type that it came in."""
+    def state_dict(self, trained: Weights, dtype: torch.dtype | None) -> dict[str, Native]:
+        """The state of the user's module with the `trained` tensors, by default each in its own type."""
+        form = self.users_form(dtype)
+        if not dtype:
+            form = form._replace(dtypes=self._working_copy.given_dtypes)
         # Frozen tensors that the working copy shares stay shared. They may be most of a large module.
         stay_shared = self._working_copy.shared_tensors().keys() - trained.keys()
-        dtypes = self._working_copy.given_dtypes
-        tensors = named_tensors(self._working_copy.model) | trained
-        state = {
-            name: tensor.to(self.options["device"], dtypes[name], copy=name not in stay_shared)
-            for name, tensor in tensors.items()
-        }
-        return self._module_with(state).state_dict()
+        return self._module_with(self._converted(trained, form, stay_shared)).state_dict()
+
+    def _converted(self, trained: Weights, form: Form, uncopied: Collection[str]) -> Weights:
+        """All tensors of the module in that form. The `uncopied` ones are copied only if they lack it."""
+        converted = {}
+        for name, tensor in (named_tensors(self._working_copy.model) | trained).items():
+            dtype = form.dtypes.get(name, form.dtype) if tensor.is_floating_point() else tensor.dtype
+            converted[name] = tensor.detach().to(form.device, dtype, copy=name not in uncopied)
+        return converted
 
     def _module_with(self, tensors: Weights) -> nn.Module:
         """A copy of the working copy that holds these very tensors, with training's settings undone."""

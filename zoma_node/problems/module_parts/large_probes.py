@@ -6,7 +6,9 @@ from zoma_node import log
 from zoma_node.errors import ZomaError
 from zoma_node.method.arrays import Array
 from zoma_node.method.directions import Probe
+from zoma_node.method.low_rank import LowRank
 from zoma_node.method.oracle import Oracle
+from zoma_node.method.pieces import is_large
 from zoma_node.method.torch_arrays import as_tensor
 from zoma_node.problems.module_parts.evaluator import Evaluator
 from zoma_node.problems.module_parts.lazy_weights import lazy_weights
@@ -28,7 +30,9 @@ class LargeProbes:
     ) -> Array:
         """The value at the probe, in an array of one. `on_copy` gives the same from a copy of the point."""
         moves_x = bool(probe.moves[0])
-        may_be_lazy = self._module_takes_lazy_weights and probe.z.nbytes >= _LAZY_BYTES
+        # Along directions of low rank they also save time, as no weight is written out.
+        is_low_rank = isinstance(probe.directions.kind, LowRank) and is_large(oracle.dim_x)
+        may_be_lazy = self._module_takes_lazy_weights and (is_low_rank or probe.z.nbytes >= _LAZY_BYTES)
         if moves_x and not may_be_lazy:
             return on_copy(probe, sample)
 

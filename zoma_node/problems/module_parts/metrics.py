@@ -2,25 +2,26 @@
 
 That function may write to the module, which must never change x or the user's frozen tensors. A small
 module is simply copied. A large one shares their memory, under a guard against writes.
+
+The module is on the node's device. Only if the function fails there is it moved to where the user's was.
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from zoma_node.errors import ObjectiveError
+from zoma_node import log
+from zoma_node.errors import ObjectiveError, ZomaError
 from zoma_node.method.arrays import Array
 from zoma_node.method.oracle import Oracle
-from zoma_node.problems.module_parts.exporter import Exporter
+from zoma_node.problems.module_parts.exporter import Exporter, Form
 from zoma_node.problems.module_parts.module_with_loss import PREFIX
+from zoma_node.problems.module_parts.weight_layout import Weights
 from zoma_node.problems.module_parts.write_guard import WriteGuard
 
 Figures = Mapping[str, float]
 MetricsFunction = Callable[[nn.Module, Tensor], Figures]
-ModuleAt = Callable[[Array, Array], nn.Module]
-"""Makes an independent module from x and y. It is the problem's `module_at`, which a user may override."""
 
 
 class MetricsOnCopy:
@@ -29,47 +30,63 @@ class MetricsOnCopy:
     def __init__(self, function: MetricsFunction, exporter: Exporter) -> None:
         self._function = function
         self._exporter = exporter
+        self._works_on_nodes_device = True
 
-    def compute(self, oracle: Oracle, module_at: ModuleAt, x: Array, y: Array) -> Figures:
-        with torch.no_grad():
-            return self._function(module_at(x, y), torch.as_tensor(y).to(**self._exporter.options))
+    @torch.no_grad()
+    def compute(self, oracle: Oracle, x: Array, y: Array, is_live: bool) -> Figures:
+        """If it `is_live`, x is what a node is training."""
+        trained = self._exporter.trained_tensors(oracle, x, y)
+        form = self._exporter.form_for_metrics(self._works_on_nodes_device)
+        users_form = self._exporter.form_for_metrics(on_nodes_device=False)
+        try:
+            return self._compute_in(form, trained, y, is_live)
+        except Exception as error:
+            if form.device == users_form.device or isinstance(error, ZomaError):
+                raise
+            failure = str(error)
+        figures = self._compute_in(users_form, trained, y, is_live)  # a plain mistake is raised again here
+        self._works_on_nodes_device = False
+        log.warning(
+            "each record copies the model from %s to %s, because the metrics function fails where the model "
+            "is. Have it move its own tensors with `.to(y.device)`. The failure: %s",
+            form.device,
+            users_form.device,
+            failure,
+        )
+        return figures
 
-    def compute_live(self, oracle: Oracle, module_at: ModuleAt, x: Array, y: Array) -> Figures:
-        """`compute` at the x and y that a node is training. Multiplying by one copies them."""
-        return self.compute(oracle, module_at, x * 1, y * 1)
+    @torch.no_grad()
+    def compute_on(self, module: nn.Module, y: Array, form: Form) -> Figures:
+        with self._exporter.precision.computing(module, form.device):
+            return self._function(module, torch.as_tensor(y).to(form.device, form.dtype, copy=True))
 
-
-class _GuardedRun(NamedTuple):
-    figures: Figures
-    written: set[str]  # the tensors that the function tried to change. If there are any, it saw wrong values
+    def _compute_in(self, form: Form, trained: Weights, y: Array, is_live: bool) -> Figures:
+        return self.compute_on(self._exporter.independent_module(trained, form), y, form)
 
 
 class LargeModuleMetrics(MetricsOnCopy):
     """For a large module, which is copied only if the function turns out to write to it."""
 
-    def compute(self, oracle: Oracle, module_at: ModuleAt, x: Array, y: Array) -> Figures:
-        run = self._run_guarded(oracle, x, y)
-        return super().compute(oracle, module_at, x, y) if run.written else run.figures
-
-    @torch.no_grad()
-    def _run_guarded(self, oracle: Oracle, x: Array, y: Array) -> _GuardedRun:
-        exporter = self._exporter
-        module, shared = exporter.sharing_module(exporter.trained_tensors(oracle, x, y))
+    def _compute_in(self, form: Form, trained: Weights, y: Array, is_live: bool) -> Figures:
+        module, shared = self._exporter.sharing_module(trained, form)
         guard = WriteGuard(shared)
         with guard:
-            figures = self._function(module, torch.as_tensor(y).to(**exporter.options, copy=True))
-        return _GuardedRun(figures, guard.written)
+            figures = self.compute_on(module, y, form)
+        if not guard.written:
+            return figures
+        self._check_may_copy(min(guard.written), is_live)
+        return super()._compute_in(form, trained, y, is_live)  # under the guard it saw wrong values
+
+    def _check_may_copy(self, written: str, is_live: bool) -> None:
+        pass
 
 
 class LargeXMetrics(LargeModuleMetrics):
     """For a large x. A node that is training has no room for a copy, so there a write is an error."""
 
-    def compute_live(self, oracle: Oracle, module_at: ModuleAt, x: Array, y: Array) -> Figures:
-        run = self._run_guarded(oracle, x, y)
-        if run.written:
-            name = min(run.written).removeprefix(f"{PREFIX}.")
+    def _check_may_copy(self, written: str, is_live: bool) -> None:
+        if is_live:
             raise ObjectiveError(
-                f"the metrics function writes to {name}, and a large module is lent to it, not copied. "
-                "Leave the weights as they are, or change a copy.deepcopy of it."
+                f"the metrics function writes to {written.removeprefix(f'{PREFIX}.')}, and a large module is "
+                "lent to it, not copied. Leave the weights as they are, or change a copy.deepcopy of it."
             )
-        return run.figures

@@ -7,6 +7,7 @@ from zoma_node.errors import ObjectiveError
 from zoma_node.problems.module_parts.batches import Batch
 from zoma_node.problems.module_parts.copying import copy_sharing, named_tensors
 from zoma_node.problems.module_parts.loss_arguments import Loss, unpacking_dicts
+from zoma_node.problems.module_parts.precision import Precision
 from zoma_node.problems.module_parts.tensor_trees import TensorOptions, converted, options_of
 from zoma_node.problems.module_parts.weight_layout import Weights
 
@@ -22,9 +23,10 @@ def trainable_weights(module: nn.Module) -> Weights:
 class ModuleWithLoss(nn.Module):
     """The loss runs inside `forward`. So a loss that reads the weights, as a penalty does, sees a probe's."""
 
-    def __init__(self, module: nn.Module, loss: Loss) -> None:
+    def __init__(self, module: nn.Module, loss: Loss, precision: Precision) -> None:
         super().__init__()
         self.module = module
+        self.precision = precision
         self.set_loss(loss)
         self._aliases = _aliases(self)
 
@@ -38,15 +40,18 @@ class ModuleWithLoss(nn.Module):
 
         If the module assigns a new tensor to one of those names, `weights` holds that tensor afterwards.
         """
+        inputs = {name: self.precision.as_input(weight) for name, weight in weights.items()}
         # torch's own tying would leave the given weights in a layer that is used under two names.
-        tied = {alias: weights[name] for alias, name in self._aliases.items() if name in weights}
-        substitutes = weights | tied
-        value: Tensor = functional_call(self, substitutes, (y, *batch), tie_weights=False)
-        weights.update({name: substitutes[name] for name in weights})
+        tied = {alias: inputs[name] for alias, name in self._aliases.items() if name in inputs}
+        substitutes = inputs | tied
+        arguments = (self.precision.as_input(y), *batch)
+        value: Tensor = functional_call(self, substitutes, arguments, tie_weights=False)
+        weights.update({name: substitutes[name] for name in inputs if substitutes[name] is not inputs[name]})
         return value
 
     def forward(self, y: Tensor, *batch: object) -> Tensor:
-        value = self._loss(self.module, y, *batch)
+        with self.precision.computing(self.module, y.device):
+            value = self._loss(self.module, y, *batch)
         if not isinstance(value, Tensor) or value.numel() != 1:
             what = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ObjectiveError(f"the loss returned {what}. Return a tensor with one number.")

@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from zoma_node.method.low_rank import Matrix
+
 Weights = dict[str, Tensor]
 """Some of a module's parameters or buffers, by name."""
 
@@ -17,6 +19,15 @@ class WeightLayout:
             self.starts[name] = self.size
             self.size += shape.numel()
         self._sizes = [shape.numel() for shape in self.shapes.values()]
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        """A weight with more than two axes counts as a matrix whose rows are along the first."""
+        return [
+            Matrix(self.starts[name], shape[0], shape[1:].numel())
+            for name, shape in self.shapes.items()
+            if len(shape) > 1 and min(shape[0], shape[1:].numel()) > 1
+        ]
 
     def unflatten(self, x: Tensor) -> Weights:
         """The weights as views of x. If x has a row for each of several points, so has each weight."""

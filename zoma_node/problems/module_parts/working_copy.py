@@ -51,7 +51,8 @@ class WorkingCopy:
     def place(self, options: TensorOptions) -> None:
         """Move the copy and the loss to that device and floating-point type."""
         self.options = options
-        self.model.to(**options)
+        self._place_trained_weights(options)
+        self.model.precision.place(self.model, options)
         self.model.set_loss(converted_loss(self._loss, self.users_module, options))
 
     def start_vector(self) -> HostArray:
@@ -70,6 +71,11 @@ class WorkingCopy:
     def shared_for_dry_run(self, weights: Weights) -> Weights:
         """The tensors that a trial evaluation is to use uncopied. `weights` are trainable ones at hand."""
         return self.shared_tensors()
+
+    def _place_trained_weights(self, options: TensorOptions) -> None:
+        for name in self.layout.shapes:
+            weight = self.model.get_parameter(name)
+            weight.data = weight.to(options["dtype"])
 
     def _shareable(self, model: ModuleWithLoss) -> Weights:
         """The tensors that a copy of that model shares with it."""
@@ -93,11 +99,6 @@ class SharingCopy(WorkingCopy):
 class WeightlessCopy(SharingCopy):
     """For a large x. The start stays in the user's tensors until it moves into the node's vector."""
 
-    def place(self, options: TensorOptions) -> None:
-        # Converting a placeholder would give it the memory of a whole weight, so new ones are made.
-        self.model = copy_sharing(self.model, self.shared_tensors() | self._placeholders(options))
-        super().place(options)
-
     def hand_over_start(self, x: Tensor) -> bool:
         """Each weight is freed as soon as it is in x, so that the model is never held twice."""
         gc.collect()  # a module with cycles outlives the factory that made it
@@ -109,6 +110,10 @@ class WeightlessCopy(SharingCopy):
     def shared_for_dry_run(self, weights: Weights) -> Weights:
         real_weights = {name: converted(weight, self.options) for name, weight in weights.items()}
         return self.shared_tensors() | real_weights
+
+    def _place_trained_weights(self, options: TensorOptions) -> None:
+        # Converting a placeholder would give it the memory of a whole weight, so new ones are made.
+        self.model = copy_sharing(self.model, self.shared_tensors() | self._placeholders(options))
 
     def _keep_start(self, trainable: Weights) -> Weights:
         return trainable

@@ -21,7 +21,11 @@ class WriteGuard(TorchDispatchMode):
     def __init__(self, guarded: Mapping[str, Tensor]) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.written: set[str] = set()  # the names of the tensors that would have been changed
-        self._addresses = {name: _addresses(tensor) for name, tensor in guarded.items() if tensor.numel()}
+        self._addresses = {
+            name: _addresses(tensor)
+            for name, tensor in guarded.items()
+            if tensor.numel() and not tensor.is_meta
+        }
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:

@@ -1,6 +1,6 @@
-"""Checkpoints that releases up to 0.7 have written under `step_x: auto`.
+"""Checkpoints that earlier releases have written under `step_x: auto`.
 
-They hold the tuner's state under plain names, which today's `records.py` does not look for.
+Those up to 0.7 hold the tuner's state under plain names, which today's `records.py` does not look for.
 """
 
 import numpy as np
@@ -9,23 +9,6 @@ from zoma_node.method.storing import Stored
 
 _DESCENDING = 1  # values of their key `rule`
 _PACING = 2
-# The trace rule's fields, by the names that they had.
-_TRACE_FIELDS = {
-    "earlier_y": "earlier_y",
-    "probes": "probes",
-    "reaches": "reaches",
-    "slopes": "moments.squared_slopes",
-    "bends": "moments.traces",
-    "bends_squared": "moments.squared_traces",
-    "across": "moments.squared_coupling",
-    "value_noise": "value_noise",
-    "signal": "signal_share",
-    "evidence": "signal_weight",
-    "looked": "watched_samples",
-    "looked_at": "watched_value",
-    "began": "began",
-    "due": "due",
-}
 
 
 def at_result(checkpoint: Stored, dim_x: int) -> Stored:
@@ -43,8 +26,8 @@ def at_result(checkpoint: Stored, dim_x: int) -> Stored:
     return {**checkpoint, "z": z}
 
 
-def with_trace_fields(checkpoint: Stored) -> Stored:
-    """With the trace rule's state under today's names. The run then goes on to the bit."""
-    if "earlier_y" not in checkpoint:
+def without_old_trace_rule(checkpoint: Stored) -> Stored:
+    """Without the state that the trace rule had up to 0.8. Today's rule then begins at the stored model."""
+    if "tuning.recent_slopes" in checkpoint:
         return checkpoint
-    return {**checkpoint, **{f"tuning.{name}": checkpoint[old] for old, name in _TRACE_FIELDS.items()}}
+    return {name: array for name, array in checkpoint.items() if not name.startswith("tuning.")}

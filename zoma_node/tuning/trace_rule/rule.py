@@ -1,8 +1,4 @@
-"""The tuner of the trace rule. It keeps a few numbers, and no vector of x's size.
-
-At the end of a window, three values along a direction tell S and T (see `steps.py`). The change over the
-window in the values of the same few samples tells ρ.
-"""
+"""The tuner of the trace rule."""
 
 import math
 from dataclasses import dataclass
@@ -16,31 +12,37 @@ from zoma_node.method.draws import ceil_divide
 from zoma_node.method.findings import Findings
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.presets import Parameters
-from zoma_node.method.sketch import length, sketch
+from zoma_node.method.sketch import length, sketch_of
 from zoma_node.method.state import Decisions, State
-from zoma_node.method.step_rule import StepRule
+from zoma_node.method.step_rule import Carried, StepRule
 from zoma_node.method.stepper import Stepper
 from zoma_node.method.storing import Stored
+from zoma_node.method.tempering import Tempering
 from zoma_node.method.tuner import Tuner
 from zoma_node.tuning.common import released
 from zoma_node.tuning.common.algebra import Vector
 from zoma_node.tuning.common.given import Given
 from zoma_node.tuning.common.rooms import room
 from zoma_node.tuning.common.survey import NOISY
-from zoma_node.tuning.trace_rule import probes, steps
-from zoma_node.tuning.trace_rule.steps import Circumstances, TraceTuning
+from zoma_node.tuning.trace_rule import evidence, games, probes, share, steps
+from zoma_node.tuning.trace_rule.evidence import Found
+from zoma_node.tuning.trace_rule.state import Curvature, Gains, TraceTuning
+from zoma_node.tuning.trace_rule.steps import Circumstances
 
 MANY_UNKNOWNS = 1000  # from which on this rule is used
 
-_SHORTEST_WINDOW = 3
-_LONGEST_WINDOW = 100
-_WINDOWS_IN_RUN = 4  # a window is that part of the rounds so far
-_FEWEST_TRIALS = 4  # of all nodes together
-_MOST_TRIALS = 32  # of one node
-_DIRECTIONS_A_TRIAL = 20  # so that the trials take about a tenth of the calls
-_KEPT = 0.6  # of the moments, from one window to the next
-_SIGNAL_KEPT = 0.8  # of the weight of the earlier estimates of ρ, which are noisier
-_FIRST_REACHES_IN_SIZE = 100
+_SHORTEST_WINDOW = 64  # directions, and at least two rounds
+_WINDOW_IN_RUN = 0.6  # a window's length, as a share of the rounds so far
+_LONGEST_WINDOW = 100  # rounds
+_LONGEST_WINDOW_WITH_OPTIMISM = 16  # so that a look-ahead that is too long cannot do much harm
+_FEWEST_WATCHED = 8  # samples of all nodes together
+_FEWEST_TRIALS = 4  # likewise. The first window has twice as many
+_DIRECTIONS_A_WATCHED = 40  # so that measuring takes under a tenth of the calls
+_WATCHED_A_TRIAL = 4
+_CURVATURE_KEPT = 0.6  # of the weight of the earlier trials, in each window
+_NOISE_KEPT = 0.5  # of the variance
+
+_FIRST_REACHES_IN_SIZE = 16
 _WIDEST = 16  # times the size of an entry, for a reach that feels nothing
 _LEAST_ROUNDINGS = 1000  # of an entry, for a reach or a probe
 _JITTER = 1e-5  # of the values. Less than that is a device's rounding, and no noise
@@ -58,12 +60,22 @@ class TraceTuner(Tuner):
     given: Given
     parameters: Parameters
     first_probes: Pair
+    local_nodes: int
 
     def init(self, z: Array) -> TraceTuning:
-        return TraceTuning(z[..., self.blocks.dim_x :] * 1, np.array(self.first_probes))
+        by_node = np.zeros(self.local_nodes)
+        return TraceTuning(
+            earlier_y=z[..., self.blocks.dim_x :] * 1,
+            probes=np.array(self.first_probes),
+            gains=Gains(values=np.zeros((self.local_nodes, 0)), first_values=np.zeros((self.local_nodes, 0))),
+            recent_slopes=np.zeros((self.local_nodes, 2)),
+            typical_slopes=by_node.copy(),
+            summed_slopes=by_node.copy(),
+            slope_rounds=by_node.copy(),
+        )
 
     def upgraded(self, checkpoint: Stored) -> Stored:
-        return released.with_trace_fields(checkpoint)
+        return released.without_old_trace_rule(checkpoint)
 
     def begin(self, state: State, stepped: int, stepper: Stepper) -> State:
         tuning = _tuning_in(state.decisions)
@@ -75,125 +87,170 @@ class TraceTuner(Tuner):
         return state._replace(position=position).deciding(step_x=0.0, step_y=0.0).recounting()
 
     def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule:
-        for estimator in nodes.estimators:
-            estimator.grace.differences.set_smoothing(_tuning_in(decisions).probes.tolist())
-        return StepRule(stepper.with_steps(decisions.steps), self.given.optimism or 0.0)
+        tuning = _tuning_in(decisions)
+        for estimator, typical in zip(nodes.estimators, tuning.typical_slopes.tolist(), strict=True):
+            differences = estimator.grace.differences
+            differences.set_smoothing(tuning.probes.tolist())
+            differences.tempering = Tempering(differences.stencil, typical, tuning.tempering)
+        carried = Carried(tuning.began, tuning.carried.tolist(), self.blocks.dim_x)
+        return StepRule(stepper.with_steps(decisions.steps), tuning.optimism, carried=carried)
 
     def most_calls(self, decisions: Decisions, stepped: int, nodes: LocalNodes, update_calls: int) -> int:
         tuning = _tuning_in(decisions)
         if stepped + 1 != tuning.due:
             return update_calls
-        trials = self._trials(tuning.due, nodes)
-        return update_calls + probes.most_calls(trials, tuning.watched_samples, is_game=self.blocks.dim_y > 0)
+        return update_calls + self._plan(tuning, tuning.reaches, nodes).most_calls(self.blocks.dim_y > 0)
 
     def choices(self, decisions: Decisions) -> dict[str, float]:
-        smoothing = _tuning_in(decisions).probes.tolist()
-        return self.given.with_choices(decisions.steps, smoothing, self.blocks.dim_y, optimism=0.0)
+        tuning = _tuning_in(decisions)
+        return self.given.with_choices(
+            decisions.steps, tuning.probes.tolist(), self.blocks.dim_y, tuning.optimism
+        )
 
     def findings(self, decisions: Decisions) -> Findings:
-        return Findings("trace")
+        tuning = _tuning_in(decisions)
+        return Findings("trace") if self.blocks.dim_y else evidence.findings(tuning)
 
     def update(self, state: State, stepped: int, nodes: LocalNodes, stepper: Stepper) -> State:
         tuning = _tuning_in(state.decisions)
+        evidence.note_slopes(tuning, nodes, self._directions(nodes))
         if stepped != tuning.due:
             return state
         z = state.position.z
         sizes = self._entry_sizes(z, nodes)
         least_move = _LEAST_ROUNDINGS * self.blocks.arrays.eps * sizes
-        reaches = np.where(
-            tuning.reaches, tuning.reaches, np.where(sizes, sizes, 1.0) / _FIRST_REACHES_IN_SIZE
-        )
-        reaches = reaches.clip(least_move, _WIDEST * np.maximum(sizes, 1.0))
-        is_first = not tuning.moments.squared_slopes.any()
-        plan = probes.Plan(
-            stepped, self._trials(stepped, nodes), reaches, is_first, tuning.began, tuning.watched_samples
-        )
-        sums = nodes.ask(
-            lambda estimator, z, y: probes.measure(estimator.grace, z, y, plan), z, tuning.earlier_y
-        )
-        found = probes.Found.of(nodes.pool.total(sums))
+        widest = _WIDEST * np.maximum(sizes, 1.0)
+        first_reaches = np.where(sizes, sizes, 1.0) / _FIRST_REACHES_IN_SIZE
+        reaches = np.where(tuning.reaches, tuning.reaches, first_reaches).clip(least_move, widest)
+        plan = self._plan(tuning, reaches, nodes)
+        found = evidence.gathered(tuning, plan, nodes, z)
+        tuning.rounds += stepped - tuning.began
 
         old_steps = np.array(state.decisions.steps)
-        if found.worked:
-            self._learn(tuning, found, old_steps[0], stepped, nodes.pool.nodes)
-        now = self._circumstances(tuning, found, plan, nodes, stepper)
-        new_steps = steps.next_steps(tuning, old_steps, now) if found.worked else _AFTER_FAILURE * old_steps
-        if found.worked and self.given.step_y is not None:
-            new_steps[1] = self.given.step_y
-
-        rounds = min(_LONGEST_WINDOW, max(_SHORTEST_WINDOW, stepped // _WINDOWS_IN_RUN))
-        moves = new_steps * np.sqrt(tuning.moments.squared_slopes / now.directions)  # of an entry in a round
-        entry_probes = steps.next_entry_probes(
-            tuning.moments, moves, now, self.parameters.differences == "one-sided"
-        )
-        tuning.probes = np.array(
-            self.given.probes((np.maximum(entry_probes, least_move) * self._roots).tolist())
-        )
-        have_all_worked = found.worked == plan.trials * nodes.pool.nodes
+        old_look_ahead = tuning.optimism * old_steps
+        new_steps = _AFTER_FAILURE * old_steps
         tuning.reaches = _AFTER_FAILURE * reaches
-        tuning.watched_samples = 0
-        if have_all_worked:
-            tuning.reaches = steps.next_reaches(tuning.moments, moves * math.sqrt(rounds), now)
-            tuning.watched_samples = plan.trials
-        tuning.watched_value = found.value
+        window = self._window(tuning, nodes)
+        if found.sums.trials:
+            self._note_measurements(tuning, found)
+            now = self._circumstances(tuning, found, reaches, nodes, stepper)
+            evidence.note_gains(tuning.gains, found, old_steps[0], stepped - tuning.began, now)
+            new_steps = self._choose(tuning, old_steps, now, least_move)
+            window = self._window(tuning, nodes)
+            if found.sums.trials == plan.trials:  # no trial has failed
+                tuning.reaches = np.minimum(steps.next_reaches(new_steps, now), widest)
+            if steps.is_drowned(now) and tuning.reaches[0] > reaches[0]:  # measure again soon, and afresh
+                tuning.curvature = Curvature()
+                window = 1
+        evidence.begin_window(tuning, found)
+        tuning.carried = old_look_ahead / np.where(new_steps, new_steps, np.inf)
         tuning.earlier_y = z[..., self.blocks.dim_x :] * 1
         tuning.began = stepped
-        tuning.due = stepped + rounds
+        tuning.due = stepped + window
         step_x, step_y = new_steps.tolist()
         position = stepper.rescaled(state.position, state.decisions.steps, (step_x, step_y))
         return state._replace(position=position).deciding(step_x=step_x, step_y=step_y)
 
     @property
-    def _roots(self) -> Vector:
-        roots: Vector = np.sqrt(np.array([self.blocks.dim_x, max(1, self.blocks.dim_y)], float))
-        return roots
+    def _dims(self) -> Vector:
+        return np.array([self.blocks.dim_x, max(1, self.blocks.dim_y)], float)
+
+    def _directions(self, nodes: LocalNodes) -> int:
+        """The independent ones of all nodes in a round."""
+        return self.parameters.batch * self.parameters.stencil.slopes_a_sample * nodes.pool.nodes
+
+    def _window(self, tuning: TraceTuning, nodes: LocalNodes) -> int:
+        shortest = max(2, ceil_divide(_SHORTEST_WINDOW, self._directions(nodes)))
+        longest = _LONGEST_WINDOW_WITH_OPTIMISM if tuning.optimism else _LONGEST_WINDOW
+        return max(shortest, min(longest, int(_WINDOW_IN_RUN * tuning.rounds)))
+
+    def _plan(self, tuning: TraceTuning, reaches: Vector, nodes: LocalNodes) -> probes.Plan:
+        node_count = nodes.pool.nodes
+        is_afresh = not tuning.curvature.trials
+        own_directions = (tuning.due - tuning.began) * self._directions(nodes) // node_count
+        wanted = max(ceil_divide(_FEWEST_WATCHED, node_count), own_directions // _DIRECTIONS_A_WATCHED)
+        watched = min(probes.MOST_WATCHED, max(wanted, tuning.gains.watched))
+        trials = max(ceil_divide(_FEWEST_TRIALS, node_count), watched // _WATCHED_A_TRIAL)
+        if not tuning.rounds:
+            trials = min(watched, 2 * trials)
+        return probes.Plan(
+            key=tuning.due,
+            reaches=reaches,
+            watched=watched,
+            watched_before=tuning.gains.watched,
+            trials=trials,
+            noise_trials=min(trials, ceil_divide(_FEWEST_TRIALS, node_count)) if is_afresh else 1,
+            checks_repeat=not tuning.rounds,
+        )
 
     def _entry_sizes(self, z: Array, nodes: LocalNodes) -> Vector:
         """The user's scale of each block, or else its typical entry on the node where that is greatest."""
-        lengths = [[length(sketch(part)) for part in self.blocks.split(row)] for row in self.blocks.rows(z)]
-        sizes = nodes.pool.total(np.broadcast_to(lengths, (len(nodes.estimators), 2)), maxima=2) / self._roots
+        blocks = self.blocks
+        lengths = [[length(sketch_of(part, blocks.arrays)) for part in row] for row in blocks.parts(z)]
+        greatest = nodes.pool.total(np.broadcast_to(lengths, (len(nodes.estimators), 2)), maxima=2)
         given = np.array([scales.max(initial=0.0) for scales in self.given.scales])
-        return np.where(given, given, sizes)
+        return np.where(given, given, greatest / np.sqrt(self._dims))
 
-    def _trials(self, stepped: int, nodes: LocalNodes) -> int:
-        rounds = min(_LONGEST_WINDOW, stepped // _WINDOWS_IN_RUN)
-        fewest = ceil_divide(_FEWEST_TRIALS, nodes.pool.nodes)
-        return min(_MOST_TRIALS, max(fewest, rounds * self.parameters.batch // _DIRECTIONS_A_TRIAL))
+    def _note_measurements(self, tuning: TraceTuning, found: Found) -> None:
+        sums = found.sums
+        if math.sqrt(sums.repeat_variance) > _JITTER * sums.level:
+            log.warning(NOISY)
+        kept = _NOISE_KEPT if tuning.curvature.trials else 0.0
+        earlier_variance = tuning.value_noise * tuning.value_noise
+        tuning.value_noise = math.sqrt(kept * earlier_variance + (1 - kept) * sums.noise * sums.noise)
+        tuning.curvature = tuning.curvature.blended(found.curvature, _CURVATURE_KEPT)
+        if not self.blocks.dim_y and math.isfinite(found.rise):  # a game's value may rise for good reason
+            tuning.gains.rise = found.rise
+            tuning.gains.rise_error = found.rise_error
 
     def _circumstances(
-        self, tuning: TraceTuning, found: probes.Found, plan: probes.Plan, nodes: LocalNodes, stepper: Stepper
+        self, tuning: TraceTuning, found: Found, reaches: Vector, nodes: LocalNodes, stepper: Stepper
     ) -> Circumstances:
         oracle = nodes.estimators[0].oracle
-        directions = self.parameters.batch * nodes.pool.nodes
+        directions = self._directions(nodes)
         # A node that mixes only with its neighbours keeps more of its own noise.
         averaged = directions / (math.sqrt(nodes.pool.nodes) if stepper.exchanges else 1) * stepper.stability
         diameters = [
             room(oracle.constraint_x, oracle.dim_x).diameter,
             room(oracle.constraint_y, oracle.dim_y).diameter,
         ]
-        noise = max(tuning.value_noise, self.blocks.arrays.eps * found.level)
-        return Circumstances(plan.key, directions, averaged, diameters / self._roots, noise, plan.reaches)
-
-    def _learn(
-        self, tuning: TraceTuning, found: probes.Found, step: float, stepped: int, node_count: int
-    ) -> None:
-        moments = tuning.moments.blended(found.moments, _KEPT if tuning.moments.squared_slopes.any() else 0.0)
-        tuning.moments = moments
-        noise = math.sqrt(found.variance)
-        if noise > max(tuning.value_noise, _JITTER * found.level):
-            log.warning(NOISY)
-            tuning.value_noise = noise
-        squared_slope = moments.squared_slopes[0]
-        if not (tuning.watched_samples and step and squared_slope and math.isfinite(found.watched_sum)):
-            return
-        # A round gains η(ρS − ηST/2n), which is solved for ρ here.
-        rounds = stepped - tuning.began
-        directions = self.parameters.batch * node_count
-        gain = tuning.watched_value - found.watched_sum / (tuning.watched_samples * node_count)
-        share = gain / (rounds * step * squared_slope) + step * max(0.0, moments.traces[0]) / (2 * directions)
-        weight = rounds * directions * tuning.watched_samples * node_count
-        earlier_weight = _SIGNAL_KEPT * tuning.signal_weight
-        tuning.signal_weight = earlier_weight + weight
-        tuning.signal_share = float(
-            (earlier_weight * tuning.signal_share + weight * min(1.0, share)) / tuning.signal_weight
+        return Circumstances(
+            rounds=tuning.rounds,
+            directions=directions,
+            averaged_directions=averaged,
+            rooms=diameters / np.sqrt(self._dims),
+            squared_slopes=found.squared_slopes,
+            curvature=tuning.curvature,
+            noise=tuning.value_noise,
+            reaches=reaches,
         )
+
+    def _choose(
+        self, tuning: TraceTuning, old_steps: Vector, now: Circumstances, least_move: Vector
+    ) -> Vector:
+        """Returns the steps, and notes in `tuning` all that goes with them."""
+        trace = float(now.traces[0])
+        cost_of_noise = float(now.squared_slopes[0]) / (2 * trace) if trace else math.inf
+        tuning.share = share.next_share(
+            tuning.share, tuning.gains, now.rounds * now.directions, cost_of_noise
+        )
+        new_steps = steps.next_steps(tuning.share, old_steps * (1 + tuning.optimism), now)
+        if self.given.step_y is not None:
+            new_steps[1] = self.given.step_y
+        if tuning.optimism:
+            tuning.coupling_rank = games.next_rank(
+                tuning.coupling_rank, self._dims, old_steps, tuning.pooled_slopes, now.squared_slopes
+            )
+        new_steps, tuning.optimism = games.stable_play(
+            new_steps, self._dims, tuning.coupling_rank, self.given.optimism, now
+        )
+        if self.given.step_y is not None:
+            new_steps[1] = self.given.step_y
+        stencil = self.parameters.stencil
+        # Weights that change from round to round would keep the terms of optimism from cancelling.
+        tuning.tempering = (
+            0.0 if tuning.optimism else steps.next_tempering(new_steps[0], stencil.slopes_a_sample, now)
+        )
+        entry_probes = np.maximum(steps.next_entry_probes(new_steps, now, stencil.is_two_sided), least_move)
+        tuning.probes = np.array(self.given.probes((entry_probes * np.sqrt(self._dims)).tolist()))
+        return new_steps
