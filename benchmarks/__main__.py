@@ -9,7 +9,20 @@ from zoma_node import threads
 
 def main() -> None:
     threads.pin_numpy()  # before NumPy is imported, as in a node
-    from benchmarks import estimates, exchange, fitting, growth, large, noisy, reading, saddles, untuned, wire
+    from benchmarks import (
+        crossings,
+        estimates,
+        exchange,
+        fine_tuning,
+        fitting,
+        growth,
+        large,
+        noisy,
+        reading,
+        saddles,
+        untuned,
+        wire,
+    )
 
     anyone = [exchange.exchange, exchange.whole_round, estimates.linear_probes, estimates.classifier]
     anyone += [growth.more_nodes, growth.more_dimensions, growth.more_rounds, wire.latency, wire.compression]
@@ -17,6 +30,7 @@ def main() -> None:
     anyone += [untuned.raw_tables, fitting.calibrations, saddles.minimax, noisy.noise]
     anyone += [large.transformer, large.beside_mezo, large.learning_beside_mezo]
     anyone += [large.memory, large.classifier_bytes, large.scalars_with_more_nodes]
+    anyone += [fine_tuning.fine_tuning_beside_mezo, fine_tuning.cost_of_a_call, crossings.crossings]
     root = [wire.meter, wire.bandwidth]
     known = {benchmark.__name__.replace("_", "-"): benchmark for benchmark in anyone + root}
 

@@ -65,10 +65,12 @@ def bowl(x: np.ndarray, y: np.ndarray, sample: int, node: int) -> float:
 
 def transformer() -> None:
     """The example's game, with `auto`."""
-    run = _run(
+    run = run_nodes(
         _language(_GPT2, "examples.language:make"), 3, rounds=40, step_x="auto", estimator={"batch": 2}
     )
-    base = _run(_language({}, "examples.language:make"), 3, rounds=2, step_x="auto", estimator={"batch": 2})
+    base = run_nodes(
+        _language({}, "examples.language:make"), 3, rounds=2, step_x="auto", estimator={"batch": 2}
+    )
     history, summary, weights = run.result.history, run.result.summary, len(run.result.x)
     figures = {
         "Weights": f"{weights:,}",
@@ -89,8 +91,8 @@ def beside_mezo() -> None:
     settings = {"rounds": rounds, "record_every": rounds // 3, "checkpoint_every": rounds, "step_x": 1e-5}
     contenders = {
         "MeZO": timed(mezo.step, 3),
-        "one node": lambda: _run(_language(_GPT2), 1, **settings).each_round("seconds", "rounds"),
-        "each of 3 nodes, processor time": lambda: _run(_language(_GPT2), 3, **settings).each_round(
+        "one node": lambda: run_nodes(_language(_GPT2), 1, **settings).each_round("seconds", "rounds"),
+        "each of 3 nodes, processor time": lambda: run_nodes(_language(_GPT2), 3, **settings).each_round(
             "seconds", "cpu"
         ),
     }
@@ -145,9 +147,9 @@ def memory() -> None:
 
     def rows() -> Iterator[list[object]]:
         for kind, problem in kinds.items():
-            base = _run(problem(0), 3, rounds=2, step_x=1e-9).memory
+            base = run_nodes(problem(0), 3, rounds=2, step_x=1e-9).memory
             for strategy, method in ways if kind == "function" else ways[:3:2]:
-                run = _run(
+                run = run_nodes(
                     problem(1), 3, strategy=strategy, estimator={"method": method}, rounds=8, step_x=1e-9
                 )
                 weights = len(run.result.x)
@@ -203,7 +205,7 @@ def scalars_with_more_nodes() -> None:
     def rows() -> Iterator[list[object]]:
         for nodes in (2, 4, 8, 16, 32):
             runs = [
-                _run(problem, nodes, strategy=strategy, record_every=10, **settings)
+                run_nodes(problem, nodes, strategy=strategy, record_every=10, **settings)
                 for strategy in ("scalars", "ed")
             ]
             seconds = [run.each_round("seconds", "cpu") for run in runs]
@@ -226,7 +228,7 @@ def _experiment(problem: dict[str, Any], nodes: int, **settings: Any) -> zoma.Ex
     return common.changed(**settings)
 
 
-def _run(problem: dict[str, Any], nodes: int, **settings: Any) -> Run:
+def run_nodes(problem: dict[str, Any], nodes: int, **settings: Any) -> Run:
     os.environ["OMP_NUM_THREADS"] = "1"
     with tempfile.TemporaryDirectory() as folder:
         out, sizes, over = Path(folder, "run"), [0], threading.Event()

@@ -116,10 +116,7 @@ def experiment(options, nodes=2, rounds=200, step=None):
 
 
 def trained(result, options):
-    model = build(OPTIONS | options)
-    problem = make(zoma.Context(node=0, name="0", nodes=1, seed=0, options=options))
-    model.load_state_dict(problem.state_dict(result))
-    return model.eval()
+    return result.load_into(build(OPTIONS | options)).eval()
 
 
 if __name__ == "__main__":

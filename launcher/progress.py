@@ -187,6 +187,9 @@ def _verdict_line(summary: Summary) -> str:
 def _remarks(summary: Summary) -> dict[str, str]:
     """Returns the lines of the closing table that only some runs have, by their labels."""
     remarks = {}
+    if summary.best:
+        extreme = "least" if summary.best.mode == "min" else "greatest"
+        remarks["result"] = f"round {summary.best.round:,}, which has the {extreme} {summary.best.metric}"
     if summary.skipped:
         remarks["samples skipped"] = f"{summary.skipped:,}"
     if summary.presence:

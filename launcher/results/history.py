@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from launcher.results.attendance import Attended, RecordsByNode, attended
+from launcher.results.best import note_best, ranked
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.measuring import ProblemMetrics
 from launcher.results.models import MetricValues, Row, Summary
@@ -175,16 +176,10 @@ class History:
         self.missing = [node for node in sorted(took_part) if not folders[node].status().starts]
 
     def model(self, rows: list[Row]) -> tuple[int, Model] | None:
-        """Returns a round and its model: that of the last row, or for a large model perhaps an older one."""
+        """Returns the result's round and model: the last row's or the best row's, if that is at hand."""
         rounds = self.records(0, math.inf)
         node_count = len(self.experiment.topology)
-        last = rows[-1].round if rows else -1
-        candidates = {last}
-        if self.snapshots.are_sketches:
-            candidates |= self.snapshots.whole_rounds()
-        for round_ in sorted(candidates, reverse=True):
-            if not 0 <= round_ <= last:
-                continue
+        for round_ in self._result_rounds(rows):
             nodes = list(rounds[round_].records) if round_ in rounds else self.stages[-1].members(node_count)
             models = self.snapshots.models(round_, nodes)
             if models is not None:
@@ -193,8 +188,25 @@ class History:
         return None
 
     def results(self, summary: Summary, rows: list[Row]) -> Results:
-        _, model = self.model(rows) or (None, None)
+        model_round, model = self.model(rows) or (None, None)
+        if self.experiment.settings.keep_best:
+            note_best(summary, rows, self.experiment.settings.keep_best, model_round)
         return Results(summary, rows, model)
+
+    def latest_whole_round(self, rows: list[Row]) -> int | None:
+        """Returns the last round up to those rows' at which a large model may be at hand."""
+        last = rows[-1].round if rows else -1
+        return max((round_ for round_ in self.snapshots.whole_rounds() if round_ <= last), default=None)
+
+    def _result_rounds(self, rows: list[Row]) -> list[int]:
+        """Returns the rounds whose model could be the result, the most wanted first."""
+        if not rows:
+            return []
+        last = rows[-1].round
+        older = self.snapshots.whole_rounds() if self.snapshots.are_sketches else set()
+        keep_best = self.experiment.settings.keep_best
+        best_first = [row.round for row in ranked(rows, keep_best)] if keep_best else []
+        return [*best_first, last, *sorted((round_ for round_ in older if round_ < last), reverse=True)]
 
     def _newest_first(self) -> Iterator[tuple[int, RecordsByNode]]:
         """Yields the rounds that may be recorded, with their records only if the metrics depend on those."""

@@ -80,6 +80,14 @@ class Work(Part):
     payload: int = 0
 
 
+class Best(Part):
+    """The record whose model `keep_best` has made the result."""
+
+    metric: str
+    mode: str
+    round: int
+
+
 class Summary(WithFigures, Stored, extra="allow"):
     """`summary.json`. A simulation has no nodes, links or restarts.
 
@@ -98,6 +106,7 @@ class Summary(WithFigures, Stored, extra="allow"):
     seconds: RunSeconds
     bytes: Bytes
     metrics: MetricValues
+    best: Best | None = None  # if so, `metrics` are those of its round
     seed: int | str
     estimator: dict[str, int | float | str] | None = None
     labels: Labels | None = None

@@ -76,7 +76,7 @@ class Snapshots:
     def whole_rounds(self) -> set[int]:
         """Returns the rounds at which a large model may be at hand."""
         checkpointed = {mark.round for mark in self._directory.shared_marks(self._names)}
-        return checkpointed.union(*(folder.model_rounds() for folder in self.folders))
+        return checkpointed.union(*(folder.model_rounds() + folder.best_rounds() for folder in self.folders))
 
     def thin(self, result_round: int | None) -> None:
         """Once the nodes have ended, drops the copies of a large model that no result or resume needs."""

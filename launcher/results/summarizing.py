@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable
 
 from launcher.results.advice import appraise
 from launcher.results.attendance import absence_warnings, gap_warnings
+from launcher.results.best import note_best
 from launcher.results.directory import RunDirectory
 from launcher.results.history import History
 from launcher.results.models import PARTS, Bytes, LinkCost, NodeCost, Row, RunSeconds, Summary, Work
@@ -116,14 +117,16 @@ def conclude(history: History, rows: list[Row], seconds: float = 0, ending: Endi
     directory, experiment = history.directory, history.experiment
     summary = gather(history, rows, seconds, ending)
     model_round, model = history.model(rows) or (None, None)
-    if model_round is not None and model_round != summary.rounds:
+    if experiment.settings.keep_best:
+        note_best(summary, rows, experiment.settings.keep_best, model_round)
+    if model_round is not None and model_round != summary.rounds and not summary.best:
         summary.warnings.append(f"{_OLDER_MODEL}, at round {model_round:,}.")
     summary.warnings += _keep_later_result(directory, summary.rounds)
     stages = history.stages
     if len(stages) > most_stages(experiment.topology):
         stages = [Stage()]
         summary.warnings.append(_TOO_MANY_STAGES)
-    history.snapshots.thin(model_round)
+    history.snapshots.thin(history.latest_whole_round(rows) if summary.best else model_round)
     directory.write_results(summary, rows, model)
     # With the seed that was drawn and the stages that came about, `zoma simulate` repeats the run.
     if experiment.settings.seed != summary.seed or summary.presence:
@@ -246,7 +249,8 @@ def _keep_later_result(directory: RunDirectory, rounds: int) -> list[str]:
     if not stored or stored.rounds <= rounds or not directory.model_file.exists():
         return []
     warning = f"this result is of round {rounds:,}, and takes the place of one of round {stored.rounds:,}."
-    if any(text.startswith(_OLDER_MODEL) for text in stored.warnings):  # that model was no later
+    is_older = any(text.startswith(_OLDER_MODEL) for text in stored.warnings)
+    if is_older or (stored.best and stored.best.round <= rounds):  # that model was no later
         return [warning]
     kept = directory.set_model_aside(stored.rounds)
     return [f"{warning} That model is kept as {kept.name}. To get further, resume with higher limits."]

@@ -27,6 +27,7 @@ from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import Metrics
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.placement import Device
+from zoma_node.problems.user_builder import mean_figures, measured
 from zoma_node.runtime import assembly, node_problem, planning
 from zoma_node.runtime.handling import handling_for
 from zoma_node.runtime.passes import PassClock
@@ -104,6 +105,14 @@ class Fleet:
                     metrics = self.builder.metrics_among(self._seed, self.info, nodes, self._first_members)
             self._metrics = nodes, self._for_metrics(metrics)
         return self._metrics[1]
+
+    def measure_in_place(self, nodes: list[int], z: Array) -> dict[str, float]:
+        """The metrics of the one large model that those nodes hold, if possible without moving it."""
+        x, y = z[: self.dims[0]], z[self.dims[0] :]
+        if not self.handling.nodes_measure or getattr(self._experiment.problem, "metrics", None):
+            return self.metrics(nodes)(self.arrays.get(x), self.arrays.get(y))
+        with self._for_metrics:
+            return mean_figures([measured(self._problems[node], x, y) for node in nodes])
 
     def _add_node(self, node: int, cleanup: contextlib.ExitStack) -> None:
         experiment = self._experiment

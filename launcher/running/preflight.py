@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from launcher.results.best import check_best
 from launcher.running.device_trial import Trial, try_device
 from launcher.running.extent import extent
 from launcher.running.following import check_target
@@ -112,7 +113,9 @@ def preflight(
     if isinstance(experiment.problem, UserSettings) and experiment.problem.metrics:
         load_function(experiment.problem.metrics, experiment.problem.include)
     x, y = np.split(problem.arrays.get(start), [problem.dim_x])
-    check_target(experiment, lambda: builder.metrics(seed, info)(x, y))
+    metric_names = functools.cache(lambda: builder.metrics(seed, info)(x, y))
+    check_target(experiment, metric_names)
+    check_best(experiment, handling_for(experiment, problem), metric_names)
 
     description = [
         *_problem_lines(experiment, shapes[0], sizes, labels),

@@ -4,13 +4,14 @@ import contextlib
 import secrets
 import time
 from dataclasses import asdict
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from launcher.progress import Display
 from launcher.results.advice import appraise
 from launcher.results.attendance import absence_warnings
+from launcher.results.best import check_best, note_best
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.history import measure
 from launcher.results.models import Row, Summary
@@ -19,15 +20,17 @@ from launcher.results.summarizing import Ending, outline
 from launcher.results.trail import Waypoint
 from launcher.running.fleet import Fleet
 from launcher.running.following import Callback, Enough, Follower, check_target
+from launcher.running.held_models import HeldModels
 from launcher.running.stacking import NodeFault
 from launcher.running.standing import offered
 from zoma_node import clock, log, signals
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array
 from zoma_node.method.mixer import Frame
 from zoma_node.method.state import ENDINGS, State
 from zoma_node.problems.builder import labels_line
+from zoma_node.runtime.best import count_pooling
 from zoma_node.runtime.bookkeeping import keep_journal
 from zoma_node.runtime.logs import Warnings, logging_to
 from zoma_node.runtime.recording import Elapsed, check_objective_has_worked, finite, progress_of
@@ -91,7 +94,6 @@ class _Simulation:
         self._rows: list[Row] = []
         self._waypoints: dict[int, Waypoint] = {}  # by round
         self._snapshots = np.zeros((0, 0))  # at the last row
-        self._models: HostArray | None = None  # at the last row, of the nodes in `_result_nodes`
         self._earlier_stages = Totals()
         self._totals = Totals()
         self._warnings: list[str] = []
@@ -100,6 +102,7 @@ class _Simulation:
             experiment, cleanup, lambda note: shown.update(self._done, self._expected, {}, note)
         )
         self.schedule = self._fleet.schedule
+        self._held = HeldModels(experiment.settings.keep_best, self._fleet.arrays)
         self._result_nodes = self._fleet.members
         self._stages = [self._fleet.stage]
         self._check_and_warn()
@@ -107,10 +110,12 @@ class _Simulation:
     def _check_and_warn(self) -> None:
         experiment = self._experiment
         fleet = self._fleet
-        start = fleet.arrays.get(fleet.first_start)
+        start = fleet.first_start
         check_space(self._directory.path, Need((len(experiment.topology) + 1) * start.nbytes, 0))
         metrics = fleet.metrics(fleet.members)
-        check_target(experiment, lambda: metrics(*np.split(start, fleet.dims[:1])))
+        metric_names = cache(lambda: metrics(*np.split(fleet.arrays.get(start), fleet.dims[:1])))
+        check_target(experiment, metric_names)
+        check_best(experiment, fleet.handling, metric_names)
         builder = fleet.builder
         self._labels = builder.labels(fleet.info)
         if self._labels:
@@ -183,14 +188,17 @@ class _Simulation:
             self._round_seconds += time.monotonic() - self._timed_since
         if self.schedule.is_last(done, state):
             self._check_objective_has_worked(done, state)
-        models = method.arrays.get(method.steering.model(state))
-        method.guard.check(models)
+        models = method.steering.model(state)
+        method.guard.check(fleet.handling.for_guard(models, method.arrays))
         elapsed = Elapsed(done, fleet.stage.round, self._seconds_in_rounds())
         progress = progress_of(method, state, elapsed, fleet.links, self.schedule.rounds)
         self._choose_result_nodes(progress)
         if models.ndim > 1 and self._result_nodes != fleet.members:
             models = models[self._result_rows]
         self._rows.append(self._row_of(progress, models))
+        self._held.hold(done, self._result_nodes, models)
+        if fleet.handling.nodes_keep_best and self.schedule.competes_for_best(done, state):
+            count_pooling(method.steering.nodes.pool)
         if done:
             self._pass_on_last_row(state)
         self._timed_since = time.monotonic()
@@ -218,16 +226,18 @@ class _Simulation:
         self._result_nodes = [node for node in members if node not in leaving] or members
         self._result_rows = np.flatnonzero(np.isin(members, self._result_nodes))
 
-    def _row_of(self, progress: Progress, models: HostArray) -> Row:
+    def _row_of(self, progress: Progress, models: Array) -> Row:
         """The row of the history, as the launcher would make it from the records of real nodes."""
         fleet = self._fleet
-        snapshots = np.array([fleet.handling.snapshot(model) for model in np.atleast_2d(models)])
-        if models.ndim == 1:  # one for all nodes. It is copied, since it moves in place
-            models = np.broadcast_to(models.copy(), (len(self._result_nodes), len(models)))
-        self._models = models
+        if models.ndim == 1:  # one for all nodes
+            snapshots = fleet.handling.snapshot(models, fleet.arrays)[None]
+            of_problem = fleet.measure_in_place(self._result_nodes, models)
+        else:
+            snapshots = np.array([fleet.handling.snapshot(model, fleet.arrays) for model in models])
+            x, y = np.split(mean_model(fleet.arrays.get(models)), fleet.dims[:1])
+            of_problem = fleet.metrics(self._result_nodes)(x, y)
         self._snapshots = snapshots
-        x, y = np.split(mean_model(models), fleet.dims[:1])
-        metrics = finite(fleet.metrics(self._result_nodes)(x, y)) | measure(None, snapshots, 0)
+        metrics = finite(of_problem) | measure(None, snapshots, 0)
         if not progress.round:
             self._origin = mean_model(snapshots)
         self._totals = self._earlier_stages.plus([progress])
@@ -250,6 +260,7 @@ class _Simulation:
         readings = self._fleet.method.steering.readings(state)[self._result_rows]
         row.metrics = with_readings(row.metrics, readings)
         note_balance(row, readings)
+        self._held.judge(row)
         self._waypoints[row.round] = Waypoint.of(self._snapshots, readings)
         self._shown.update(row.round, self._expected, row.metrics)
         now = time.monotonic()
@@ -257,11 +268,11 @@ class _Simulation:
             self._directory.write_interim(self._so_far())
             writing_seconds = time.monotonic() - now
             self._interim_due_at = now + max(_INTERIM_SECONDS, writing_seconds / _INTERIM_SHARE)
-        if not self._follower.is_idle and self._models is not None:
+        if not self._follower.is_idle and self._held.last:
             if not row.round:
                 self._follower.check(row)
             with offered(self._directory, self._so_far):
-                self._follower.see(row, self._models, self._fleet.dims[0])
+                self._follower.see(row, self._held.last.on_host(self._fleet.arrays), self._fleet.dims[0])
 
     # Results
 
@@ -272,13 +283,12 @@ class _Simulation:
         return summary
 
     def _model(self) -> Model | None:
-        if self._models is None:
+        held = self._held.result
+        if held is None:
             return None
         fleet = self._fleet
-        models = fleet.handling.for_reader(self._models)
-        return (
-            model_of(models, fleet.dims[0], self._result_nodes, len(self._experiment.topology)) | fleet.extras
-        )
+        models = fleet.handling.for_reader(held.on_host(fleet.arrays))
+        return model_of(models, fleet.dims[0], held.nodes, len(self._experiment.topology)) | fleet.extras
 
     def _so_far(self) -> Results:
         summary = self._summary(KeyboardInterrupt())
@@ -298,6 +308,11 @@ class _Simulation:
             warnings=[*self._warnings, *absence_warnings(self._stages, experiment.topology.names, ())],
         )
         appraise(summary, experiment, self._rows, self._waypoints.get, self._follower.cut, self._fleet.dims)
+        held = self._held.result
+        if held and experiment.settings.keep_best:
+            note_best(summary, self._rows, experiment.settings.keep_best, held.round)
+        if held and held.is_live and held.round != self._done and summary.status != "completed":
+            summary.warnings.append(f"model.npz is that of round {self._done:,}, where the run stopped.")
         return summary
 
 

@@ -22,6 +22,11 @@ def write(folder: Path) -> list[Path]:
         folder / name: (shipped / name).read_text("utf-8") for name in ("experiment.yaml", "topology.yaml")
     }
     texts[folder / "data.csv"] = _two_noisy_classes()
+    return write_new(folder, texts)
+
+
+def write_new(folder: Path, texts: dict[Path, str]) -> list[Path]:
+    """Write those files of the folder, unless any of them exists, and return their paths."""
     present = [str(path) for path in texts if path.exists()]
     if present:
         raise InputError(f"will not overwrite {', '.join(present)}. Name another folder.")

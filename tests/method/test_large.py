@@ -16,9 +16,9 @@ from tests.method.lone_node import method_of_first_node, problem_of_first_node
 from tests.running import finished, models, node_pid, simulated, started, wait_for_round, write_game
 from zoma_node.config.experiment import load_experiment
 from zoma_node.method import pieces
-from zoma_node.method.differences import FiniteDifferences
 from zoma_node.method.large import SegmentStepper
 from zoma_node.method.sketch import length, sketch
+from zoma_node.runtime import handling
 from zoma_node.runtime.node_problem import start_point
 
 pytestmark = pytest.mark.slow
@@ -57,7 +57,7 @@ def spy_on(owner, name):
 def simulated_models(file, *changes, in_pieces):
     """The nodes' models, from a run that must probe and step in pieces, or must do neither."""
     with (
-        spy_on(FiniteDifferences, "coefficients_in_pieces") as probing,
+        spy_on(handling, "coefficients_in_pieces") as probing,
         spy_on(SegmentStepper, "update") as stepping,
     ):
         run = simulated(file, *changes)

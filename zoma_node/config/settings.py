@@ -1,5 +1,6 @@
 """The keys of an experiment file, apart from `topology` and `problem`."""
 
+import math
 import re
 import reprlib
 from collections.abc import Sequence
@@ -118,6 +119,25 @@ class EstimatorSettings(Section):
         return self.smoothing_x or self.smoothing, self.smoothing_y or self.smoothing
 
 
+class BestSettings(Section):
+    metric: Annotated[str, Field(min_length=1)]
+    mode: Literal["min", "max"] = "min"
+
+    def score(self, value: float | None) -> float:
+        """The least is best. A value that is missing, or not finite, is worse than any other."""
+        if value is None or not math.isfinite(value):
+            return math.inf
+        return value if self.mode == "min" else -value
+
+
+def _best_by_name(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(
+            "should name a metric, as in `keep_best: held_loss`. To keep the last model, remove it."
+        )
+    return {"metric": value.strip()} if isinstance(value, str) else value
+
+
 class TimeoutSettings(Section):
     start: Positive = 300.0
     peer: Positive = 120.0
@@ -156,6 +176,7 @@ class Settings(Section):
     checkpoint_every: Count | None = None
     record_every: Count | None = None
     keep_models: bool | None = None
+    keep_best: Annotated[BestSettings, BeforeValidator(_best_by_name)] | None = None
     restarts: Annotated[Integer, Field(ge=0)] = 5
     timeouts: TimeoutSettings = TimeoutSettings()
     deploy: DeploymentSettings = DeploymentSettings()

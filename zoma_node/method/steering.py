@@ -47,13 +47,13 @@ class Steering:
     limits: Limits = Limits()
     agreement: Agreement | None = None  # where all nodes must hold one model
     gradient_sketches: GradientSketches = projected_gradients
+    records_pool: bool = False  # whether records use the pool too, whose bytes are then counted here
 
     @property
     def is_idle(self) -> bool:
         """Whether `update` would never change anything."""
-        return not (
-            self.tuner.is_adaptive or self.agreement or self.limits.max_calls or self.limits.tolerance
-        )
+        has_limit = self.limits.max_calls or self.limits.tolerance
+        return not (self.tuner.is_adaptive or self.agreement or has_limit or self.records_pool)
 
     def init(self, z: Array) -> Decisions:
         step_x, step_y = self.stepper.steps

@@ -165,13 +165,15 @@ def make_method(
         estimator = Sharing(estimator, nodes, parts.guard)
         agreement = Agreement(blocks, nodes, experiment.topology.names, settings.rounds)
     records = make_schedule(experiment, problem, parameters).records
+    handling = handling_for(experiment, problem)
     steering = Steering(
         nodes,
         parts.stepper,
         _make_tuner(experiment, problem, nodes, blocks),
         Limits(settings.max_calls, settings.tolerance, settings.max_seconds, records, spent_before),
         agreement,
-        handling_for(experiment, problem).gradient_sketches,
+        handling.gradient_sketches,
+        records_pool=handling.nodes_keep_best,
     )
     return Method(estimator, parts.mixer, parts.guard, steering)
 

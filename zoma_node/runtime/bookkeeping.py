@@ -40,6 +40,10 @@ class Schedule(NamedTuple):
     def is_last(self, done: int, state: State) -> bool:
         return done == self.rounds or state.decisions.ending != NOT_ENDED
 
+    def competes_for_best(self, done: int, state: State) -> bool:
+        """Whether the nodes compare that round's large model with their best. The last is on disk anyway."""
+        return (not done or self.records.is_due(done)) and not self.is_last(done, state)
+
 
 class Journal(Protocol):
     """Where the records of a run go. `done` counts the rounds of the whole run."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from zoma_node.config.experiment import Experiment, models_in_budget
-from zoma_node.method.arrays import HostArray
+from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.blocks import Blocks, Pair
 from zoma_node.method.constraints import Projection
 from zoma_node.method.grace import Grace, Recursion
@@ -18,7 +18,7 @@ from zoma_node.method.oracle import Oracle
 from zoma_node.method.pieces import is_large
 from zoma_node.method.piecewise import coefficients_in_pieces
 from zoma_node.method.readings import plain_gradients, projected_gradients
-from zoma_node.method.sketch import sketch
+from zoma_node.method.sketch import sketch_of
 from zoma_node.method.stepper import BuiltInStepper, Stepper
 from zoma_node.method.strategies import BuiltInStrategy
 from zoma_node.problems.settings import UserSettings
@@ -74,9 +74,13 @@ class Handling:
         """`lag` is the most rounds by which one node can be behind another."""
         return default
 
-    def snapshot(self, z: HostArray) -> HostArray:
-        """What every record keeps of the model."""
-        return z
+    def snapshot(self, z: Array, arrays: Arrays) -> HostArray:
+        """What every record keeps of one node's model."""
+        return arrays.get(z)
+
+    def for_guard(self, models: Array, arrays: Arrays) -> HostArray:
+        """What tells whether a node's model, or any of a simulation's, has diverged."""
+        return arrays.get(models)
 
     def for_reader(self, models: HostArray) -> HostArray:
         """The models to hand to a user's callback, which may change them."""
@@ -99,6 +103,11 @@ class Handling:
     @property
     def first_node_measures_overall(self) -> bool:
         """Whether it also computes `problem.metrics`, which is otherwise left to the launcher."""
+        return False
+
+    @property
+    def nodes_keep_best(self) -> bool:
+        """Whether they must set the model aside that `keep_best` asks for. Otherwise its record holds it."""
         return False
 
     @property
@@ -141,8 +150,12 @@ class LargeHandling(Handling):
     def checkpoint_every(self, default: int, lag: int) -> int:
         return max(default, lag)  # with shorter gaps, recovery needs more than two at a time
 
-    def snapshot(self, z: HostArray) -> HostArray:
-        return sketch(z)
+    def snapshot(self, z: Array, arrays: Arrays) -> HostArray:
+        return sketch_of(z, arrays)
+
+    def for_guard(self, models: Array, arrays: Arrays) -> HostArray:
+        extremes = arrays.stack([arrays.xp.amax(models, -1), arrays.xp.amin(models, -1)])
+        return arrays.get(extremes).T
 
     def for_reader(self, models: HostArray) -> HostArray:
         return models
@@ -162,6 +175,10 @@ class LargeHandling(Handling):
     @property
     def first_node_measures_overall(self) -> bool:
         return True
+
+    @property
+    def nodes_keep_best(self) -> bool:
+        return self._settings.keep_best is not None
 
     @property
     def nodes_write_result(self) -> bool:

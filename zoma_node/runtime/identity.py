@@ -20,6 +20,8 @@ _MAY_CHANGE_ON_RESUMING = {
     *_LIMITS,
     "checkpoint_every",
     "record_every",
+    "keep_best.metric",
+    "keep_best.mode",
     "topology.links",
     "problem.on_failure",
     "step_x",

@@ -39,6 +39,7 @@ from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder, labels_line
 from zoma_node.problems.user_files import changed_code, code_digests
 from zoma_node.runtime import assembly, node_problem, planning
+from zoma_node.runtime.best import BestKeeper
 from zoma_node.runtime.bookkeeping import Schedule
 from zoma_node.runtime.handling import Handling, handling_for
 from zoma_node.runtime.metering import (
@@ -71,6 +72,7 @@ class Participant:
     schedule: Schedule
     _method: Method
     _measurer: Measurer
+    _best_keeper: BestKeeper | None
     _stages: tuple[Stage, ...]  # so far
     _history: int  # their digest
     _links: int  # of this node
@@ -248,6 +250,10 @@ class Participant:
         tree = planning.spanning_tree(staged.topology)
         wires = _MemberWires(self._peers, members)
         pool = TimedPool(tree, place, wires, self.piece_bytes, handover_bytes, self._costs)
+        self._best_keeper = None
+        if self._settings.keep_best and self._handling.nodes_keep_best:
+            stores = place == 0 or self._settings.strategy != "scalars"
+            self._best_keeper = BestKeeper(self._settings.keep_best, pool, self._folder, stores)
         self._costs.begin_computing()
         self._data_sums = self._prepare_data(pool, past.data_sums)
         seed = planning.stage_seed(self._built_for.seed, stage)
@@ -314,6 +320,10 @@ class Participant:
         self._costs.begin_rounds()
         max_seconds = self._settings.max_seconds or math.inf
         self._peers.begin_rounds(first, max_seconds - self._costs.seconds_in_rounds())
+        # This round may have been the last so far, which does not compete. At a stage's start it has done so.
+        if self._best_keeper and not 0 < first == stage.round:
+            records = [record for record in self._folder.records() if record.round == first]
+            self._consider_as_best(first, state, records[-1] if records else None)
 
     def _rewind_records(self, first: int, state: State) -> None:
         """Drop the records beyond round `first`, and see to it that this round has a true one."""
@@ -326,7 +336,7 @@ class Participant:
         if first < self.schedule.rounds:
             self._check_disk_space(state)  # now that the dropped records have freed theirs
         if not keeps_record:
-            self.record(first, state)
+            self._store_record(first, state)
         elif not goes_on:
             # The new stage has no round to run. A line without a snapshot or metrics says that it has ended.
             self._folder.note(self._record_of(first, state, Measured()))
@@ -348,6 +358,13 @@ class Participant:
         return not any(record.round == round_ and record.ending for record in self._folder.records())
 
     def record(self, done: int, state: State) -> None:
+        self._consider_as_best(done, state, self._store_record(done, state))
+
+    def _consider_as_best(self, done: int, state: State, record: Record | None) -> None:
+        if self._best_keeper and self.schedule.competes_for_best(done, state):
+            self._best_keeper.consider(done, self._method.steering.model(state), self._method.arrays, record)
+
+    def _store_record(self, done: int, state: State) -> Record:
         """Store the costs so far, a snapshot of the model, and a reading of the objective and its gradient.
 
         The method has these for each node in this process, and [0] is the only one.
@@ -356,15 +373,16 @@ class Participant:
         if self.schedule.is_last(done, state):
             check_objective_has_worked(method.steering.nodes.estimators[0], state.estimate.by_node[0], done)
         model = method.steering.model(state)
-        z = method.arrays.get(model)
-        method.guard.check(z)
+        method.guard.check(self._handling.for_guard(model, method.arrays))
         measured = self._measurer.measure(model, self._status.run)
         if self._handling.models_kept:
-            self._folder.keep_model(done, z, self._handling.models_kept)
+            self._folder.keep_model(done, method.arrays.get(model), self._handling.models_kept)
         reading = method.steering.readings(state)[0] if done else None
         record = self._record_of(done, state, measured)
         is_expected_end = done == record.expected
-        self._folder.record(record, self._handling.snapshot(z), reading, durable=is_expected_end)
+        snapshot = self._handling.snapshot(model, method.arrays)
+        self._folder.record(record, snapshot, reading, durable=is_expected_end)
+        return record
 
     def record_start(self, state: State) -> None:
         """Add the reading to the record of round 0, which had to wait for the first estimate."""

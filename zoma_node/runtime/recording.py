@@ -100,7 +100,7 @@ def disk_needed(experiment: Experiment, handling: Handling, state: State, schedu
     # A barrier may come so soon after another checkpoint that not all nodes are known to hold that one.
     extra_checkpoints = max(schedule.spares, 1 if schedule.lag > 1 else 0)
     checkpoints = min(rounds, 2 + extra_checkpoints)  # the one being written, and the one before it
-    model_bytes = handling.whole_models_in(records) * state.position.z.nbytes
+    model_bytes = (handling.whole_models_in(records) + handling.nodes_keep_best) * state.position.z.nbytes
     return Need(checkpoints * stored_bytes(state), model_bytes + records * _RECORD_BYTES)
 
 

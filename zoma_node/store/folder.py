@@ -136,11 +136,35 @@ class NodeFolder:
 
     def model_rounds(self) -> list[int]:
         """Returns the rounds whose models `keep_model` has stored, in order."""
-        files = self._snapshots_folder.glob("model-[0-9]*[0-9].npy")
-        return sorted(int(path.stem.removeprefix("model-")) for path in files)
+        return self._rounds_of("model")
 
     def kept_model(self, round_: int) -> HostArray | None:
-        return read_vector(self._model_file(round_), index=0)
+        """Returns the model that `keep_model` or `keep_best` has stored for that round."""
+        model = read_vector(self._model_file(round_), index=0)
+        return read_vector(self._best_file(round_), index=0) if model is None else model
+
+    def keep_best(self, round_: int, z: HostArray, value: float, metric: str) -> None:
+        """Stores a large model with the value of its metric, in place of the one stored before.
+
+        That one goes first, to save room. After a crash in between, this round is run again.
+        """
+        self._drop_best(after=-1)
+        name = np.frombuffer(metric.encode(), np.uint8)
+        with replacing(self._best_file(round_), durable=True) as file:
+            file.writelines([npy_header(z.dtype.str, len(z)), np.ascontiguousarray(z).data])
+            file.writelines(npy_parts([np.array([value]), name]))
+
+    def best_rounds(self) -> list[int]:
+        """Returns the round whose model `keep_best` has stored, if there is one."""
+        return self._rounds_of("best")
+
+    def best_value(self, metric: str) -> float | None:
+        """Returns the value that `keep_best` has stored, unless it is that of another metric."""
+        for round_ in self.best_rounds():
+            value, name = (read_vector(self._best_file(round_), index) for index in (1, 2))
+            if value is not None and name is not None and name.tobytes() == metric.encode():
+                return float(value[0])
+        return None
 
     def drop_models(self, kept: Collection[int]) -> None:
         """Removes the models that `keep_model` has stored, except those of the rounds in `kept`."""
@@ -157,11 +181,24 @@ class NodeFolder:
             if snapshot_round > round_:
                 Path(self._snapshot_file(snapshot_round)).unlink()
         self.drop_models(kept=[model_round for model_round in self.model_rounds() if model_round <= round_])
+        self._drop_best(after=round_)
 
     def write_model(self, x: HostArray, y: HostArray) -> None:
         """Stores this node's final model."""
         with replacing(self.path / "model.npz", durable=True) as file:
             np.savez(file, x=x, y=y, **self.extras())  # type: ignore[arg-type]
+
+    def _rounds_of(self, kind: str) -> list[int]:
+        files = self._snapshots_folder.glob(f"{kind}-[0-9]*[0-9].npy")
+        return sorted(int(path.stem.removeprefix(f"{kind}-")) for path in files)
+
+    def _drop_best(self, after: int) -> None:
+        for round_ in self.best_rounds():
+            if round_ > after:
+                self._best_file(round_).unlink(missing_ok=True)
+
+    def _best_file(self, round_: int) -> Path:
+        return self._snapshots_folder / f"best-{round_:09d}.npy"
 
     def _snapshot_file(self, round_: int) -> str:
         return f"{self._snapshots_folder}/{round_:09d}.npy"  # a Path takes as long to make as the file

@@ -18,6 +18,7 @@ from zoma_node.tuning.trace_rule.steps import Circumstances
 _RECENT_DIRECTIONS = 50  # of all nodes, that the running mean of the slopes covers
 _FEWEST_RECENT_ROUNDS = 4
 _CLEAR = 2.5  # standard errors of a change since the start
+_STILL_GAINING = 0.1  # of the whole fall, for the late gain. A steady fall has 0.5
 _UNCHANGED = 1e-4  # of the values, for a change that has no error, as with one sample
 
 
@@ -124,6 +125,7 @@ def note_gains(gains: Gains, found: Found, step_x: float, rounds: int, now: Circ
     gains.first_level = gains.first_level or found.sums.level
     first_order_gain = float(step_x * found.summed_slopes)
     if first_order_gain and math.isfinite(found.gain):
+        gains.late_gain = gains.late_gain * (1 - rounds / now.rounds) + found.gain
         noise_share = float(step_x * now.curvature.sizes[0]) / (2 * now.directions)
         share.note_gain(gains, found.gain, first_order_gain, noise_share, rounds)
 
@@ -143,6 +145,5 @@ def findings(tuning: TraceTuning) -> Findings:
     clear_change = max(_CLEAR * gains.rise_error, _UNCHANGED * gains.first_level)
     if gains.rise > clear_change:
         return Findings("trace", obstacle="above start")
-    # At a signal share of half the step's share, a round's noise takes all that it gains.
-    is_gaining = gains.rise < -clear_change and gains.signal_share > tuning.share / 2
-    return Findings("trace", is_gaining=is_gaining)
+    has_fallen = -gains.rise > max(gains.rise_error, _UNCHANGED * gains.first_level)
+    return Findings("trace", is_gaining=has_fallen and gains.late_gain > -_STILL_GAINING * gains.rise)

@@ -229,11 +229,7 @@ class TraceTuner(Tuner):
         self, tuning: TraceTuning, old_steps: Vector, now: Circumstances, least_move: Vector
     ) -> Vector:
         """Returns the steps, and notes in `tuning` all that goes with them."""
-        trace = float(now.traces[0])
-        cost_of_noise = float(now.squared_slopes[0]) / (2 * trace) if trace else math.inf
-        tuning.share = share.next_share(
-            tuning.share, tuning.gains, now.rounds * now.directions, cost_of_noise
-        )
+        tuning.share = share.next_share(tuning.share, tuning.gains, now)
         new_steps = steps.next_steps(tuning.share, old_steps * (1 + tuning.optimism), now)
         if self.given.step_y is not None:
             new_steps[1] = self.given.step_y

@@ -11,6 +11,7 @@ is near the ρ of its end. So the share starts low, and follows the measured ρ 
 import math
 
 from zoma_node.tuning.trace_rule.state import Gains
+from zoma_node.tuning.trace_rule.steps import Circumstances
 
 MOST_SHARE = 0.75
 
@@ -18,6 +19,7 @@ MOST_SHARE = 0.75
 # and a longer run with less, by the root of its length.
 _FIRST_SHARE = 0.035
 _FIRST_DIRECTIONS = 1000
+_MOST_CANCELLING = 3.0  # it goes by the likely T, but trusts that only down to this far below the bound on T
 # Near a saddle point, where an adapter starts, slopes are so gentle that this share would hardly move x. So
 # the noise of those first directions may also cost this part of the objective's value.
 _HARMLESS_RISE = 0.004
@@ -41,18 +43,23 @@ def note_gain(gains: Gains, gain: float, first_order_gain: float, noise_share: f
     gains.signal_share = (earlier_weight * gains.signal_share + rounds * signal_share) / gains.signal_weight
 
 
-def next_share(share: float, gains: Gains, directions_done: int, cost_of_noise: float) -> float:
-    """`cost_of_noise` is S/2T: what the noise of one direction would add to the value at a share of 1."""
+def next_share(share: float, gains: Gains, now: Circumstances) -> float:
     signal = max(0.0, gains.signal_share)
-    warmth = min(1.0, directions_done / _WARM_UP)
+    warmth = min(1.0, now.directions_done / _WARM_UP)
     earned = signal * (_WEAK_SIGNAL_FACTOR * warmth + _STRONG_SIGNAL_FACTOR * signal * math.sqrt(warmth))
     earned = min(max(earned, share / _MOST_FALL), share * _MOST_GROWTH)
-    return min(MOST_SHARE, max(earned, _granted_share(gains, directions_done, cost_of_noise)))
+    return min(MOST_SHARE, max(earned, _granted_share(gains, now)))
 
 
-def _granted_share(gains: Gains, directions_done: int, cost_of_noise: float) -> float:
-    fading = _FIRST_DIRECTIONS / max(_FIRST_DIRECTIONS, directions_done)
+def _granted_share(gains: Gains, now: Circumstances) -> float:
+    bound = float(now.traces[0])
+    squared_slope = float(now.squared_slopes[0])
+    if not (bound and squared_slope):
+        return _FIRST_SHARE
+    fading = _FIRST_DIRECTIONS / max(_FIRST_DIRECTIONS, now.directions_done)
+    likely = min(bound, max(float(now.curvature.likely_traces[0]), bound / _MOST_CANCELLING))
+    usual = _FIRST_SHARE * math.sqrt(fading) * bound / likely
+    # At a share of 1, the noise of one direction adds S/2T to the value.
     allowed_cost = _HARMLESS_RISE * gains.first_level / _FIRST_DIRECTIONS
-    harmless = math.sqrt(allowed_cost / cost_of_noise) if cost_of_noise else math.inf
-    granted = max(_FIRST_SHARE * math.sqrt(fading), min(_MOST_HARMLESS_SHARE, harmless) * fading)
-    return granted * _ABOVE_START if gains.rise > 0 else granted
+    harmless = min(_MOST_HARMLESS_SHARE, math.sqrt(allowed_cost * 2 * bound / squared_slope)) * fading
+    return max(usual, harmless) * (_ABOVE_START if gains.rise > 0 else 1.0)

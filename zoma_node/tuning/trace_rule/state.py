@@ -46,8 +46,9 @@ class Curvature:
         return np.sqrt(self.squared_traces + self.squared_coupling)
 
     @property
-    def coupling(self) -> float:
-        return math.sqrt(self.squared_coupling)
+    def likely_traces(self) -> Vector:
+        """T with one standard error more. Terms of both signs largely cancel, as an adapter's do."""
+        return self.traces + self.scatter / math.sqrt(self.trials)
 
 
 @dataclass
@@ -60,6 +61,7 @@ class Gains:
     first_level: float = 0.0  # the size of the values there
     rise: float = 0.0  # of their mean since then
     rise_error: float = 0.0  # its standard error
+    late_gain: float = 0.0  # the sum of the windows' gains, each weighted by how late in the run it came
     signal_share: float = 0.0  # ρ
     signal_weight: float = 0.0  # of the estimates behind it
 

@@ -1,0 +1,50 @@
+"""`keep_best` on a large model, whose records hold no whole model to choose from afterwards.
+
+At each record the nodes pool the metric, and a model that is the best so far takes the place of the one that
+was kept before. The launcher makes the final choice, between that one and the last.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from zoma_node.config.settings import BestSettings
+from zoma_node.method.arrays import Array, Arrays
+from zoma_node.method.pooling import Pool
+from zoma_node.store.folder import NodeFolder
+from zoma_node.store.models import Record
+
+_POOLED_NUMBERS = 4  # a sum and a count, for the nodes' own metrics and for `problem.metrics`
+
+
+class BestKeeper:
+    def __init__(self, settings: BestSettings, pool: Pool, folder: NodeFolder, stores: bool) -> None:
+        """Where all nodes hold one model, only the first `stores` it."""
+        self._settings = settings
+        self._pool = pool
+        self._folder = folder
+        self._stores = stores
+
+    def consider(self, round_: int, model: Array, arrays: Arrays, record: Record | None) -> None:
+        """All nodes must call this for the same rounds. `record` is this node's of that round."""
+        own, overall = (record.metrics, record.overall) if record else (None, None)
+        totals = self._pool.total([np.array([*self._sum_and_count(own), *self._sum_and_count(overall)])])
+        total, count = totals[2:] if totals[3] else totals[:2]  # `problem.metrics` has the last word
+        score = self._settings.score(total / count if count else None)
+        if self._stores and score < self._kept_score():
+            self._folder.keep_best(round_, arrays.get(model), total / count, self._settings.metric)
+
+    def _sum_and_count(self, metrics: Mapping[str, float | None] | None) -> tuple[float, int]:
+        if not metrics or self._settings.metric not in metrics:
+            return 0.0, 0
+        value = metrics[self._settings.metric]
+        return math.nan if value is None else value, 1
+
+    def _kept_score(self) -> float:
+        return self._settings.score(self._folder.best_value(self._settings.metric))
+
+
+def count_pooling(pool: Pool) -> None:
+    """For a simulation, which needs no pooling, but counts the bytes that real nodes would send."""
+    pool.total(np.zeros((pool.nodes, _POOLED_NUMBERS)))
