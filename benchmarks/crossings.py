@@ -30,18 +30,20 @@ class Counts:
 
 
 class Crossings(TorchDispatchMode):
-    """Counts inside `with`. Meta tensors have no values: one number reads as 0, and an array as 1s."""
+    """Counts inside `with`. Meta tensors have no values: a test reads as false, and a number as 1."""
 
     def __init__(self) -> None:
         super().__init__()
         self.counts = Counts()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if any(kind is not torch.Tensor for kind in types):
+            return NotImplemented  # a lazy weight goes first, so that what it does is counted too
         kwargs = kwargs or {}
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         target = kwargs.get("device")
         if func is aten._local_scalar_dense.default and args[0].is_meta:  # noqa: SLF001
-            return self._download(args[0]).zero_().item()
+            return self._download(args[0]).item() and args[0].is_floating_point()
         if func is aten._to_copy.default and args[0].is_meta and str(target) == "cpu":  # noqa: SLF001
             return self._download(args[0]).to(kwargs.get("dtype") or args[0].dtype)
         if func is aten._unique2.default and args[0].is_meta:  # noqa: SLF001

@@ -1,4 +1,4 @@
-"""Fine-tuning a pretrained language model: the loss beside MeZO's, and the cost of a call beside inference."""
+"""Fine-tuning a language model: the loss beside MeZO's, and the cost of a call beside inference."""
 
 import functools
 import os
@@ -32,7 +32,7 @@ _MEZO_STEPS = {0: (1e-5, 3e-5, 1e-4), 8: (1e-3, 3e-3, 1e-2)}  # by the rank of t
 
 
 class Top(nn.Module):
-    """DistilGPT2's last block, on what the blocks below give it, and with only the words that the text has."""
+    """DistilGPT2's last block, on what the blocks below give it, with only the words of the text."""
 
     def __init__(self, lora: int, words: torch.Tensor) -> None:
         super().__init__()
@@ -137,7 +137,7 @@ def fine_tuning_beside_mezo() -> None:
 
 
 def infer(text: str, lora: int) -> None:
-    """Print the seconds of a plain forward pass of the starter's, and the peak memory of a process that makes it."""
+    """Print the seconds of the starter's forward pass, and the peak memory of this process."""
     options = _starter_options(text, lora)
     model = finetune.build(options).eval()
     training, _ = finetune.passages(Path(text), options)

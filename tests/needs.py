@@ -27,6 +27,16 @@ def need_programs(*names):
     need(not missing, f"needs {', '.join(missing)} on the PATH")
 
 
+def need_model(name):
+    """It is downloaded once, into Hugging Face's cache."""
+    from huggingface_hub import hf_hub_download
+
+    try:
+        hf_hub_download(name, "config.json")
+    except Exception as error:
+        need(False, f"needs the model {name} from Hugging Face: {error}")
+
+
 def shared_file(name):
     """A machine with no ../shared at all skips even in CI, since nothing can install that folder."""
     path, reason = SHARED_DATA / name, f"needs the public data file ../shared/data/{name}"

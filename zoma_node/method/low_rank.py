@@ -125,6 +125,6 @@ def _on_common_grid(factors: HostArray, eps: float) -> HostArray:
     Hosts add up a product's terms in different orders. With exact sums, they all get the same bits. The
     factors change by about as much as a rounding of their sum would.
     """
-    _, exponent = math.frexp(len(factors) * float(np.abs(factors).max()))
+    _, exponent = math.frexp(float(np.abs(factors).sum(dtype=float)))
     grid = math.ldexp(eps, exponent)
     return np.asarray(np.round(factors.astype(float) / grid) * grid) if grid else factors * 0

@@ -141,6 +141,7 @@ class TraceTuner(Tuner):
                 tuning.reaches = np.minimum(steps.next_reaches(new_steps, now), widest)
             if steps.is_drowned(now) and tuning.reaches[0] > reaches[0]:  # measure again soon, and afresh
                 tuning.curvature = Curvature()
+                tuning.share = 0.0
                 window = 1
         evidence.begin_window(tuning, found)
         tuning.carried = old_look_ahead / np.where(new_steps, new_steps, np.inf)
@@ -229,8 +230,13 @@ class TraceTuner(Tuner):
         self, tuning: TraceTuning, old_steps: Vector, now: Circumstances, least_move: Vector
     ) -> Vector:
         """Returns the steps, and notes in `tuning` all that goes with them."""
-        tuning.share = share.next_share(tuning.share, tuning.gains, now)
-        new_steps = steps.next_steps(tuning.share, old_steps * (1 + tuning.optimism), now)
+        old_share = tuning.share
+        tuning.share = share.next_share(old_share, tuning.gains, now)
+        longest = np.full(2, np.inf)
+        if old_share:
+            look_ahead = old_steps * (1 + tuning.optimism)
+            longest = steps.longest_after(look_ahead, tuning.share / old_share, tuning.pooled_slopes, now)
+        new_steps = steps.next_steps(tuning.share, longest, now)
         if self.given.step_y is not None:
             new_steps[1] = self.given.step_y
         if tuning.optimism:

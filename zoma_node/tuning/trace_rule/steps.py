@@ -13,12 +13,13 @@ _STABLE_SHARE = 0.95  # a longer step gains less, even if all samples have one g
 _STABLE = 2.0  # the step times the greatest eigenvalue
 _WITHIN_STABLE = 0.8
 _LONGER = 3.0  # the most that a step grows by, and the most reaches that a round moves an entry
+_LONGER_MOVE = 1.4  # the most that x's move in a round grows by, unless its share grows by more
 _NOISE_SHARE = 0.25  # of a bounded block's room, that all the noise so far may add up to
 _EARLY_ROUNDS = 10  # that the noise is taken to have had at the start
 _NOISE_IN_TRACE = 2.5  # what the noise of three values makes of a second difference
 
 # A sample's slopes are set against this many typical ones, and against more as the run goes on.
-_TYPICAL_SLOPES = 1.5
+_TYPICAL_SLOPES = 1.0
 _TEMPERED_DIRECTIONS = 2000
 
 _FIRST_DIFFERENCE_NOISES = 300  # that a probe should change the value by
@@ -64,7 +65,16 @@ class Circumstances(NamedTuple):
         return steps * np.sqrt(self.squared_slopes / self.directions)
 
 
-def next_steps(share_x: float, old: Vector, now: Circumstances) -> Vector:
+def longest_after(old: Vector, share_growth: float, old_slopes: Vector, now: Circumstances) -> Vector:
+    """A bound from the last window's steps. Steeper slopes mostly come with curvature that T has yet to show."""
+    longest = _LONGER * old
+    if old_slopes[0] and now.squared_slopes[0]:
+        same_move = old[0] * math.sqrt(old_slopes[0] / now.squared_slopes[0])
+        longest[0] = min(longest[0], same_move * max(_LONGER_MOVE, share_growth))
+    return np.where(old, longest, np.inf)
+
+
+def next_steps(share_x: float, longest: Vector, now: Circumstances) -> Vector:
     shares = np.array([share_x, 1 / math.sqrt(_Y_ROUNDS + now.rounds / _Y_ROUNDS)])
     entry_moves = np.minimum(
         _LONGER * now.reaches, _NOISE_SHARE * now.rooms / math.sqrt(now.rounds + _EARLY_ROUNDS)
@@ -74,7 +84,7 @@ def next_steps(share_x: float, old: Vector, now: Circumstances) -> Vector:
             shares * now.directions / now.traces,
             _WITHIN_STABLE * now.stable_steps,
             entry_moves / now.moves(np.ones(2)),
-            np.where(old, _LONGER * old, np.inf),
+            longest,
         ]
     steps: Vector = np.nan_to_num(np.fmin.reduce(limits), posinf=0.0) * (now.squared_slopes > 0)
     return steps
