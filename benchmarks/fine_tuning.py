@@ -3,6 +3,7 @@
 import functools
 import os
 import resource
+import runpy
 import statistics
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import torch
@@ -21,7 +23,9 @@ from benchmarks.large import run_nodes
 from benchmarks.measuring import ROOT, table
 from benchmarks.mezo import Mezo
 from launcher.starter import fine_tuning
-from launcher.starter.fine_tuning import finetune
+
+finetune = SimpleNamespace(**runpy.run_path(str(ROOT / "launcher/starter/fine_tuning/finetune.py.in")))
+make_starter = finetune.make
 
 _PASSES = 1500
 _SEEDS = (0, 1, 2)
@@ -165,7 +169,10 @@ def cost_of_a_call() -> None:
     def rows() -> Iterator[list[object]]:
         for name, kind, lora in (("All", "low-rank", 0), ("All", "sign", 0), ("An adapter", "low-rank", 8)):
             before = inference(lora)
-            problem = {"factory": f"{finetune.__name__}:make", "options": _starter_options(text, lora)}
+            problem = {
+                "factory": "benchmarks.fine_tuning:make_starter",
+                "options": _starter_options(text, lora),
+            }
             estimator = {"directions": kind, "differences": "one-sided", "directions_per_sample": 8}
             run = run_nodes(
                 problem, 1, estimator=estimator, step_x=1e-7, rounds=8, record_every=4, checkpoint_every=8

@@ -32,7 +32,7 @@ class Result:
     verdict: str | None
     """`converged`, `improving`, `stalled` or `diverging`. Runs of older releases have none."""
     metrics: dict[str, float]
-    """The last values at the mean model."""
+    """Those of x and y: the last, or under `keep_best` the best record's."""
     history: dict[str, HostArray]
     """`round`, `oracle_calls`, `payload`, `wire`, `seconds` and each metric, at every recorded round."""
 

@@ -105,8 +105,9 @@ class Judge:
         return Judgement("stalled", cause="unproven" if self._last.drift else "no gain")
 
     def _of_updates(self) -> Judgement | None:
-        if OBSTACLE.value_in(self._last.figures):
-            return Judgement("stalled", cause=OBSTACLE.value_in(self._last.figures))
+        obstacle = OBSTACLE.value_in(self._last.figures)
+        if obstacle:
+            return Judgement("diverging" if obstacle == "above start" else "stalled", cause=obstacle)
         trend = self._trend()
         if not trend:
             return None

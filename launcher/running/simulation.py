@@ -196,8 +196,11 @@ class _Simulation:
         if models.ndim > 1 and self._result_nodes != fleet.members:
             models = models[self._result_rows]
         self._rows.append(self._row_of(progress, models))
-        self._held.hold(done, self._result_nodes, models)
-        if fleet.handling.nodes_keep_best and self.schedule.competes_for_best(done, state):
+        # The start's row is passed on only after the first round, by when the model has moved.
+        is_needed_later = not done and bool(self._experiment.settings.keep_best or not self._follower.is_idle)
+        self._held.hold(done, self._result_nodes, models, must_stay=is_needed_later)
+        is_midway = self.schedule.has_regular_record(done) and not self.schedule.is_last(done, state)
+        if fleet.handling.nodes_keep_best and is_midway:
             count_pooling(method.steering.nodes.pool)
         if done:
             self._pass_on_last_row(state)
@@ -312,7 +315,9 @@ class _Simulation:
         if held and experiment.settings.keep_best:
             note_best(summary, self._rows, experiment.settings.keep_best, held.round)
         if held and held.is_live and held.round != self._done and summary.status != "completed":
-            summary.warnings.append(f"model.npz is that of round {self._done:,}, where the run stopped.")
+            summary.warnings.append(
+                f"the model is that of round {self._done:,}, and so later than the metrics."
+            )
         return summary
 
 

@@ -51,16 +51,16 @@ def test_the_result_is_the_best_record(tmp_path, size, keep_best, capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize(("size", "strategy"), [(3, "ed"), (LARGE, "scalars"), (LARGE, "ed")])
 def test_real_nodes_keep_it_through_a_resume_with_one_more_model_on_disk(tmp_path, size, strategy):
-    experiment = overfitting(tmp_path, size, strategy=strategy)
-    assert has_result_of(experiment.changed(rounds=6).run("run", quiet=True), 6)  # the last competes too
+    experiment = overfitting(tmp_path, size, held_out=1 - 0.9**8, strategy=strategy)
+    assert has_result_of(experiment.changed(rounds=8).run("run", quiet=True), 8)  # the last competes too
     result = zoma.resume("run", rounds=20, quiet=True)
     simulated = experiment.simulate(quiet=True)
-    assert has_result_of(result, 6) and not result.summary["warnings"]
+    assert has_result_of(result, 8) and not result.summary["warnings"]
     np.testing.assert_array_equal(result.node_x, simulated.node_x)
     assert result.summary["bytes"]["payload"] == simulated.summary["bytes"]["payload"]
     assert result.summary["repeated"]["payload"] == 0
     models = [path.name for path in result.path.glob("nodes/*/snapshots/*") if not path.stem.isdecimal()]
-    assert models == ["best-000000006.npy"] * (0 if size == 3 else 1 if strategy == "scalars" else 2)
+    assert models == ["best-000000008.npy"] * (0 if size == 3 else 1 if strategy == "scalars" else 2)
 
 
 def test_a_start_that_nothing_beats_is_the_result_with_a_warning(tmp_path):

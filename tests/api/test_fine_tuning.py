@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 import zoma
 from launcher.starter.fine_tuning import MODEL
@@ -33,8 +34,9 @@ def test_it_learns_the_users_texts_and_saves_what_hugging_face_loads(lora):
     Path("a: b.txt").write_text(VERSE * 30, "utf-16")
     Path("ü.txt").write_bytes((VERSE * 20).replace("\n", "\r\n").encode("utf-8-sig"))
     script = initialised("--text", "a: b.txt", "--text", "ü.txt", *["--lora"] * lora)
+    options = yaml.safe_load(Path("work/experiment.yaml").read_text("utf-8"))["problem"]["options"] | BRIEF
     experiment = zoma.Experiment(
-        "work/experiment.yaml", problem={"options": BRIEF}, max_calls=100, record_every=99
+        "work/experiment.yaml", problem={"options": options}, max_calls=100, record_every=99
     )
     result = experiment.simulate("run", quiet=True)
     assert (
@@ -46,7 +48,6 @@ def test_it_learns_the_users_texts_and_saves_what_hugging_face_loads(lora):
     script["save"]("run", "tuned")
     loader = peft.AutoPeftModelForCausalLM if lora else transformers.AutoModelForCausalLM
     model = loader.from_pretrained("tuned")
-    options = BRIEF | {"model": MODEL}
     tokens = torch.cat([script["passages"](Path(name), options)[1] for name in ("a: b.txt", "ü.txt")])
     assert model(tokens, labels=tokens).loss.item() == pytest.approx(
         result.metrics["held_out_loss"], rel=1e-5

@@ -1,5 +1,8 @@
 """Directions of low rank, and several directions on one sample, against their definitions."""
 
+import os
+import signal
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +11,7 @@ from hypothesis import strategies as st
 
 import zoma
 from tests.problems.helpers import from_source
+from tests.running import finished, node_pid, simulated, started, wait_for_round, write_game
 from zoma_node.method import pieces
 from zoma_node.method.arrays import Arrays
 from zoma_node.method.directions import Combination, RandomDirections
@@ -24,7 +28,7 @@ import torch, zoma
 
 def make(context):
     torch.manual_seed(0)
-    module = torch.nn.Sequential(torch.nn.Linear(6, 9), torch.nn.Tanh(), torch.nn.Linear(9, 2))
+    module = torch.nn.Sequential(torch.nn.Linear(6, 30), torch.nn.Tanh(), torch.nn.Linear(30, 2))
     rows = torch.randn(30, 6, generator=torch.Generator().manual_seed(context.node))
 
     def loss(module, y, rows):
@@ -92,10 +96,10 @@ def network(folder, nodes=2, **settings):
 @pytest.mark.parametrize("stencil", [{"differences": "two-sided"}, {"directions_per_sample": 4}])
 def test_the_mean_estimate_is_the_gradient(tmp_path, stencil):
     """A round of a unit step shows the estimate. The truth is autograd's."""
-    estimator = {"method": "gda", "directions": "low-rank", "batch": 2500} | stencil
+    estimator = {"method": "gda", "directions": "low-rank", "batch": 6000} | stencil
     result = network(tmp_path, 1, estimator=estimator, rounds=1, step_x=1, step_y=1).simulate(quiet=True)
     torch.manual_seed(0)
-    module = torch.nn.Sequential(torch.nn.Linear(6, 9), torch.nn.Tanh(), torch.nn.Linear(9, 2))
+    module = torch.nn.Sequential(torch.nn.Linear(6, 30), torch.nn.Tanh(), torch.nn.Linear(30, 2))
     rows = torch.randn(30, 6, generator=torch.Generator().manual_seed(0))
     errors = (module(rows) - rows[:, :2]).square().mean(0)
     gradient = torch.cat([part.flatten() for part in torch.autograd.grad(errors.mean(), module.parameters())])
@@ -103,7 +107,7 @@ def test_the_mean_estimate_is_the_gradient(tmp_path, stencil):
     assert float(estimate @ gradient.double() / (gradient @ gradient)) == pytest.approx(1, abs=0.08)
     assert (estimate - gradient).norm() < 0.25 * gradient.norm()
     np.testing.assert_allclose(result.y, errors.detach() / 10, rtol=0.1)
-    assert result.summary["oracle_calls"] == 2500 * 2 * stencil.get("directions_per_sample", 2)
+    assert result.summary["oracle_calls"] == 6000 * 2 * stencil.get("directions_per_sample", 2)
 
 
 @pytest.mark.parametrize("strategy", ["scalars", "ed"])
@@ -139,3 +143,26 @@ def test_a_problem_without_matrices_gets_plain_signs_and_is_told(tmp_path):
 def test_several_directions_a_sample_are_refused_where_they_mean_nothing(tmp_path, others):
     with pytest.raises(zoma.InputError, match=r"directions_per_sample: .*(Set estimator|Remove)"):
         network(tmp_path, strategy="ed", estimator={"directions_per_sample": 4} | others)
+
+
+@pytest.mark.slow
+def test_real_nodes_of_a_large_game_are_killed_and_come_back_as_the_simulation_has_it(tmp_path):
+    """Under `min_nodes` the others go on, so the node joins them again with their model."""
+    code = NETWORK.replace("(6, 30)", "(6, 56_000)").replace("(30, 2)", "(56_000, 2)")
+    code = code.replace("batch_size=30", 'batch_size=2, metrics=lambda net, y: {"loss": loss(net, y, rows)}')
+    unset = dict.fromkeys(["objective", "dim_x", "dim_y", "batched"])
+    estimator = {"method": "gda", "directions": "low-rank", "batch": 1, "directions_per_sample": 3}
+    settings = {"strategy": "scalars", "estimator": estimator, "step_x": "auto", "step_y": None}
+    settings |= {"rounds": 60, "checkpoint_every": 5, "record_every": 5, "dtype": "float32", "min_nodes": 2}
+    file = write_game(tmp_path, 3, code, unset | {"factory": "game.py:make"}, keep_best="loss", **settings)
+    run = tmp_path / "run"
+    with started("run", file, "--out", run) as launcher:
+        wait_for_round(run, 2, 10)
+        os.kill(node_pid(run, 2), signal.SIGKILL)
+        finished(launcher)
+    real = zoma.Result(run)
+    replayed = zoma.Result(simulated(run / "experiment.yaml"))
+    assert len(real.x) > pieces.LARGE and real.summary["restarts"] == 1
+    assert real.summary["best"] == replayed.summary["best"] and real.summary["best"]["round"] > 0
+    np.testing.assert_array_equal(real.x, replayed.x)
+    np.testing.assert_array_equal(real.history["loss"], replayed.history["loss"])

@@ -144,7 +144,7 @@ def test_default_probes_suit_float32_values_in_a_float64_run(tmp_path, returned)
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
-    """A result whose update is far below the rounding of bfloat16, and the function that builds its module."""
+    """A result whose update is far below the rounding of bfloat16, its module's builder, and its problem."""
     folder = tmp_path_factory.mktemp("trained")
     code = ADAPTER.replace("nn.Linear(17, 64)", "nn.Linear(17, 64).to(getattr(torch, base))")
     settings = {"strategy": "scalars", "step_x": 1e-5, "rounds": 3, "dtype": "float32"}

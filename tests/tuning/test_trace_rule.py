@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 import zoma
+from tests.method.lone_node import method_of_first_node, problem_of_first_node
 from tests.running import simulated, write_game
+from zoma_node.config.experiment import load_experiment
+from zoma_node.method.pieces import LARGE
+from zoma_node.runtime.node_problem import start_point
 
 SIZE = 2000
 CODE = """
@@ -15,6 +19,26 @@ def bowl(x, y, sample, node):
 
 def flat(x, y, sample, node):
     return 0 * x[:, 0]
+
+def at_origin(x, y, sample, node):
+    return (x * x).sum(-1)
+
+def bilinear(x, y, sample, node):
+    return (x[:, : y.shape[1]] * y).sum(-1)
+
+def one_mode(x, y, sample, node):
+    return x.sum(-1) * y.mean(-1)
+
+def scattered(x, y, sample, node):
+    centres = [np.random.default_rng(seed).normal(size=x.shape[1]) for seed in sample]
+    return ((x - centres) ** 2).mean(-1)
+
+def ageing(x, y, sample, node, calls=[]):
+    calls.append(1)
+    return bowl(x, y, sample, node) + 10 * len(calls)
+
+def patchy(x, y, sample, node):
+    return np.where(sample % 5, bowl(x, y, sample, node), np.nan)
 
 def game(x, y, sample, node):
     losses = ((x[:, None, :20] - [[1], [-1]]) ** 2).mean(-1) * [1, 3]
@@ -58,3 +82,84 @@ def test_a_flat_objective_is_reported_and_its_probes_stay_finite(tmp_path):
     result = run(tmp_path, "flat", estimator={"method": "gda", "batch": 1}, rounds=300, dtype="float32")
     assert result.verdict == "stalled" and "same value at all probes" in result.summary["warnings"][0]
     assert result.summary["tuned"]["smoothing_x"] <= 16 * SIZE**0.5 and not result.x.any()
+
+
+@pytest.mark.parametrize(("dim_x", "dim_y", "left"), [(990, 10, 1e-3), (900, 100, 0.3), (500, 500, 1)])
+def test_a_bilinear_game_goes_towards_its_saddle_point(tmp_path, dim_x, dim_y, left):
+    """Plain steps would spiral outwards. With half the unknowns in y, random directions are slow at best."""
+    problem = {"dim_x": dim_x, "dim_y": dim_y, "start_x": 1, "start_y": 1}
+    result = run(tmp_path, "bilinear", problem=problem, estimator={"method": "gda"}, rounds=300)
+    assert np.linalg.norm(np.r_[result.x[:dim_y], result.y]) < left * np.sqrt(2 * dim_y)
+    assert result.summary["tuned"]["optimism"] == pytest.approx(1 + dim_y / (3 * 5 * 7))
+
+
+def test_a_game_whose_coupling_has_one_mode_is_not_thrown_out_by_looking_too_far_ahead(tmp_path):
+    problem = {"dim_x": 500, "dim_y": 500, "start_x": 1, "start_y": 1}
+    result = run(tmp_path, "one_mode", problem=problem, estimator={"method": "gda"}, rounds=400)
+    assert np.abs(result.history["objective"]).max() < 3 * 500
+    assert abs(result.x.mean()) + abs(result.y.mean()) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_at_the_solution_is_hardly_left(tmp_path, seed):
+    """Only noise can move it. Without a warm-up, it would add several times the samples' own loss."""
+    estimator = {"method": "gda", "batch": 1}
+    result = run(tmp_path, "scattered", estimator=estimator, rounds=None, max_calls=3000, seed=seed)
+    assert np.square(result.x).mean() < 0.01 and result.verdict == "stalled"
+
+
+def test_a_run_that_has_done_harm_says_so(tmp_path):
+    """The objective turns uphill where the rule does not look: it counts its calls."""
+    result = run(tmp_path, "ageing", estimator={"method": "gda", "batch": 1}, rounds=40)
+    assert result.verdict == "diverging" and "clearly higher values" in result.summary["warnings"][-1]
+
+
+def test_float32_values_may_fall_until_they_underflow(tmp_path):
+    estimator = {"method": "gda", "batch": 60, "directions_per_sample": 8}
+    problem = {"dim_x": 1000, "start_x": 1e-12}
+    result = run(tmp_path, "at_origin", problem=problem, estimator=estimator, dtype="float32", rounds=100)
+    assert np.abs(result.x).max() < 1e-17
+
+
+def test_samples_that_always_fail_do_not_blind_it(tmp_path):
+    result = run(tmp_path, "patchy", problem={"on_failure": "skip"}, rounds=100)
+    assert np.log(np.square(result.x - 1).mean()) < 0.5 * 100 * np.log(1 - 30 / (30 + SIZE - 1))
+
+
+@pytest.mark.parametrize(
+    ("settings", "chosen"),
+    [
+        ({"estimator": {"batch": 2}, "rounds": 2}, (2, "two-sided", 1)),
+        ({"estimator": {}, "rounds": 2}, (5, "one-sided", 8)),
+        ({"estimator": {"batch": 1}, "rounds": None, "max_calls": 1000}, (1, "one-sided", 8)),
+        ({"estimator": {"batch": 2}, "rounds": None, "max_calls": 1000}, (2, "one-sided", 4)),
+        ({"estimator": {"batch": 9}, "rounds": None, "max_calls": 1000}, (9, "two-sided", 1)),
+        ({"estimator": {"differences": "one-sided"}, "rounds": 2}, (20, "one-sided", 1)),
+    ],
+)
+def test_several_directions_a_sample_are_taken_only_where_the_run_gets_no_longer(tmp_path, settings, chosen):
+    settings = settings | {"estimator": settings["estimator"] | {"method": "gda"}}
+    used = run(tmp_path, "bowl", **settings).summary["estimator"]
+    assert (used["batch"], used["differences"], used["directions_per_sample"]) == chosen
+
+
+@pytest.mark.parametrize(("objective", "dim_y", "size"), [("scattered", 0, SIZE), ("bilinear", 10, LARGE)])
+def test_a_restart_after_every_round_changes_no_bit(tmp_path, objective, dim_y, size):
+    problem = {"objective": f"game.py:{objective}", "dim_x": size, "dim_y": dim_y, "start_x": 1}
+    settings = {"strategy": "scalars", "step_x": "auto", "step_y": None, "dtype": "float32"}
+    estimator = {"method": "gda", "batch": 2, "directions_per_sample": 4}
+    experiment = load_experiment(write_game(tmp_path, 1, CODE, problem, estimator=estimator, **settings))
+    made = problem_of_first_node(experiment)
+
+    def resumed(stored, rounds):
+        method = method_of_first_node(experiment, made)
+        state = method.init(start_point(experiment, made))
+        state = method.begin(method.restored(state, stored) if stored else state, rounds.start)
+        state = method.run(state, rounds, lambda *_: [], lambda *_: None)
+        return {name: np.array(value) for name, value in method.stored(state).items()}
+
+    stored = None
+    for round_ in range(26):
+        stored = resumed(stored, range(round_, round_ + 1))
+    np.testing.assert_equal(stored, resumed(None, range(26)))
+    assert stored["tuning.gains.signal_weight"] > 0 and (stored["tuning.optimism"] > 0) == bool(dim_y)

@@ -9,6 +9,7 @@ With w = 1 this is normalized descent, and with w = 0 it changes nothing. It fav
 slopes, which moves the solution, so the tuner lets w fall to 0 as a run goes on.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,8 +39,9 @@ class Tempering:
         stencil = self._stencil
         # The stencil's factor has made up for the mean that a sample's values were compared with.
         share = stencil.slopes_a_sample / stencil.per_sample
-        squares = [share * stencil.sample_means(block * block, arrays) for block in slopes]
-        weights = 1 / arrays.xp.sqrt(squares[0] * (self._strength / self._typical) + (1 - self._strength))
+        relative = [block / math.sqrt(self._typical) for block in slopes]  # whose squares float32 can hold
+        squares = [share * stencil.sample_means(block * block, arrays) for block in relative]
+        weights = 1 / arrays.xp.sqrt(self._strength * squares[0] + (1 - self._strength))
         in_y = squares[1] if len(squares) > 1 else 0 * squares[0]
         self._noted.append((arrays.stack([squares[0], in_y, weights * squares[0]]), arrays))
         return weights
@@ -54,5 +56,5 @@ class Tempering:
         worked = noted[:, np.isfinite(noted).all(0)]
         if not worked.size:
             return None
-        means = np.ascontiguousarray(worked).mean(1)
+        means = self._typical * np.ascontiguousarray(worked).mean(1)
         return Steepness(means[:2], float(means[2]))

@@ -40,9 +40,9 @@ class Schedule(NamedTuple):
     def is_last(self, done: int, state: State) -> bool:
         return done == self.rounds or state.decisions.ending != NOT_ENDED
 
-    def competes_for_best(self, done: int, state: State) -> bool:
-        """Whether the nodes compare that round's large model with their best. The last is on disk anyway."""
-        return (not done or self.records.is_due(done)) and not self.is_last(done, state)
+    def has_regular_record(self, done: int) -> bool:
+        """Other rounds may get one too, at an end or for a fault."""
+        return not done or self.records.is_due(done)
 
 
 class Journal(Protocol):

@@ -320,7 +320,7 @@ class Participant:
         self._costs.begin_rounds()
         max_seconds = self._settings.max_seconds or math.inf
         self._peers.begin_rounds(first, max_seconds - self._costs.seconds_in_rounds())
-        # This round may have been the last so far, which does not compete. At a stage's start it has done so.
+        # The run may have ended here before, with no comparison. Only an earlier stage is sure to have made it.
         if self._best_keeper and not 0 < first == stage.round:
             records = [record for record in self._folder.records() if record.round == first]
             self._consider_as_best(first, state, records[-1] if records else None)
@@ -361,8 +361,12 @@ class Participant:
         self._consider_as_best(done, state, self._store_record(done, state))
 
     def _consider_as_best(self, done: int, state: State, record: Record | None) -> None:
-        if self._best_keeper and self.schedule.competes_for_best(done, state):
-            self._best_keeper.consider(done, self._method.steering.model(state), self._method.arrays, record)
+        if not self._best_keeper or self.schedule.is_last(done, state):  # the last model is on disk anyway
+            return
+        steering = self._method.steering
+        self._best_keeper.consider(done, steering.model(state), self._method.arrays, record)
+        if not self.schedule.has_regular_record(done):
+            steering.nodes.pool.ignore_sent()  # a resumed run must count the same bytes as an unbroken one
 
     def _store_record(self, done: int, state: State) -> Record:
         """Store the costs so far, a snapshot of the model, and a reading of the objective and its gradient.

@@ -31,7 +31,7 @@ def files(folder: Path, texts: Sequence[Path], model: str, has_lora: bool) -> di
     )
     contents = {
         folder / "experiment.yaml": experiment,
-        folder / "finetune.py": (shipped / "finetune.py").read_text("utf-8"),
+        folder / "finetune.py": (shipped / "finetune.py.in").read_text("utf-8"),
     }
     return contents if texts else contents | _samples(folder)
 

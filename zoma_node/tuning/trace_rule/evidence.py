@@ -18,6 +18,7 @@ from zoma_node.tuning.trace_rule.steps import Circumstances
 _RECENT_DIRECTIONS = 50  # of all nodes, that the running mean of the slopes covers
 _FEWEST_RECENT_ROUNDS = 4
 _CLEAR = 2.5  # standard errors of a change since the start
+_NOTABLE_RISE = 0.02  # of the values. The noise of a run that starts at its solution adds less
 _STILL_GAINING = 0.1  # of the whole fall, for the late gain. A steady fall has 0.5
 _UNCHANGED = 1e-4  # of the values, for a change that has no error, as with one sample
 
@@ -142,8 +143,7 @@ def begin_window(tuning: TraceTuning, found: Found) -> None:
 def findings(tuning: TraceTuning) -> Findings:
     """For a run without y. The records' values are of other samples each time, and so show much less."""
     gains = tuning.gains
-    clear_change = max(_CLEAR * gains.rise_error, _UNCHANGED * gains.first_level)
-    if gains.rise > clear_change:
+    if gains.rise > max(_CLEAR * gains.rise_error, _NOTABLE_RISE * gains.first_level):
         return Findings("trace", obstacle="above start")
     has_fallen = -gains.rise > max(gains.rise_error, _UNCHANGED * gains.first_level)
     return Findings("trace", is_gaining=has_fallen and gains.late_gain > -_STILL_GAINING * gains.rise)

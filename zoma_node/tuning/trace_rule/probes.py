@@ -18,7 +18,7 @@ from zoma_node.method.value_rounding import rounding_of
 from zoma_node.tuning.common.algebra import Vector
 
 MOST_WATCHED = 32  # samples of one node
-_WATCHED_KEY = 0  # of their draw. The keys of trials begin at 1
+_WATCHED_KEY = 0  # of their draw
 _LONGEST_ENTRY = 3.0  # of a random direction, in typical entries
 _NEAR = 1 / 32  # of the reach: far enough to change every rounding, and too near for a kink to count much
 
@@ -82,6 +82,7 @@ class Measurement:
         # A bound that cut a trial short would look like curvature.
         self._centre = grace.probing.inset(z, (_LONGEST_ENTRY * plan.reaches).tolist())
         self._codes = self._draw()
+        self._values: list[float] = []  # all so far
 
     def take(self, earlier_y: Array) -> Taken:
         plan = self._plan
@@ -97,7 +98,7 @@ class Measurement:
         traces = np.array([trial.traces for trial in worked]).reshape(-1, 2)
         residuals = np.array([residual for trial in worked for residual in trial.residuals])
         level = float(np.abs(watched[working]).mean()) if working else 0.0
-        rounding = level * rounding_of(watched, self._grace.oracle.arrays.eps)
+        rounding = level * rounding_of(np.array(self._values), self._grace.oracle.arrays.eps)
         repeated = self._value(working[0]) - watched[working[0]] if plan.checks_repeat and working else 0.0
         sums = Sums(
             traces=traces.sum(0),
@@ -152,4 +153,6 @@ class Measurement:
         grace = self._grace
         moves = [move / math.sqrt(len(self._codes)) for move in (in_x, in_y)[: len(self._directions.blocks)]]
         probe = Probe(self._centre, self._directions, self._codes, moves, grace.probing.box)
-        return grace.trials.try_value(lambda: grace.oracle.probed(probe, self._samples[index : index + 1]))
+        sample = self._samples[index : index + 1]
+        self._values.append(grace.trials.try_value(lambda: grace.oracle.probed(probe, sample)))
+        return self._values[-1]

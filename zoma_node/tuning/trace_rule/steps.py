@@ -13,7 +13,9 @@ _STABLE_SHARE = 0.95  # a longer step gains less, even if all samples have one g
 _STABLE = 2.0  # the step times the greatest eigenvalue
 _WITHIN_STABLE = 0.8
 _LONGER = 3.0  # the most that a step grows by, and the most reaches that a round moves an entry
-_LONGER_MOVE = 1.4  # the most that x's move in a round grows by, unless its share grows by more
+# x's move in a round may grow as fast at first. Later windows are long, and a mistake in one is costly.
+_LONGER_LATE = 1.4
+_EARLY_DIRECTIONS = 200
 _NOISE_SHARE = 0.25  # of a bounded block's room, that all the noise so far may add up to
 _EARLY_ROUNDS = 10  # that the noise is taken to have had at the start
 _NOISE_IN_TRACE = 2.5  # what the noise of three values makes of a second difference
@@ -66,11 +68,12 @@ class Circumstances(NamedTuple):
 
 
 def longest_after(old: Vector, share_growth: float, old_slopes: Vector, now: Circumstances) -> Vector:
-    """A bound from the last window's steps. Steeper slopes mostly come with curvature that T has yet to show."""
+    """A bound from the last window's steps. Steeper slopes mostly mean curvature that T has yet to show."""
     longest = _LONGER * old
     if old_slopes[0] and now.squared_slopes[0]:
         same_move = old[0] * math.sqrt(old_slopes[0] / now.squared_slopes[0])
-        longest[0] = min(longest[0], same_move * max(_LONGER_MOVE, share_growth))
+        growth = 1 + (_LONGER - 1) * _EARLY_DIRECTIONS / now.directions_done
+        longest[0] = min(longest[0], same_move * max(_LONGER_LATE, growth, share_growth))
     return np.where(old, longest, np.inf)
 
 
