@@ -32,7 +32,7 @@ _SEEDS = (0, 1, 2)
 _LENGTH = 16  # tokens that a passage predicts
 _PASSAGES = 3  # in a minibatch
 _HELD_OUT = 150
-_MEZO_STEPS = {0: (1e-5, 3e-5, 1e-4), 8: (1e-3, 3e-3, 1e-2)}  # by the rank of the adapter
+_MEZO_STEPS = {0: (2e-4, 5e-4, 1e-3), 8: (5e-3, 7e-3, 1e-2)}  # by the rank of the adapter
 
 
 class Top(nn.Module):
@@ -117,11 +117,12 @@ def of_zoma(file: Path, lora: int, nodes: int, seed: int) -> float:
 
 def fine_tuning_beside_mezo() -> None:
     def rows(file: Path, lora: int) -> Iterator[list[object]]:
+        mezo = functools.cache(functools.partial(of_mezo, file, lora))
+        step = min(_MEZO_STEPS[lora], key=lambda step: np.nan_to_num(mezo(step, _SEEDS[0]), nan=np.inf))
         contenders = {
-            f"MeZO, step {step:g}": functools.partial(of_mezo, file, lora, step) for step in _MEZO_STEPS[lora]
-        }
-        contenders |= {
-            f"ZOMA, {nodes} node(s)": functools.partial(of_zoma, file, lora, nodes) for nodes in (1, 4)
+            f"MeZO, the best of 3 steps: {step:g}": functools.partial(mezo, step),
+            "ZOMA, 1 node": functools.partial(of_zoma, file, lora, 1),
+            "ZOMA, 4 nodes": functools.partial(of_zoma, file, lora, 4),
         }
         for name, reach in contenders.items():
             losses = [reach(seed) for seed in _SEEDS]
@@ -147,7 +148,7 @@ def infer(text: str, lora: int) -> None:
     training, _ = finetune.passages(Path(text), options)
     seconds = []
     with torch.no_grad():
-        for batch in training.split(options["batch_size"])[:16]:
+        for batch in training.split(options["batch_size"])[:8]:
             began = time.perf_counter()
             finetune.loss(model, None, batch)
             seconds.append(time.perf_counter() - began)
@@ -175,7 +176,7 @@ def cost_of_a_call() -> None:
             }
             estimator = {"directions": kind, "differences": "one-sided", "directions_per_sample": 8}
             run = run_nodes(
-                problem, 1, estimator=estimator, step_x=1e-7, rounds=8, record_every=4, checkpoint_every=8
+                problem, 1, estimator=estimator, step_x=1e-7, rounds=6, record_every=2, checkpoint_every=6
             )
             seconds, memory = np.mean([before, inference(lora)], 0)
             call = run.each_round("seconds", "rounds") / 8
@@ -199,5 +200,5 @@ def _starter_options(text: str, lora: int) -> dict[str, object]:
         "lora": lora,
         "length": 64,
         "batch_size": 4,
-        "held_out": 4,
+        "held_out": 1,
     }

@@ -117,7 +117,8 @@ class Judge:
         if IS_GAINING.value_in(self._last.figures) and trend.trouble not in ("flat", "ended flat"):
             return Judgement("improving")
         stands_still = trend == Trend("stalled")  # with no trouble that would explain it
-        may_be_noisy = not IS_NOISE_FREE.value_in(self._last.figures)
+        # Among many unknowns, the noise of a few directions would hide any gradient.
+        may_be_noisy = not (IS_NOISE_FREE.value_in(self._last.figures) or self._is_blurred)
         if trail and stands_still and may_be_noisy and trail.has_gradient_within_noise():
             return Judgement("converged", "gradient within noise")
         if trail and stands_still and trail.is_under_way():
@@ -144,7 +145,7 @@ class Judge:
             is_game=self._dims[1] > 0,
             is_warm=self._is_warm,
             probe=min(self._probe, SMOOTHING),
-            is_blurred=self._settings.estimator.start == "directions" and sum(self._dims) >= MANY_UNKNOWNS,
+            is_blurred=self._is_blurred,
             sign=self._experiment.problem.sign,
         )
         return trend_of(_evenly_spaced(rows) if self._settings.max_seconds else rows, run)
@@ -162,6 +163,10 @@ class Judge:
         values = [self._experiment.problem.sign * value for value in series(self._rows, "objective")]
         is_fresh_minimisation = bool(values) and not (self._dims[1] or self._is_warm)
         return is_fresh_minimisation and values[-1] - values[0] > abs(values[0])
+
+    @property
+    def _is_blurred(self) -> bool:
+        return self._settings.estimator.start == "directions" and sum(self._dims) >= MANY_UNKNOWNS
 
     @property
     def _probe(self) -> float:

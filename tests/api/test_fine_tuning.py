@@ -17,6 +17,7 @@ from tests.running import ZOMA
 pytestmark = pytest.mark.slow
 
 VERSE = "Zoma zips, and zoma zaps; zoma never takes its naps.\n"
+GROUPED = {"directions_per_sample": 8}  # which so short a run would not get by itself
 BRIEF = {"length": 12, "batch_size": 1, "held_out": 2}
 
 
@@ -36,7 +37,7 @@ def test_it_learns_the_users_texts_and_saves_what_hugging_face_loads(lora):
     script = initialised("--text", "a: b.txt", "--text", "ü.txt", *["--lora"] * lora)
     options = yaml.safe_load(Path("work/experiment.yaml").read_text("utf-8"))["problem"]["options"] | BRIEF
     experiment = zoma.Experiment(
-        "work/experiment.yaml", problem={"options": options}, max_calls=100, record_every=99
+        "work/experiment.yaml", problem={"options": options}, estimator=GROUPED, max_calls=90, record_every=99
     )
     result = experiment.simulate("run", quiet=True)
     assert (

@@ -320,7 +320,7 @@ class Participant:
         self._costs.begin_rounds()
         max_seconds = self._settings.max_seconds or math.inf
         self._peers.begin_rounds(first, max_seconds - self._costs.seconds_in_rounds())
-        # The run may have ended here before, with no comparison. Only an earlier stage is sure to have made it.
+        # The run may have ended here before, with no comparison. An earlier stage has made its own.
         if self._best_keeper and not 0 < first == stage.round:
             records = [record for record in self._folder.records() if record.round == first]
             self._consider_as_best(first, state, records[-1] if records else None)

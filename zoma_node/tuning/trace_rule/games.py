@@ -24,14 +24,22 @@ from typing import NamedTuple
 import numpy as np
 
 from zoma_node.tuning.common.algebra import Vector, dot
+from zoma_node.tuning.trace_rule.state import Modes
 from zoma_node.tuning.trace_rule.steps import Circumstances
 
 _MARGIN = 2.0  # of what takes away over what adds
 _FEEDBACK = 0.2  # the share of a look-ahead's noise that may come back
 _DOUBT = 2.0  # standard errors by which a measured curvature may be too high
-_SLOPES_GROW = 1.7  # in a window, beyond what noise and a longer look-ahead explain
-_RANK_GROWTH = 2.0
-_RANK_FALL = 8.0
+
+_SLOPES_GROW = 2.5  # times their least: more than noise and a longer look-ahead explain
+_SLOPES_FALL = 0.3  # in a window: quick enough, so that no risk need be taken
+_GROWTH = 1.6  # of the count of modes, in a window
+_FALL = 3.0
+_CEILING_GROWTH = 1.05  # since noise alone may have lowered it
+_FEWEST_MODES = 0.05  # below 1, the count makes up for an F that was measured too low
+
+TEMPERING = 0.1
+"""With optimism, x's estimates are only cut off, at three times the typical. That slows any spiral."""
 
 
 class Play(NamedTuple):
@@ -39,7 +47,9 @@ class Play(NamedTuple):
     optimism: float
 
 
-def stable_play(steps: Vector, dims: Vector, rank: float, optimism: float | None, now: Circumstances) -> Play:
+def stable_play(
+    steps: Vector, dims: Vector, modes: Modes, optimism: float | None, now: Circumstances
+) -> Play:
     """The longest steps up to those that do not spiral outwards. `optimism` is the user's, if any."""
     curvature = now.curvature
     coupled = float(steps[0] * steps[1]) * curvature.squared_coupling
@@ -54,15 +64,25 @@ def stable_play(steps: Vector, dims: Vector, rank: float, optimism: float | None
 
     wanted = 1 + most_rank / now.directions if optimism is None else optimism
     ahead = np.minimum(steps * (1 + wanted), now.stable_steps)
-    feedback = float(ahead[0] * ahead[1]) * curvature.squared_coupling * (1 / rank + 1 / now.directions)
+    spread = 1 / modes.count + 1 / now.own_directions
+    feedback = float(ahead[0] * ahead[1]) * curvature.squared_coupling * spread
     optimistic = Play(ahead * min(1.0, math.sqrt(_FEEDBACK / feedback)) / (1 + wanted), wanted)
     if optimism is not None:
         return optimistic
     return plain if plain.steps.prod() >= optimistic.steps.prod() else optimistic
 
 
-def next_rank(rank: float, dims: Vector, steps: Vector, slopes_before: Vector, slopes_now: Vector) -> float:
-    """The sum of ηS over both players stays the same while they only circle."""
-    if dot(steps, slopes_now) > _SLOPES_GROW * dot(steps, slopes_before):
-        return max(1.0, rank / _RANK_FALL)
-    return min(float(dims.min()), rank * _RANK_GROWTH)
+def note_slopes(modes: Modes, dims: Vector, steps: Vector, squared_slopes: Vector) -> None:
+    """After a window with optimism. The sum of ηS stays the same while the players only circle."""
+    now = dot(steps, squared_slopes)
+    calmest = dot(steps, modes.calmest_slopes)
+    if calmest and now > _SLOPES_GROW * calmest:
+        modes.ceiling = max(_FEWEST_MODES, modes.count / _FALL)
+        modes.count = max(_FEWEST_MODES, modes.ceiling / _FALL)
+        modes.calmest_slopes = squared_slopes
+        return
+    if now > _SLOPES_FALL * calmest:
+        modes.ceiling = min(float(dims.min()), modes.ceiling * _CEILING_GROWTH)
+        modes.count = min(modes.ceiling, modes.count * _GROWTH)
+    if not calmest or now < calmest:
+        modes.calmest_slopes = squared_slopes

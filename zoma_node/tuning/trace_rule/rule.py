@@ -41,6 +41,7 @@ _DIRECTIONS_A_WATCHED = 40  # so that measuring takes under a tenth of the calls
 _WATCHED_A_TRIAL = 4
 _CURVATURE_KEPT = 0.6  # of the weight of the earlier trials, in each window
 _NOISE_KEPT = 0.5  # of the variance
+_NOISE_FALL = 8.0  # a measurement so far below that is no chance: rounding falls with the values
 
 _FIRST_REACHES_IN_SIZE = 16
 _WIDEST = 16  # times the size of an entry, for a reach that feels nothing
@@ -198,7 +199,8 @@ class TraceTuner(Tuner):
             log.warning(NOISY)
         kept = _NOISE_KEPT if tuning.curvature.trials else 0.0
         earlier_variance = tuning.value_noise * tuning.value_noise
-        tuning.value_noise = math.sqrt(kept * earlier_variance + (1 - kept) * sums.noise * sums.noise)
+        blended = math.sqrt(kept * earlier_variance + (1 - kept) * sums.noise * sums.noise)
+        tuning.value_noise = min(blended, _NOISE_FALL * sums.noise)
         tuning.curvature = tuning.curvature.blended(found.curvature, _CURVATURE_KEPT)
         if not self.blocks.dim_y and math.isfinite(found.rise):  # a game's value may rise for good reason
             tuning.gains.rise = found.rise
@@ -218,6 +220,7 @@ class TraceTuner(Tuner):
         return Circumstances(
             rounds=tuning.rounds,
             directions=directions,
+            own_directions=directions // nodes.pool.nodes if stepper.exchanges else directions,
             averaged_directions=averaged,
             rooms=diameters / np.sqrt(self._dims),
             squared_slopes=found.squared_slopes,
@@ -240,19 +243,16 @@ class TraceTuner(Tuner):
         if self.given.step_y is not None:
             new_steps[1] = self.given.step_y
         if tuning.optimism:
-            tuning.coupling_rank = games.next_rank(
-                tuning.coupling_rank, self._dims, old_steps, tuning.pooled_slopes, now.squared_slopes
-            )
+            games.note_slopes(tuning.modes, self._dims, old_steps, now.squared_slopes)
         new_steps, tuning.optimism = games.stable_play(
-            new_steps, self._dims, tuning.coupling_rank, self.given.optimism, now
+            new_steps, self._dims, tuning.modes, self.given.optimism, now
         )
         if self.given.step_y is not None:
             new_steps[1] = self.given.step_y
         stencil = self.parameters.stencil
-        # Weights that change from round to round would keep the terms of optimism from cancelling.
-        tuning.tempering = (
-            0.0 if tuning.optimism else steps.next_tempering(new_steps[0], stencil.slopes_a_sample, now)
-        )
+        tuning.tempering = steps.next_tempering(new_steps[0], stencil.slopes_a_sample, now)
+        if tuning.optimism:
+            tuning.tempering = games.TEMPERING
         entry_probes = np.maximum(steps.next_entry_probes(new_steps, now, stencil.is_two_sided), least_move)
         tuning.probes = np.array(self.given.probes((entry_probes * np.sqrt(self._dims)).tolist()))
         return new_steps

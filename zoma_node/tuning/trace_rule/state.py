@@ -71,6 +71,15 @@ class Gains:
 
 
 @dataclass
+class Modes:
+    """Over how many modes the coupling of a game's players is taken to be spread."""
+
+    count: float = 0.3  # below 1, since the first few trials may well miss most of a single mode
+    ceiling: float = math.inf  # below a count that has made the slopes grow
+    calmest_slopes: Vector = field(default_factory=_pair)  # the least S since then
+
+
+@dataclass
 class TraceTuning:
     earlier_y: Array  # at the window's start
     probes: Vector  # the smoothing
@@ -89,7 +98,7 @@ class TraceTuning:
     tempering: float = 0.0
     optimism: float = 0.0
     carried: Vector = field(default_factory=_pair)  # the weight of the last window's last estimate
-    coupling_rank: float = 1.0  # over how many modes the players' coupling is taken to be spread
+    modes: Modes = field(default_factory=Modes)
     rounds: int = 0  # since the rule began
     began: int = -1
     due: int = -1

@@ -37,6 +37,7 @@ class Circumstances(NamedTuple):
 
     rounds: int  # since the rule began
     directions: int  # n: the independent ones of all nodes in a round
+    own_directions: int  # those that a node's step has before any mixing
     averaged_directions: float  # over which a node's own noise averages out, as far as its stability goes
     rooms: Vector  # the diameter of each block's constraint, for one entry
     squared_slopes: Vector  # S
