@@ -2,7 +2,6 @@
 
 import functools
 import os
-import resource
 import runpy
 import statistics
 import subprocess
@@ -23,6 +22,7 @@ from benchmarks.large import run_nodes
 from benchmarks.measuring import ROOT, table
 from benchmarks.mezo import Mezo
 from launcher.starter import fine_tuning
+from zoma_node.threads import tune_process
 
 finetune = SimpleNamespace(**runpy.run_path(str(ROOT / "launcher/starter/fine_tuning/finetune.py.in")))
 make_starter = finetune.make
@@ -143,6 +143,7 @@ def fine_tuning_beside_mezo() -> None:
 
 def infer(text: str, lora: int) -> None:
     """Print the seconds of the starter's forward pass, and the peak memory of this process."""
+    tune_process()  # as a node does, or freeing memory would slow each pass down
     options = _starter_options(text, lora)
     model = finetune.build(options).eval()
     training, _ = finetune.passages(Path(text), options)
@@ -152,7 +153,9 @@ def infer(text: str, lora: int) -> None:
             began = time.perf_counter()
             finetune.loss(model, None, batch)
             seconds.append(time.perf_counter() - began)
-    print(statistics.mean(seconds[1:]), 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    # `getrusage` would include the peak of the process that has started this one.
+    peak_kilobytes = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    print(statistics.mean(seconds[1:]), 1024 * int(peak_kilobytes))
 
 
 def cost_of_a_call() -> None:
@@ -190,7 +193,7 @@ def cost_of_a_call() -> None:
             ]
 
     heads = ["Weights", "Directions", "Seconds a pass", "A call / a pass", "MB to infer", "A node / that"]
-    table("DistilGPT2, with minibatches of 4 × 64 tokens", heads, rows())
+    table("DistilGPT2, with minibatches of 4 × 32 tokens", heads, rows())
 
 
 def _starter_options(text: str, lora: int) -> dict[str, object]:
@@ -198,7 +201,7 @@ def _starter_options(text: str, lora: int) -> dict[str, object]:
         "model": fine_tuning.MODEL,
         "texts": [text],
         "lora": lora,
-        "length": 64,
+        "length": 32,
         "batch_size": 4,
         "held_out": 1,
     }

@@ -10,7 +10,7 @@ is near the ρ of its end. So the share starts low, and follows the measured ρ 
 
 import math
 
-from zoma_node.tuning.trace_rule.state import Gains
+from zoma_node.tuning.trace_rule.state import MOST_CANCELLING, Gains
 from zoma_node.tuning.trace_rule.steps import Circumstances
 
 MOST_SHARE = 0.75
@@ -19,7 +19,6 @@ MOST_SHARE = 0.75
 # and a longer run with less, by the root of its length.
 _FIRST_SHARE = 0.035
 _FIRST_DIRECTIONS = 1000
-_MOST_CANCELLING = 3.0  # it goes by the likely T, but trusts that only down to this far below the bound on T
 # Near a saddle point, where an adapter starts, slopes are so gentle that this share would hardly move x. So
 # the noise of those first directions may also cost this part of the objective's value.
 _HARMLESS_RISE = 0.004
@@ -57,7 +56,7 @@ def _granted_share(gains: Gains, now: Circumstances) -> float:
     if not (bound and squared_slope):
         return _FIRST_SHARE
     fading = _FIRST_DIRECTIONS / max(_FIRST_DIRECTIONS, now.directions_done)
-    likely = min(bound, max(float(now.curvature.likely_traces[0]), bound / _MOST_CANCELLING))
+    likely = min(bound, max(float(now.curvature.likely_traces[0]), bound / MOST_CANCELLING))
     usual = _FIRST_SHARE * math.sqrt(fading) * bound / likely
     # At a share of 1, the noise of one direction adds S/2T to the value.
     allowed_cost = _HARMLESS_RISE * gains.first_level / _FIRST_DIRECTIONS

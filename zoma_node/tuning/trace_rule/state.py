@@ -8,6 +8,9 @@ import numpy as np
 from zoma_node.method.arrays import Array
 from zoma_node.tuning.common.algebra import Matrix, Vector
 
+MOST_CANCELLING = 3.0
+"""A mean of few terms may be near 0 by chance, so it is trusted only to this far below their size."""
+
 
 def _pair() -> Vector:
     return np.zeros(2)
@@ -39,6 +42,12 @@ class Curvature:
     def scatter(self) -> Vector:
         """Of T's terms. It is at least √2 times the Hessian's greatest eigenvalue."""
         return np.sqrt(np.maximum(0.0, self.squared_traces - np.square(self.traces)))
+
+    @property
+    def greatest_eigenvalues(self) -> Vector:
+        """A guess. Where the objective is convex, none is above T either."""
+        from_scatter = self.scatter / math.sqrt(2)
+        return np.abs(self.traces).clip(from_scatter / MOST_CANCELLING, from_scatter)
 
     @property
     def sizes(self) -> Vector:

@@ -56,11 +56,10 @@ class Circumstances(NamedTuple):
 
     @property
     def stable_steps(self) -> Vector:
-        eigenvalue = self.curvature.scatter / math.sqrt(2)
         with np.errstate(all="ignore"):
             return np.minimum(
                 _STABLE_SHARE * self.directions / self.traces,
-                _STABLE / (self.traces / self.averaged_directions + eigenvalue),
+                _STABLE / (self.traces / self.averaged_directions + self.curvature.greatest_eigenvalues),
             )
 
     def moves(self, steps: Vector) -> Vector:
