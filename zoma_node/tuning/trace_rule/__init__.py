@@ -4,7 +4,9 @@ The run goes in windows of rounds. At the end of each, the nodes measure, pool a
 
     rule.py      the tuner, which ties these together
     state.py     what it keeps: a few numbers, and no vector of x's size
+    windows.py   when to measure, and how much
     probes.py    what a node measures
+    evidence.py  what the nodes pool, and what that says about progress
     share.py     how much of the longest useful step x takes: the warm-up, and what gains have earned
     steps.py     the steps and the probes' lengths
     games.py     optimism, and the limits that the players' coupling sets

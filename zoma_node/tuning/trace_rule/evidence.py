@@ -140,9 +140,8 @@ def begin_window(tuning: TraceTuning, found: Found) -> None:
     tuning.summed_slopes = np.zeros_like(tuning.summed_slopes)
 
 
-def findings(tuning: TraceTuning) -> Findings:
-    """For a run without y. The records' values are of other samples each time, and so show much less."""
-    gains = tuning.gains
+def findings(gains: Gains) -> Findings:
+    """The records' values are of other samples each time, and so show much less. A game notes no rise."""
     if gains.rise > max(_CLEAR * gains.rise_error, _NOTABLE_RISE * gains.first_level):
         return Findings("trace", obstacle="above start")
     has_fallen = -gains.rise > max(gains.rise_error, _UNCHANGED * gains.first_level)

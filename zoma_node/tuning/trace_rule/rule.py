@@ -8,7 +8,6 @@ import numpy as np
 from zoma_node import log
 from zoma_node.method.arrays import Array
 from zoma_node.method.blocks import Blocks, Pair
-from zoma_node.method.draws import ceil_divide
 from zoma_node.method.findings import Findings
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.presets import Parameters
@@ -24,21 +23,13 @@ from zoma_node.tuning.common.algebra import Vector
 from zoma_node.tuning.common.given import Given
 from zoma_node.tuning.common.rooms import room
 from zoma_node.tuning.common.survey import NOISY
-from zoma_node.tuning.trace_rule import evidence, games, probes, share, steps
+from zoma_node.tuning.trace_rule import evidence, games, share, steps, windows
 from zoma_node.tuning.trace_rule.evidence import Found
 from zoma_node.tuning.trace_rule.state import Curvature, Gains, TraceTuning
 from zoma_node.tuning.trace_rule.steps import Circumstances
 
 MANY_UNKNOWNS = 1000  # from which on this rule is used
 
-_SHORTEST_WINDOW = 64  # directions, and at least two rounds
-_WINDOW_IN_RUN = 0.6  # a window's length, as a share of the rounds so far
-_LONGEST_WINDOW = 100  # rounds
-_LONGEST_WINDOW_WITH_OPTIMISM = 16  # so that a look-ahead that is too long cannot do much harm
-_FEWEST_WATCHED = 8  # samples of all nodes together
-_FEWEST_TRIALS = 4  # likewise. The first window has twice as many
-_DIRECTIONS_A_WATCHED = 40  # so that measuring takes under a tenth of the calls
-_WATCHED_A_TRIAL = 4
 _CURVATURE_KEPT = 0.6  # of the weight of the earlier trials, in each window
 _NOISE_KEPT = 0.5  # of the variance
 _NOISE_FALL = 8.0  # a measurement so far below that is no chance: rounding falls with the values
@@ -100,7 +91,8 @@ class TraceTuner(Tuner):
         tuning = _tuning_in(decisions)
         if stepped + 1 != tuning.due:
             return update_calls
-        return update_calls + self._plan(tuning, tuning.reaches, nodes).most_calls(self.blocks.dim_y > 0)
+        plan = windows.plan(tuning, tuning.reaches, self._directions(nodes), nodes.pool.nodes)
+        return update_calls + plan.most_calls(is_game=self.blocks.dim_y > 0)
 
     def choices(self, decisions: Decisions) -> dict[str, float]:
         tuning = _tuning_in(decisions)
@@ -109,8 +101,7 @@ class TraceTuner(Tuner):
         )
 
     def findings(self, decisions: Decisions) -> Findings:
-        tuning = _tuning_in(decisions)
-        return Findings("trace") if self.blocks.dim_y else evidence.findings(tuning)
+        return evidence.findings(_tuning_in(decisions).gains)
 
     def update(self, state: State, stepped: int, nodes: LocalNodes, stepper: Stepper) -> State:
         tuning = _tuning_in(state.decisions)
@@ -118,40 +109,45 @@ class TraceTuner(Tuner):
         if stepped != tuning.due:
             return state
         z = state.position.z
+        old_steps = np.array(state.decisions.steps)
+        old_look_ahead = tuning.optimism * old_steps
+        new_steps = self._end_window(tuning, z, old_steps, nodes, stepper)
+        tuning.carried = old_look_ahead / np.where(new_steps, new_steps, np.inf)
+        tuning.earlier_y = z[..., self.blocks.dim_x :] * 1
+        tuning.began = stepped
+        tuning.due = stepped + windows.next_rounds(tuning, self._directions(nodes))
+        step_x, step_y = new_steps.tolist()
+        position = stepper.rescaled(state.position, state.decisions.steps, (step_x, step_y))
+        return state._replace(position=position).deciding(step_x=step_x, step_y=step_y)
+
+    def _end_window(
+        self, tuning: TraceTuning, z: Array, old_steps: Vector, nodes: LocalNodes, stepper: Stepper
+    ) -> Vector:
+        """Measure, and return the next steps."""
         sizes = self._entry_sizes(z, nodes)
         least_move = _LEAST_ROUNDINGS * self.blocks.arrays.eps * sizes
         widest = _WIDEST * np.maximum(sizes, 1.0)
         first_reaches = np.where(sizes, sizes, 1.0) / _FIRST_REACHES_IN_SIZE
         reaches = np.where(tuning.reaches, tuning.reaches, first_reaches).clip(least_move, widest)
-        plan = self._plan(tuning, reaches, nodes)
+        plan = windows.plan(tuning, reaches, self._directions(nodes), nodes.pool.nodes)
         found = evidence.gathered(tuning, plan, nodes, z)
-        tuning.rounds += stepped - tuning.began
+        rounds = tuning.due - tuning.began
+        tuning.rounds += rounds
 
-        old_steps = np.array(state.decisions.steps)
-        old_look_ahead = tuning.optimism * old_steps
         new_steps = _AFTER_FAILURE * old_steps
         tuning.reaches = _AFTER_FAILURE * reaches
-        window = self._window(tuning, nodes)
         if found.sums.trials:
             self._note_measurements(tuning, found)
             now = self._circumstances(tuning, found, reaches, nodes, stepper)
-            evidence.note_gains(tuning.gains, found, old_steps[0], stepped - tuning.began, now)
+            evidence.note_gains(tuning.gains, found, old_steps[0], rounds, now)
             new_steps = self._choose(tuning, old_steps, now, least_move)
-            window = self._window(tuning, nodes)
             if found.sums.trials == plan.trials:  # no trial has failed
                 tuning.reaches = np.minimum(steps.next_reaches(new_steps, now), widest)
-            if steps.is_drowned(now) and tuning.reaches[0] > reaches[0]:  # measure again soon, and afresh
+            if steps.is_drowned(now) and tuning.reaches[0] > reaches[0]:  # wider trials will tell more
                 tuning.curvature = Curvature()
                 tuning.share = 0.0
-                window = 1
         evidence.begin_window(tuning, found)
-        tuning.carried = old_look_ahead / np.where(new_steps, new_steps, np.inf)
-        tuning.earlier_y = z[..., self.blocks.dim_x :] * 1
-        tuning.began = stepped
-        tuning.due = stepped + window
-        step_x, step_y = new_steps.tolist()
-        position = stepper.rescaled(state.position, state.decisions.steps, (step_x, step_y))
-        return state._replace(position=position).deciding(step_x=step_x, step_y=step_y)
+        return new_steps
 
     @property
     def _dims(self) -> Vector:
@@ -160,30 +156,6 @@ class TraceTuner(Tuner):
     def _directions(self, nodes: LocalNodes) -> int:
         """The independent ones of all nodes in a round."""
         return self.parameters.batch * self.parameters.stencil.slopes_a_sample * nodes.pool.nodes
-
-    def _window(self, tuning: TraceTuning, nodes: LocalNodes) -> int:
-        shortest = max(2, ceil_divide(_SHORTEST_WINDOW, self._directions(nodes)))
-        longest = _LONGEST_WINDOW_WITH_OPTIMISM if tuning.optimism else _LONGEST_WINDOW
-        return max(shortest, min(longest, int(_WINDOW_IN_RUN * tuning.rounds)))
-
-    def _plan(self, tuning: TraceTuning, reaches: Vector, nodes: LocalNodes) -> probes.Plan:
-        node_count = nodes.pool.nodes
-        is_afresh = not tuning.curvature.trials
-        own_directions = (tuning.due - tuning.began) * self._directions(nodes) // node_count
-        wanted = max(ceil_divide(_FEWEST_WATCHED, node_count), own_directions // _DIRECTIONS_A_WATCHED)
-        watched = min(probes.MOST_WATCHED, max(wanted, tuning.gains.watched))
-        trials = max(ceil_divide(_FEWEST_TRIALS, node_count), watched // _WATCHED_A_TRIAL)
-        if not tuning.rounds:
-            trials = min(watched, 2 * trials)
-        return probes.Plan(
-            key=tuning.due,
-            reaches=reaches,
-            watched=watched,
-            watched_before=tuning.gains.watched,
-            trials=trials,
-            noise_trials=min(trials, ceil_divide(_FEWEST_TRIALS, node_count)) if is_afresh else 1,
-            checks_repeat=not tuning.rounds,
-        )
 
     def _entry_sizes(self, z: Array, nodes: LocalNodes) -> Vector:
         """The user's scale of each block, or else its typical entry on the node where that is greatest."""
@@ -197,7 +169,7 @@ class TraceTuner(Tuner):
         sums = found.sums
         if math.sqrt(sums.repeat_variance) > _JITTER * sums.level:
             log.warning(NOISY)
-        kept = _NOISE_KEPT if tuning.curvature.trials else 0.0
+        kept = 0.0 if tuning.is_afresh else _NOISE_KEPT
         earlier_variance = tuning.value_noise * tuning.value_noise
         blended = math.sqrt(kept * earlier_variance + (1 - kept) * sums.noise * sums.noise)
         tuning.value_noise = min(blended, _NOISE_FALL * sums.noise)

@@ -111,3 +111,8 @@ class TraceTuning:
     rounds: int = 0  # since the rule began
     began: int = -1
     due: int = -1
+
+    @property
+    def is_afresh(self) -> bool:
+        """Whether no curvature is known: at the start, or after trials that noise has drowned."""
+        return not self.curvature.trials
