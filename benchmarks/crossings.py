@@ -19,6 +19,8 @@ from zoma_node.method.torch_arrays import TorchArrays
 from zoma_node.runtime import assembly, planning
 
 aten = torch.ops.aten
+_READS_OF_A_NUMBER = (aten._local_scalar_dense.default, aten.item.default, aten.is_nonzero.default)  # noqa: SLF001
+_COPIES = (aten._to_copy.default, aten.to.dtype_layout)  # noqa: SLF001
 
 
 @dataclass
@@ -42,9 +44,9 @@ class Crossings(TorchDispatchMode):
         kwargs = kwargs or {}
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         target = kwargs.get("device")
-        if func is aten._local_scalar_dense.default and args[0].is_meta:  # noqa: SLF001
+        if func in _READS_OF_A_NUMBER and args[0].is_meta:
             return self._download(args[0]).item() and args[0].is_floating_point()
-        if func is aten._to_copy.default and args[0].is_meta and str(target) == "cpu":  # noqa: SLF001
+        if func in _COPIES and args[0].is_meta and str(target) == "cpu":
             return self._download(args[0]).to(kwargs.get("dtype") or args[0].dtype)
         if func is aten._unique2.default and args[0].is_meta:  # noqa: SLF001
             self._download(args[0])  # the size of its result depends on the values
