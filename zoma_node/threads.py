@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import mmap
 import os
 import resource
 import sys
@@ -13,6 +14,7 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _MMAP_BYTES = 32 << 20  # smaller blocks come from the heap. It is the most that glibc allows
 _TRIM_BYTES = 2 * _MMAP_BYTES  # the free heap that is kept, in the ratio that glibc itself uses
+_MADV_PAGEOUT = 21  # from Linux's mman.h
 _BASIC_FILES = 32  # that any process may have open
 MAY_FORK = sys.platform != "darwin"
 """Metal and Apple's other frameworks, which torch loads, crash in a child that has not started afresh."""
@@ -56,6 +58,14 @@ def release_memory() -> None:
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
     if trim:
         trim(0)
+
+
+def page_out(address: int, size: int) -> None:
+    """Let Linux take back the memory of that part of a mapped file. Its content stays as it is."""
+    if sys.platform != "linux":
+        return
+    start = address - address % mmap.PAGESIZE
+    ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(address + size - start), _MADV_PAGEOUT)
 
 
 def tune_process(nodes_on_host: int = 1) -> None:

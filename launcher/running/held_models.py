@@ -38,7 +38,6 @@ class HeldModels:
 
     def hold(self, round_: int, nodes: list[int], models: Array, must_stay: bool) -> None:
         """Those of a new record. One vector for all nodes moves in place, while rows are made anew."""
-        self.last = None  # so that two copies are never held
         moves_in_place = models.ndim == 1
         is_live = moves_in_place and models.nbytes > _COPIED_BYTES and not must_stay
         self.last = Held(round_, nodes, models * 1 if moves_in_place and not is_live else models, is_live)

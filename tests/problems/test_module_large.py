@@ -153,6 +153,18 @@ def test_a_large_module_is_never_held_twice(monkeypatch):
     assert problem.live_metrics(z, z[:0])["value"] == pytest.approx(value, rel=1e-4)
 
 
+def test_weights_that_are_mapped_from_a_file_arrive_with_their_changes(all_is_large, tmp_path, monkeypatch):
+    monkeypatch.setattr("zoma_node.problems.module_parts.working_copy._MOVED_AT_ONCE", 1500)
+    torch.save(nn.Linear(100, 50).state_dict(), tmp_path / "saved.pt")
+    module = nn.Linear(100, 50)
+    module.load_state_dict(torch.load(tmp_path / "saved.pt", mmap=True), assign=True)
+    module.weight.data[20:30] = 7
+    start = nn.utils.parameters_to_vector(module.parameters()).detach()
+    z = started(zoma.ModuleProblem(module, loss, (INPUTS, TARGETS)))
+    assert not module.weight.untyped_storage().resizable()
+    assert torch.equal(z, start) and torch.equal(nn.utils.parameters_to_vector(module.parameters()), start)
+
+
 def test_metrics_cannot_change_the_live_model(all_is_large):
     def metrics(module, y):
         module.weight.data.zero_()

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from zoma_node.method.arrays import HostArray
+from zoma_node.method.pieces import pieces
 from zoma_node.problems.module_parts.copying import (
     copy_sharing,
     named_tensors,
@@ -24,7 +25,10 @@ from zoma_node.problems.module_parts.loss_arguments import Loss
 from zoma_node.problems.module_parts.module_with_loss import ModuleWithLoss, converted_loss
 from zoma_node.problems.module_parts.tensor_trees import TensorOptions, converted, options_of
 from zoma_node.problems.module_parts.weight_layout import WeightLayout, Weights
-from zoma_node.threads import release_memory
+from zoma_node.problems.module_parts.write_guard import can_be_guarded
+from zoma_node.threads import page_out, release_memory
+
+_MOVED_AT_ONCE = 1 << 22  # entries of a weight that is mapped from a file
 
 
 class WorkingCopy:
@@ -103,7 +107,7 @@ class WeightlessCopy(SharingCopy):
         """Each weight is freed as soon as it is in x, so that the model is never held twice."""
         gc.collect()  # a module with cycles outlives the factory that made it
         for name, weight_in_x in self.layout.unflatten(x).items():
-            weight_in_x.copy_(self.start_weights.pop(name))
+            _move(self.start_weights.pop(name), weight_in_x)
             release_memory()
         return True
 
@@ -123,3 +127,15 @@ class WeightlessCopy(SharingCopy):
 
     def _placeholders(self, options: TensorOptions) -> Weights:
         return {name: placeholder(shape, options) for name, shape in self.layout.shapes.items()}
+
+
+def _move(weight: Tensor, target: Tensor) -> None:
+    """Hugging Face maps all weights from one file, none of which would be freed before the last is."""
+    is_plain = can_be_guarded(weight) and weight.is_cpu and weight.is_contiguous()
+    if not is_plain or weight.untyped_storage().resizable():  # then torch has allocated it
+        target.copy_(weight)
+        return
+    for span in pieces(slice(0, weight.numel()), _MOVED_AT_ONCE):
+        piece = weight.view(-1)[span]
+        target.view(-1)[span] = piece
+        page_out(piece.data_ptr(), piece.nbytes)
