@@ -22,6 +22,7 @@ from benchmarks.large import run_nodes
 from benchmarks.measuring import ROOT, table
 from benchmarks.mezo import Mezo
 from launcher.starter import fine_tuning
+from zoma_node.runtime.costs import peak_memory
 from zoma_node.threads import tune_process
 
 finetune = SimpleNamespace(**runpy.run_path(str(ROOT / "launcher/starter/fine_tuning/finetune.py.in")))
@@ -153,9 +154,7 @@ def infer(text: str, lora: int) -> None:
             began = time.perf_counter()
             finetune.loss(model, None, batch)
             seconds.append(time.perf_counter() - began)
-    # `getrusage` would include the peak of the process that has started this one.
-    peak_kilobytes = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-    print(statistics.mean(seconds[1:]), 1024 * int(peak_kilobytes))
+    print(statistics.mean(seconds[1:]), peak_memory())
 
 
 def cost_of_a_call() -> None:

@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pytest
 
-from tests.method.lone_node import method_of_first_node, problem_of_first_node
+from tests.method.lone_node import problem_of_first_node, stored_after
 from tests.running import (
     GAME,
     finished,
@@ -20,7 +20,6 @@ from tests.running import (
     zoma,
 )
 from zoma_node.config.experiment import load_experiment
-from zoma_node.runtime.node_problem import start_point
 
 AUTO = {"step_x": "auto", "step_y": None}
 DESIGN = "def loss(x, y, sample, node):\n    return ((x + y - 1) ** 2).sum(-1)"
@@ -51,19 +50,12 @@ def test_a_restart_after_every_round_changes_no_bit(tmp_path, code, problem, bac
     experiment = load_experiment(write_game(tmp_path, 1, code, problem, **AUTO, **settings, max_calls=10**6))
     made = problem_of_first_node(experiment)
 
-    def run(stored, rounds):
-        method = method_of_first_node(experiment, made)
-        state = method.init(start_point(experiment, made))
-        state = method.begin(method.restored(state, stored) if stored else state, rounds.start)
-        state = method.run(state, rounds, lambda *_: [], lambda *_: None)
-        return {name: np.array(value) for name, value in method.stored(state).items()}
-
     stored = None
     seen = set()
     for round_ in range(rounds):
-        stored = run(stored, range(round_, round_ + 1))
+        stored = stored_after(experiment, made, stored, range(round_, round_ + 1))
         seen.update(stored)
-    np.testing.assert_equal(stored, run(None, range(rounds)))
+    np.testing.assert_equal(stored, stored_after(experiment, made, None, range(rounds)))
     assert reached in seen
 
 

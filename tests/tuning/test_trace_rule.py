@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 import zoma
-from tests.method.lone_node import method_of_first_node, problem_of_first_node
+from tests.method.lone_node import problem_of_first_node, stored_after
 from tests.running import simulated, write_game
 from zoma_node.config.experiment import load_experiment
 from zoma_node.method.pieces import LARGE
-from zoma_node.runtime.node_problem import start_point
 
 SIZE = 2000
 CODE = """
@@ -151,17 +150,10 @@ def test_a_restart_after_every_round_changes_no_bit(tmp_path, objective, dim_y, 
     experiment = load_experiment(write_game(tmp_path, 1, CODE, problem, estimator=estimator, **settings))
     made = problem_of_first_node(experiment)
 
-    def resumed(stored, rounds):
-        method = method_of_first_node(experiment, made)
-        state = method.init(start_point(experiment, made))
-        state = method.begin(method.restored(state, stored) if stored else state, rounds.start)
-        state = method.run(state, rounds, lambda *_: [], lambda *_: None)
-        return {name: np.array(value) for name, value in method.stored(state).items()}
-
     stored = None
     for round_ in range(26):
-        stored = resumed(stored, range(round_, round_ + 1))
-    unbroken = resumed(None, range(26))
+        stored = stored_after(experiment, made, stored, range(round_, round_ + 1))
+    unbroken = stored_after(experiment, made, None, range(26))
     del stored["greatest"], unbroken["greatest"]  # of the nodes' comparison, which every start repeats
     np.testing.assert_equal(stored, unbroken)
     assert stored["tuning.gains.signal_weight"] > 0 and (stored["tuning.optimism"] > 0) == bool(dim_y)

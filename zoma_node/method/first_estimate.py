@@ -69,7 +69,7 @@ def _is_drowned(grace: Grace, state: GraceState, pair: ValuePair | None) -> bool
 
 
 def _rounding(grace: Grace, pair: ValuePair | None) -> float:
-    """Round values also come from exact arithmetic on a round start, so none counts as below float32."""
+    """Round values also come from exact arithmetic on a round start: none counts as coarser than float32."""
     arrays = grace.oracle.arrays
     if pair is None:
         return arrays.eps

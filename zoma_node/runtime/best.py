@@ -28,12 +28,19 @@ class BestKeeper:
 
     def consider(self, round_: int, model: Array, arrays: Arrays, record: Record | None) -> None:
         """All nodes must call this for the same rounds. `record` is this node's of that round."""
-        own, overall = (record.metrics, record.overall) if record else (None, None)
-        totals = self._pool.total([np.array([*self._sum_and_count(own), *self._sum_and_count(overall)])])
-        total, count = totals[2:] if totals[3] else totals[:2]  # `problem.metrics` has the last word
-        score = self._settings.score(total / count if count else None)
-        if self._stores and score < self._kept_score():
-            self._folder.keep_best(round_, arrays.get(model), total / count, self._settings.metric)
+        mean = self._pooled_mean(record)
+        if mean is not None and self._stores and self._settings.score(mean) < self._kept_score():
+            self._folder.keep_best(round_, arrays.get(model), mean, self._settings.metric)
+
+    def _pooled_mean(self, record: Record | None) -> float | None:
+        """The metric over the nodes that report it. `problem.metrics` has the last word."""
+        of_node = self._sum_and_count(record.metrics if record else None)
+        overall = self._sum_and_count(record.overall if record else None)
+        pooled = self._pool.total([np.array([*of_node, *overall])])
+        node_sum, node_count, overall_sum, overall_count = map(float, pooled)
+        if overall_count:
+            return overall_sum / overall_count
+        return node_sum / node_count if node_count else None
 
     def _sum_and_count(self, metrics: Mapping[str, float | None] | None) -> tuple[float, int]:
         if not metrics or self._settings.metric not in metrics:
