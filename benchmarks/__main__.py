@@ -1,39 +1,41 @@
 """Run the benchmarks that are named, or all, and print their tables. Keep the machine otherwise idle."""
 
 import argparse
+import importlib
 import os
 import platform
 
 from zoma_node import threads
 
+# By module. Only the modules of those that run are imported, since some need torch.
+_BENCHMARKS = {
+    "exchange": ["exchange", "whole-round"],
+    "estimates": ["linear-probes", "classifier"],
+    "growth": ["more-nodes", "more-dimensions", "more-rounds"],
+    "wire": ["latency", "compression", "meter", "bandwidth"],
+    "reading": ["reading"],
+    "untuned": ["bbob", "games", "paper-steps", "classifier-steps", "raw-tables"],
+    "fitting": ["calibrations"],
+    "saddles": ["minimax"],
+    "noisy": ["noise"],
+    "large": [
+        "transformer",
+        "beside-mezo",
+        "learning-beside-mezo",
+        "memory",
+        "classifier-bytes",
+        "scalars-with-more-nodes",
+    ],
+    "fine_tuning": ["fine-tuning-beside-mezo"],
+    "call_cost": ["cost-of-a-call"],
+    "crossings": ["crossings"],
+}
+_NEED_ROOT = {"meter", "bandwidth"}
+
 
 def main() -> None:
     threads.pin_numpy()  # before NumPy is imported, as in a node
-    from benchmarks import (
-        crossings,
-        estimates,
-        exchange,
-        fine_tuning,
-        fitting,
-        growth,
-        large,
-        noisy,
-        reading,
-        saddles,
-        untuned,
-        wire,
-    )
-
-    anyone = [exchange.exchange, exchange.whole_round, estimates.linear_probes, estimates.classifier]
-    anyone += [growth.more_nodes, growth.more_dimensions, growth.more_rounds, wire.latency, wire.compression]
-    anyone += [reading.reading, untuned.bbob, untuned.games, untuned.paper_steps, untuned.classifier_steps]
-    anyone += [untuned.raw_tables, fitting.calibrations, saddles.minimax, noisy.noise]
-    anyone += [large.transformer, large.beside_mezo, large.learning_beside_mezo]
-    anyone += [large.memory, large.classifier_bytes, large.scalars_with_more_nodes]
-    anyone += [fine_tuning.fine_tuning_beside_mezo, fine_tuning.cost_of_a_call, crossings.crossings]
-    root = [wire.meter, wire.bandwidth]
-    known = {benchmark.__name__.replace("_", "-"): benchmark for benchmark in anyone + root}
-
+    known = {name: module for module, names in _BENCHMARKS.items() for name in names}
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(known))
     names = parser.parse_args().names or list(known)
@@ -41,10 +43,10 @@ def main() -> None:
         parser.error(f"there is no benchmark '{unknown[0]}'. Use one of: {', '.join(known)}.")
     print(f"{platform.platform()}, {threads.usable_cores()} cores, Python {platform.python_version()}")
     for name in names:
-        if known[name] in root and os.geteuid():
+        if name in _NEED_ROOT and os.geteuid():
             print(f"\n{name}: not run, because network namespaces need root")
         else:
-            known[name]()
+            getattr(importlib.import_module(f"benchmarks.{known[name]}"), name.replace("-", "_"))()
 
 
 main()

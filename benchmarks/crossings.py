@@ -1,6 +1,6 @@
 """What would cross between the host and a GPU, counted on torch's meta device, whose tensors have no memory.
 
-It uses nothing that a release has added, so it also runs on the code of an earlier one.
+To count for an earlier release, run it on that one's code with the kinds of direction that it has.
 """
 
 from dataclasses import dataclass

@@ -1,14 +1,10 @@
-"""Fine-tuning a language model: the loss beside MeZO's, and the cost of a call beside inference."""
+"""Fine-tuning a language model: the held-out loss beside MeZO's."""
 
 import functools
-import os
 import runpy
 import statistics
-import subprocess
-import sys
 import sysconfig
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,15 +14,11 @@ import torch
 from torch import nn
 
 import zoma
-from benchmarks.large import run_nodes
 from benchmarks.measuring import ROOT, table
 from benchmarks.mezo import Mezo
 from launcher.starter import fine_tuning
-from zoma_node.runtime.costs import peak_memory
-from zoma_node.threads import tune_process
 
 finetune = SimpleNamespace(**runpy.run_path(str(ROOT / "launcher/starter/fine_tuning/finetune.py.in")))
-make_starter = finetune.make
 
 _PASSES = 1500
 _SEEDS = (0, 1, 2)
@@ -140,67 +132,3 @@ def fine_tuning_beside_mezo() -> None:
             table(
                 f"Held-out loss after {_PASSES:,} passes, from {start:.3f}: {what}", heads, rows(file, lora)
             )
-
-
-def infer(text: str, lora: int) -> None:
-    """Print the seconds of the starter's forward pass, and the peak memory of this process."""
-    tune_process()  # as a node does, or freeing memory would slow each pass down
-    options = _starter_options(text, lora)
-    model = finetune.build(options).eval()
-    training, _ = finetune.passages(Path(text), options)
-    seconds = []
-    with torch.no_grad():
-        for batch in training.split(options["batch_size"])[:8]:
-            began = time.perf_counter()
-            finetune.loss(model, None, batch)
-            seconds.append(time.perf_counter() - began)
-    print(statistics.mean(seconds[1:]), peak_memory())
-
-
-def cost_of_a_call() -> None:
-    """A real node runs the starter, between two processes that only infer. Each has one thread."""
-    os.environ["OMP_NUM_THREADS"] = "1"
-    text = str(Path(sysconfig.get_path("stdlib"), "argparse.py"))
-
-    def inference(lora: int) -> list[float]:
-        code = f"from benchmarks.fine_tuning import infer; infer({text!r}, {lora})"
-        printed = subprocess.run(
-            [sys.executable, "-c", code], cwd=ROOT, capture_output=True, check=True
-        ).stdout
-        return [float(number) for number in printed.split()]
-
-    def rows() -> Iterator[list[object]]:
-        for name, kind, lora in (("All", "low-rank", 0), ("All", "sign", 0), ("An adapter", "low-rank", 8)):
-            before = inference(lora)
-            problem = {
-                "factory": "benchmarks.fine_tuning:make_starter",
-                "options": _starter_options(text, lora),
-            }
-            estimator = {"directions": kind, "differences": "one-sided", "directions_per_sample": 8}
-            run = run_nodes(
-                problem, 1, estimator=estimator, step_x=1e-7, rounds=6, record_every=2, checkpoint_every=6
-            )
-            seconds, memory = np.mean([before, inference(lora)], 0)
-            call = run.each_round("seconds", "rounds") / 8
-            yield [
-                name,
-                kind,
-                f"{seconds:.3f}",
-                f"{call / seconds:.2f}",
-                f"{memory / 1e6:,.0f}",
-                f"{run.memory / memory:.2f}",
-            ]
-
-    heads = ["Weights", "Directions", "Seconds a pass", "A call / a pass", "MB to infer", "A node / that"]
-    table("DistilGPT2, with minibatches of 4 × 32 tokens", heads, rows())
-
-
-def _starter_options(text: str, lora: int) -> dict[str, object]:
-    return {
-        "model": fine_tuning.MODEL,
-        "texts": [text],
-        "lora": lora,
-        "length": 32,
-        "batch_size": 4,
-        "held_out": 1,
-    }
