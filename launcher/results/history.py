@@ -187,10 +187,15 @@ class History:
                 return round_, model_of(models, self.setup.dim_x, nodes, node_count) | extras
         return None
 
-    def results(self, summary: Summary, rows: list[Row]) -> Results:
+    def result_model(self, summary: Summary, rows: list[Row]) -> tuple[int | None, Model | None]:
+        """Returns what `model` does, or None twice. Under `keep_best` it notes the choice in the summary."""
         model_round, model = self.model(rows) or (None, None)
         if self.experiment.settings.keep_best:
             note_best(summary, rows, self.experiment.settings.keep_best, model_round)
+        return model_round, model
+
+    def results(self, summary: Summary, rows: list[Row]) -> Results:
+        _, model = self.result_model(summary, rows)
         return Results(summary, rows, model)
 
     def latest_whole_round(self, rows: list[Row]) -> int | None:

@@ -10,7 +10,6 @@ from collections.abc import Collection, Iterable
 
 from launcher.results.advice import appraise
 from launcher.results.attendance import absence_warnings, gap_warnings
-from launcher.results.best import note_best
 from launcher.results.directory import RunDirectory
 from launcher.results.history import History
 from launcher.results.models import PARTS, Bytes, LinkCost, NodeCost, Row, RunSeconds, Summary, Work
@@ -116,9 +115,7 @@ def conclude(history: History, rows: list[Row], seconds: float = 0, ending: Endi
     """Writes the summary, the history and the model of a run whose nodes have ended."""
     directory, experiment = history.directory, history.experiment
     summary = gather(history, rows, seconds, ending)
-    model_round, model = history.model(rows) or (None, None)
-    if experiment.settings.keep_best:
-        note_best(summary, rows, experiment.settings.keep_best, model_round)
+    model_round, model = history.result_model(summary, rows)
     if model_round is not None and model_round != summary.rounds and not summary.best:
         summary.warnings.append(f"{_OLDER_MODEL}, at round {model_round:,}.")
     summary.warnings += _keep_later_result(directory, summary.rounds)

@@ -58,7 +58,8 @@ def test_real_nodes_keep_it_through_a_resume_with_one_more_model_on_disk(tmp_pat
     assert has_result_of(result, 8) and not result.summary["warnings"]
     np.testing.assert_array_equal(result.node_x, simulated.node_x)
     assert result.summary["bytes"]["payload"] == simulated.summary["bytes"]["payload"]
-    comparison_on_resuming = 256 if strategy == "scalars" else 0  # of the nodes' models
+    # On resuming, each of the 2 nodes sends 4 numbers for each of 2 blocks, with both signs, in float64.
+    comparison_on_resuming = 2 * 4 * 2 * 2 * 8 if strategy == "scalars" else 0
     assert result.summary["repeated"]["payload"] == comparison_on_resuming
     models = [path.name for path in result.path.glob("nodes/*/snapshots/*") if not path.stem.isdecimal()]
     assert models == ["best-000000008.npy"] * (0 if size == 3 else 1 if strategy == "scalars" else 2)

@@ -120,7 +120,7 @@ def test_an_unknown_precision_is_refused():
 
 @pytest.mark.parametrize("returned", ["np.float32({})", "float(np.float32({}))"])
 def test_default_probes_suit_float32_values_in_a_float64_run(tmp_path, returned):
-    """Along ±1, a linear function's estimate has slope · estimate = the mean squared difference quotient."""
+    """A linear function has one estimate for probes of any length, so only rounding can move the result."""
     code = "import numpy as np\nSLOPE = np.full(20_000, 1e-4)\n"
     code += f"def coarse(x, y, sample, node):\n    return {returned.format('5 + x @ SLOPE')}\n"
     code += "def exact(x, y, sample, node):\n    return 5.1 + x @ SLOPE\n"

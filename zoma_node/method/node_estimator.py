@@ -50,6 +50,9 @@ class NodeEstimate(NamedTuple):
     def with_nodes(self, by_node: Sequence["NodeEstimate"]) -> "NodeEstimate":
         return by_node[0]
 
+    def with_calls(self, calls: int) -> "NodeEstimate":
+        return self._replace(grace=self.grace._replace(calls=calls))
+
     def has_only_failed(self, done: int) -> bool:
         """Whether none of the rounds that are done gave an estimate."""
         return 0 < done <= self.failures.lost
@@ -124,20 +127,11 @@ class NodeEstimator:
 
     def update(self, state: Estimate, z: Array, round_: int, refresh: bool) -> NodeEstimate:
         assert isinstance(state, NodeEstimate)
-        _, levels, _, seen, flatness, _ = state
-        grace, failures, value_rounding = self._estimated(state, z, round_, refresh)
-        pair = self.oracle.oracle_log.last_pair
-        if pair is not None:
-            levels = levels * 1
-            levels[seen % _REMEMBERED] = (pair.ahead + pair.behind).sum() / (2 * math.prod(pair.ahead.shape))
-            seen += 1
-            if flatness != FINE:
-                flatness = self._flatness(pair)
-        if round_ == 0 and self._checks_first_estimate and not failures.lost:
-            check_calls = check_first_estimate(self.grace, grace, z, is_flat=flatness == FLAT)
-            if self._has_budget:
-                grace = grace._replace(calls=grace.calls + check_calls)
-        return NodeEstimate(grace, levels, failures, seen, flatness, value_rounding)
+        state = self._estimated(state, z, round_, refresh)
+        if round_ or not self._checks_first_estimate or state.failures.lost:
+            return state
+        check_calls = check_first_estimate(self.grace, state.grace, z, is_flat=state.flatness == FLAT)
+        return state.with_calls(state.calls + check_calls) if self._has_budget else state
 
     def joined(self, by_node: Sequence[NodeEstimate], z: Array) -> NodeEstimate:
         return by_node[0]
@@ -152,14 +146,20 @@ class NodeEstimator:
         check_calls = NOISE_CHECK_CALLS if round_ == 0 and self._checks_first_estimate else 0
         return samples * (plan.calls_each + self.policy.extra_calls) + check_calls
 
-    def _estimated(
-        self, state: NodeEstimate, z: Array, round_: int, refresh: bool
-    ) -> tuple[GraceState, Failures, float]:
-        """The recursion's state after the round, the failures so far, and the `value_rounding`."""
+    def _estimated(self, state: NodeEstimate, z: Array, round_: int, refresh: bool) -> NodeEstimate:
+        """The state after the round's estimate, with the notes on its values."""
+        grace, levels, failures, seen, flatness, value_rounding = state
         log = self.oracle.oracle_log
         log.last_pair = log.last_samples = None
-        grace, failures = self.policy.update(state.grace, state.failures, z, round_, refresh)
-        return grace, failures, 0.0
+        grace, failures = self.policy.update(grace, failures, z, round_, refresh)
+        pair = self.oracle.oracle_log.last_pair
+        if pair is not None:
+            levels = levels * 1
+            levels[seen % _REMEMBERED] = (pair.ahead + pair.behind).sum() / (2 * math.prod(pair.ahead.shape))
+            seen += 1
+            if flatness != FINE:
+                flatness = self._flatness(pair)
+        return NodeEstimate(grace, levels, failures, seen, flatness, value_rounding)
 
     def _flatness(self, pair: ValuePair) -> int:
         arrays = self.oracle.arrays

@@ -16,7 +16,6 @@ class Carried(NamedTuple):
 
     round: int
     weights: Pair
-    dim_x: int
 
 
 class StepRule(NamedTuple):
@@ -33,19 +32,21 @@ class StepRule(NamedTuple):
 
     def direction(self, g: Gradient, previous_g: Gradient | None, round_: int) -> Gradient:
         """The optimistic gradient g + ω(g − g_prev), within the bounds, and in the entries' own units."""
-        if previous_g is not None and self.carried:
-            return self._carrying(g, previous_g, self.carried, round_)
         if previous_g is not None and round_ != self.fresh_at:
-            g = dense(g)
-            g = g + self.optimism * (g - dense(previous_g))
+            g = self._looking_ahead(g, previous_g, round_)
         if self.bounds:
             g = dense(g).clip(*self.bounds)
         return g if self.units is None else dense(g) * self.units
 
-    def _carrying(self, g: Gradient, previous_g: Gradient, carried: Carried, round_: int) -> Gradient:
+    def _looking_ahead(self, g: Gradient, previous_g: Gradient, round_: int) -> Gradient:
+        carried = self.carried
+        if carried is None:  # this order of operations gives the bits that stored runs go on with
+            g = dense(g)
+            return g + self.optimism * (g - dense(previous_g))
         weights = carried.weights if round_ == carried.round else (self.optimism, self.optimism)
         if isinstance(g, Combination) and isinstance(previous_g, Combination) and not self.stepper.exchanges:
             # The model then moves in place, with no vector of its size beside it.
             earlier = previous_g.scaled([-weight for weight in weights])
             return g.scaled((1 + self.optimism, 1 + self.optimism)).plus(earlier)
-        return (1 + self.optimism) * dense(g) - BlockFactors(weights, carried.dim_x) * dense(previous_g)
+        by_block = BlockFactors(weights, self.stepper.blocks.dim_x)
+        return (1 + self.optimism) * dense(g) - by_block * dense(previous_g)

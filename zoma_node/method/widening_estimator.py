@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 from zoma_node import log
 from zoma_node.method.arrays import Array
-from zoma_node.method.failures import FailurePolicy, Failures
-from zoma_node.method.grace import Grace, GraceState, Recursion
+from zoma_node.method.failures import FailurePolicy
+from zoma_node.method.grace import Grace, Recursion
 from zoma_node.method.node_estimator import NodeEstimate, NodeEstimator
 from zoma_node.method.value_rounding import rounding_of
 
@@ -35,22 +35,24 @@ class WideningEstimator(NodeEstimator):
         calls = super().most_calls(round_, on_any_node=on_any_node)
         return calls if round_ else 2 * calls
 
-    def _estimated(
-        self, state: NodeEstimate, z: Array, round_: int, refresh: bool
-    ) -> tuple[GraceState, Failures, float]:
-        if state.value_rounding != self._rounding_in_force:  # a restored state brings its own
-            self._rounding_in_force = state.value_rounding
-            self.grace.differences.set_smoothing(self._smoothing_for(state.value_rounding))
-        grace, failures, _ = super()._estimated(state, z, round_, refresh)
+    def _estimated(self, state: NodeEstimate, z: Array, round_: int, refresh: bool) -> NodeEstimate:
+        self._suit_probes_to(state.value_rounding)  # a restored state brings its own
+        estimated = super()._estimated(state, z, round_, refresh)
         pair = self.oracle.oracle_log.last_pair
         if round_ or state.value_rounding or pair is None:
-            return grace, failures, state.value_rounding
+            return estimated
         rounding = rounding_of(self.oracle.arrays.get(pair.ahead), self.oracle.arrays.eps)
         smoothing = self._smoothing_for(rounding)
         if smoothing == tuple(self.grace.differences.smoothing):
-            return grace, failures, 0.0
+            return estimated
         log.info(
             "the objective's values are rounded to %.0e, so the smoothing is %.3g", rounding, smoothing[0]
         )
-        with_calls = state.grace._replace(calls=grace.calls)
-        return self._estimated(state._replace(grace=with_calls, value_rounding=rounding), z, round_, refresh)
+        self._suit_probes_to(rounding)
+        afresh = state.with_calls(estimated.calls)._replace(value_rounding=rounding)
+        return super()._estimated(afresh, z, round_, refresh)
+
+    def _suit_probes_to(self, rounding: float) -> None:
+        if rounding != self._rounding_in_force:
+            self._rounding_in_force = rounding
+            self.grace.differences.set_smoothing(self._smoothing_for(rounding))

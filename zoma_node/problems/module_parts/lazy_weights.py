@@ -22,7 +22,7 @@ from zoma_node.method.directions import Probe
 from zoma_node.method.torch_arrays import as_tensor
 from zoma_node.problems.module_parts.tensor_trees import tree_map
 from zoma_node.problems.module_parts.weight_layout import WeightLayout, Weights
-from zoma_node.problems.module_parts.weight_sources import Source, source_of
+from zoma_node.problems.module_parts.weight_sources import LowRankSource, Source, source_of
 
 _SMALL = 1 << 12  # entries; a weight with no more is computed at once, since waiting would save little
 _aten = torch.ops.aten
@@ -73,7 +73,7 @@ class _Lazy(Tensor):
         if func is torch.nn.functional.linear and len(args) > 1 and isinstance(args[1], _Lazy):
             # With gaps in its input, as in `hidden[:, :-1]`, this would become a product for each row.
             inputs, weight, *others = args
-            if weight.source.multiplies_in_any_type and inputs.ndim > 2:
+            if isinstance(weight.source, LowRankSource) and inputs.ndim > 2:
                 args = (inputs.contiguous(), weight, *others)
         return _plain_call(func, types, tuple(args), kwargs or {})
 
@@ -119,7 +119,7 @@ def _swapped(weight: _Lazy, first: int, second: int) -> Tensor | None:
 
 def _converted(weight: _Lazy, dtype: torch.dtype | None = None, **options: object) -> Tensor | None:
     """Mixed precision converts a weight before each product."""
-    if dtype is None or options or not (dtype.is_floating_point and weight.source.multiplies_in_any_type):
+    if dtype is None or options or not (dtype.is_floating_point and isinstance(weight.source, LowRankSource)):
         return None
     if dtype.itemsize >= weight.dtype.itemsize:  # a copy that the module may write to, or a rounding undone
         return None

@@ -10,7 +10,7 @@ from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
 from zoma_node.problems.module_parts.batch_norm import BatchNorms
 from zoma_node.problems.module_parts.module_with_loss import trainable_weights
-from zoma_node.problems.module_parts.precision import REDUCED
+from zoma_node.problems.module_parts.precision import REDUCED, type_word
 from zoma_node.problems.module_parts.residence import check_has_values, check_is_whole
 from zoma_node.problems.module_parts.weight_layout import WeightLayout, Weights
 
@@ -49,7 +49,7 @@ def load_into(module: nn.Module, x: HostArray, dtype: object) -> None:
 
 def dtype_named(name: object) -> torch.dtype | None:
     """The user's argument `dtype`, which may also be one of torch's types."""
-    word = str(name).strip().lower().removeprefix("torch.")
+    word = type_word(name)
     if name is not None and word not in _WIDE:
         raise InputError(f'dtype is {name!r}. Use "float32" or "float64", or leave it out to keep the types.')
     return _WIDE.get(word)
@@ -65,7 +65,7 @@ def warn_of_rounding(trained: Weights, start: Weights) -> None:
         squared_error += _squared_distance(weight, weight.to(start[name].dtype))
         squared_update += _squared_distance(weight, start[name])
     if squared_error > _NOTABLE_LOSS**2 * squared_update:
-        type_name = str(start[coarse[0]].dtype).removeprefix("torch.")
+        type_name = type_word(start[coarse[0]].dtype)
         lost_share = math.sqrt(squared_error / squared_update)
         warnings.warn(
             f"the module is in {type_name}, whose rounding is {lost_share:.0%} of what training has changed. "

@@ -24,11 +24,16 @@ _NOTABLE_BYTES = 100e6  # that widening a frozen base must add, for a warning
 _NORMS = (nn.LayerNorm, nn.GroupNorm, nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
 
+def type_word(name: object) -> str:
+    """A user's name for a type, or one of torch's types, as a plain word such as "float32"."""
+    return str(name).strip().lower().removeprefix("torch.")
+
+
 def precision_named(name: object, module: nn.Module) -> "Precision":
     """`name` is the user's argument, which may also be one of torch's types."""
     if name is None:
         return Precision(module)
-    word = str(name).strip().lower().removeprefix("torch.")
+    word = type_word(name)
     if word not in REDUCED:
         raise InputError(
             f"precision is {name!r}. {suggestion(word, REDUCED)} Without it, the module computes in the "

@@ -40,8 +40,6 @@ class Source:
     start: int
     shape: torch.Size
 
-    multiplies_in_any_type = False  # whether `product` may be given a `left` of another type than the model
-
     def __post_init__(self) -> None:
         self._uses = 0
         self._cached: Tensor | None = None
@@ -100,12 +98,13 @@ class Source:
 
 @dataclass
 class LowRankSource(Source):
-    """The matrix at the probe is W + t·AᵀB, where W is the model's own, and t the probe's move in x."""
+    """The matrix at the probe is W + t·AᵀB, where W is the model's own, and t the probe's move in x.
+
+    Its `product` may be given a `left` of any floating-point type, and computes in that.
+    """
 
     row_signs: Tensor  # A, with a row for each direction that the probe adds up
     column_signs: Tensor  # B
-
-    multiplies_in_any_type = True
 
     def look_up(self, indices: Tensor) -> Tensor | None:
         if self._cached is not None:  # the module may have written to it

@@ -84,7 +84,7 @@ class TraceTuner(Tuner):
             differences = estimator.grace.differences
             differences.set_smoothing(tuning.probes.tolist())
             differences.tempering = Tempering(differences.stencil, typical, tuning.tempering)
-        carried = Carried(tuning.began, tuning.carried.tolist(), self.blocks.dim_x)
+        carried = Carried(tuning.began, tuning.carried.tolist())
         return StepRule(stepper.with_steps(decisions.steps), tuning.optimism, carried=carried)
 
     def most_calls(self, decisions: Decisions, stepped: int, nodes: LocalNodes, update_calls: int) -> int:
@@ -211,20 +211,21 @@ class TraceTuner(Tuner):
         if old_share:
             look_ahead = old_steps * (1 + tuning.optimism)
             longest = steps.longest_after(look_ahead, tuning.share / old_share, tuning.pooled_slopes, now)
-        new_steps = steps.next_steps(tuning.share, longest, now)
-        if self.given.step_y is not None:
-            new_steps[1] = self.given.step_y
         if tuning.optimism:
             games.note_slopes(tuning.modes, self._dims, old_steps, now.squared_slopes)
-        new_steps, tuning.optimism = games.stable_play(
-            new_steps, self._dims, tuning.modes, self.given.optimism, now
-        )
-        if self.given.step_y is not None:
-            new_steps[1] = self.given.step_y
+        # The game's stability is judged with the user's step for y, and may then shorten x's alone.
+        wanted = self._with_given_step(steps.next_steps(tuning.share, longest, now))
+        play = games.stable_play(wanted, self._dims, tuning.modes, self.given.optimism, now)
+        new_steps = self._with_given_step(play.steps)
+        tuning.optimism = play.optimism
         stencil = self.parameters.stencil
-        tuning.tempering = steps.next_tempering(new_steps[0], stencil.slopes_a_sample, now)
-        if tuning.optimism:
+        if play.optimism:
             tuning.tempering = games.TEMPERING
+        else:
+            tuning.tempering = steps.next_tempering(new_steps[0], stencil.slopes_a_sample, now)
         entry_probes = np.maximum(steps.next_entry_probes(new_steps, now, stencil.is_two_sided), least_move)
         tuning.probes = np.array(self.given.probes((entry_probes * np.sqrt(self._dims)).tolist()))
         return new_steps
+
+    def _with_given_step(self, chosen: Vector) -> Vector:
+        return chosen if self.given.step_y is None else np.array([chosen[0], self.given.step_y])

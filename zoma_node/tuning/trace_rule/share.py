@@ -13,7 +13,7 @@ import math
 from zoma_node.tuning.trace_rule.state import MOST_CANCELLING, Gains
 from zoma_node.tuning.trace_rule.steps import Circumstances
 
-MOST_SHARE = 0.75
+_MOST_SHARE = 0.75  # short of 1, which gains most only if all samples have one gradient
 
 # The share that needs no evidence. Fine-tuning for a thousand directions does best with about this much,
 # and a longer run with less, by the root of its length.
@@ -47,7 +47,7 @@ def next_share(share: float, gains: Gains, now: Circumstances) -> float:
     warmth = min(1.0, now.directions_done / _WARM_UP)
     earned = signal * (_WEAK_SIGNAL_FACTOR * warmth + _STRONG_SIGNAL_FACTOR * signal * math.sqrt(warmth))
     earned = min(max(earned, share / _MOST_FALL), share * _MOST_GROWTH)
-    return min(MOST_SHARE, max(earned, _granted_share(gains, now)))
+    return min(_MOST_SHARE, max(earned, _granted_share(gains, now)))
 
 
 def _granted_share(gains: Gains, now: Circumstances) -> float:

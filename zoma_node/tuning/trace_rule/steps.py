@@ -20,8 +20,7 @@ _NOISE_SHARE = 0.25  # of a bounded block's room, that all the noise so far may 
 _EARLY_ROUNDS = 10  # that the noise is taken to have had at the start
 _NOISE_IN_TRACE = 2.5  # what the noise of three values makes of a second difference
 
-# A sample's slopes are set against this many typical ones, and against more as the run goes on.
-_TYPICAL_SLOPES = 1.0
+# A sample's slopes are set against one typical slope, and against one more for every so many directions.
 _TEMPERED_DIRECTIONS = 2000
 
 _FIRST_DIFFERENCE_NOISES = 300  # that a probe should change the value by
@@ -95,7 +94,7 @@ def next_steps(share_x: float, longest: Vector, now: Circumstances) -> Vector:
 
 def next_tempering(step_x: float, slopes_a_sample: int, now: Circumstances) -> float:
     """The strength w of `method/tempering.py`. It lengthens a step by 1/√(1 − w) at most."""
-    typical_slopes = _TYPICAL_SLOPES * max(1.0, now.directions_done / _TEMPERED_DIRECTIONS)
+    typical_slopes = max(1.0, now.directions_done / _TEMPERED_DIRECTIONS)
     stable_step = float(now.stable_steps[0])
     used = step_x / stable_step if stable_step else 1.0
     return max(0.0, min(slopes_a_sample / (slopes_a_sample + typical_slopes), 1 - used * used))
