@@ -48,7 +48,7 @@ FEATURES = {
     ),
     "local steps": ({"local_steps": 3, "step_x": 0.03, "step_y": 0.03, "rounds": 600}, paper.saddle(NODES)),
     "min_nodes": ({"min_nodes": 3, "presence": [{"round": 20, "absent": ["1"]}]}, paper.saddle_of([0, 2, 3])),
-    "auto": ({"step_x": "auto", "step_y": "auto", "rounds": 1600}, paper.saddle(NODES)),
+    "auto": ({"step_x": "auto", "step_y": "auto", "rounds": 1100}, paper.saddle(NODES)),
     "optimism": ({"optimism": 1}, paper.saddle(NODES)),
     "float32": ({"dtype": "float32", "estimator": {"method": "gda", "smoothing": 0.5}}, paper.saddle(NODES)),
 }

@@ -57,6 +57,16 @@ def adapter(folder, base, precision=None, **settings):
     return from_source(folder, ADAPTER, 1, settings, options={"base": base, "precision": precision})
 
 
+def gain(result):
+    return result.history["loss"][0] - result.metrics["loss"]
+
+
+@pytest.fixture(scope="module")
+def gain_in_float32(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("exact")
+    return gain(adapter(folder, "float32").simulate(folder / "run", quiet=True))
+
+
 def total(module, y, rows):
     return module(rows).float().sum()
 
@@ -71,11 +81,11 @@ def total(module, y, rows):
         ("float32", "float16", "float64"),
     ],
 )
-def test_auto_learns_through_coarse_arithmetic_nearly_as_through_float32(tmp_path, base, precision, dtype):
-    exact = adapter(tmp_path, "float32").simulate(quiet=True)
+def test_auto_learns_through_coarse_arithmetic_nearly_as_through_float32(
+    tmp_path, gain_in_float32, base, precision, dtype
+):
     coarse = adapter(tmp_path, base, precision, dtype=dtype).simulate(quiet=True)
-    gains = [result.history["loss"][0] - result.metrics["loss"] for result in (exact, coarse)]
-    assert gains[1] > 0.7 * gains[0] > 0.2 and coarse.verdict == "improving"
+    assert gain(coarse) > 0.7 * gain_in_float32 > 0.2 and coarse.verdict == "improving"
     warnings = coarse.summary["warnings"]
     assert len(warnings) == ("float64" in dtype and bool(precision)) and all(
         "float32`" in w for w in warnings

@@ -12,7 +12,7 @@ from tests.needs import only_first_quick
 from tests.protocol.cluster import DEADLINES, Cluster
 
 SCHEDULES = int(os.environ.get("ZOMA_SCHEDULES", 1000))
-BATCHES = 10
+BATCHES = max(1, SCHEDULES // 100)  # each is large enough to meet every kind of fault
 STAGES = ["joining", "first round", "running", "last round", "closing", "parting", "recovery"]
 DELAYS = ["stop", "stop all", "pause", "pause all", "hang"]
 GRAPHS = [

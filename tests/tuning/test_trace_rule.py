@@ -113,11 +113,15 @@ def test_a_run_that_has_done_harm_says_so(tmp_path):
     assert result.verdict == "diverging" and "clearly higher values" in result.summary["warnings"][-1]
 
 
-def test_float32_values_may_fall_as_far_as_their_squares_reach(tmp_path):
-    estimator = {"method": "gda", "batch": 20, "directions_per_sample": 8}
-    problem = {"dim_x": 1000, "start_x": 1e-13}
-    result = run(tmp_path, "at_origin", problem=problem, estimator=estimator, dtype="float32", rounds=100)
-    assert np.abs(result.x).max() < 1e-15
+def test_tiny_float32_values_fall_as_far_as_ordinary_ones(tmp_path):
+    """From 1e-13, the squares of the values and of their differences are below the least float32."""
+    settings = {"estimator": {"method": "gda", "batch": 20, "directions_per_sample": 8}, "dtype": "float32"}
+
+    def share_left(start):
+        result = run(tmp_path, "at_origin", problem={"dim_x": 1000, "start_x": start}, rounds=100, **settings)
+        return np.abs(result.x).max() / start
+
+    assert share_left(1e-13) < 2 * share_left(1.0) < 0.01
 
 
 def test_samples_that_always_fail_do_not_blind_it(tmp_path):
