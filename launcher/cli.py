@@ -22,6 +22,7 @@ COMMANDS = (
     "keygen",
     "topology",
     "export",
+    "status",
     "collect",
     "sweep",
     "report",

@@ -152,6 +152,11 @@ def summary(run):
     return json.loads(Path(run, "summary.json").read_text())
 
 
+def overview(*folders, **place):
+    """What `zoma status` says of one run."""
+    return json.loads(zoma("status", "--json", *folders, **place))
+
+
 def models(run):
     """A row (x, y) for each node."""
     with np.load(Path(run, "model.npz")) as model:

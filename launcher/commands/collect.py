@@ -12,12 +12,13 @@ from launcher.backends.ssh.remote.agent import is_running
 from launcher.commands import options
 from launcher.compartment import compartments
 from launcher.progress import Display, display
+from launcher.results.board import open_board
 from launcher.results.directory import RunDirectory
 from launcher.results.history import History
 from launcher.results.models import Summary
+from launcher.results.statuses import likely_rounds
 from launcher.results.summarizing import conclude
 from launcher.running.hand_started import Gathering
-from launcher.running.supervisor import likely_rounds
 from zoma_node.config.experiment import Experiment, load_experiment
 from zoma_node.errors import InputError, RunError
 from zoma_node.wording import first_few, out_of
@@ -63,7 +64,11 @@ def collect(
         if stop and not any(directory.node(name).status().starts for name in experiment.topology.names):
             shown.say("stopped before any node had started")
             return
-        _show_outcome(_summary(directory, experiment), directory, shown, stop)
+        summary = _summary(directory, experiment)
+        with open_board(directory.tensorboard_folder, experiment.settings, shown.warn) as board:
+            if board:
+                board.complete(directory.history())
+        _show_outcome(summary, directory, shown, stop)
 
 
 def _fetch_until_ended(

@@ -14,7 +14,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from launcher.report.layout import positions
 from launcher.report.runs import Run
 from launcher.report.style import ALERT, FILLS, INK, MUTED, literal
-from launcher.report.waits import held_up_by, stragglers
+from launcher.report.waits import held_up_by
+from launcher.results.stragglers import stragglers
 from zoma_node.store.space import size_text
 from zoma_node.topology.mixing import Floats
 

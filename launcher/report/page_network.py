@@ -10,8 +10,9 @@ from launcher.report.network import topology_figure
 from launcher.report.phrases import NOTHING, duration, share, whole, wire
 from launcher.report.runs import Run
 from launcher.report.style import FILLS, rendered
-from launcher.report.waits import awaited, most_waited_on, stragglers
+from launcher.report.waits import awaited, most_waited_on
 from launcher.results.models import ACTIVITIES, PARTS, Bytes, Summary
+from launcher.results.stragglers import stragglers
 from zoma_node.store.space import size_text
 from zoma_node.wording import and_more, counted, first_few
 

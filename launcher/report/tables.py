@@ -8,8 +8,8 @@ from launcher.report.presence import spans
 from launcher.report.runs import Run
 from launcher.report.series import metric_names
 from launcher.report.targets import Target
-from launcher.report.waits import stragglers
 from launcher.results.models import ACTIVITIES, PARTS, Bytes, LinkCost, Row
+from launcher.results.stragglers import stragglers
 from launcher.results.summarizing import link_cost
 
 Lines = Iterator[list[object]]

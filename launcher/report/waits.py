@@ -1,27 +1,8 @@
-"""Who held a run up."""
+"""Who waited for whom in a run."""
 
-import statistics
 from collections import defaultdict
 
 from launcher.results.models import NodeCost, Summary
-
-# A straggler computes this many times as long as the median node, and longer by this share of the run's time.
-_STRAGGLER_FACTOR = 1.5
-_STRAGGLER_SHARE = 0.02
-
-
-def stragglers(summary: Summary) -> dict[str, float]:
-    """Return the nodes that computed markedly longer than the median, slowest first, and by what factor."""
-    computing = {name: cost.seconds.computing for name, cost in summary.nodes.items()}
-    if summary.presence:  # a node is not fast for having been away
-        ran = {name: cost.rounds_run for name, cost in summary.nodes.items() if cost.rounds_run}
-        computing = {name: computing[name] * summary.rounds / rounds for name, rounds in ran.items()}
-    median = statistics.median_low(computing.values()) if computing else 0
-    if not median:
-        return {}
-    least = max(_STRAGGLER_FACTOR * median, median + _STRAGGLER_SHARE * summary.seconds.rounds)
-    slow = [name for name, seconds in computing.items() if seconds >= least]
-    return {name: computing[name] / median for name in sorted(slow, key=lambda name: -computing[name])}
 
 
 def awaited(cost: NodeCost) -> list[tuple[str, float]]:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from launcher.results.models import Launch, Row, Rows, Summary
+from launcher.results.models import Latest, Launch, Row, Rows, Summary
 from zoma_node.config.experiment import is_saved_by_zoma
-from zoma_node.errors import InputError
+from zoma_node.errors import InputError, RunError
 from zoma_node.files.arrays import read_arrays
 from zoma_node.files.storage import locked, replacing, writing
 from zoma_node.files.stored import damaged
@@ -44,6 +44,8 @@ class RunDirectory:
         self.model_file = self.path / "model.npz"
         self.launch_file = self.path / "launch.json"
         self.interim_file = self.path / "interim.npz"
+        self.latest_file = self.path / "latest.json"
+        self.tensorboard_folder = self.path / "tensorboard"
 
     @classmethod
     def unused(cls, out: Path | None, name: str) -> "RunDirectory":
@@ -167,6 +169,16 @@ class RunDirectory:
         with replacing(self.interim_file) as file:
             np.savez(file, **arrays, **results.model or {})  # type: ignore[arg-type]
 
+    def latest_metrics(self) -> Latest | None:
+        """The file is not synced to disk, so one that is damaged counts as none."""
+        with contextlib.suppress(InputError):
+            return Latest.read(self.latest_file)
+        return None
+
+    def note_latest(self, latest: Latest) -> None:
+        with contextlib.suppress(RunError):  # a full disk is left for the nodes' checkpoints to report
+            latest.write(self.latest_file, durable=False)
+
     def launch(self) -> Launch:
         return Launch.read(self.launch_file) or Launch()
 
@@ -189,6 +201,7 @@ class RunDirectory:
         Rows(rows=rows).write(self.history_file)
         summary.write(self.summary_file)
         self.interim_file.unlink(missing_ok=True)
+        self.latest_file.unlink(missing_ok=True)
 
     def _newest_setup(self, names: Sequence[str]) -> Setup:
         """Returns that of the node which began its rounds last, since it knows of the latest changes."""

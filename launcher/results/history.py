@@ -9,14 +9,14 @@ records. All this travels as files, so it counts neither as the algorithm's byte
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from launcher.results.attendance import Attended, RecordsByNode, attended
 from launcher.results.best import note_best, ranked
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.measuring import ProblemMetrics
-from launcher.results.models import MetricValues, Row, Summary
+from launcher.results.models import Latest, MetricValues, Row, Summary
 from launcher.results.rows import consensus_error, drift_of, note_balance, row_of, with_readings
 from launcher.results.snapshots import Snapshots
 from launcher.results.trail import Waypoint
@@ -43,7 +43,7 @@ class _Computed(NamedTuple):
     values: MetricValues
 
 
-class _Reported(NamedTuple):
+class Reported(NamedTuple):
     """The problem's metrics as the nodes have measured them."""
 
     values: MetricValues
@@ -105,14 +105,15 @@ class History:
             self._start = None if starts is None else mean_model(starts)
         return {round_: attendance for round_, attendance in rounds.items() if first <= round_ <= last}
 
-    def latest(self) -> MetricValues | None:
+    def latest(self) -> Latest | None:
         """Returns the metrics of the newest round that every node has recorded."""
         everyone = list(range(len(self.experiment.topology)))
         for round_, records in self._newest_first():
             nodes = list(records) or everyone
             snapshots = self.snapshots.recorded(round_, nodes)
             if snapshots is not None:
-                return self._metrics(round_, nodes, list(records.values()), snapshots)
+                metrics = self._metrics(round_, nodes, list(records.values()), snapshots)
+                return Latest(round=round_, metrics=metrics)
         return None
 
     def rows(self, seconds: float = math.inf, tell: Callable[[int, str], object] | None = None) -> list[Row]:
@@ -150,10 +151,9 @@ class History:
         for round_, attendance in rounds.items():
             nodes = attendance.records.keys()
             snapshots = self.snapshots.recorded(round_, nodes)
-            # A node that has left may never complete its files, so earlier stages are not waited for.
-            may_grow = live and round_ >= self.stages[-1].round
-            if may_grow and (snapshots is None or self.snapshots.readings(round_, nodes) is None):
+            if live and self._may_be_incomplete(round_, nodes, snapshots):
                 return
+            may_grow = live and round_ >= self.stages[-1].round
             models = self._whole_models(round_, list(nodes), snapshots)
             if attendance.unrecorded:
                 continue
@@ -161,6 +161,16 @@ class History:
                 yield self._row(round_, attendance, snapshots), models
             elif may_grow and round_ == max(rounds):  # at an older round, a large model is gone for good
                 return
+
+    def rows_from(self, first: int) -> Iterator[Row]:
+        """Yields the rows from that round on, up to one whose files the nodes may still be writing."""
+        for round_, attendance in self.records(first, math.inf).items():
+            nodes = attendance.records.keys()
+            snapshots = self.snapshots.recorded(round_, nodes)
+            if self._may_be_incomplete(round_, nodes, snapshots):
+                return
+            if snapshots is not None and not attendance.unrecorded:
+                yield self._row(round_, attendance, snapshots)
 
     def waypoint(self, round_: int) -> Waypoint | None:
         """Returns that of a round whose row has been made from the nodes' files."""
@@ -202,6 +212,12 @@ class History:
         """Returns the last round up to those rows' at which a large model may be at hand."""
         last = rows[-1].round if rows else -1
         return max((round_ for round_ in self.snapshots.whole_rounds() if round_ <= last), default=None)
+
+    def _may_be_incomplete(self, round_: int, nodes: Collection[int], snapshots: HostArray | None) -> bool:
+        """A node that has left may never complete its files, so earlier stages are not waited for."""
+        if round_ < self.stages[-1].round:
+            return False
+        return snapshots is None or self.snapshots.readings(round_, nodes) is None
 
     def _result_rounds(self, rows: list[Row]) -> list[int]:
         """Returns the rounds whose model could be the result, the most wanted first."""
@@ -281,7 +297,7 @@ class History:
 
         If it cannot do so in `seconds_left`, the values in history.json stand in.
         """
-        reported = _reported(records, has_overall=bool(getattr(self.experiment.problem, "metrics", None)))
+        reported = reported_in(records, has_overall=bool(getattr(self.experiment.problem, "metrics", None)))
         # Each node measured at its own model, but the result is their mean. Under `scalars` all are equal.
         redo_at_mean = is_last and bool(reported.values) and self.experiment.settings.strategy != "scalars"
         # After a recovery, an oracle that is not repeatable gives the same round another model.
@@ -333,17 +349,17 @@ def _all_have_measured(records: list[Record]) -> bool:
     return bool(records) and all(record.metrics is not None for record in records)
 
 
-def _reported(records: list[Record], has_overall: bool) -> _Reported:
+def reported_in(records: list[Record], has_overall: bool) -> Reported:
     """Returns the mean of the nodes' metrics, with those of the whole run, which only one node measures.
 
     `has_overall` says whether the experiment defines any of the latter.
     """
     if not _all_have_measured(records):
-        return _Reported({}, is_complete=False)
+        return Reported({}, is_complete=False)
     by_node = [
         {name: math.nan if value is None else value for name, value in (record.metrics or {}).items()}
         for record in records
     ]
     overall = next((record.overall for record in records if record.overall is not None), None)
     values = finite(mean_figures(by_node)) | (overall or {})
-    return _Reported(values, is_complete=overall is not None or not has_overall)
+    return Reported(values, is_complete=overall is not None or not has_overall)

@@ -53,6 +53,13 @@ class Rows(Stored):
     rows: list[Row]
 
 
+class Latest(Stored):
+    """`latest.json`: the newest metrics that a launcher has computed, until it writes the results."""
+
+    round: int
+    metrics: MetricValues
+
+
 class Bytes(Traffic):
     estimated: bool = False
 

@@ -19,6 +19,7 @@ from launcher.backends.base import Backend, Job, OutOfReach
 from launcher.backends.keeper import HALT_SECONDS, within
 from launcher.compartment import compartments
 from launcher.progress import Display
+from launcher.results.board import Board, open_board
 from launcher.results.directory import Results, RunDirectory
 from launcher.results.history import History
 from launcher.results.models import Summary
@@ -90,6 +91,7 @@ def launch(
         history.cut = None  # a resume goes beyond the round at which the last launch was cut
         follower = Follower(experiment, callback, shown, history.stored_rows())
         feed = _Feed(history, follower)
+        board = stack.enter_context(open_board(directory.tensorboard_folder, experiment.settings, shown.warn))
 
         with contextlib.closing(backend_class(job)) as backend:
             backend.prepare()
@@ -101,9 +103,11 @@ def launch(
                 shown.say(f"labels: {labels_line(checked.labels)}")
             nodes = counted(len(experiment.topology), "node")
             shown.say(f"starting {nodes} ({on}) for {extent(experiment.settings)}")
-            ending = _run_nodes(job, backend, history, feed)
+            ending = _run_nodes(job, backend, history, feed, board)
         with signals.undisturbed():
             summary, ending = _write_results(history, shown, ending, began)
+            if board:
+                board.complete(directory.history())
     _show_outcome(summary, ending, directory, shown)
     return summary
 
@@ -165,7 +169,7 @@ class _Feed:
         return self._history.results(gather(self._history, rows, running=True), rows)
 
 
-def _run_nodes(job: Job, backend: Backend, history: History, feed: _Feed) -> Ending:
+def _run_nodes(job: Job, backend: Backend, history: History, feed: _Feed, board: Board | None) -> Ending:
     """Runs the nodes until they end or are stopped, and returns what went wrong, if anything."""
     follower = feed.follower
     checkpoints = job.directory.shared_marks(job.experiment.topology.names)
@@ -175,7 +179,7 @@ def _run_nodes(job: Job, backend: Backend, history: History, feed: _Feed) -> End
     if not ending:
         follow = None if follower.is_idle else partial(feed.catch_up, live=True)
         hurry = signals.Hurry()
-        ending = _ending_of(partial(Supervisor(job, backend, hurry).run, history, follow))
+        ending = _ending_of(partial(Supervisor(job, backend, hurry).run, history, follow, board))
         if isinstance(ending, OutOfReach):
             return ending
         with hurry.listening():

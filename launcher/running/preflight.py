@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from launcher.results.best import check_best
+from launcher.results.board import check_board
 from launcher.running.device_trial import Trial, try_device
 from launcher.running.extent import extent
 from launcher.running.following import check_target
@@ -71,6 +72,7 @@ def preflight(
     Only if it is `thorough` does it use those devices, and run a first round of many calls for a moment.
     """
     settings = experiment.settings
+    check_board(settings)
     check_names(experiment.problem, settings.own_parts)
     builder = builder_for(experiment.problem, experiment.topology.names)
     info = pooled_info(builder)

@@ -12,6 +12,7 @@ from launcher.progress import Display
 from launcher.results.advice import appraise
 from launcher.results.attendance import absence_warnings
 from launcher.results.best import check_best, note_best
+from launcher.results.board import check_board, open_board
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.history import measure
 from launcher.results.models import Row, Summary
@@ -106,6 +107,8 @@ class _Simulation:
         self._result_nodes = self._fleet.members
         self._stages = [self._fleet.stage]
         self._check_and_warn()
+        board = open_board(directory.tensorboard_folder, experiment.settings, partial(log.warning, "%s"))
+        self._board = cleanup.enter_context(board)
 
     def _check_and_warn(self) -> None:
         experiment = self._experiment
@@ -114,6 +117,7 @@ class _Simulation:
         check_space(self._directory.path, Need((len(experiment.topology) + 1) * start.nbytes, 0))
         metrics = fleet.metrics(fleet.members)
         metric_names = cache(lambda: metrics(*np.split(fleet.arrays.get(start), fleet.dims[:1])))
+        check_board(experiment.settings)
         check_target(experiment, metric_names)
         check_best(experiment, fleet.handling, metric_names)
         builder = fleet.builder
@@ -266,6 +270,8 @@ class _Simulation:
         self._held.judge(row)
         self._waypoints[row.round] = Waypoint.of(self._snapshots, readings)
         self._shown.update(row.round, self._expected, row.metrics)
+        if self._board:
+            self._board.add([row])
         now = time.monotonic()
         if now > self._interim_due_at:
             self._directory.write_interim(self._so_far())

@@ -44,7 +44,7 @@ def as_it_stands(directory: RunDirectory) -> Results:
     busy = directory.is_claimed()
     interim = directory.interim()
     stored = directory.results()
-    if stored and not _overtaken(stored[0], directory):
+    if stored and not is_overtaken(stored[0], directory):
         return Results(*stored, None)
     experiment = load_experiment(directory.experiment_file)
     if directory.holds_a_run() or experiment.settings.run_id:
@@ -55,7 +55,7 @@ def as_it_stands(directory: RunDirectory) -> Results:
     return results
 
 
-def _overtaken(summary: Summary, directory: RunDirectory) -> bool:
+def is_overtaken(summary: Summary, directory: RunDirectory) -> bool:
     """Whether the run was resumed after its summary was written."""
     starts = {name: cost.starts for name, cost in summary.nodes.items()}
     names = list(starts) or [folder.name for folder in directory.path.glob("nodes/*")]
@@ -112,7 +112,7 @@ def _changed_inputs(directory: RunDirectory, experiment: Experiment) -> list[str
 
 
 def _still_writing(directory: RunDirectory, names: list[str], patience: float) -> bool:
-    """A live node rewrites its status regularly. Trying its lock instead could keep it from restarting."""
+    """A live node rewrites its status regularly. That shows even where its lock does not, as in a copy."""
 
     def written() -> float:
         with contextlib.suppress(OSError, ValueError):

@@ -12,10 +12,11 @@ from signal import SIGKILL
 
 from launcher.backends.base import Backend, Exit, Job, OutOfReach
 from launcher.backends.keeper import after_exit
+from launcher.results.board import Board
 from launcher.results.history import History
-from launcher.results.models import MetricValues
+from launcher.results.models import Latest
+from launcher.results.statuses import absent_nodes, awaited_nodes, likely_rounds
 from zoma_node import clock, signals
-from zoma_node.config.settings import Settings
 from zoma_node.errors import InputError, RunError, ZomaError
 from zoma_node.runtime.status import status_seconds
 from zoma_node.store.models import Status
@@ -41,17 +42,17 @@ class Supervisor:
         self._statuses_before = self._stored_statuses()  # those that an earlier launch has left
         self._restarts: Counter[str] = Counter()
         self._given_up: list[str] = []  # the nodes that have failed for good
-        self._latest_metrics: MetricValues = {}
+        self._latest = Latest(round=0, metrics={})
         self._rounds_have_begun = False
         self._some_node_finished = False
         self._stop_watching = False
 
-    def run(self, history: History, follow: Callable[[], None] | None = None) -> None:
+    def run(self, history: History, follow: Callable[[], None] | None, board: Board | None) -> None:
         """Starts the nodes, and returns once they are done. Raises if the run has failed.
 
         This thread computes the user's metrics, which may be slow, and which Ctrl-C must reach. So another
         does the watching. `follow` is called often, once the nodes have dropped any records that they will
-        make anew.
+        make anew. From then on, the `board` gets every row.
         """
         self._backend.start()
         shortest_pause = _FOLLOWING_SECONDS if follow else status_seconds(self._job.experiment)
@@ -60,10 +61,13 @@ class Supervisor:
         try:
             watching = watcher.submit(self._watch)
             while not futures.wait([watching], pause).done:
-                if follow and (self._rounds_have_begun or not self._job.resume):
+                has_dropped_records = self._rounds_have_begun or not self._job.resume
+                if follow and has_dropped_records:
                     follow()
                 began = clock.now()
-                self._latest_metrics = history.latest() or self._latest_metrics
+                if board and has_dropped_records:
+                    board.add(list(history.rows_from(board.next_round)))
+                self._note_latest(history.latest())
                 took = clock.now() - began
                 pause = min(_LONGEST_PAUSE_SECONDS, max(shortest_pause, _PAUSE_FACTOR * took))
         finally:
@@ -71,6 +75,11 @@ class Supervisor:
             with self._hurry.listening():
                 watcher.shutdown()
         watching.result()
+
+    def _note_latest(self, latest: Latest | None) -> None:
+        if latest and latest != self._latest:
+            self._latest = latest
+            self._job.directory.note_latest(latest)
 
     def _watch(self) -> None:
         running = set(self._folders)
@@ -85,7 +94,7 @@ class Supervisor:
                 grace = 2 * (self._settings.timeouts.peer + _PARTING_SECONDS)
                 deadline = min(deadline, clock.now() + grace)
             statuses = self._fresh_statuses()
-            absent = _absent_nodes(statuses)
+            absent = absent_nodes(list(statuses), statuses.values())
             present = {name: status for name, status in statuses.items() if name not in absent}
             self._rounds_have_begun |= _all_in_rounds(present.values())
             self._show(present, absent)
@@ -193,20 +202,7 @@ class Supervisor:
         rounds = likely_rounds(self._settings, present.values())
         notes = [_hold_up(present), f"without {first_few(absent, 3)}" if absent else ""]
         note = "  ".join(note for note in notes if note)
-        self._job.shown.update(slowest_round, rounds, self._latest_metrics, note)
-
-
-def likely_rounds(settings: Settings, statuses: Iterable[Status]) -> int | None:
-    """Returns the round at which the nodes expect to end, or else the most that the settings allow."""
-    expected = [max(status.expected, status.round) for status in statuses if status.expected]
-    return max(expected, default=0) or settings.most_rounds
-
-
-def _absent_nodes(statuses: dict[str, Status]) -> list[str]:
-    """Returns those that the run goes on without, according to the node that began its rounds last."""
-    names = list(statuses)
-    newest = max((status.run for status in statuses.values()), key=lambda setup: setup.epoch)
-    return [names[node] for node in newest.stages[-1].absent]
+        self._job.shown.update(slowest_round, rounds, self._latest.metrics, note)
 
 
 def _all_in_rounds(statuses: Iterable[Status]) -> bool:
@@ -218,8 +214,8 @@ def _hold_up(statuses: dict[str, Status]) -> str:
     for name, status in statuses.items():
         if status.detail:
             return f"node {name}: {status.detail}"
-    awaited = {name for status in statuses.values() for name in status.waiting_for}
-    late = [name for name, status in statuses.items() if name in awaited and not status.waiting_for]
+    awaited = awaited_nodes(statuses)
+    late = [name for name in statuses if name in awaited]
     if late:
         return f"waiting for node {first_few(late, 3)}"
     return "" if _all_in_rounds(statuses.values()) else "joining"

@@ -10,7 +10,17 @@ import numpy as np
 from tests.hosts.processes import wait_until
 from tests.needs import ROOT
 from tests.running import GAME as PLAIN_GAME
-from tests.running import models, node_status, simulated, started, summary, write_experiment, write_game, zoma
+from tests.running import (
+    models,
+    node_status,
+    overview,
+    simulated,
+    started,
+    summary,
+    write_experiment,
+    write_game,
+    zoma,
+)
 
 NAMES = ["-a b", "it's $HOME", 'q"$(x):1,2', "Zoë%d"]
 FOLDER = "my $work, it's: 100%j"
@@ -86,6 +96,7 @@ def resume_leave_and_collect(run, **place):
     (run / "nodes" / NAMES[0] / "held").unlink()
     with started("run", run, "--resume", **place) as launcher:
         wait_for_hold(run, launcher)
+    assert overview(run, **place)["status"] == "running"
     assert "still going" in zoma("collect", run, status=1, **place)
     release(run)
     assert "completed: 200 rounds" in zoma("collect", run, "--wait", **place)

@@ -25,7 +25,7 @@ from tests.hosts import namespaces
 from tests.hosts import slurm as clusters
 from tests.hosts.processes import wait_until, written
 from tests.needs import need_programs, need_root
-from tests.running import finished, models, started, summary, zoma
+from tests.running import finished, models, overview, started, summary, zoma
 from zoma_node.config.experiment import load_experiment
 
 pytestmark = pytest.mark.slow
@@ -154,6 +154,7 @@ def test_under_min_nodes_a_job_does_without_a_task_that_never_starts_and_a_faile
 def test_ctrl_c_takes_a_waiting_job_out_of_the_queue(slurm, run):
     with launched(slurm, run, "--hold") as launcher:
         job = submitted(run)
+        assert overview(run, **on_login_node(slurm))["status"] == "queued"
         launcher.send_signal(signal.SIGINT)
         finished(launcher, status=130)
     assert state(slurm, job) == "CANCELLED"

@@ -25,7 +25,7 @@ from tests.hosts import namespaces, sshd
 from tests.hosts.downloads import wheelhouse
 from tests.hosts.processes import scratch_folder, wait_until
 from tests.needs import ROOT, need_programs, need_root
-from tests.running import finished, models, node_status, started, summary, wait_for_round, zoma
+from tests.running import finished, models, node_status, overview, started, summary, wait_for_round, zoma
 
 pytestmark = pytest.mark.slow
 
@@ -143,6 +143,10 @@ def test_a_run_outlives_its_launcher_restarts_by_itself_and_is_collected(site, f
         held = node_pid(site, NAMES[2])
         os.kill(held, signal.SIGSTOP)  # so that the run cannot end before we have looked
         launcher.kill()
+    shutil.rmtree(folder / "run/nodes")  # so that only the hosts can tell
+    state = overview(folder / "run", env=site.ssh.env)
+    assert state["status"] == "running" and state["round"] > 0 and "objective" in state["metrics"]
+    assert not (folder / "run/nodes").exists()
     assert "still going" in run(site, "collect", folder / "run", status=1)
     assert not (folder / "run/summary.json").exists()
     os.kill(held, signal.SIGKILL)

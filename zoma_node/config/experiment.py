@@ -27,7 +27,7 @@ from zoma_node.topology import Topology, load_topology
 # These may differ from host to host, or be changed on resuming, without changing what is computed.
 _LOCAL = {"format", "topology", "problem", "device", "backend", "security", "restarts", "timeouts", "deploy"}
 _LOCAL |= {"start_from", "parts_include"}  # paths. The content of the first is compared
-_LOCAL |= {"target", "keep_models", "presence"}  # the launcher's affairs
+_LOCAL |= {"target", "keep_models", "presence", "tensorboard"}  # the launcher's affairs
 _LOCAL_TO_PROBLEM = {"data", "test_data", "metrics", "include", "directory", "timeout", "memory_budget_mb"}
 _LOCAL_TO_PROBLEM |= {"workers"}
 _HEADING = "# The experiment as ZOMA resolved it.\n"

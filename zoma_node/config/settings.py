@@ -177,6 +177,7 @@ class Settings(Section):
     record_every: Count | None = None
     keep_models: bool | None = None
     keep_best: Annotated[BestSettings, BeforeValidator(_best_by_name)] | None = None
+    tensorboard: bool | None = None
     restarts: Annotated[Integer, Field(ge=0)] = 5
     timeouts: TimeoutSettings = TimeoutSettings()
     deploy: DeploymentSettings = DeploymentSettings()

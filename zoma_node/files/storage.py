@@ -5,11 +5,16 @@ import errno
 import fcntl
 import os
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from zoma_node.errors import HostError, InputError, ZomaError, shortage
+
+# A reader that only tests a lock holds it for a moment, which must not keep its owner from starting.
+_LOCK_TRIES = 10
+_LOCK_PAUSE_SECONDS = 0.02
 
 
 def unwritable(path: Path, error: OSError) -> HostError:
@@ -87,15 +92,24 @@ def locked(path: Path, folders: Iterable[Path], busy: str) -> Iterator[None]:
 
     os.register_at_fork(after_in_child=release)  # or a worker that outlives us would hold it
     try:
-        try:
-            fcntl.flock(held[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(busy) from None
-        except OSError:
-            pass  # some network file systems have no locks
+        if not _take_lock(held[0]):
+            raise InputError(busy)
         yield
     finally:
         release()
+
+
+def _take_lock(descriptor: int) -> bool:
+    for _ in range(_LOCK_TRIES):
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(_LOCK_PAUSE_SECONDS)
+            continue
+        except OSError:
+            pass  # some network file systems have no locks
+        return True
+    return False
 
 
 def check_format(path: object, version: int, newest: int) -> None:

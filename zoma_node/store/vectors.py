@@ -51,6 +51,19 @@ def read_vector(path: Path | str, index: int) -> HostArray | None:
         return None
 
 
+def later_vector(end_of_file: bytes) -> HostArray | None:
+    """Returns the last vector in those bytes, unless they begin with it, or it is cut short or damaged."""
+    start = end_of_file.rfind(np.lib.format.MAGIC_PREFIX)
+    if start <= 0:
+        return None
+    try:
+        stream = io.BytesIO(end_of_file[start:])
+        size, dtype = _read_header(stream)
+        return np.frombuffer(stream.read(), dtype, size)
+    except Exception:  # damaged bytes raise many kinds of error
+        return None
+
+
 def _read_header(file: BinaryIO) -> tuple[int, np.dtype[np.generic]]:
     """Returns the size and the type of the vector that follows."""
     opening = file.read(_MAGIC_BYTES + _LENGTH_BYTES)

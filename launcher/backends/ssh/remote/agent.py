@@ -22,6 +22,8 @@ from launcher.backends import keeper
 from launcher.backends.ssh.remote import installing, mirror, ports, wire
 
 _PULSE_SECONDS = 5.0
+_RECORDS_END = 128 << 10  # bytes: about a hundred records, so that those of all nodes overlap
+_SNAPSHOT_END = 4 << 10  # bytes: more than a reading takes
 
 
 class Agent:
@@ -105,6 +107,25 @@ class Agent:
     def experiment(self) -> str:
         return (self.folder / "experiment.yaml").read_text("utf-8", "replace")
 
+    def glance(self, names: list[str]) -> dict[str, dict[str, Any]]:
+        """Return what each node's folder says now. A node that has written no status is left out."""
+        glances = {}
+        for name in names:
+            folder = self.folder / "nodes" / name
+            with contextlib.suppress(OSError), (folder / "status.json").open("rb") as status:
+                glances[name] = {
+                    "status": status.read().decode("utf-8", "replace"),
+                    "age": time.time() - os.fstat(status.fileno()).st_mtime,
+                    "is_locked": is_running(folder),
+                    "records": _end_of(folder / "metrics.jsonl", _RECORDS_END).decode("utf-8", "replace"),
+                }
+        return glances
+
+    def snapshot_ends(self, names: list[str], round_: int) -> list[str]:
+        """Return the last bytes of each node's snapshot of that round, in hexadecimal."""
+        files = (self.folder / "nodes" / name / "snapshots" / f"{round_:09d}.npy" for name in names)
+        return [_end_of(file, _SNAPSHOT_END).hex() for file in files]
+
     def follow(self, names: list[str], copied: dict[str, list[int]]) -> None:
         """Begin to mirror these nodes' folders. `copied` has the checksums of what the launcher holds."""
         self._original = mirror.Original(self.folder, [f"nodes/{name}" for name in names], copied)
@@ -152,6 +173,13 @@ def is_running(node_folder: Path) -> bool:
     with contextlib.suppress(OSError), (node_folder / "log").open("rb") as log:
         return (node_folder / "pid").exists() and not _try_lock(log, fcntl.LOCK_SH)
     return False
+
+
+def _end_of(path: Path, most: int) -> bytes:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - most))
+        return file.read(most)
+    return b""
 
 
 def _try_lock(file: IO[bytes], kind: int = fcntl.LOCK_EX) -> bool:
