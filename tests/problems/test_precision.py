@@ -64,7 +64,9 @@ def gain(result):
 @pytest.fixture(scope="module")
 def gain_in_float32(tmp_path_factory):
     folder = tmp_path_factory.mktemp("exact")
-    return gain(adapter(folder, "float32").simulate(folder / "run", quiet=True))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        return gain(adapter(folder, "float32").simulate(quiet=True))
 
 
 def total(module, y, rows):

@@ -124,7 +124,7 @@ def play(seed):
 @pytest.mark.parametrize("batch", only_first_quick(range(BATCHES)))
 def test_every_schedule_ends_with_one_history(batch):
     hit = Counter()
-    for seed in range(batch, SCHEDULES, BATCHES):
+    for seed in range(batch * SCHEDULES // BATCHES, (batch + 1) * SCHEDULES // BATCHES):
         try:
             hit += play(seed)
         except AssertionError as error:
