@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from launcher.results.models import ALWAYS_RECORDED, Bytes, Summary
+from launcher.results.stragglers import advice_on_work, waited_for
 from zoma_node.method.findings import PAPERS_RULES
 from zoma_node.runtime.figures import RULE, TUNED
 from zoma_node.store.space import size_text
@@ -200,6 +201,10 @@ def _remarks(summary: Summary) -> dict[str, str]:
     choices = TUNED.value_in(summary.figures)
     if choices and rule in (None, *PAPERS_RULES):  # a search has no steps
         remarks["auto chose"] = ", ".join(f"{setting} {value:.3g}" for setting, value in choices.items())
+    if summary.stragglers:
+        remarks["waited for"] = waited_for(summary)
+    if advice_on_work(summary):
+        remarks["to go faster"] = advice_on_work(summary)
     beyond = summary.beyond
     if beyond.oracle_calls:
         work = f"{beyond.rounds:,} rounds and {beyond.oracle_calls:,} oracle calls"

@@ -14,7 +14,7 @@ _MOST_ROWS = 40
 
 def shown_nodes(summary: Summary) -> dict[str, NodeCost]:
     """Return all nodes, or if there are too many, those that computed longest."""
-    nodes = list(summary.nodes.items())
+    nodes = list(summary.costs.items())
     if len(nodes) > _MOST_ROWS:
         nodes.sort(key=lambda item: -item[1].seconds.computing)
     return dict(nodes[:_MOST_ROWS])
@@ -30,8 +30,8 @@ def time_figure(summary: Summary) -> Figure:
     nodes = shown_nodes(summary)
     figure = _stacked_bars(list(nodes), ACTIVITIES, [cost.seconds for cost in nodes.values()])
     label = "seconds"
-    if len(nodes) < len(summary.nodes):
-        label += f", for the {len(nodes)} of {len(summary.nodes):,} nodes that computed longest"
+    if len(nodes) < len(summary.costs):
+        label += f", for the {len(nodes)} of {len(summary.costs):,} nodes that computed longest"
     figure.axes[0].set_xlabel(label)
     return figure
 

@@ -12,6 +12,7 @@ from launcher.report import bars, curves
 from launcher.report.contents import Contents
 from launcher.report.folder import write_folder
 from launcher.report.network import topology_figure
+from launcher.report.own_curves import has_own_curves, own_figure
 from launcher.report.page import page
 from launcher.report.style import rendered, styled
 from launcher.report.tables import tables
@@ -46,7 +47,9 @@ def _figures(contents: Contents) -> Iterator[tuple[str, Callable[[], Figure]]]:
         suffix = f"-{run.name}" if len(contents.runs) > 1 else ""
         if run.experiment.topology.edges:
             yield f"topology{suffix}", partial(topology_figure, run)
-        if run.summary.nodes:
+        if has_own_curves(run):
+            yield f"nodes{suffix}", partial(own_figure, run)
+        if run.summary.costs:
             yield f"time{suffix}", partial(bars.time_figure, run.summary)
         if run.summary.links:
             yield f"traffic{suffix}", partial(bars.traffic_figure, run.summary)

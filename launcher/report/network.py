@@ -32,7 +32,7 @@ def topology_figure(run: Run) -> Figure:
     topology = run.experiment.topology
     places = positions(topology)
     height = float(np.abs(places[:, 1]).max()) + 0.22
-    room_for_legend = 0.8 if run.summary.nodes else 0.0
+    room_for_legend = 0.8 if run.summary.costs else 0.0
     figure = Figure(figsize=(4.6, min(3.2, 3.6 * height) + room_for_legend))
     axes = figure.subplots()
     axes.set(xlim=(-1.3, 1.3), ylim=(-height, height), aspect="equal")
@@ -81,7 +81,7 @@ def _draw_waits(axes: Axes, run: Run, places: Floats) -> list[Line2D]:
         return []
     arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.3", "shrinkA": 10, "shrinkB": 10}
     legend_keys = []
-    for name, cost in run.summary.nodes.items():
+    for name, cost in run.summary.costs.items():
         peer = held_up_by(cost)
         if name in names and peer in names:
             start, end = places[names.index(name)], places[names.index(peer)]
@@ -100,7 +100,7 @@ def _draw_nodes(axes: Axes, run: Run, places: Floats, area: float) -> list[Line2
     slow = stragglers(run.summary)
     shares = {
         name: cost.seconds.computing / cost.seconds.in_rounds
-        for name, cost in run.summary.nodes.items()
+        for name, cost in run.summary.costs.items()
         if cost.seconds.in_rounds
     }
     rims = {

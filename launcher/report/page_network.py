@@ -7,12 +7,13 @@ from launcher.report.bars import shown_links, shown_nodes
 from launcher.report.contents import Contents
 from launcher.report.markup import Content, Markup, collapsible, picture, table, tag
 from launcher.report.network import topology_figure
+from launcher.report.own_curves import has_own_curves, own_figure
 from launcher.report.phrases import NOTHING, duration, share, whole, wire
 from launcher.report.runs import Run
 from launcher.report.style import FILLS, rendered
 from launcher.report.waits import awaited, most_waited_on
 from launcher.results.models import ACTIVITIES, PARTS, Bytes, Summary
-from launcher.results.stragglers import stragglers
+from launcher.results.stragglers import advice_on_work, stragglers
 from zoma_node.store.space import size_text
 from zoma_node.wording import and_more, counted, first_few
 
@@ -46,7 +47,8 @@ def _network(run: Run) -> Content:
     )
     return (
         tag("div.pair", drawing, tag("div", words)),
-        _nodes(summary) if summary.nodes else None,
+        _own_curves(run) if has_own_curves(run) else None,
+        _nodes(summary) if summary.costs else None,
         collapsible(tag("h4", "Each link's bytes"), _links(summary)) if summary.links else None,
     )
 
@@ -62,11 +64,13 @@ def _findings(run: Run) -> Iterator[str]:
     elif slow:
         named = first_few([f"{name} ({factor:.1f}×)" for name, factor in slow.items()], _MOST_NAMED)
         yield f"Stragglers, by computing time against the median node: {named}."
-    elif len(summary.nodes) > 1 and summary.rounds:
+        if advice_on_work(summary):
+            yield f"So that the others need not wait, {advice_on_work(summary).replace('`', '')}."
+    elif len(summary.costs) > 1 and summary.rounds:
         yield "There is no straggler."
-    total = sum(cost.seconds.in_rounds for cost in summary.nodes.values())
+    total = sum(cost.seconds.in_rounds for cost in summary.costs.values())
     if summary.links and total:
-        waiting = sum(cost.seconds.waiting for cost in summary.nodes.values())
+        waiting = sum(cost.seconds.waiting for cost in summary.costs.values())
         yield f"The nodes spent {share(waiting, total)} of their time waiting."
     ends = most_waited_on(summary)
     if len(summary.links) > 2 and ends:  # each link is listed once for each direction
@@ -138,6 +142,15 @@ def _emulated(summary: Summary) -> Markup:
     )
 
 
+def _own_curves(run: Run) -> Content:
+    note = "Each is taken at the node's own model. At a solution the gradients cancel, but need not vanish."
+    return (
+        tag("h4", "Each node's own objective"),
+        picture(rendered(own_figure(run), "svg"), "Each node's objective and gradient against the rounds"),
+        tag("p.note", note),
+    )
+
+
 def _nodes(summary: Summary) -> Content:
     nodes = shown_nodes(summary)
     slow = stragglers(summary)
@@ -156,12 +169,12 @@ def _nodes(summary: Summary) -> Content:
                 size_text(cost.peak_memory),
             ]
         )
-    note = f"The {len(nodes)} of {len(summary.nodes):,} nodes that computed longest. nodes.csv has them all."
+    note = f"The {len(nodes)} of {len(summary.costs):,} nodes that computed longest. nodes.csv has them all."
     return (
         tag("h4", "Each node's time"),
         tag("div.legend", map(_legend_key, ACTIVITIES)),
         table(["Node", "", *map(str.capitalize, ACTIVITIES), "Waited for", "CPU", "Peak memory"], rows),
-        tag("p.note", note) if len(nodes) < len(summary.nodes) else None,
+        tag("p.note", note) if len(nodes) < len(summary.costs) else None,
     )
 
 

@@ -28,7 +28,7 @@ def tables(groups: Sequence[Group], targets: Sequence[Target]) -> dict[str, Line
         by_name["targets.csv"] = _targets(groups, targets)
     if any(summary.presence for summary in summaries):
         by_name["presence.csv"] = _presence(groups)
-    if any(summary.nodes for summary in summaries):
+    if any(summary.costs for summary in summaries):
         by_name["nodes.csv"] = _nodes(groups)
     if any(summary.links for summary in summaries):
         by_name |= {"links.csv": _links(groups), "links-over-time.csv": _links_over_time(groups)}
@@ -116,19 +116,21 @@ def _targets(groups: Sequence[Group], targets: Sequence[Target]) -> Lines:
 def _nodes(groups: Sequence[Group]) -> Lines:
     kinds = (*ACTIVITIES, "cpu")
     counts = ["rounds_run", "oracle_calls", "peak_memory_bytes", "starts", "straggler"]
-    yield [*_RUN_COLUMNS, "node", *(f"{kind}_seconds" for kind in kinds), *counts]
+    own = ["objective", "grad_estimate"]
+    yield [*_RUN_COLUMNS, "node", *(f"{kind}_seconds" for kind in kinds), *counts, *own]
     for run_cells, run in _named_runs(groups):
         slow = stragglers(run.summary)
-        for name, cost in run.summary.nodes.items():
+        for name, cost in run.summary.costs.items():
             counted = [cost.rounds_run, cost.oracle_calls, cost.peak_memory, cost.starts, name in slow]
-            yield [*run_cells, name, *(getattr(cost.seconds, kind) for kind in kinds), *counted]
+            seconds = [getattr(cost.seconds, kind) for kind in kinds]
+            yield [*run_cells, name, *seconds, *counted, cost.objective, cost.grad_estimate]
 
 
 def _links(groups: Sequence[Group]) -> Lines:
     yield [*_RUN_COLUMNS, *_CARRIED, "connections", "receiver_waited_seconds"]
     for run_cells, run in _named_runs(groups):
         for link in run.summary.links:
-            receiver = run.summary.nodes.get(link.receiver)
+            receiver = run.summary.costs.get(link.receiver)
             waited = receiver.waited_for.get(link.sender) if receiver else None
             yield [*run_cells, *_carried(link), link.connections, waited]
 
@@ -136,7 +138,7 @@ def _links(groups: Sequence[Group]) -> Lines:
 def _links_over_time(groups: Sequence[Group]) -> Lines:
     yield [*_RUN_COLUMNS, "round", "seconds", *_CARRIED]
     for run_cells, run in _named_runs(groups):
-        for name in run.summary.nodes:
+        for name in run.summary.costs:
             for record in run.directory.node(name).records():
                 when = [record.round, record.cost.seconds.rounds]
                 for peer, end in record.cost.links.items():

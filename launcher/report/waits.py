@@ -14,7 +14,7 @@ def awaited(cost: NodeCost) -> list[tuple[str, float]]:
 def most_waited_on(summary: Summary) -> tuple[str, ...] | None:
     """Return the two ends of the link on which they waited longest for each other."""
     waited: defaultdict[tuple[str, ...], float] = defaultdict(float)
-    for name, cost in summary.nodes.items():
+    for name, cost in summary.costs.items():
         for peer, seconds in awaited(cost):
             waited[tuple(sorted((name, peer)))] += seconds
     return max(waited, key=waited.__getitem__, default=None)

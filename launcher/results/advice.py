@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from launcher.results.models import Cut, Row, Summary
+from launcher.results.odd_nodes import odd_nodes
 from launcher.results.trail import Waypoints
 from launcher.results.verdict import Cause, Judge, Judgement
 from zoma_node.config.experiment import Experiment
@@ -79,6 +80,7 @@ _REMEDIES: dict[Cause, str] = {
     "unfelt": "Probes of {entry} change nothing. Unless it is right, set `step_x: auto` or wider probes.",
     "saddle": "Allow more rounds or max_calls, so that a restart can leave this saddle point.",
 }
+_DROWNED_REMEDY = "Mend or remove the node whose noise drowns the others, and run again."
 _STALLED_REMEDY = "Set `step_x: auto`. If samples differ much, raise estimator.batch."
 _STALLED_REMEDY_UNDER_AUTO = (
     "Allow more rounds or max_calls, or set problem.scale_x. If samples differ much, raise estimator.batch."
@@ -121,6 +123,12 @@ def appraise(
             warnings += _explain(
                 judgement, summary, experiment.settings.auto, _entry_name(judgement.entry, dims[0])
             )
+    for oddity in odd_nodes(rows, experiment.topology.names):
+        warnings.append(oddity.warning)
+        if oddity.drowns_the_rest and summary.verdict in ("converged", "improving", "stalled"):
+            summary.verdict = "stalled"
+            summary.evidence = None
+            summary.remedy = _DROWNED_REMEDY
     is_exact = RULE.value_in(summary.figures) in _EXACT_RULES
     if not is_exact and summary.skipped > _MOST_SKIPPED * _samples_drawn(summary, experiment):
         warnings.append(

@@ -198,7 +198,7 @@ class RunDirectory:
         if model is not None:
             with replacing(self.model_file, durable=True) as file:
                 np.savez(file, **model)  # type: ignore[arg-type]
-        Rows(rows=rows).write(self.history_file)
+        Rows(rows=rows).write(self.history_file, indent=None)
         summary.write(self.summary_file)
         self.interim_file.unlink(missing_ok=True)
         self.latest_file.unlink(missing_ok=True)

@@ -17,7 +17,7 @@ from launcher.results.best import note_best, ranked
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.measuring import ProblemMetrics
 from launcher.results.models import Latest, MetricValues, Row, Summary
-from launcher.results.rows import consensus_error, drift_of, note_balance, row_of, with_readings
+from launcher.results.rows import consensus_error, drift_of, note_balance, note_nodes, row_of, with_readings
 from launcher.results.snapshots import Snapshots
 from launcher.results.trail import Waypoint
 from zoma_node.config.experiment import Experiment
@@ -262,6 +262,7 @@ class History:
             ending=attendance.ending,
             absent=len(self.experiment.topology) - len(nodes),
         )
+        note_nodes(row, self.snapshots.own_readings(round_, nodes), nodes, len(self.experiment.topology))
         if metrics.get("grad_estimate") == 0:  # only then is it worth reading the files again
             note_balance(row, self.snapshots.readings(round_, nodes))
         return row
@@ -361,5 +362,5 @@ def reported_in(records: list[Record], has_overall: bool) -> Reported:
         for record in records
     ]
     overall = next((record.overall for record in records if record.overall is not None), None)
-    values = finite(mean_figures(by_node)) | (overall or {})
+    values = finite(mean_figures(by_node, [record.weight for record in records])) | (overall or {})
     return Reported(values, is_complete=overall is not None or not has_overall)

@@ -77,6 +77,6 @@ class ProblemMetrics:
             first_members = tuple(first_stage.members(len(names)))
             self._functions[nodes] = builder.metrics_among(seed, setup.info, nodes, first_members)
         else:
-            self._functions[nodes] = builder.remaining_metrics(seed, setup.info, ())
+            self._functions[nodes] = builder.remaining_metrics(seed, setup.info, {})
         builder.forget_data()
         return self._functions[nodes]

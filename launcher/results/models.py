@@ -21,6 +21,15 @@ MetricValues = dict[str, float | None]  # JSON has null for what is not finite
 _NetworkFigures = Annotated[FigureValues, AfterValidator(validated)]
 
 
+class ByNode(Part):
+    """Each list has an entry for each node of the topology, which is None where that is absent or unknown."""
+
+    objective: list[float | None]
+    grad_estimate: list[float | None]
+    noise: list[float | None] = []  # if any node has some
+    weight: list[float | None] = []  # unless all count alike
+
+
 class Row(WithFigures):
     """A recorded round: what all nodes had spent by then, and the metrics at their mean model."""
 
@@ -35,6 +44,7 @@ class Row(WithFigures):
     ending: str | None = None  # the setting that ended the run here, unless that is `rounds`
     figures: _NetworkFigures = {}  # as zoma_node/runtime/figures.py declares them
     absent: int = 0  # how many nodes it does not cover
+    nodes: ByNode | None = None  # the figures of each one's own objective
 
     def flattened(self) -> dict[str, float]:
         """Returns its counters, its metrics and what `auto` chose, with NaN for what is not finite."""
@@ -71,9 +81,20 @@ class LinkCost(Bytes):
 
 
 class NodeCost(Cost, extra="allow"):
-    starts: int
+    """What a node has spent, and how its own objective stands. A simulated one has only the latter."""
+
+    starts: int = 0
+    objective: float | None = None
+    grad_estimate: float | None = None
     arrays: str | None = None
     samples: int | None = None
+
+
+class Straggler(Part):
+    """A node that the others have waited for."""
+
+    factor: float  # its time for computing, over that of a usual node
+    suggested_work: float | None = None  # with which it would keep up, if `work` can help
 
 
 class RunSeconds(Part):
@@ -96,7 +117,7 @@ class Best(Part):
 
 
 class Summary(WithFigures, Stored, extra="allow"):
-    """`summary.json`. A simulation has no nodes, links or restarts.
+    """`summary.json`. A simulation has no links, restarts or costs of nodes.
 
     It keeps keys that are not declared here, so a new key needs a field only if code reads it back.
     """
@@ -130,11 +151,17 @@ class Summary(WithFigures, Stored, extra="allow"):
     warnings: list[str] = []
     nodes: dict[str, NodeCost] = {}
     links: list[LinkCost] = []
+    stragglers: dict[str, Straggler] = {}  # the slowest first
 
     @classmethod
     def figure_keys(cls, stored_keys: Iterable[str]) -> list[str]:
         """Returns only the keys of declared figures, since other keys without a field are kept apart."""
         return [key for key in stored_keys if key in figure_names()]
+
+    @property
+    def costs(self) -> dict[str, NodeCost]:
+        """Those of the nodes that ran as processes of their own."""
+        return {name: node for name, node in self.nodes.items() if node.starts}
 
     @property
     def skipped(self) -> int:

@@ -5,14 +5,15 @@ followed by its gradient estimate or a sketch of that.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from launcher.results.directory import mean_model
-from launcher.results.models import MetricValues, Row
+from launcher.results.models import ByNode, MetricValues, Row
 from zoma_node.method.arrays import HostArray
+from zoma_node.method.readings import OwnReading
 from zoma_node.method.readings import figures as metrics_of_readings
 from zoma_node.method.sketch import length
 from zoma_node.runtime.figures import accumulated, of_network
@@ -102,3 +103,22 @@ def note_balance(row: Row, readings: HostArray | None) -> None:
     """
     if readings is not None and row.metrics.get("grad_estimate") == 0 and readings[:, 1:].any():
         row.balanced = True
+
+
+def note_nodes(
+    row: Row, readings: Sequence[OwnReading] | None, nodes: Sequence[int], node_count: int
+) -> None:
+    """Gives the row the figures of each node's own objective. `readings` are those of `nodes`."""
+    if not readings:
+        return
+
+    def listed(values: Iterable[float]) -> list[float | None]:
+        known = {node: value for node, value in zip(nodes, values, strict=True) if math.isfinite(value)}
+        return [known.get(node) for node in range(node_count)]
+
+    objectives, slopes, noises, weights = zip(*readings, strict=True)
+    row.nodes = ByNode(objective=listed(objectives), grad_estimate=listed(slopes))
+    if any(noises):
+        row.nodes.noise = listed(noises)
+    if set(weights) != {1.0}:
+        row.nodes.weight = listed(weights)

@@ -12,6 +12,7 @@ from launcher.results.directory import RunDirectory
 from zoma_node.config.experiment import Experiment
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.pieces import is_large
+from zoma_node.method.readings import OwnReading
 from zoma_node.method.sketch import SKETCH_SIZE, sketch
 from zoma_node.store.folder import NodeFolder
 from zoma_node.store.models import Setup
@@ -61,6 +62,15 @@ class Snapshots:
         """Returns each node's value of its objective, followed by its gradient estimate or a sketch of it."""
         readings = [self.folders[node].reading(round_) for node in nodes]
         return None if any(reading is None for reading in readings) else np.array(readings)
+
+    def own_readings(self, round_: int, nodes: Collection[int]) -> list[OwnReading] | None:
+        readings = []
+        for node in nodes:
+            vector = self.folders[node].own_reading(round_)
+            if vector is None or len(vector) != len(OwnReading._fields):
+                return None
+            readings.append(OwnReading(*vector.tolist()))
+        return readings
 
     def models(self, round_: int, nodes: Collection[int]) -> HostArray | None:
         """Returns the whole models."""

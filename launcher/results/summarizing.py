@@ -6,13 +6,14 @@ What only the nodes know is declared in zoma_node/runtime/figures.py.
 """
 
 import contextlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 from launcher.results.advice import appraise
 from launcher.results.attendance import absence_warnings, gap_warnings
 from launcher.results.directory import RunDirectory
 from launcher.results.history import History
-from launcher.results.models import PARTS, Bytes, LinkCost, NodeCost, Row, RunSeconds, Summary, Work
+from launcher.results.models import PARTS, ByNode, Bytes, LinkCost, NodeCost, Row, RunSeconds, Summary, Work
+from launcher.results.stragglers import note_stragglers
 from zoma_node import __version__
 from zoma_node.config.experiment import Experiment
 from zoma_node.config.stages import most_stages, written
@@ -51,7 +52,10 @@ def outline(
         content["ended_by"] = last.ending or "rounds"
     if experiment.stages != (Stage(),):
         content["presence"] = written(experiment.stages, experiment.topology.names)
-    return Summary.model_validate(content | more)
+    summary = Summary.model_validate(content | more)
+    if last.nodes:
+        _add_own_figures(summary, experiment.topology.names, last.nodes)
+    return summary
 
 
 def is_complete(history: History, rows: list[Row]) -> bool:
@@ -101,6 +105,7 @@ def gather(
     if set(history.missing).difference(history.stages[-1].absent):
         summary.verdict = None  # the gradients of some nodes alone need not vanish
         summary.evidence = None
+    note_stragglers(summary, experiment)
     _add_bytes_of_links(summary)
     _add_unused_work(summary, history, [status.cost for status in statuses.values()])
     if running:
@@ -180,6 +185,16 @@ def _departure_warnings(statuses: dict[str, Status], absent: Collection[str]) ->
     return [
         f"node {fault.node} has left the run: {fault.reason}" for fault in faults if fault and fault.alone
     ]
+
+
+def _add_own_figures(summary: Summary, names: Sequence[str], own: ByNode) -> None:
+    nodes = dict(summary.nodes)
+    for name, objective, slope in zip(names, own.objective, own.grad_estimate, strict=False):
+        if objective is not None or slope is not None:
+            node = nodes.setdefault(name, NodeCost())
+            node.objective = objective
+            node.grad_estimate = slope
+    summary.nodes = nodes
 
 
 def _node_cost(status: Status) -> NodeCost:

@@ -26,6 +26,7 @@ from zoma_node.net.presence import Stage
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import Metrics
 from zoma_node.problems.catalog import builder_for
+from zoma_node.problems.node_weights import scaled_weights
 from zoma_node.problems.placement import Device
 from zoma_node.problems.user_builder import mean_figures, measured
 from zoma_node.runtime import assembly, node_problem, planning
@@ -99,7 +100,7 @@ class Fleet:
         if not self._metrics or self._metrics[0] != nodes:
             with self._for_metrics:
                 if self.handling.nodes_measure:
-                    problems = [self._problems[node] for node in nodes]
+                    problems = {node: self._problems[node] for node in nodes}
                     metrics = self.builder.remaining_metrics(self._seed, self.info, problems)
                 else:
                     metrics = self.builder.metrics_among(self._seed, self.info, nodes, self._first_members)
@@ -112,7 +113,8 @@ class Fleet:
         if not self.handling.nodes_measure or getattr(self._experiment.problem, "metrics", None):
             return self.metrics(nodes)(self.arrays.get(x), self.arrays.get(y))
         with self._for_metrics:
-            return mean_figures([measured(self._problems[node], x, y) for node in nodes])
+            weights = [self._weights[node] for node in nodes]
+            return mean_figures([measured(self._problems[node], x, y) for node in nodes], weights)
 
     def _add_node(self, node: int, cleanup: contextlib.ExitStack) -> None:
         experiment = self._experiment
@@ -149,16 +151,20 @@ class Fleet:
         seed = planning.stage_seed(self._seed, self.stage)
         self.links = 2 * len(staged.topology.edges)
 
-        pool = SimulatedPool(planning.spanning_tree(staged.topology), handover_bytes)
+        pool = SimulatedPool(planning.routes_in(staged.topology), handover_bytes)
         total = RememberedTotal(pool.total, self._data_sums)
         self._data_sums = total.sums
         self.extras = self.builder.prepare(problems, total)
+        by_node = dict(zip(self.members, problems, strict=True))
+        weights = scaled_weights(experiment.problem.node_weights, by_node, len(problems), pool.total)
+        self._weights = dict(zip(self.members, weights, strict=True))
 
         estimators = []
         for place, (name, problem) in enumerate(zip(staged.topology.names, problems, strict=True)):
             clock = PassClock(problem, self.parameters, log.debug if place else log.warning)
             problem.oracle_log.report_progress_to(partial(self._tell_of_pass, name, clock))
-            estimators.append(assembly.make_estimator(staged, problem, self.parameters, seed, place))
+            estimator = assembly.make_estimator(staged, problem, self.parameters, seed, place, weights[place])
+            estimators.append(estimator)
         parts = self._stacked_parts(staged, problems, estimators, seed)
         nodes = LocalNodes(
             estimators, pool, partial(as_node, [self._for_node[node] for node in self.members])

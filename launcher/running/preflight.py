@@ -40,6 +40,7 @@ from zoma_node.runtime.recording import disk_needed
 from zoma_node.store.space import Need, size_text
 
 _NOTABLE_BYTES = 100e6
+_UNEQUAL_ROWS = 3  # times those of the smallest shard. Less is often only the chance of a split
 
 
 class Checked(NamedTuple):
@@ -86,6 +87,7 @@ def preflight(
 
     shapes = []
     sizes = []
+    rows = []
     first_node_on: dict[str, int] = {}  # by the name of the arrays, such as `torch on cuda:0`
     for node in nodes:
         device = node_problem.device_of(experiment, node)._replace(is_spared=not thorough) if here else CPU
@@ -94,6 +96,8 @@ def preflight(
         with contextlib.closing(problem):
             shapes.append((problem.dim_x, problem.dim_y))
             sizes.append(problem.size or 0)
+            rows.append(problem.rows_in_shard() or 0)
+            builder.weight(node, rows[-1])  # which refuses a stream under `rows`
             first_node_on.setdefault(str(problem.arrays), node)
             start = node_problem.projection_of(problem)(node_problem.start_point(experiment, problem))
             if node == nodes[-1]:
@@ -103,6 +107,8 @@ def preflight(
                 if thorough:
                     probing = planning.make_probing(experiment, problem)
                     warnings += time_pass(problem, parameters, smoothing, probing, start)
+    if thorough and experiment.problem.node_weights is None:
+        warnings += _unequal_shards(rows)
     need = Need(0, 0)
     if here or not settings.own_parts.references:  # a part may need libraries that only the hosts have
         need = _disk_needed(
@@ -135,11 +141,21 @@ def preflight(
     return Checked(builder, description, uses_torch, labels, warnings, need, trials)
 
 
+def _unequal_shards(rows: Sequence[int]) -> list[str]:
+    if not 0 < _UNEQUAL_ROWS * min(rows) <= max(rows):
+        return []
+    return [
+        f"the nodes have from {min(rows):,} to {max(rows):,} rows, but count alike, so a row of the smallest "
+        f"shard counts {max(rows) / min(rows):,.0f} times as much as one of the largest. For the answer of "
+        "all rows in one place, set `problem.node_weights: rows`. To keep it so, set `equal`."
+    ]
+
+
 def _first_state(experiment: Experiment, problem: Problem, parameters: Parameters, start: Array) -> State:
     """That of one node. Making it also loads the user's own parts, and tries them once."""
     estimator = assembly.make_estimator(experiment, problem, parameters, seed=0, node=0)
     parts = assembly.make_parts(experiment, problem, estimator, seed=0, node=0)
-    pool = SimulatedPool(planning.spanning_tree(experiment.topology))
+    pool = SimulatedPool(planning.routes_in(experiment.topology))
     state = assembly.make_method(experiment, problem, parts, LocalNodes([estimator], pool)).init(start)
     if experiment.settings.strategy not in STRATEGIES:
         _try_exchanging_round(parts.stepper, state.position)

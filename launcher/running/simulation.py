@@ -16,7 +16,7 @@ from launcher.results.board import check_board, open_board
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.history import measure
 from launcher.results.models import Row, Summary
-from launcher.results.rows import Totals, drift_of, note_balance, row_of, with_readings
+from launcher.results.rows import Totals, drift_of, note_balance, note_nodes, row_of, with_readings
 from launcher.results.summarizing import Ending, outline
 from launcher.results.trail import Waypoint
 from launcher.running.fleet import Fleet
@@ -29,6 +29,7 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.method.arrays import Array
 from zoma_node.method.mixer import Frame
+from zoma_node.method.readings import OwnReading
 from zoma_node.method.state import ENDINGS, State
 from zoma_node.problems.builder import labels_line
 from zoma_node.runtime.best import count_pooling
@@ -264,7 +265,11 @@ class _Simulation:
     def _pass_on_last_row(self, state: State) -> None:
         """Complete it with the nodes' readings, and give it to the display, the disk and the callback."""
         row = self._rows[-1]
-        readings = self._fleet.method.steering.readings(state)[self._result_rows]
+        steering = self._fleet.method.steering
+        readings = steering.readings(state)
+        own = [OwnReading(*own) for own in steering.own_readings(state, readings)[self._result_rows].tolist()]
+        note_nodes(row, own, self._result_nodes, len(self._experiment.topology))
+        readings = readings[self._result_rows]
         row.metrics = with_readings(row.metrics, readings)
         note_balance(row, readings)
         self._held.judge(row)

@@ -4,7 +4,7 @@ Where the nodes hold one large model between them, z is that single vector.
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from zoma_node.method.compressor import Codec
 from zoma_node.method.constraints import Projection
 from zoma_node.method.directions import Gradient, dense
 from zoma_node.method.divergence import Guard
-from zoma_node.method.mixer import MixerState, Send
+from zoma_node.method.mixer import MixerState, Post, Send
 from zoma_node.method.node_estimator import Estimate, NodeEstimate, NodeEstimator
 from zoma_node.topology import Topology
 
@@ -157,6 +157,11 @@ class StackedMixer:
         for nodes, neighbours, weights in self._slots:
             total[nodes] += (v[neighbours] - v[nodes]) * weights
         return total
+
+    def begin_flow(
+        self, state: MixerState, v: HostArray, round_: int, span: slice, post: Post
+    ) -> Callable[[], HostArray]:
+        raise AssertionError("a simulation has no latency to hide")
 
     def _as_received(
         self, v: HostArray, references: Sequence[HostArray], round_: int, phase: int, span: slice

@@ -57,7 +57,7 @@ def as_it_stands(directory: RunDirectory) -> Results:
 
 def is_overtaken(summary: Summary, directory: RunDirectory) -> bool:
     """Whether the run was resumed after its summary was written."""
-    starts = {name: cost.starts for name, cost in summary.nodes.items()}
+    starts = {name: cost.starts for name, cost in summary.costs.items()}
     names = list(starts) or [folder.name for folder in directory.path.glob("nodes/*")]
     return any(directory.node(name).status().starts > starts.get(name, 0) for name in names)
 

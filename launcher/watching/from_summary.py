@@ -30,7 +30,7 @@ def from_summary(run: str, experiment: Experiment, summary: Summary) -> Overview
         verdict=None if is_running else summary.verdict,
         error=summary.error,
         warnings=[] if is_running else summary.warnings,  # they would judge a run that is not over
-        nodes={name: _node_overview(name, summary, name in absent) for name in summary.nodes},
+        nodes={name: _node_overview(name, summary, name in absent) for name in summary.costs},
     ).with_time_left()
 
 
@@ -42,7 +42,7 @@ def _likely_end(settings: Settings, summary: Summary) -> int | None:
 
 
 def _node_overview(name: str, summary: Summary, is_absent: bool) -> NodeOverview:
-    seconds = summary.nodes[name].seconds
+    seconds = summary.costs[name].seconds
     return NodeOverview(
         state="absent" if is_absent else summary.status,
         round=None if is_absent else summary.rounds,

@@ -8,7 +8,7 @@ from zoma_node.method.pooling import SimulatedPool
 from zoma_node.problems.catalog import builder_for
 from zoma_node.runtime.assembly import make_estimator, make_method, make_parts
 from zoma_node.runtime.node_problem import make_problem, start_point
-from zoma_node.runtime.planning import make_parameters, spanning_tree
+from zoma_node.runtime.planning import make_parameters, routes_in
 
 
 def problem_of_first_node(experiment):
@@ -21,7 +21,7 @@ def method_of_first_node(experiment, problem, rows=0):
     parameters = make_parameters(experiment, rows, [(problem.dim_x, problem.dim_y)])
     estimator = make_estimator(experiment, problem, parameters, seed=0, node=0)
     parts = make_parts(experiment, problem, estimator, seed=0, node=0)
-    nodes = LocalNodes([estimator], SimulatedPool(spanning_tree(experiment.topology)))
+    nodes = LocalNodes([estimator], SimulatedPool(routes_in(experiment.topology)))
     return make_method(experiment, problem, parts, nodes)
 
 

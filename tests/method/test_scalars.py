@@ -136,7 +136,7 @@ def test_bytes_do_not_grow_with_the_model(tmp_path):
     }
     for size in (10, 10_000):
         run = simulated(write_game(tmp_path, 5, code, {"dim_x": size, "dim_y": 0}, **settings))
-        checks = len([0, 1, 2, 4, 7]) * 2 * 16 * 8
+        checks = len([0, 1, 7]) * 2 * 16 * 8
         assert summary(run)["bytes"]["payload"] == 4 * (7 * 5 * 3 * 4 + checks)
 
 

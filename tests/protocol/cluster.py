@@ -22,9 +22,10 @@ from zoma_node.method.compressor import Codec
 from zoma_node.method.divergence import DivergenceGuard
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.mixer import CompressingMixer, PlainMixer
-from zoma_node.method.pooling import NodePool, SimulatedPool, Tree
+from zoma_node.method.pooling import NodePool, SimulatedPool
 from zoma_node.method.quantizer import Quantizer
 from zoma_node.method.round import Method
+from zoma_node.method.routes import Routes
 from zoma_node.method.steering import Limits, Steering
 from zoma_node.method.stepper import BuiltInStepper
 from zoma_node.method.strategies import STRATEGIES
@@ -196,11 +197,12 @@ class Host:
         pass
 
     def record_start(self, state):
-        """In two pieces, so that shares follow each other as well as messages."""
-        pool = NodePool(self.cluster.tree, self.index, wires=self, piece_bytes=8)
+        """In pieces and turns, so that shares follow each other as well as messages."""
+        pool = NodePool(self.cluster.routes, self.index, wires=self, piece_bytes=8)
         if self.cluster.pools:
-            total = pool.total([[self.index + 1, 1]])
+            total = pool.total([[self.index + 1, 1]], turn=1)
             assert total.tolist() == [pool.nodes * (pool.nodes + 1) / 2, pool.nodes]
+            assert pool.gathered([np.array([self.index])]).ravel().tolist() == list(range(pool.nodes))
 
     def finish(self, state):
         self.result = state
@@ -267,12 +269,23 @@ class Host:
         return self._until(lambda: self.protocol.agreed(poll))
 
     def exchange(self, round_, draw, payload):
-        protocol = self.protocol
-        pause()  # computing
-        while self.cluster.now < self.hangs_until and protocol.live_epoch == self.epoch:
+        self._compute()
+        self.protocol.send(round_, draw, payload, self.now)
+        return self._answers()
+
+    def post(self, round_, draw, payload):
+        self._until(lambda: True)
+        self.protocol.send(round_, draw, payload, self.now)
+        return lambda: self._compute() or self._answers()
+
+    def _compute(self):
+        pause()
+        while self.cluster.now < self.hangs_until and self.protocol.live_epoch == self.epoch:
             pause()
         self._until(lambda: True)
-        protocol.send(round_, draw, payload, self.now)
+
+    def _answers(self):
+        protocol = self.protocol
         arrived = []
         for peer, neighbour in protocol.partners.items():
             self._until(lambda its=neighbour: its.received >= protocol.sent or None)
@@ -305,7 +318,7 @@ class Cluster:
 
     def __init__(self, graph, seed=0, rounds=6, checkpoint_every=2, piece_bytes=32, strategy="ed", bits=None):
         self.topology = _topology(len(graph), tuple(nx.edges(graph)))
-        self.tree = Tree.spanning([sorted(graph[node]) for node in range(len(graph))])
+        self.routes = Routes([sorted(graph[node]) for node in range(len(graph))], self.topology.diameter)
         self.schedule = Schedule(rounds, Cadence(rounds), checkpoint_every, self.topology.diameter)
         self.piece_bytes = piece_bytes
         self.bits = bits
@@ -332,7 +345,7 @@ class Cluster:
             mixer = CompressingMixer(weights, segments, "float64", codec)
         blocks = Blocks(SIZE, 0, Arrays())
         stepper = BuiltInStepper(blocks, lambda z: z, steps=(0.1, 0.1), local_steps=1, strategy=self.strategy)
-        nodes = LocalNodes([], SimulatedPool(self.tree))
+        nodes = LocalNodes([], SimulatedPool(self.routes))
         steering = Steering(nodes, stepper, FixedSteps(), Limits(max_seconds=self.max_seconds))
         return Method(ScriptedEstimator(self, node, answer), mixer, DivergenceGuard(1, "float64"), steering)
 

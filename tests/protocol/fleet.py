@@ -14,7 +14,7 @@ from zoma_node.net.membership import Membership
 from zoma_node.net.messages import Answers
 from zoma_node.net.presence import Stage, Veteran
 from zoma_node.runtime.elastic_epoch import run_elastic_epoch
-from zoma_node.runtime.planning import spanning_tree
+from zoma_node.runtime.planning import routes_in
 
 DEADLINES = Deadlines(start=3, peer=2, round=10)
 
@@ -73,7 +73,7 @@ class Member(Host):
         members = stage.members(len(self.topology))
         among = stage.subtopology(self.topology)
         wires = WiresAmong(self, members)
-        pool = NodePool(spanning_tree(among), members.index(self.index), wires, piece_bytes=8)
+        pool = NodePool(routes_in(among), members.index(self.index), wires, piece_bytes=8)
         assert pool.total([[self.index, 1]]).tolist() == [sum(members), len(members)]
         self.schedule = self.cluster.schedule._replace(lag=among.diameter)
         return self.cluster.method_in(stage, self.index), past

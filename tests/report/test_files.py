@@ -21,7 +21,7 @@ def made(real, tmp_path_factory):
     folder = tmp_path_factory.mktemp("made")
     before = contents_of(real)
     said = zoma("report", real, "--metric", "distance", "--figures", "png", "--figures", "PDF", cwd=folder)
-    assert said == "1 run in 1 group: 8 figures and 6 tables\nopen report/index.html\n"
+    assert said == "1 run in 1 group: 10 figures and 6 tables\nopen report/index.html\n"
     assert contents_of(real) == before
     return folder / "report"
 

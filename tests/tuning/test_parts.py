@@ -14,7 +14,8 @@ from zoma_node.config.experiment import load_experiment
 from zoma_node.errors import RunError
 from zoma_node.method.failures import Failures
 from zoma_node.method.local_nodes import LocalNodes
-from zoma_node.method.pooling import SimulatedPool, Tree
+from zoma_node.method.pooling import SimulatedPool
+from zoma_node.method.routes import Routes
 from zoma_node.tuning.common import algebra
 from zoma_node.tuning.mean_objective import PooledObjective, Sampling
 from zoma_node.tuning.search.folding import Folding
@@ -69,11 +70,11 @@ def test_nodes_that_choose_different_points_notice_it(tmp_path):
 
         earlier = None
 
-        def total(self, rows, maxima=0):
+        def total(self, rows, maxima=0, turn=None):
             self.earlier = self.earlier or rows
-            return super().total([*rows, *self.earlier], maxima)
+            return super().total([*rows, *self.earlier], maxima, turn)
 
-    nodes = LocalNodes(estimators, Straying(Tree.spanning([[1], [0]])))
+    nodes = LocalNodes(estimators, Straying(Routes([[1], [0]], diameter=1)))
     objective = PooledObjective(nodes, Sampling("any one", np.zeros(4), key=0), [Failures()], done=1)
     assert np.isfinite(objective.at(np.ones((1, 4)))).all()
     with pytest.raises(RunError, match="different points"):

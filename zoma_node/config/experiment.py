@@ -21,8 +21,10 @@ from zoma_node.method.cadence import Cadence
 from zoma_node.method.draws import ceil_divide
 from zoma_node.net.membership import NEW_RUN_HINT
 from zoma_node.net.presence import Stage
+from zoma_node.problems.node_weights import in_node_order
 from zoma_node.problems.settings import KINDS, ProblemSettings
 from zoma_node.topology import Topology, load_topology
+from zoma_node.topology.schema import blaming
 
 # These may differ from host to host, or be changed on resuming, without changing what is computed.
 _LOCAL = {"format", "topology", "problem", "device", "backend", "security", "restarts", "timeouts", "deploy"}
@@ -40,6 +42,7 @@ _UNSET_MEANS = {
     "estimator.start": "coordinate",
     "problem.dim_y": "0",
     "problem.maximize": "false",
+    "problem.node_weights": "equal",
     "problem.on_failure": "stop",
     "problem.standardize": "false",
 }
@@ -141,6 +144,8 @@ class Experiment:
             "weights": topology.weights,
             "links": [(edge, bandwidth) for edge, bandwidth in bandwidths if bandwidth],
         }
+        if min(topology.works) < 1:
+            network["work"] = topology.works
         return without_defaults(_flat(settings | {"problem": problem, "topology": network}))
 
 
@@ -207,6 +212,10 @@ def build_experiment(
             raise InputError(f"{error} {NEW_RUN_HINT}") from None
         raise
     problem = _problem(settings.problem, source.inside("problem"))
+    if problem.node_weights is not None:
+        with blaming(source, "problem", "node_weights"):
+            weights = in_node_order(problem.node_weights, topology.names)
+        problem = problem.model_copy(update={"node_weights": weights})
     guesses = tuple(f"{old} is gone, and seems to have moved to {new}." for old, new in source.moved.items())
     if settings.min_nodes:
         _check_min_nodes(settings.min_nodes, len(topology), source)

@@ -17,7 +17,8 @@ from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.sketch import length, sketch, sketch_of
 from zoma_node.method.state import State
 
-_CHECK_EVERY = 64  # rounds, once the gaps have doubled up to that
+_EARLY_CHECKS = (1, 8)  # rounds. Each check waits as long as a round does, so there are few
+_CHECK_EVERY = 64
 _SUMS = 3
 _CHECKSUM_SIZE = 1 + _SUMS
 _ROUNDINGS = 256  # of a block's length, by which projections on unlike devices may differ
@@ -32,10 +33,8 @@ class Agreement:
     rounds: int  # in the run
 
     def is_due(self, state: State, done: int) -> bool:
-        """It is due at the start, at doubling and then even gaps, and at the end."""
-        is_power_of_two = done.bit_count() <= 1
         is_last = done == self.rounds or state.decisions.ending != 0
-        return is_power_of_two or done % _CHECK_EVERY == 0 or is_last
+        return done in _EARLY_CHECKS or done % _CHECK_EVERY == 0 or is_last
 
     def check(self, state: State, done: int) -> State:
         """Raise if the models differ by more than rounding. The state notes the greatest lengths so far."""

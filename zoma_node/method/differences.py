@@ -54,6 +54,7 @@ class _Terms(NamedTuple):
     offsets: Array  # μu, with a row for each direction
     weights: list[Array]
     scales: list[Array | float]  # that turned each block's raw entries into its offsets
+    changes: list[Array]  # in Q at z, over each block's offsets
 
 
 class FiniteDifferences:
@@ -69,6 +70,8 @@ class FiniteDifferences:
         self.probing = probing
         self.level: Array | float | None = None
         """A typical value of Q in the latest estimate along coordinates, to judge rounding error by."""
+        self.squared_slope = 0.0
+        """‖∇Q‖², as the directions of the latest `coefficients` tell it."""
         self.set_smoothing(smoothing)
 
     def set_smoothing(self, smoothing: Pair, units: Array | None = None) -> None:
@@ -90,32 +93,39 @@ class FiniteDifferences:
         """The move of each coordinate, and the 2δ that its difference is divided by."""
         if self._deltas_and_widths is None:
             deltas = Blocks(self.oracle.dim_x, self.oracle.dim_y, self._arrays).spread(self.smoothing)
-            self._deltas_and_widths = self._in_units(deltas), 2 * deltas * self.probing.sign
+            self._deltas_and_widths = self._in_units(deltas), 2 * deltas / self.probing.factor
         return self._deltas_and_widths
 
-    def along_coordinates(self, z: Array, samples: Array) -> Array:
-        """q(z). Under `directions: gradient`, the problem's exact gradient takes its place."""
+    def along_coordinates(self, z: Array, samples: Array, span: slice | None = None) -> Array:
+        """q(z), or that span of it. Under `directions: gradient`, the problem's gradient takes its place."""
         oracle = self.oracle
         if self._kind == "gradient":
             exact: Array = oracle.gradient(z[: oracle.dim_x], z[oracle.dim_x :], samples)
-            return self._in_units(exact) * self.probing.sign
+            return self._in_units(exact) * self.probing.factor
         deltas, widths = self._deltas_and_widths or self.deltas_and_widths()
         box = self.probing.box
         if box and not box.holds(self._arrays.stack([z + deltas, z - deltas])):
-            return self._along_coordinates_in(box, z, samples) / (widths * len(samples))
-        differences, self.level = oracle.coordinate_differences(z, samples, deltas)
+            differences = self._along_coordinates_in(box, z, samples, span or slice(0, len(z)))
+        elif span:
+            coordinates = range(span.start, span.stop)
+            differences, self.level = oracle.probe_coordinates(z, samples, deltas, coordinates)
+        else:
+            differences, self.level = oracle.coordinate_differences(z, samples, deltas)
+        if span:
+            widths = widths[span]
         # One sample is the usual case, and saves a product.
         return differences / (widths if len(samples) == 1 else widths * len(samples))
 
-    def _along_coordinates_in(self, box: ProbeBox, z: Array, samples: Array) -> Array:
+    def _along_coordinates_in(self, box: ProbeBox, z: Array, samples: Array, span: slice) -> Array:
         """The differences of probes that are cut short, each scaled up to the full width."""
         deltas, _ = self.deltas_and_widths()
         z = box.clipped(z)
         upper = box.clipped(z + deltas)
         lower = box.clipped(z - deltas)
-        differences, self.level = self.oracle.probe_between(z, samples, upper, lower, range(len(z)))
+        coordinates = range(span.start, span.stop)
+        differences, self.level = self.oracle.probe_between(z, samples, upper, lower, coordinates)
         distances = self._arrays.xp.where(upper > lower, upper - lower, math.inf)  # no slope if it is fixed
-        return differences * (2 * deltas / distances)
+        return differences * (2 * deltas / distances)[span]
 
     def along_directions(self, query: RandomQuery) -> Array:
         """The answer to the query, as a vector."""
@@ -130,19 +140,31 @@ class FiniteDifferences:
         parts = []
         for terms in self._terms(query):
             by_block = [weights * scale for weights, scale in zip(terms.weights, terms.scales, strict=True)]
-            parts.append(self._arrays.get(self._arrays.stack(by_block)).T)
-        return np.concatenate(parts)
+            parts.append(self._arrays.get(self._arrays.stack([*by_block, *terms.changes])).T)
+        coefficients, changes = np.hsplit(np.concatenate(parts), 2)
+        self.note_changes(changes)
+        return coefficients
+
+    def note_changes(self, changes: HostArray) -> None:
+        """Sets `squared_slope` from the changes in Q, with a row for each direction and a column a block."""
+        slopes = changes * [math.sqrt(block.size) / block.smoothing for block in self.blocks]
+        # The stencil's factor has made up for the mean that a sample's values were compared with.
+        share = self.stencil.slopes_a_sample / self.stencil.per_sample
+        squared_slope = share * float(np.square(self.probing.weight * slopes).sum(1).mean())
+        if math.isfinite(squared_slope):
+            self.squared_slope = squared_slope
 
     def _terms(self, query: RandomQuery) -> Iterator[_Terms]:
         """The terms of the answer, for as many samples at a time as fit in the memory budget."""
         oracle = self.oracle
-        sign = self.probing.sign
+        factor = self.probing.factor
         at_once = max(1, oracle.rows_at_once() // self.stencil.per_sample)
         direction_count = len(query.samples) * self.stencil.per_sample
         for start in range(0, len(query.samples), at_once):
             samples = query.samples[start : start + at_once]
             offsets, scales = self._draw_offsets(query.stream, len(samples) * self.stencil.per_sample)
-            changes, moves = self._changes_at(query.z, samples, offsets)
+            changes_at_z, moves = self._changes_at(query.z, samples, offsets)
+            changes = changes_at_z
             tempered = self._tempered(changes)
             if query.keep and query.earlier is not None:
                 earlier_changes, _ = self._changes_at(query.earlier, samples, offsets)
@@ -152,18 +174,18 @@ class FiniteDifferences:
             weights = []
             for change, (span, size, mu) in zip(changes, self.blocks, strict=True):
                 if query.control is not None:
-                    change = change - sign * (moves[:, span] * query.control[span]).sum(1)
-                weights.append(change * (sign * size / mu**2 / direction_count))
+                    change = change - (moves[:, span] * query.control[span]).sum(1) / factor
+                weights.append(change * (factor * size / mu**2 / direction_count))
             if tempered is not None:
                 weights[0] *= tempered
-            yield _Terms(offsets, weights, scales)
+            yield _Terms(offsets, weights, scales, changes_at_z)
 
     def _tempered(self, changes: list[Array]) -> Array | None:
         """The weight of each direction in x, if there is a `tempering`."""
         if not self.tempering:
             return None
         slopes = [
-            change * (math.sqrt(block.size) / block.smoothing)
+            change * (self.probing.weight * math.sqrt(block.size) / block.smoothing)
             for change, block in zip(changes, self.blocks, strict=True)
         ]
         return self.tempering.weights(slopes, self._arrays)

@@ -197,6 +197,8 @@ class SkipFailedSamples(FailurePolicy):
             batch = self._recursion.batch(round_, refresh)
         except (Exception, SystemExit) as raised:
             raise self._explain(raised) from None
+        if not len(batch.samples) and failures.lost < round_:  # a slow node rests on an earlier estimate
+            return state, failures
         skipped_before = failures.skipped
         total: Gradient | None = None
         calls = 0

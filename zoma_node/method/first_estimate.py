@@ -95,4 +95,7 @@ def _looks_noisy(grace: Grace, ahead: HostArray, behind: HostArray) -> bool:
 def _has_two_values(grace: Grace, z: Array) -> bool:
     """Whether the objective gives z another value when it is asked again, with the same sample."""
     once, again = (grace.trials.value(z, key=0) for _ in range(NOISE_CHECK_CALLS))
-    return abs(once - again) > _NOISE_ROUNDINGS * grace.oracle.arrays.eps * max(abs(once), abs(again))
+    differs = abs(once - again) > _NOISE_ROUNDINGS * grace.oracle.arrays.eps * max(abs(once), abs(again))
+    if differs:
+        grace.trials.note_noise(abs(once - again))
+    return differs

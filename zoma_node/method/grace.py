@@ -13,7 +13,7 @@ The last line is the momentum of STORM. With `start: directions`, the first two 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from zoma_node.method.arrays import Array
+from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.blocks import Pair
 from zoma_node.method.differences import FiniteDifferences, RandomQuery
 from zoma_node.method.directions import Combination, Gradient, dense
@@ -23,6 +23,7 @@ from zoma_node.method.presets import Parameters
 from zoma_node.method.probing import PLAIN, Probing
 from zoma_node.method.sampling import Sampler
 from zoma_node.method.trials import Trials
+from zoma_node.method.work import FULL, Work
 
 
 class GraceState(NamedTuple):
@@ -35,6 +36,10 @@ class GraceState(NamedTuple):
     typical_deviation: Array | None = None  # and the mean distance of each entry from it
     outliers: int = 0  # rounds in which an entry was very far from it
     unshared: Combination | None = None  # under `scalars`, within a round: what has yet to enter g
+    own_squared_slope: float = 0.0  # and a running mean of ‖∇Q‖² on this node, since g is that of all
+    next_entry: int = 0  # where entries take turns, the first of the next round
+    earlier_sizes: tuple[int, ...] | None = None  # and from there on, the runs of entries with one z_prev
+    earlier_points: list[HostArray] | None = None  # and the z_prev of each
 
 
 class RoundPlan(NamedTuple):
@@ -52,10 +57,17 @@ class Batch(NamedTuple):
     samples: Array
     directions: Stream | None  # if they are random
     first: int = 0  # the place of the first of these samples among those of the round
+    entries: int = 0  # of g that it renews, unless that is all of them
+    rounds_covered: float = 1.0  # by this batch, on a node that rests in the others
 
 
 class Recursion(ABC):
     """One round in three steps, so that a failing sample can be left out between them."""
+
+    @property
+    def unwrapped(self) -> "Recursion":
+        """Itself, unless it only chooses the batches for another."""
+        return self
 
     @abstractmethod
     def init(self, z: Array) -> GraceState: ...
@@ -76,19 +88,26 @@ class Recursion(ABC):
     def update(self, state: GraceState, z: Array, round_: int, refresh: bool) -> GraceState:
         batch = self.batch(round_, refresh)
         calls = len(batch.samples) * batch.plan.calls_each
-        return self.advance(state, z, batch, self.estimate(state, z, batch), calls)
+        return self.advance(state, z, batch, self.estimate(state, z, batch), calls) if calls else state
 
 
 class Grace(Recursion):
     """The recursion on whole vectors. Its `estimate` is the new g."""
 
     def __init__(
-        self, oracle: Oracle, parameters: Parameters, smoothing: Pair, draws: Draws, probing: Probing = PLAIN
+        self,
+        oracle: Oracle,
+        parameters: Parameters,
+        smoothing: Pair,
+        draws: Draws,
+        probing: Probing = PLAIN,
+        work: Work = FULL,
     ) -> None:
         self.oracle = oracle
         self.parameters = parameters
         self.node = draws.node
         self.probing = probing
+        self.work = work
         self.differences = FiniteDifferences(oracle, parameters, smoothing, draws.seed, probing)
         self.trials = Trials(oracle, draws, probing)
         self.is_deterministic = False
@@ -109,6 +128,14 @@ class Grace(Recursion):
 
     def is_refresh(self, round_: int) -> bool:
         return round_ > 0 and self.parameters.p > 0 and coin(self.seed, round_, self.parameters.p)
+
+    @property
+    def work_share(self) -> float:
+        return self.work.share(self.is_deterministic)
+
+    def needs_estimate(self, round_: int) -> bool:
+        """Whether the earlier g is of no use in that round, so that a slow node must renew all of it."""
+        return round_ == 0
 
     def plan(self, round_: int, refresh: bool) -> RoundPlan:
         if round_ == 0:

@@ -27,6 +27,11 @@ class SegmentStepper(BuiltInStepper):
 
     segments: Sequence[slice]
 
+    @property
+    def early_span(self) -> slice | None:
+        """A link holds only one message ahead."""
+        return self.segments[0] if self.strategy.sends_model_first else None
+
     def update(self, position: Position, g: Gradient, round_: int, mix: Mix) -> Position:
         if isinstance(g, Combination) and not self.exchanges:
             # The update is z + s. Nothing else holds z, so it moves in place, and g is never written out.

@@ -14,6 +14,8 @@ from zoma_node.method.compressor import Codec
 Frame = bytes | memoryview
 Send = Callable[[Frame], list[list[Frame]]]
 """Sends a payload to every neighbour. Returns the pieces of each one's payload, in node order."""
+Post = Callable[[Frame], Callable[[], list[list[Frame]]]]
+"""Sends without waiting. What it returns then waits for the neighbours' payloads, as `Send` does."""
 
 
 class MixerState(NamedTuple):
@@ -32,6 +34,11 @@ class Mixer(Protocol):
         self, state: MixerState, v: HostArray, round_: int, phase: int, span: slice, send: Send
     ) -> HostArray:
         """The flow of v, which is that span of the vector of that round and phase. It updates the state."""
+
+    def begin_flow(
+        self, state: MixerState, v: HostArray, round_: int, span: slice, post: Post
+    ) -> Callable[[], HostArray]:
+        """Send the v of phase 0 now. What it returns gives the `flow`. Until then, v must stay as it is."""
 
 
 class PlainMixer:
@@ -68,6 +75,12 @@ class PlainMixer:
             start = part.stop
         return total
 
+    def begin_flow(
+        self, state: MixerState, v: HostArray, round_: int, span: slice, post: Post
+    ) -> Callable[[], HostArray]:
+        collect = post(np.ascontiguousarray(v, self._wire_dtype).data.cast("B"))
+        return lambda: self.flow(state, v, round_, 0, span, send=lambda _sent_already: collect())
+
 
 class CompressingMixer:
     """Sends vectors through a codec. The node's own enters the flow as its neighbours decode it."""
@@ -89,7 +102,20 @@ class CompressingMixer:
     ) -> HostArray:
         references = [reference[span] for reference in state.references[phase]]
         payload = self._codec.encode(v, references[0], round_, phase, span)
-        payloads = [payload, *(b"".join(pieces) for pieces in send(payload))]
+        return self._decoded_flow(v, references, payload, send(payload))
+
+    def begin_flow(
+        self, state: MixerState, v: HostArray, round_: int, span: slice, post: Post
+    ) -> Callable[[], HostArray]:
+        references = [reference[span] for reference in state.references[0]]
+        payload = self._codec.encode(v, references[0], round_, 0, span)
+        collect = post(payload)
+        return lambda: self._decoded_flow(v, references, payload, collect())
+
+    def _decoded_flow(
+        self, v: HostArray, references: Sequence[HostArray], payload: bytes, messages: list[list[Frame]]
+    ) -> HostArray:
+        payloads = [payload, *(b"".join(pieces) for pieces in messages)]
         sent, *received = map(self._codec.decode, payloads, references)
         return _weighted_differences(sent, received, self._weights) if received else np.zeros_like(v)
 

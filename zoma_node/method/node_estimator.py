@@ -34,6 +34,7 @@ class NodeEstimate(NamedTuple):
     seen: int = 0  # the rounds that had such a value
     flatness: int = COARSE
     value_rounding: float = 0.0  # relative, if the first values have proved too coarse for the first probes
+    noise: float = 0.0  # the most by which values for one point and sample have been found to scatter
 
     @property
     def g(self) -> Gradient:
@@ -52,6 +53,9 @@ class NodeEstimate(NamedTuple):
 
     def with_calls(self, calls: int) -> "NodeEstimate":
         return self._replace(grace=self.grace._replace(calls=calls))
+
+    def with_noise(self, noise: float) -> "NodeEstimate":
+        return self._replace(noise=noise) if noise > self.noise else self
 
     def has_only_failed(self, done: int) -> bool:
         """Whether none of the rounds that are done gave an estimate."""
@@ -131,6 +135,7 @@ class NodeEstimator:
         if round_ or not self._checks_first_estimate or state.failures.lost:
             return state
         check_calls = check_first_estimate(self.grace, state.grace, z, is_flat=state.flatness == FLAT)
+        state = state.with_noise(self.grace.trials.noise)
         return state.with_calls(state.calls + check_calls) if self._has_budget else state
 
     def joined(self, by_node: Sequence[NodeEstimate], z: Array) -> NodeEstimate:
@@ -148,7 +153,7 @@ class NodeEstimator:
 
     def _estimated(self, state: NodeEstimate, z: Array, round_: int, refresh: bool) -> NodeEstimate:
         """The state after the round's estimate, with the notes on its values."""
-        grace, levels, failures, seen, flatness, value_rounding = state
+        grace, levels, failures, seen, flatness, value_rounding, noise = state
         log = self.oracle.oracle_log
         log.last_pair = log.last_samples = None
         grace, failures = self.policy.update(grace, failures, z, round_, refresh)
@@ -159,7 +164,7 @@ class NodeEstimator:
             seen += 1
             if flatness != FINE:
                 flatness = self._flatness(pair)
-        return NodeEstimate(grace, levels, failures, seen, flatness, value_rounding)
+        return NodeEstimate(grace, levels, failures, seen, flatness, value_rounding, noise)
 
     def _flatness(self, pair: ValuePair) -> int:
         arrays = self.oracle.arrays

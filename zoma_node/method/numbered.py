@@ -18,6 +18,7 @@ sample, and gives `advance` their mean.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,6 +31,7 @@ Coefficients = Callable[[RandomQuery], HostArray]
 """Answers a query with a row for each of its directions, and a column for each block."""
 
 _COMMON_NODE = 0  # whose directions all nodes take, where they must take the same
+_SLOPE_RATE = 0.2  # of a running mean, since a round may have only one direction
 
 
 class Numbered(Recursion):
@@ -121,7 +123,12 @@ class SharedNumbered(Numbered):
         self, state: GraceState, z: Array, batch: Batch, estimate: Gradient, calls: int
     ) -> GraceState:
         assert isinstance(estimate, Combination)
-        return state._replace(calls=state.calls + calls, unshared=estimate)
+        if batch.rounds_covered > 1:  # the node shares zeros while it rests
+            estimate = replace(estimate, numbers=estimate.numbers * batch.rounds_covered)
+        latest = self._grace.differences.squared_slope
+        earlier = state.own_squared_slope or latest
+        squared_slope = earlier + _SLOPE_RATE * (latest - earlier)
+        return state._replace(calls=state.calls + calls, unshared=estimate, own_squared_slope=squared_slope)
 
     def numbers_to_share(self, state: GraceState, round_: int, refresh: bool) -> HostArray:
         """The coefficients of the node's innovation, as one row. They are zero if every sample has failed."""

@@ -143,7 +143,7 @@ class Oracle:
 
     def coordinate_differences(self, z: Array, samples: Array, deltas: Array) -> Differences:
         """Q(z + δⱼeⱼ) − Q(z − δⱼeⱼ) for every coordinate j, summed over the samples."""
-        return self.probe_coordinates(z, samples, deltas, range(len(z)))
+        return self.probe_between(z, samples, z + deltas, z - deltas, range(len(z)))
 
     def probe_coordinates(self, z: Array, samples: Array, deltas: Array, coordinates: range) -> Differences:
         """`coordinate_differences` for some coordinates only, as many at a time as the budget allows."""

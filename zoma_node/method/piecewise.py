@@ -42,12 +42,13 @@ def coefficients_in_pieces(differences: FiniteDifferences, query: RandomQuery) -
         oracle.oracle_log.discard_unchecked()
 
     at_z = changes[:, -1]
+    differences.note_changes(at_z)
     innovations = at_z - (query.keep * changes[:, 0] if len(points) > 1 else 0.0)
     if differences.tempering:
-        slopes = at_z * np.sqrt(sizes) / smoothings
+        slopes = differences.probing.weight * at_z * np.sqrt(sizes) / smoothings
         innovations[:, 0] *= _HOST.get(differences.tempering.weights(list(slopes.T), _HOST))
     # u is scale · raw entries / μ, which with the 1/μ of the difference makes μ².
-    return np.asarray(differences.probing.sign * innovations * sizes / smoothings**2 / len(scales) * scales)
+    return np.asarray(differences.probing.factor * innovations * sizes / smoothings**2 / len(scales) * scales)
 
 
 def _values_along(

@@ -1,4 +1,4 @@
-"""What a run sets about all its probes: which way is downhill, and whether they must stay inside a box."""
+"""What a run sets about a node's probes: which way is downhill, their weight, and a box to stay in."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -62,6 +62,12 @@ class ProbeBox:
 class Probing(NamedTuple):
     sign: float = 1.0  # −1 under `problem.maximize`. The method always minimises sign·Q over x
     box: ProbeBox | None = None
+    weight: float = 1.0  # of this node's objective in the mean of all. The nodes' weights average 1
+
+    @property
+    def factor(self) -> float:
+        """What the method multiplies the node's values by."""
+        return self.sign * self.weight
 
     def inside(self, points: Array) -> Array:
         """The points, or their nearest ones in the box."""

@@ -7,6 +7,7 @@ gradients cancel, but need not vanish.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ GradientSketches = Callable[[State, Stepper, Array | None], list[HostArray]]
 
 The last argument has the units in which the entries were probed, unless they are all 1.
 """
+
+
+class OwnReading(NamedTuple):
+    """Of one node's objective alone, as the user wrote it: without its weight."""
+
+    objective: float
+    grad_estimate: float  # the length of its gradient
+    noise: float  # between two values for one point and sample, if the node has ever seen any
+    weight: float  # where the nodes' weights average 1
 
 
 def projected_gradients(state: State, stepper: Stepper, units: Array | None) -> list[HostArray]:

@@ -5,7 +5,7 @@ flows from the mixer. The steering then decides whatever all nodes must agree on
 take a round for a search instead. The paper's updates are numbered without those rounds.
 
 A part has `init` and an update over a named state of its own, and changes nothing else. A part may wrap
-another of its kind. Only `exchange` and the steering's pool reach the neighbours.
+another of its kind. Only `exchange`, `post` and the steering's pool reach the neighbours.
 """
 
 from collections.abc import Callable
@@ -20,12 +20,16 @@ from zoma_node.method.node_estimator import Estimator
 from zoma_node.method.state import State
 from zoma_node.method.steering import Steering
 from zoma_node.method.stepper import WHOLE, Stepper
+from zoma_node.method.strategy import is_exchanging
 
 Exchange = Callable[[int, bool, Frame], list[list[Frame]]]
 """exchange(round, refresh, payload) sends to every neighbour, and returns the pieces of each one's payload.
 
 The round and its coin go along, so that nodes which are out of step notice it.
 """
+
+EarlyExchange = Callable[[int, bool, Frame], Callable[[], list[list[Frame]]]]
+"""The same in two steps: it sends, and what it returns waits for the neighbours' payloads."""
 
 AfterRound = Callable[[int, State], bool | None]
 """Is given the number of rounds done, and the state. If it returns True, the rounds end there."""
@@ -63,16 +67,36 @@ class Method:
         """What `run` goes on from at round `first`, for a state that is new or restored."""
         return self.steering.begin(state, first)
 
-    def run(self, state: State, rounds: range, exchange: Exchange, after: AfterRound) -> State:
+    def run(
+        self,
+        state: State,
+        rounds: range,
+        exchange: Exchange,
+        after: AfterRound,
+        post: EarlyExchange | None = None,
+    ) -> State:
+        """With `post`, a message that is known before the estimate travels while that is made."""
         estimator = self.estimator
         steering = self.steering
         is_steered = not steering.is_idle
         model_phase = self.stepper.model_phase
+        early_span = self.stepper.early_span if post else None
+        begun_flows: list[Callable[[], HostArray]] = []  # one at most
         rule = steering.step_rule(state)
         estimate, position, mixing, decisions = state
         del state  # a large model must not be held for longer than it is needed
 
+        def send_early(z: Array, span: slice) -> None:
+            if post and is_exchanging(round_, self.stepper.local_steps):
+                v = self.arrays.get(z[span])
+                self.guard.check(v)
+                begun_flows.append(
+                    self.mixer.begin_flow(mixing, v, round_, span, partial(post, round_, refresh))
+                )
+
         def mix(v: HostArray, phase: int, span: slice = WHOLE) -> HostArray:
+            if begun_flows:
+                return begun_flows.pop()()
             self.guard.check(v, is_model=phase == model_phase)
             return self.mixer.flow(mixing, v, round_, phase, span, partial(exchange, round_, refresh))
 
@@ -86,6 +110,8 @@ class Method:
             if rule is not None:
                 round_ = done - 1 - decisions.searches
                 refresh = estimator.is_refresh(round_)
+                if early_span is not None:
+                    send_early(position.z, early_span)
                 previous_g = estimate.g if rule.needs_previous_g(round_) else None
                 estimate = estimator.update(estimate, position.z, round_, refresh)
                 position = rule.stepper.update(
@@ -97,4 +123,5 @@ class Method:
                 del state
             if after(done, State(estimate, position, mixing, decisions)):
                 break
+        steering.nodes.pool.complete_late_total()  # its bytes have been counted
         return State(estimate, position, mixing, decisions)

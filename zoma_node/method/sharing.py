@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from zoma_node.method.arrays import Array
 from zoma_node.method.divergence import Guard
+from zoma_node.method.grace import GraceState
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.node_estimator import Estimate, Estimator, NodeEstimate
 from zoma_node.method.numbered import SharedNumbered
@@ -31,15 +32,19 @@ class Sharing:
     def update(self, state: Estimate, z: Array, round_: int, refresh: bool) -> Estimate:
         by_node = self.inner.update(state, z, round_, refresh).by_node
         # All nodes would compute the same from here on, so one recursion does it for those in this process.
-        recursion = self.nodes.estimators[0].recursion
+        recursion = self.nodes.estimators[0].recursion.unwrapped
         assert isinstance(recursion, SharedNumbered)
         local_rows = [recursion.numbers_to_share(estimate.grace, round_, refresh) for estimate in by_node]
         rows = self.nodes.pool.gathered(local_rows)
         self.guard.check(rows.ravel(), is_model=False)
         model = z if z.ndim == 1 else z[0]
         shared = recursion.absorb_shared(by_node[0].grace, model, rows, round_, refresh)
-        with_mean = [estimate._replace(grace=shared._replace(calls=estimate.calls)) for estimate in by_node]
-        return self.joined(with_mean, z)
+        return self.joined([_with_shared(estimate, shared) for estimate in by_node], z)
 
     def joined(self, by_node: Sequence[NodeEstimate], z: Array) -> Estimate:
         return self.inner.joined(by_node, z)
+
+
+def _with_shared(estimate: NodeEstimate, shared: GraceState) -> NodeEstimate:
+    own = estimate.grace
+    return estimate._replace(grace=shared._replace(calls=own.calls, own_squared_slope=own.own_squared_slope))

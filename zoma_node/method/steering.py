@@ -120,16 +120,42 @@ class Steering:
     def readings(self, state: State) -> HostArray:
         """A row for each local node: its objective's value, and then a sketch of its gradient estimate.
 
-        The value has the user's sign. If the tuner has measured the result, each row has what it found.
+        Both have the node's weight, and the value has the user's sign.
+        If the tuner has measured the result, each row has what it found.
         """
         by_node = state.estimate.by_node
         measured = self.tuner.measured(state.decisions)
         if measured:
             value = self.nodes.estimators[0].grace.probing.sign * measured.value
             return np.tile(np.r_[value, sketch(measured.gradient)], (len(by_node), 1))
-        values = [[estimate.objective(self.stepper.blocks.arrays)] for estimate in by_node]
+        values = (self._values(state) * self._weights)[:, None]
         sketches = self.gradient_sketches(state, self.stepper, self.tuner.units(state.decisions))
         return np.concatenate([values, sketches], axis=1)
+
+    def own_readings(self, state: State, readings: HostArray) -> HostArray:
+        """A row for each local node, with the fields of its `OwnReading`. It takes the state's `readings`."""
+        by_node = state.estimate.by_node
+        weights = self._weights
+        measured = self.tuner.measured(state.decisions)
+        if measured:
+            sign = self.nodes.estimators[0].grace.probing.sign
+            values = sign * measured.own_values / weights
+            slopes = measured.own_slopes
+        else:
+            values = self._values(state)
+            slopes = np.array([length(gradient) for gradient in readings[:, 1:]])
+            if self.agreement:  # then g is the mean of all nodes'
+                slopes = np.sqrt([estimate.grace.own_squared_slope for estimate in by_node])
+        noises = np.array([estimate.noise for estimate in by_node])
+        return np.column_stack([values, slopes / weights, noises, weights])
+
+    @property
+    def _weights(self) -> HostArray:
+        return np.array([estimator.grace.probing.weight for estimator in self.nodes.estimators])
+
+    def _values(self, state: State) -> HostArray:
+        arrays = self.stepper.blocks.arrays
+        return np.array([estimate.objective(arrays) for estimate in state.estimate.by_node])
 
     def _meets_tolerance(self, state: State, done: int) -> bool:
         """Whether a check is due, and finds the mean gradient estimate within the tolerance."""
@@ -171,9 +197,14 @@ class Steering:
         return self._ended(state, "max_calls") if state.decisions.spent > budget.limit else state
 
     def _with_calls_since(self, calls_before: int, state: State) -> State:
-        """The state with the oracle calls counted that the tuner has made since."""
+        """The state with the oracle calls counted that the tuner has made since, and their noise noted."""
         calls = self.nodes.trial_calls - calls_before
-        return state.deciding(tuning_calls=state.decisions.tuning_calls + calls) if calls else state
+        if not calls:
+            return state
+        by_node = zip(state.estimate.by_node, self.nodes.estimators, strict=True)
+        noted = [estimate.with_noise(estimator.grace.trials.noise) for estimate, estimator in by_node]
+        state = state._replace(estimate=state.estimate.with_nodes(noted))
+        return state.deciding(tuning_calls=state.decisions.tuning_calls + calls)
 
     def _with_pooled_bytes(self, state: State) -> State:
         """The state with the bytes counted that the pool has sent since the last time."""

@@ -91,6 +91,11 @@ class Stepper(ABC):
         """−step_x on the entries of x, and +step_y on those of y."""
         return self._factors((-self.steps[0], self.steps[1]))
 
+    @property
+    def early_span(self) -> slice | None:
+        """The part of z that is a round's first message, if that is known before the round's estimate."""
+        return None
+
     def init(self, start: Array) -> Position:
         return self.restarted(self.project(start))
 
@@ -136,6 +141,10 @@ class BuiltInStepper(Stepper):
     @property
     def model_phase(self) -> int:
         return self.strategy.exchanges - 1
+
+    @property
+    def early_span(self) -> slice | None:
+        return WHOLE if self.strategy.sends_model_first else None
 
     def message_sizes(self, segment_bytes: Sequence[int]) -> list[int]:
         return [size for size in segment_bytes for _ in range(self.exchanges)]

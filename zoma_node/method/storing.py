@@ -24,6 +24,7 @@ Stored = Mapping[str, HostArray]
 _USER_PREFIX = "strategy_"
 _TUNING = "tuning"
 _OPTIONAL = {"levels", "g_sum"}  # these may be missing too, though their start is no field's default
+_QUEUES = {"earlier_sizes", "earlier_points"}  # these may have any length
 _ON_THE_HOST = (int, float, list, tuple, np.ndarray, np.generic)
 
 
@@ -106,7 +107,7 @@ def _restored_leaf(fresh: object, name: str, checkpoint: Stored, arrays: Arrays)
     if isinstance(fresh, Combination) and f"{name}_numbers" in checkpoint:
         return replace(fresh, round=int(checkpoint[f"{name}_round"]), numbers=checkpoint[f"{name}_numbers"])
     stored_shape = checkpoint[name].shape if name in checkpoint else None
-    if stored_shape != _shape(fresh):
+    if stored_shape != _shape(fresh) and name not in _QUEUES:
         raise RunError(
             f"the checkpoint's `{name}` has the shape {stored_shape}, and the problem now needs "
             f"{_shape(fresh)}. Undo the change to the problem, or start a run in a new folder."

@@ -25,6 +25,7 @@ class BuiltInStrategy(Strategy, ABC):
 
     corrects_steps: ClassVar[bool] = True  # whether c is added to the step, or else to g
     stability: ClassVar[float] = 1.0  # the longest stable step, as a share of ED's
+    sends_model_first: ClassVar[bool] = False  # whether its first flow is that of z, which needs no estimate
 
     def init(self, z: Array) -> StrategyState:
         return {"c": z * 0}
@@ -47,6 +48,7 @@ class Extra(BuiltInStrategy):
     """f = flow(z);  from round 1 on, c += f;  z⁺ = z + s + f + c.  (Shi, Ling, Wu and Yin, 2015)"""
 
     stability = 0.7
+    sends_model_first = True
 
     def update(self, z: Array, step: Array, state: StrategyState, flow: Flow) -> Updated:
         f = flow(z)

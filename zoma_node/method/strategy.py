@@ -11,6 +11,10 @@ from zoma_node.method.blocks import Factors
 Vector = TypeVar("Vector", bound=Array)
 
 
+def is_exchanging(round_: int, local_steps: int) -> bool:
+    return (round_ + 1) % local_steps == 0
+
+
 class Flow:
     """`flow(v)` sends v to the neighbours, and returns Σ over neighbours ℓ of wₖₗ(vₗ − vₖ) on node k.
 
@@ -34,7 +38,7 @@ class Flow:
         """Counted from 0, and from 0 again when the members change under `min_nodes`."""
         self.local_steps = local_steps
         """τ: the nodes exchange in every τ-th round only."""
-        self.is_exchanging = (round_ + 1) % local_steps == 0
+        self.is_exchanging = local_steps == 1 or is_exchanging(round_, local_steps)
         """Whether this is such a round. In any other, every flow is zero."""
         self.gradient = gradient
         """The node's estimate g, so that the step is `step_sizes * gradient`."""

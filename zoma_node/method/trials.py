@@ -1,7 +1,7 @@
 """Evaluations of the objective outside the paper's rounds, by which a run tunes its steps or searches.
 
 A trial may fail without stopping the run. The caller tells whether the fault lies with the point or lasts.
-Values have the sign with which the method minimises them.
+Values have the sign and the weight with which the method minimises them.
 """
 
 import math
@@ -24,6 +24,12 @@ class Trials:
         self._probing = probing
         self.calls = 0
         """The oracle calls of all trials so far."""
+        self.noise = 0.0
+        """The greatest that `note_noise` was told, without the node's weight."""
+
+    def note_noise(self, noise: float) -> None:
+        """Values for one point and sample have been found to scatter by so much."""
+        self.noise = max(self.noise, noise / self._probing.weight)
 
     def samples(self, key: int, count: int) -> Array:
         """The samples that `key` stands for. They are independent of those of the rounds."""
@@ -36,7 +42,7 @@ class Trials:
         asked_before = oracle.oracle_log.values_asked
         outcomes = oracle.values_or_errors(points[:, : oracle.dim_x], points[:, oracle.dim_x :], samples)
         self.calls += oracle.oracle_log.values_asked - asked_before
-        return [self._probing.sign * value if isinstance(value, float) else value for value in outcomes]
+        return [self._probing.factor * value if isinstance(value, float) else value for value in outcomes]
 
     def value(self, z: Array, key: int) -> float:
         """Q at z, on the sample that `key` stands for, or NaN if that fails."""
@@ -49,7 +55,7 @@ class Trials:
         """The one value that `evaluate` gives, or NaN if it fails."""
         value = self._attempt(lambda: float(evaluate()[0]), calls=1)
         self._oracle.oracle_log.discard_unchecked()  # the value is here, and shows by itself if it is finite
-        return self._probing.sign * value if value is not None and math.isfinite(value) else math.nan
+        return self._probing.factor * value if value is not None and math.isfinite(value) else math.nan
 
     def try_estimate(self, estimate: Callable[[], Array], calls: int) -> Array | None:
         """The vector that `estimate` gives in so many oracle calls, or None if it fails."""

@@ -22,6 +22,8 @@ class Measured(NamedTuple):
 
     value: float
     gradient: HostArray
+    own_values: HostArray  # of each local node's objective there, or NaN
+    own_slopes: HostArray  # and the length of its gradient
 
 
 class Tuner(ABC):

@@ -88,26 +88,25 @@ class Peers:
 
     def exchange(self, round_: int, draw: bool, payload: Frame) -> list[list[Frame]]:
         """Send one message to every neighbour, and return the pieces of theirs, in node order."""
-        protocol = self.protocol
-        arrived = []
         with self._lock:
-            if protocol.live_epoch != self.epoch:
-                raise Abandoned
-            now = clock.now()
-            protocol.send(round_, draw, payload, now)
-            self.links.flush(now)
-            now = clock.now()
-            self._waiting_since = now
-            for peer, neighbour in protocol.partners.items():
-                began_at = now
-                while neighbour.received < protocol.sent:
-                    now = self._wait_for_frame(peer, now)
-                self.waited[peer] += now - began_at
-                arrived.append(protocol.take(peer, now))
-                if protocol.live_epoch != self.epoch:
-                    raise Abandoned
-        if self.missing:
-            self.missing = []
+            self._send(round_, draw, payload)
+            arrived = self._take_answers()
+        if self._is_emulating:
+            self._wake_background.set()
+        return arrived
+
+    def post(self, round_: int, draw: bool, payload: Frame) -> Callable[[], list[list[Frame]]]:
+        """`exchange` in two steps, between which the node may compute. This returns the second."""
+        with self._lock:
+            self._send(round_, draw, payload)
+        if self._is_emulating:
+            self._wake_background.set()
+        return self._collect
+
+    def _collect(self) -> list[list[Frame]]:
+        with self._lock:
+            self._raise_if_abandoned()
+            arrived = self._take_answers()
         if self._is_emulating:
             self._wake_background.set()
         return arrived
@@ -214,6 +213,31 @@ class Peers:
     def _raise_if_abandoned(self) -> None:
         if self.protocol.live_epoch != self.epoch:
             raise Abandoned
+
+    def _send(self, round_: int, draw: bool, payload: Frame) -> None:
+        if self.protocol.live_epoch != self.epoch:
+            raise Abandoned
+        now = clock.now()
+        self.protocol.send(round_, draw, payload, now)
+        self.links.flush(now)
+
+    def _take_answers(self) -> list[list[Frame]]:
+        """Wait for each neighbour's counterpart to our last message."""
+        protocol = self.protocol
+        arrived = []
+        now = clock.now()
+        self._waiting_since = now
+        for peer, neighbour in protocol.partners.items():
+            began_at = now
+            while neighbour.received < protocol.sent:
+                now = self._wait_for_frame(peer, now)
+            self.waited[peer] += now - began_at
+            arrived.append(protocol.take(peer, now))
+            if protocol.live_epoch != self.epoch:
+                raise Abandoned
+        if self.missing:
+            self.missing = []
+        return arrived
 
     def _wait_for_frame(self, peer: int, now: float) -> float:
         """Wait briefly for a frame from `peer`, and return the time after that.

@@ -347,7 +347,7 @@ class Protocol:
         self._repair_losses(status)
 
     def _repair_losses(self, status: Status) -> None:
-        """Ask for the packets that we lack, and resend the packets and the share that the peer lacks."""
+        """Ask for the packets that we lack, and resend the packets and the shares that the peer lacks."""
         peer = status.node
         neighbour = self.neighbours[peer]
         if status.sent > neighbour.received:
@@ -357,9 +357,8 @@ class Protocol:
             for packet in self._resend_buffer.packets_from(status.resend_from, self.sent):
                 self.outbox.append((peer, packet))
             neighbour.resent_at_serial = self._serial
-        lost_share = neighbour.shares.resend_if_lost(status, self._serial)
-        if lost_share is not None:
-            self.outbox.append((peer, lost_share))
+        for share in neighbour.shares.resend_lost(status, self._serial):
+            self.outbox.append((peer, share))
 
     # Time
 

@@ -16,6 +16,7 @@ import numpy as np
 from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.directions import Gradient, dense
 from zoma_node.method.stepper import Mix, Position, Stepper
+from zoma_node.method.strategy import is_exchanging
 from zoma_node.parts.user_strategy import CheckedStrategy, Exchanged, RoundInputs
 
 _STABILITY = 0.7  # it is not known, so `auto` assumes that of EXTRA, the lowest of the built-in strategies
@@ -48,8 +49,7 @@ class UserStepper(Stepper):
     def update(self, position: Position, g: Gradient, round_: int, mix: Mix) -> Position:
         inputs = self._inputs_by_node(position, dense(g) + self.correction(position), round_)
         exchanged: list[list[Exchanged]] = [[] for _ in inputs]
-        is_exchanging = (round_ + 1) % self.local_steps == 0
-        for phase in range(self.exchanges if is_exchanging else 0):
+        for phase in range(self.exchanges if is_exchanging(round_, self.local_steps) else 0):
             sent = list(map(self.strategy.next_message, inputs, exchanged))
             v = np.reshape(sent, position.z.shape)
             flows = np.concatenate([mix(v[..., span], phase, span) for span in self.segments], axis=-1)

@@ -62,6 +62,10 @@ class Problem(Oracle):
         """Whether `metrics` has anything to report. If not, the run spares itself the work of asking."""
         return type(self).metrics is not Problem.metrics
 
+    def rows_in_shard(self) -> int | None:
+        """What `problem.node_weights: rows` goes by. It is None for a stream."""
+        return self.size
+
     def close(self) -> None:
         """Called when the node ends, to release what the problem holds."""
 

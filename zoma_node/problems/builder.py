@@ -13,7 +13,7 @@ A node is given by its position in `names`.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -22,6 +22,7 @@ from zoma_node.data.known import KNOWN, fetch
 from zoma_node.data.reading import digest
 from zoma_node.method.arrays import HostArray
 from zoma_node.problems.base import Problem
+from zoma_node.problems.node_weights import weight_of
 from zoma_node.problems.settings import ProblemSettings
 
 Metrics = Callable[[HostArray, HostArray], dict[str, float]]
@@ -92,12 +93,16 @@ class Builder(ABC, Generic[AnySettings]):
         """
         return self.metrics(seed, info)
 
-    def remaining_metrics(self, seed: int, info: DataInfo, problems: Sequence[Problem]) -> Metrics:
-        """As `metrics`, but it builds no problem: only these placed ones are asked for their own metrics.
+    def remaining_metrics(self, seed: int, info: DataInfo, problems: Mapping[int, Problem]) -> Metrics:
+        """As `metrics`, but it builds no problem: only these nodes' placed ones are asked for theirs.
 
         With no `problems`, the function gives the figures that remain once each node has measured its own.
         """
         return self.metrics(seed, info)
+
+    def weight(self, node: int, rows: int | None) -> float:
+        """How much the metrics of the node with so many rows count, beside those of the others."""
+        return weight_of(self.settings.node_weights, node, rows)
 
     def forget_data(self) -> None:
         """Free the data that was read. A problem keeps only its own shard."""

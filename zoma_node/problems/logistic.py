@@ -165,7 +165,17 @@ class RobustLogistic(Problem):
                 differences += self._loss_differences(z, y_and_x, chunk, deltas).sum(0)
         return Differences(differences, _TYPICAL_VALUE)
 
-    def _loss_differences(self, z: Array, y_and_x: Array, samples: Array, deltas: Array) -> Array:
+    def probe_coordinates(self, z: Array, samples: Array, deltas: Array, coordinates: range) -> Differences:
+        span = slice(coordinates.start, coordinates.stop)
+        y_and_x = z.take(self._y_then_x)
+        differences = (z * deltas * self._penalty_factors)[span] * len(samples)
+        for chunk in self._in_chunks(samples):
+            differences += self._loss_differences(z, y_and_x, chunk, deltas, span).sum(0)
+        return Differences(differences, _TYPICAL_VALUE)
+
+    def _loss_differences(
+        self, z: Array, y_and_x: Array, samples: Array, deltas: Array, span: slice = slice(None)
+    ) -> Array:
         """loss(m + sⱼ) − loss(m − sⱼ), with a row for each sample and a column for each coordinate j."""
         dim_x = self.dim_x
         # One array becomes in turn (−by, −bx), then ∂m/∂z = (−ba − by, −bx), and then the shifts s.
@@ -173,7 +183,8 @@ class RobustLogistic(Problem):
         gradients_in_x = shifts[:, :dim_x]  # a view, which must be used before `shifts` is scaled
         gradients_in_x += self._rows[samples]
         margins = gradients_in_x @ z[:dim_x] + 1.0
-        shifts *= deltas
+        shifts = shifts[:, span]
+        shifts *= deltas[span]
         return self._loss_change(margins[:, None], shifts)
 
     def _loss_differences_of_one(self, z: Native, y_and_x: Native, samples: Native, deltas: Array) -> Array:

@@ -1,7 +1,7 @@
 """The figures of a robust logistic model, computed in float64 from all nodes' rows.
 
-A row a with the label b = ±1 has the margin m = 1 − b·xᵀ(a + y). The objective J is the mean over the nodes
-of each node's mean loss(m), less ½‖y‖².
+A row a with the label b = ±1 has the margin m = 1 − b·xᵀ(a + y). The objective J is the weighted mean over
+the nodes of each node's mean loss(m), less ½‖y‖².
 """
 
 from collections.abc import Sequence
@@ -24,7 +24,11 @@ class _Rows(NamedTuple):
 
 
 def logistic_metrics(
-    shards: Sequence[Table], test_sets: Sequence[Table], kind: logistic.LossKind, scaling: Scaling | None
+    shards: Sequence[Table],
+    node_weights: Sequence[float],
+    test_sets: Sequence[Table],
+    kind: logistic.LossKind,
+    scaling: Scaling | None,
 ) -> Metrics:
     """A function that measures a model on the nodes' `shards`, and on the test sets if there are any."""
     training_rows = [_scaled(table, scaling) for table in shards]
@@ -33,7 +37,7 @@ def logistic_metrics(
     def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
         x = x.astype(float)
         y = y.astype(float)
-        figures = _training_figures(training_rows, kind, x, y)
+        figures = _training_figures(training_rows, node_weights, kind, x, y)
         if test_rows:
             figures |= _test_figures(test_rows, x)
         return figures
@@ -46,21 +50,27 @@ def _scaled(table: Table, scaling: Scaling | None) -> _Rows:
 
 
 def _training_figures(
-    shards: Sequence[_Rows], kind: logistic.LossKind, x: HostArray, y: HostArray
+    shards: Sequence[_Rows],
+    node_weights: Sequence[float],
+    kind: logistic.LossKind,
+    x: HostArray,
+    y: HostArray,
 ) -> dict[str, float]:
-    """J and the norm of its exact gradient. J weighs nodes equally, whatever the sizes of their shards.
+    """J and the norm of its exact gradient.
 
     With w = ∂J/∂(xᵀ(a + y)) for each row, the gradient is Σw·a + (Σw)·y in x, and (Σw)·x − y in y.
     """
     mean_loss = 0.0
     weighted_rows = np.zeros_like(x)  # Σw·a
     total_weight = 0.0  # Σw
-    for shard, offset in shards:
+    of_all_nodes = sum(node_weights)
+    for (shard, offset), node_weight in zip(shards, node_weights, strict=True):
+        divisor = of_all_nodes / node_weight  # the number of nodes, if all count alike
         margins: HostArray = 1 - shard.labels * (shard.times(x) + x @ (y + offset))
         losses = np.asarray(logistic.loss(logistic.NUMPY, kind, margins))
         slopes = np.asarray(logistic.slope(kind, margins))
-        weights = -shard.labels * slopes / (len(shard) * len(shards))
-        mean_loss += losses.mean() / len(shards)
+        weights = -shard.labels * slopes / (len(shard) * divisor)
+        mean_loss += losses.mean() / divisor
         weighted_rows += shard.transposed_times(weights) + weights.sum() * offset
         total_weight += weights.sum()
     gradient = np.concatenate([weighted_rows + total_weight * y, total_weight * x - y])

@@ -123,6 +123,9 @@ class ModuleProblem(Problem):
         self.start_is_spent = True
         return None, 0.0
 
+    def rows_in_shard(self) -> int:
+        return self._data.row_count
+
     def place(self, arrays: Arrays) -> None:
         is_default = "memory_budget" not in vars(self) and self.memory_budget == ModuleProblem.memory_budget
         if is_default:  # a budget that the user has chosen stays

@@ -25,6 +25,7 @@ from zoma_node.files.arrays import read_vector
 from zoma_node.files.schema import Count, Integer, Number, Positive, Section, split_words
 from zoma_node.method import constraints
 from zoma_node.method.arrays import HostArray
+from zoma_node.problems.node_weights import NodeWeights
 
 Written = TypeVar("Written")
 
@@ -155,6 +156,7 @@ class ProblemSettings(Section):
     constraint_x: Constrained | None = None
     constraint_y: Constrained | None = None
     memory_budget_mb: Count | None = None
+    node_weights: NodeWeights | None = None
 
     @property
     def sign(self) -> float:

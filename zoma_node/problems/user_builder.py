@@ -31,8 +31,8 @@ from zoma_node.problems.sharded_builder import ShardedBuilder, doubts, file_name
 from zoma_node.problems.user_code import blamed, load_function
 from zoma_node.problems.user_files import check_names, code_digests
 
-PlacedProblems = Callable[[str], Iterable[Problem]]
-"""placed_problems(dtype) gives the problems to measure, ready for a model of that precision."""
+PlacedProblems = Callable[[str], Iterable[tuple[int, Problem]]]
+"""placed_problems(dtype) gives the nodes and their problems, ready for a model of that precision."""
 
 
 class UserBuilder(ShardedBuilder[UserSettings]):
@@ -96,27 +96,27 @@ class UserBuilder(ShardedBuilder[UserSettings]):
         """The first node's problem shows whether the problems have metrics, and whether they are large."""
         has_factory = isinstance(self.settings, PythonSettings) and self.settings.factory
         if not has_factory or not nodes:
-            return self.remaining_metrics(seed, info, problems=())
+            return self.remaining_metrics(seed, info, problems={})
 
         problem = self.build(nodes[0], seed, info)
         if not problem.has_metrics:
             problem.close()
-            return self.remaining_metrics(seed, info, problems=())
+            return self.remaining_metrics(seed, info, problems={})
         if is_large(problem.dim_x + problem.dim_y):
             problem.close()
             return self._metrics_of(functools.partial(self._one_at_a_time, nodes, seed, info))
 
-        problems = [problem]
+        problems = {nodes[0]: problem}
         for node in nodes[1:]:
             problem = self.build(node, seed, info)
             if problem.has_metrics:
-                problems.append(problem)
+                problems[node] = problem
             else:
                 problem.close()
         return self._metrics_that_keep(problems)
 
-    def remaining_metrics(self, seed: int, info: DataInfo, problems: Sequence[Problem]) -> Metrics:
-        return self._metrics_of(lambda dtype: problems)
+    def remaining_metrics(self, seed: int, info: DataInfo, problems: Mapping[int, Problem]) -> Metrics:
+        return self._metrics_of(lambda dtype: problems.items())
 
     def forget_data(self) -> None:
         super().forget_data()
@@ -124,25 +124,25 @@ class UserBuilder(ShardedBuilder[UserSettings]):
 
     def _one_at_a_time(
         self, nodes: Sequence[int], seed: int, info: DataInfo, dtype: str
-    ) -> Iterator[Problem]:
+    ) -> Iterator[tuple[int, Problem]]:
         """Build, place and close the nodes' problems in turn. Large ones may not fit in memory together."""
         for node in nodes:
             with contextlib.closing(self.build(node, seed, info)) as problem:
                 place(problem, dtype)
-                yield problem
+                yield node, problem
 
-    def _metrics_that_keep(self, problems: Sequence[Problem]) -> Metrics:
+    def _metrics_that_keep(self, problems: Mapping[int, Problem]) -> Metrics:
         """A function that measures these new problems at every call. They are closed when it is dropped."""
-        unplaced = list(problems)
+        unplaced = list(problems.values())
 
-        def placed_problems(dtype: str) -> Sequence[Problem]:
+        def placed_problems(dtype: str) -> Iterable[tuple[int, Problem]]:
             # Placing has to wait for the first model, which tells the run's precision.
             while unplaced:
                 place(unplaced.pop(), dtype)
-            return problems
+            return problems.items()
 
         metrics = self._metrics_of(placed_problems)
-        for problem in problems:
+        for problem in problems.values():
             weakref.finalize(metrics, problem.close)
         return metrics
 
@@ -151,12 +151,13 @@ class UserBuilder(ShardedBuilder[UserSettings]):
         overall_metrics = self.load(self.settings.metrics) if self.settings.metrics else None
 
         def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
-            by_node = [
-                measured(problem, problem.arrays.put(x), problem.arrays.put(y))
-                for problem in placed_problems(x.dtype.name)
-            ]
+            by_node = []
+            weights = []
+            for node, problem in placed_problems(x.dtype.name):
+                by_node.append(measured(problem, problem.arrays.put(x), problem.arrays.put(y)))
+                weights.append(self.weight(node, problem.rows_in_shard()))
             with blamed("the metrics function"):
-                figures = mean_figures(by_node)
+                figures = mean_figures(by_node, weights)
                 if overall_metrics:
                     figures |= _checked_figures(overall_metrics(x.copy(), y.copy()))
             return figures
@@ -187,13 +188,17 @@ def measured(problem: Problem, x: Array, y: Array) -> dict[str, float]:
         return _checked_figures(problem.live_metrics(x, y)) if problem.has_metrics else {}
 
 
-def mean_figures(by_node: Sequence[Mapping[str, float]]) -> dict[str, float]:
-    """The mean of each figure over the nodes that report it."""
-    values_by_name: dict[str, list[float]] = {}
-    for figures in by_node:
+def mean_figures(by_node: Sequence[Mapping[str, float]], weights: Sequence[float]) -> dict[str, float]:
+    """The weighted mean of each figure over the nodes that report it."""
+    reports: dict[str, list[tuple[float, float]]] = {}
+    for figures, weight in zip(by_node, weights, strict=True):
         for name, value in figures.items():
-            values_by_name.setdefault(name, []).append(value)
-    return {name: float(np.mean(values)) for name, values in values_by_name.items()}
+            reports.setdefault(name, []).append((value, weight))
+    means = {}
+    for name, weighted_values in reports.items():
+        values, their_weights = zip(*weighted_values, strict=True)
+        means[name] = float(np.average(values, weights=their_weights))
+    return means
 
 
 def _checked_figures(returned: object) -> dict[str, float]:

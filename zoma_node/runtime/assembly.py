@@ -23,6 +23,7 @@ from zoma_node.method.local import WITH_LOCAL_STEPS
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.mixer import CompressingMixer, Mixer, PlainMixer
 from zoma_node.method.node_estimator import Estimator, NodeEstimator
+from zoma_node.method.partial_rounds import with_partial_rounds
 from zoma_node.method.presets import Parameters
 from zoma_node.method.quantizer import BITS, Quantizer
 from zoma_node.method.round import Method
@@ -33,6 +34,7 @@ from zoma_node.method.strategies import STRATEGIES
 from zoma_node.method.strategy import Strategy
 from zoma_node.method.tuner import FixedSteps, Tuner
 from zoma_node.method.widening_estimator import WideningEstimator
+from zoma_node.method.work import Work
 from zoma_node.parts.user_compressor import CheckedCompressor
 from zoma_node.parts.user_part import Surroundings, UserPart, part_label
 from zoma_node.parts.user_stepper import UserStepper
@@ -61,19 +63,28 @@ class Parts(NamedTuple):
 
 
 def make_estimator(
-    experiment: Experiment, problem: Problem, parameters: Parameters, seed: int, node: int
+    experiment: Experiment,
+    problem: Problem,
+    parameters: Parameters,
+    seed: int,
+    node: int,
+    weight: float = 1.0,
 ) -> NodeEstimator:
+    """`weight` is that of the node's objective, where the nodes' weights average 1."""
     settings = experiment.settings
     handling = handling_for(experiment, problem)
     smoothing = make_smoothing(experiment, problem, parameters)
     has_windows = settings.auto and not uses_trace_rule(settings, problem.dim_x + problem.dim_y)
-    grace = (TunedGrace if has_windows else Grace)(
-        problem, parameters, smoothing, Draws(seed, node), make_probing(experiment, problem)
-    )
+    probing = make_probing(experiment, problem)._replace(weight=weight)
+    works = experiment.topology.works
+    work = Work(works[node], works, is_gathered=settings.strategy == "scalars")
+    grace_class = TunedGrace if has_windows else Grace
+    grace = grace_class(problem, parameters, smoothing, Draws(seed, node), probing, work)
     if settings.strategy == "scalars":
         recursion: Recursion = handling.shared_recursion(grace, len(experiment.topology))
     else:
         recursion = handling.recursion(grace)
+    recursion = with_partial_rounds(recursion, grace)
     policy = _failure_policy(experiment, grace, recursion, can_undo=has_windows)
     has_budget = bool(settings.max_calls)
     if not settings.auto and "auto" in settings.estimator.smoothings:

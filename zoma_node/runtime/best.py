@@ -33,8 +33,9 @@ class BestKeeper:
             self._folder.keep_best(round_, arrays.get(model), mean, self._settings.metric)
 
     def _pooled_mean(self, record: Record | None) -> float | None:
-        """The metric over the nodes that report it. `problem.metrics` has the last word."""
-        of_node = self._sum_and_count(record.metrics if record else None)
+        """The metric's weighted mean over the nodes that report it. `problem.metrics` overrides it."""
+        weight = record.weight if record else 1.0
+        of_node = weight * np.array(self._sum_and_count(record.metrics if record else None))
         overall = self._sum_and_count(record.overall if record else None)
         pooled = self._pool.total([np.array([*of_node, *overall])])
         node_sum, node_count, overall_sum, overall_count = map(float, pooled)

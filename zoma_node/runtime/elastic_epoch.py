@@ -103,6 +103,7 @@ class _ElasticEpoch:
             rounds_in_stage,
             self._wires.exchange,
             bookkeeper.after_round,
+            self._wires.post,
         )
         host.finish(last_state)
         del last_state

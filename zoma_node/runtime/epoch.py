@@ -9,6 +9,7 @@ CLOSING    that every node has stored its result
 This uses no sockets, disk or clock of its own. Any call of the wires may raise, to abandon the epoch.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 from zoma_node.method.arrays import Array
@@ -28,6 +29,9 @@ class Wires(BarrierWires, Protocol):
 
     def exchange(self, round_: int, draw: bool, payload: Frame) -> list[list[Frame]]:
         """Sends to every neighbour, and waits for the pieces of each one's payload."""
+
+    def post(self, round_: int, draw: bool, payload: Frame) -> Callable[[], list[list[Frame]]]:
+        """Only sends. What it returns does the waiting."""
 
 
 class Host(Archive, Protocol):
@@ -75,5 +79,5 @@ def run_epoch(host: Host, epoch: int, wires: Wires) -> None:
 
     bookkeeper = Bookkeeper(host, wires, method, epoch, common)
     rounds = range(first, host.schedule.rounds)
-    host.finish(method.run(first_state(), rounds, wires.exchange, bookkeeper.after_round))
+    host.finish(method.run(first_state(), rounds, wires.exchange, bookkeeper.after_round, wires.post))
     wires.agree(CLOSING, Answers())

@@ -1,7 +1,7 @@
 """Under `min_nodes`: a node that joins a stage, or has lost its checkpoint, takes a neighbour's model.
 
 The donor sends three arrays: a header, the run's `Past`, and the model. They go as shares, the messages of
-pooling. The two ends of a link must take turns with those, so an empty one asks for each piece.
+pooling. A link holds only a few of those, so an empty one asks for each piece.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,6 @@ from zoma_node.method.pieces import pieces
 from zoma_node.method.pooling import ShareWires
 from zoma_node.net.presence import Stage
 from zoma_node.runtime.past import Past
-from zoma_node.runtime.planning import spanning_tree
 from zoma_node.topology import Topology
 
 
@@ -35,13 +34,8 @@ class Handover:
         self.donor = donors.get(me)
         """The neighbour that gives this node its model, if it needs one."""
         self._takers = [taker for taker, donor in donors.items() if donor == me]
-        self._me = me
         self._wires = wires
         self._piece_bytes = piece_bytes
-        # In pooling, which comes next on the link, the child in the spanning tree has the first turn.
-        members = stage.members(len(topology))
-        tree = spanning_tree(stage.subtopology(topology))
-        self._parents = {members[child]: members[parent] for child, parent in tree.parents.items()}
 
     def take(self, empty_model: HostArray) -> StageStart:
         donor = self.donor
@@ -49,8 +43,6 @@ class Handover:
         past_bytes, ending, ended_at = self._receive(donor, into=np.zeros(3))
         past = Past.unpacked(self._receive(donor, into=np.zeros(int(past_bytes), np.uint8)))
         z = self._receive(donor, into=empty_model)
-        if self._parents.get(donor) == self._me:  # give the turn back to the child
-            self._wires.share(donor, b"")
         return StageStart(past, z, int(ending), float(ended_at))
 
     def give(self, start: StageStart) -> int:
@@ -60,8 +52,6 @@ class Handover:
         for taker in self._takers:
             for array in (header, packed_past, start.z):
                 self._send(taker, array)
-            if self._parents.get(self._me) == taker:  # this node is the child, and gets the turn back
-                self._wires.take_share(taker)
         return len(self._takers) * start.z.nbytes
 
     def _receive(self, donor: int, into: HostArray) -> HostArray:

@@ -23,6 +23,7 @@ _MAY_CHANGE_ON_RESUMING = {
     "keep_best.metric",
     "keep_best.mode",
     "topology.links",
+    "topology.work",
     "problem.on_failure",
     "step_x",
     "step_y",

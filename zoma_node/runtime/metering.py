@@ -3,14 +3,17 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeVar
 
 from zoma_node.method.arrays import Array, Arrays, HostArray
-from zoma_node.method.mixer import Mixer, MixerState, Send
+from zoma_node.method.mixer import Frame, Mixer, MixerState, Post, Send
 from zoma_node.method.node_estimator import Estimate, Estimator
-from zoma_node.method.pooling import NodePool, Rows, ShareWires, Tree
+from zoma_node.method.pooling import ShareWires
 from zoma_node.method.trials import Trials
 from zoma_node.runtime.costs import Costs
 
+Returned = TypeVar("Returned")
 CountCalls = Callable[[int], None]
 """Is told of so many more oracle calls."""
 
@@ -33,27 +36,31 @@ class TimedMixer:
         finally:
             self._costs.count_exchange(began_at)
 
+    def begin_flow(
+        self, state: MixerState, v: HostArray, round_: int, span: slice, post: Post
+    ) -> Callable[[], HostArray]:
+        finish = _timed(self._costs, partial(self._inner.begin_flow, state, v, round_, span, post))
+        return partial(_timed, self._costs, finish)
 
-class TimedPool(NodePool):
-    def __init__(
-        self, tree: Tree, node: int, wires: ShareWires, piece_bytes: int, sent: int, costs: Costs
-    ) -> None:
-        super().__init__(tree, node, wires, piece_bytes, sent)
+
+class TimedShareWires:
+    def __init__(self, inner: ShareWires, costs: Costs) -> None:
+        self._inner = inner
         self._costs = costs
 
-    def total(self, rows: Rows, maxima: int = 0) -> HostArray:
-        began_at = time.monotonic()
-        try:
-            return super().total(rows, maxima)
-        finally:
-            self._costs.count_exchange(began_at)
+    def share(self, peer: int, payload: bytes) -> None:
+        _timed(self._costs, partial(self._inner.share, peer, payload))
 
-    def gathered(self, rows: Rows) -> HostArray:
-        began_at = time.monotonic()
-        try:
-            return super().gathered(rows)
-        finally:
-            self._costs.count_exchange(began_at)
+    def take_share(self, peer: int) -> Frame:
+        return _timed(self._costs, partial(self._inner.take_share, peer))
+
+
+def _timed(costs: Costs, exchange: Callable[[], Returned]) -> Returned:
+    began_at = time.monotonic()
+    try:
+        return exchange()
+    finally:
+        costs.count_exchange(began_at)
 
 
 class _WrappedEstimator:

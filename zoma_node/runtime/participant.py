@@ -27,7 +27,7 @@ from zoma_node.errors import InputError
 from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.mixer import Frame
-from zoma_node.method.pooling import Pool
+from zoma_node.method.pooling import NodePool, Pool
 from zoma_node.method.presets import Parameters
 from zoma_node.method.round import Method
 from zoma_node.method.state import State
@@ -37,6 +37,7 @@ from zoma_node.net.presence import Stage, Veteran, history_of
 from zoma_node.net.shaper import piece_bytes
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder, labels_line
+from zoma_node.problems.node_weights import scaled_weights
 from zoma_node.problems.user_files import changed_code, code_digests
 from zoma_node.runtime import assembly, node_problem, planning
 from zoma_node.runtime.best import BestKeeper
@@ -46,7 +47,7 @@ from zoma_node.runtime.metering import (
     CountedEstimator,
     SlowedEstimator,
     TimedMixer,
-    TimedPool,
+    TimedShareWires,
     metering_trials,
 )
 from zoma_node.runtime.passes import PassClock
@@ -76,6 +77,7 @@ class Participant:
     _stages: tuple[Stage, ...]  # so far
     _history: int  # their digest
     _links: int  # of this node
+    _weight: float  # of its objective, where the members' weights average 1
 
     def __init__(
         self,
@@ -247,15 +249,17 @@ class Participant:
         self._measurer = Measurer(staged, self._handling, self._builder, problem, is_first=place == 0)
         self._report_passes(parameters, may_warn=place == 0)  # one warning is enough
 
-        tree = planning.spanning_tree(staged.topology)
-        wires = _MemberWires(self._peers, members)
-        pool = TimedPool(tree, place, wires, self.piece_bytes, handover_bytes, self._costs)
+        routes = planning.routes_in(staged.topology)
+        wires = TimedShareWires(_MemberWires(self._peers, members), self._costs)
+        pool = NodePool(routes, place, wires, self.piece_bytes, handover_bytes)
         self._best_keeper = None
         if self._settings.keep_best and self._handling.nodes_keep_best:
             stores = place == 0 or self._settings.strategy != "scalars"
             self._best_keeper = BestKeeper(self._settings.keep_best, pool, self._folder, stores)
         self._costs.begin_computing()
         self._data_sums = self._prepare_data(pool, past.data_sums)
+        node_weights = self._experiment.problem.node_weights
+        (self._weight,) = scaled_weights(node_weights, {self.index: problem}, len(members), pool.total)
         seed = planning.stage_seed(self._built_for.seed, stage)
         self._method = self._metered_method(staged, parameters, seed, place, pool, past.spent)
         return self._method, past._replace(data_sums=self._data_sums)
@@ -282,7 +286,7 @@ class Participant:
     ) -> Method:
         """The method, with parts that count time and calls. Earlier stages made `spent_before` calls."""
         problem = self._problem
-        estimator = assembly.make_estimator(staged, problem, parameters, seed, place)
+        estimator = assembly.make_estimator(staged, problem, parameters, seed, place, self._weight)
         parts = assembly.make_parts(staged, problem, estimator, seed, place)
         parts = parts._replace(
             estimator=CountedEstimator(estimator, self._count_calls),
@@ -381,16 +385,22 @@ class Participant:
         measured = self._measurer.measure(model, self._status.run)
         if self._handling.models_kept:
             self._folder.keep_model(done, method.arrays.get(model), self._handling.models_kept)
-        reading = method.steering.readings(state)[0] if done else None
+        readings = self._readings(state) if done else ()
         record = self._record_of(done, state, measured)
         is_expected_end = done == record.expected
         snapshot = self._handling.snapshot(model, method.arrays)
-        self._folder.record(record, snapshot, reading, durable=is_expected_end)
+        self._folder.record(record, snapshot, readings, durable=is_expected_end)
         return record
 
     def record_start(self, state: State) -> None:
-        """Add the reading to the record of round 0, which had to wait for the first estimate."""
-        self._folder.add_reading(0, self._method.steering.readings(state)[0])
+        """Add the readings to the record of round 0, which had to wait for the first estimate."""
+        self._folder.add_readings(0, self._readings(state))
+
+    def _readings(self, state: State) -> tuple[HostArray, HostArray]:
+        """The node's part in the figures of the whole run, and its own."""
+        steering = self._method.steering
+        readings = steering.readings(state)
+        return readings[0], steering.own_readings(state, readings)[0]
 
     def finish(self, state: State) -> None:
         if self._handling.nodes_write_result:
@@ -403,7 +413,8 @@ class Participant:
         progress = progress_of(self._method, state, elapsed, self._links, self.schedule.rounds)
         self._status.expected = progress.expected
         metrics = {key: values for key, values in measured._asdict().items() if values is not None}
-        return Record(**vars(progress), cost=self._costs.total(), history=self._history, **metrics)
+        cost = self._costs.total()
+        return Record(**vars(progress), cost=cost, history=self._history, weight=self._weight, **metrics)
 
 
 class _MemberWires:

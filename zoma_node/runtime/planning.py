@@ -9,9 +9,9 @@ from zoma_node.config.settings import SMOOTHING, Settings
 from zoma_node.errors import InputError
 from zoma_node.method.constraints import Box
 from zoma_node.method.draws import ceil_divide, key
-from zoma_node.method.pooling import Tree
 from zoma_node.method.presets import Parameters, preset
 from zoma_node.method.probing import ProbeBox, Probing
+from zoma_node.method.routes import Routes
 from zoma_node.net.presence import Stage
 from zoma_node.problems.base import Problem
 from zoma_node.runtime.bookkeeping import Schedule
@@ -170,9 +170,10 @@ def stage_seed(seed: int, stage: Stage) -> int:
     return int.from_bytes(key(f"zoma/{seed}/stage/{stage.round}")[:_STAGE_SEED_BYTES], "little")
 
 
-def spanning_tree(topology: Topology) -> Tree:
-    """The tree along which the nodes pool numbers."""
-    return Tree.spanning([[peer for peer, _ in topology.neighbours(node)] for node in range(len(topology))])
+def routes_in(topology: Topology) -> Routes:
+    """Those along which the nodes pool numbers."""
+    neighbours = [[peer for peer, _ in topology.neighbours(node)] for node in range(len(topology))]
+    return Routes(neighbours, topology.diameter)
 
 
 def _likely_rounds(experiment: Experiment, problem: Problem, parameters: Parameters) -> int:
@@ -180,5 +181,5 @@ def _likely_rounds(experiment: Experiment, problem: Problem, parameters: Paramet
     settings = experiment.settings
     if not settings.max_calls:
         return settings.rounds
-    calls_a_round = len(experiment.topology) * parameters.calls_a_round(problem.dim_x, problem.dim_y)
+    calls_a_round = sum(experiment.topology.works) * parameters.calls_a_round(problem.dim_x, problem.dim_y)
     return min(settings.rounds, math.ceil(settings.max_calls / calls_a_round))

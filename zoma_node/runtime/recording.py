@@ -73,12 +73,13 @@ def _expected_end(steering: Steering, state: State, elapsed: Elapsed, most_round
 
 
 def _rounds_within(budget: float, steering: Steering, state: State, done: int) -> float:
-    """The rounds of this stage that a `budget` of calls on each node buys, when `done` of them are done."""
+    """The rounds of this stage that a mean `budget` of calls a node buys, when `done` of them are done."""
     grace = steering.nodes.estimators[0].grace
     first_plan = grace.plan(0, refresh=False)
     first_calls = first_plan.samples * first_plan.calls_each
-    calls_made = max(first_calls, state.calls / len(state.estimate.by_node))
-    calls_a_round = grace.parameters.calls_a_round(grace.oracle.dim_x, grace.oracle.dim_y)
+    local_work = sum(estimator.grace.work.own for estimator in steering.nodes.estimators)
+    calls_made = max(first_calls, state.calls / local_work * grace.work.mean)
+    calls_a_round = grace.work.mean * grace.parameters.calls_a_round(grace.oracle.dim_x, grace.oracle.dim_y)
     # `auto` decides for itself what a round takes.
     if steering.tuner.is_adaptive and calls_made > first_calls:
         calls_a_round = (calls_made - first_calls) / (done - 1)
@@ -138,7 +139,7 @@ class Measurer:
             metrics = finite(measured(problem, x, y))
             if not self._measures_overall:
                 return Measured(metrics)
-            overall = self._builder.remaining_metrics(setup.seed or 0, setup.info, ())
+            overall = self._builder.remaining_metrics(setup.seed or 0, setup.info, {})
             return Measured(metrics, finite(overall(problem.arrays.get(x), problem.arrays.get(y))))
         except ZomaError as error:
             log.warning("the problem's metrics could not be computed: %s", error)

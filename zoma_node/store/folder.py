@@ -8,7 +8,7 @@ is the value of the node's objective, followed by its gradient estimate or a ske
 import contextlib
 import os
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -79,12 +79,11 @@ class NodeFolder:
         status.write(self.status_file, durable=status.ended, indent=None)
 
     def record(
-        self, record: Record, z: HostArray, reading: HostArray | None = None, *, durable: bool = False
+        self, record: Record, z: HostArray, readings: Sequence[HostArray] = (), *, durable: bool = False
     ) -> None:
-        """Stores a record with its snapshot `z` and its reading. A `durable` one is synced to disk."""
+        """Stores a record with its snapshot `z` and its readings. A `durable` one is synced to disk."""
         # Writing in place is quicker than renaming. Readers skip a snapshot or a line that is cut short.
-        vectors = (z,) if reading is None else (z, reading)
-        put(self._snapshot_file(record.round), npy_parts(vectors), os.O_TRUNC, durable)
+        put(self._snapshot_file(record.round), npy_parts([z, *readings]), os.O_TRUNC, durable)
         self.note(record, durable)
 
     def note(self, record: Record, durable: bool = False) -> None:
@@ -92,9 +91,9 @@ class NodeFolder:
         line = record.__pydantic_serializer__.to_json(record)
         put(str(self._records_file), [line, b"\n"], os.O_APPEND, durable)
 
-    def add_reading(self, round_: int, reading: HostArray) -> None:
-        """Appends the reading to a snapshot that was stored without one."""
-        put(self._snapshot_file(round_), npy_parts([reading]), os.O_APPEND)
+    def add_readings(self, round_: int, readings: Sequence[HostArray]) -> None:
+        """Appends the readings to a snapshot that was stored without them."""
+        put(self._snapshot_file(round_), npy_parts(readings), os.O_APPEND)
 
     def records(self) -> list[Record]:
         """Returns the records, without any that a crash has cut short."""
@@ -116,6 +115,10 @@ class NodeFolder:
     def reading(self, round_: int) -> HostArray | None:
         """Older releases wrote no readings, and round 0 has none until that round has been run."""
         return read_vector(self._snapshot_file(round_), index=1)
+
+    def own_reading(self, round_: int) -> HostArray | None:
+        """It follows the reading, unless an older release wrote that."""
+        return read_vector(self._snapshot_file(round_), index=2)
 
     def write_extras(self, arrays: dict[str, HostArray]) -> None:
         """Stores what it takes to use the model besides x and y, such as the scaling of the features."""

@@ -125,6 +125,7 @@ class Record(Progress, Stored):
     format: int = Stored.FORMAT
     cost: Cost
     history: int = 0  # a digest that names its stage. `oracle_calls` and `payload` count from there
+    weight: float = 1.0  # of its metrics, beside those of the other nodes
     metrics: dict[str, float | None] | None = None  # its problem's, if the node measures them itself
     overall: dict[str, float | None] | None = None  # those of `problem.metrics`, likewise
 

@@ -52,9 +52,9 @@ def read_vector(path: Path | str, index: int) -> HostArray | None:
 
 
 def later_vector(end_of_file: bytes) -> HostArray | None:
-    """Returns the last vector in those bytes, unless they begin with it, or it is cut short or damaged."""
-    start = end_of_file.rfind(np.lib.format.MAGIC_PREFIX)
-    if start <= 0:
+    """Returns the first vector that begins after the first byte, unless it is cut short or damaged."""
+    start = end_of_file.find(np.lib.format.MAGIC_PREFIX, 1)
+    if start < 0:
         return None
     try:
         stream = io.BytesIO(end_of_file[start:])

@@ -25,6 +25,7 @@ class Node:
     memory: int | None = None  # bytes
     slowdown: float = 1.0
     dial_only: bool = False  # it listens nowhere, and an address only tells its host
+    work: float = 1.0  # the share of a round's probes that it makes
 
     @property
     def dialled_at(self) -> Address | None:
@@ -57,6 +58,10 @@ class Topology:
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(node.name for node in self.nodes)
+
+    @cached_property
+    def works(self) -> tuple[float, ...]:
+        return tuple(node.work for node in self.nodes)
 
     def index(self, name: str) -> int:
         if name not in self.names:
@@ -174,6 +179,7 @@ def _entry(node: Node) -> str | dict[str, Any]:
         dial_only=node.dial_only,
         ssh=node.ssh,
         device=node.device,
+        work=node.work if node.work < 1 else None,
     )
     details |= _profile(node)
     if not details:

@@ -14,6 +14,8 @@ from zoma_node.files.schema import Count, Integer, Number, Positive, Section
 from zoma_node.topology import units
 from zoma_node.topology.names import check_name
 
+LEAST_WORK = 0.001  # with less, a node's estimate would be over a thousand rounds old
+
 _OPTIONS = {
     "grid": {"rows", "cols"},
     "torus": {"rows", "cols"},
@@ -49,6 +51,7 @@ class Profile(Section):
     cpus: Positive | None = None
     memory: Annotated[int, BeforeValidator(units.parse_memory)] | None = None
     slowdown: Annotated[Number, Field(ge=1, le=1_000_000)] | None = None
+    work: Annotated[Number, Field(ge=LEAST_WORK, le=1)] | None = None
 
 
 class NodeEntry(Profile):

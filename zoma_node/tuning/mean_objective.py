@@ -24,6 +24,7 @@ from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.node_estimator import NodeEstimator
 from zoma_node.method.trials import Outcome
 from zoma_node.tuning.common.algebra import Indices, Matrix, Vector
+from zoma_node.tuning.own_figures import OwnFigures
 
 Samples = Literal["any one", "all rows", "fresh"]
 """What a value is taken on: any sample, since all agree; every row of the shard; or the round's sample."""
@@ -49,6 +50,8 @@ class Sampling:
     most_rows: int = 1  # that a value takes on any node
     asks_singly: bool = False  # a batched call has failed as a whole, which hides the point that caused it
     has_failed: bool = False
+    pools: int = 0  # so far, which take turns with the trees
+    own: OwnFigures | None = None  # unless an older release began the search
 
 
 def most_calls_for(calls: int, skips: bool) -> int:
@@ -73,7 +76,11 @@ class PooledObjective:
         return [asker.failures for asker in self._askers]
 
     def at(self, points: Matrix) -> Vector:
-        return self._pooled(len(points), points.__getitem__, [points])
+        means, own = self._pooled(len(points), points.__getitem__, [points])
+        if self._sampling.own:
+            worked = np.isfinite(means)
+            self._sampling.own.note_points(points[worked], own[worked])
+        return means
 
     def along_axes(self, point: Vector, entries: Indices, settings: Vector) -> Vector:
         def rows(part: slice) -> Matrix:
@@ -81,19 +88,23 @@ class PooledObjective:
             points[np.arange(len(points)), entries[part]] = settings[part]
             return points
 
-        return self._pooled(len(entries), rows, [point, settings])
+        means, own = self._pooled(len(entries), rows, [point, settings])
+        if self._sampling.own:
+            self._sampling.own.note_probes(point, entries, settings, own)
+        return means
 
     def on_fresh_sample(self, point: Vector) -> float:
         """The value on samples that are new to the nodes. It is NaN if one of them has skipped its own."""
         values = []
         for index, asker in enumerate(self._askers):
             with self._nodes.inside(index):
-                values.append([asker.on_fresh_sample(point)])
-        return float(self._nodes.pool.total(np.array(values))[0]) / self._nodes.pool.nodes
+                values.append(np.array([asker.on_fresh_sample(point)]))
+        return float(self._total(values)[0]) / self._nodes.pool.nodes
 
-    def _pooled(self, count: int, rows: PointRows, defining: list[Vector]) -> Vector:
+    def _pooled(self, count: int, rows: PointRows, defining: list[Vector]) -> tuple[Vector, Matrix]:
+        """The mean value at each point, and the local nodes' own, with a row for each point."""
         if not count:
-            return np.zeros(0)
+            return np.zeros(0), np.zeros((0, len(self._askers)))
         # Adding 0 turns −0 into 0. Hosts differ in which of the two they keep in a maximum.
         checksum = zlib.crc32(b"".join((array + 0.0).astype("<f8").tobytes() for array in defining))
         answers = []
@@ -101,12 +112,16 @@ class PooledObjective:
             with self._nodes.inside(index):
                 values = asker.values(count, rows)
             answers.append(np.r_[values, checksum, -checksum, asker.has_lost_batch])
-        pool = self._nodes.pool
-        totals, (highest, negated_lowest, has_lost_batch) = np.split(pool.total(answers, maxima=3), [count])
+        totals, (highest, negated_lowest, has_lost_batch) = np.split(self._total(answers, maxima=3), [count])
         if highest != -negated_lowest:
             raise RunError(_OUT_OF_STEP)
         self._sampling.asks_singly |= bool(has_lost_batch)
-        return np.where(np.isfinite(totals), totals / pool.nodes, math.inf)
+        means = np.where(np.isfinite(totals), totals / self._nodes.pool.nodes, math.inf)
+        return means, np.array(answers)[:, :count].T
+
+    def _total(self, rows: list[Vector], maxima: int = 0) -> Vector:
+        self._sampling.pools += 1
+        return self._nodes.pool.total(rows, maxima, turn=self._sampling.pools)
 
 
 class _Asker:

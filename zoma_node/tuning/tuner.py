@@ -1,12 +1,13 @@
 """The tuner of `step_x: auto`, for all but the trace rule.
 
 A run's first round surveys the objective. From then on, its rounds go to a search that the nodes make
-together, or else to the paper's update with steps from the curvature rule. Three things change that:
+together, or else to the paper's update with steps from the curvature rule. Four things change that:
 
 - A search for a saddle point that stalls gives way to a stretch of the paper's update, and mostly begins
   again.
 - An objective that has seemed free of noise may turn out to have some. The run is then surveyed anew.
 - A resume may bring settings that rule a search out.
+- With slow nodes, the paper's update comes before a search: see `patience.py`.
 """
 
 import math
@@ -15,6 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zoma_node import log
 from zoma_node.method.arrays import Array, HostArray
 from zoma_node.method.blocks import Blocks
 from zoma_node.method.draws import Draws
@@ -23,6 +25,7 @@ from zoma_node.method.findings import Findings
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.pieces import is_large
 from zoma_node.method.presets import Parameters
+from zoma_node.method.sketch import length
 from zoma_node.method.state import Decisions, State
 from zoma_node.method.step_rule import StepRule
 from zoma_node.method.stepper import Stepper
@@ -37,6 +40,8 @@ from zoma_node.tuning.curvature_rule.rule import CurvatureRule
 from zoma_node.tuning.curvature_rule.state import Pacing
 from zoma_node.tuning.curvature_rule.units import Units, units_from
 from zoma_node.tuning.mean_objective import KEYS_A_ROUND, PooledObjective, Sampling, most_calls_for
+from zoma_node.tuning.own_figures import OwnFigures
+from zoma_node.tuning.patience import SEARCHING_ANYWAY, Patience
 from zoma_node.tuning.search.game import Game
 from zoma_node.tuning.search.minimizing import Minimizer
 from zoma_node.tuning.search.noisy import NoisyMinimizer
@@ -88,6 +93,8 @@ class Auto:
     safeguard_until: int = 0  # the count of the paper's updates at which the search goes on
     safeguards: int = 0
     is_doubted: bool = False  # the objective has seemed free of noise, and then shown some
+    patience: Patience | None = None  # while the paper's update stands in for a search
+    needs_search: bool = False  # it has proved too slow for that
     began: int = -1  # see `TunerState`
 
 
@@ -106,6 +113,7 @@ class AutoTuner(Tuner):
         self._may_search = choice.may_search(given, parameters, blocks, nodes.pool.nodes)
         self._draws = Draws(seed, _SHARED)
         self._nodes = nodes
+        self._least_work = nodes.estimators[0].grace.work.least
         self._regions_made: list[Region] = []
 
     def init(self, z: Array) -> Auto:
@@ -118,6 +126,8 @@ class AutoTuner(Tuner):
         auto = _auto_in(state.decisions)
         if auto.searching and not self._may_search:
             auto.needs_survey = True
+        elif auto.searching and self._least_work < 1:
+            log.warning(SEARCHING_ANYWAY)
         return state.recounting() if auto.needs_survey and not auto.is_doubted else state
 
     def step_rule(self, decisions: Decisions, nodes: LocalNodes, stepper: Stepper) -> StepRule | None:
@@ -153,6 +163,12 @@ class AutoTuner(Tuner):
             state = state._replace(position=stepper.restarted(self.model(state)))
             auto.is_stepping = False
             auto.began = stepped
+        elif auto.patience:
+            slope = length(auto.pacing.learned.least_slopes)
+            if auto.patience.has_run_out(stepped, slope, self._least_work, self._blocks.arrays.eps):
+                auto.needs_search = True
+                auto.needs_survey = True
+                auto.began = stepped
         return state
 
     def most_calls(self, decisions: Decisions, stepped: int, nodes: LocalNodes, update_calls: int) -> int:
@@ -181,9 +197,13 @@ class AutoTuner(Tuner):
 
     def measured(self, decisions: Decisions) -> Measured | None:
         searching = _auto_in(decisions).searching
-        return (
-            Measured(searching.search.result_value, searching.search.result_gradient) if searching else None
-        )
+        if not searching:
+            return None
+        search = searching.search
+        unknown = np.full(len(self._nodes.estimators), math.nan)
+        own = searching.sampling.own
+        own_values, own_slopes = (own.values, own.slopes) if own else (unknown, unknown)
+        return Measured(search.result_value, search.result_gradient, own_values, own_slopes)
 
     def units(self, decisions: Decisions) -> Array | None:
         return _auto_in(decisions).pacing.units
@@ -206,6 +226,9 @@ class AutoTuner(Tuner):
         auto = _auto_in(state.decisions)
         region = self._common_region()
         model = self.model(state)
+        if auto.patience and auto.needs_search and auto.pacing.start is not None:
+            model = auto.pacing.start  # a slow descent may have led to a plateau that a search would avoid
+        auto.patience = None
         auto.needs_survey = False
         auto.searching = None
         auto.is_stepping = False
@@ -218,24 +241,32 @@ class AutoTuner(Tuner):
         state, _ = self._survey_at(state, model, done)
         return self._begin_stepping(state, model, done, stepper)
 
-    def _survey_at(self, state: State, z: Array, done: int) -> tuple[State, int]:
-        """Finds the traits. Also returns the key of a sample that has worked."""
+    def _survey_at(self, state: State, z: Array, done: int) -> tuple[State, survey.Surveyed]:
+        """Finds the traits."""
         auto = _auto_in(state.decisions)
         surveyed = survey.survey(self._nodes, z, _failures_in(state), done * KEYS_A_ROUND, auto.is_doubted)
         auto.traits = surveyed.traits
         # The bound on this round's calls was loose.
-        return _with_failures(state, surveyed.failures).recounting(), surveyed.key
+        return _with_failures(state, surveyed.failures).recounting(), surveyed
 
     def _survey_for_search(self, state: State, start: Vector, region: Region, done: int) -> State:
         """Begins a search, if one suits the objective."""
-        state, key = self._survey_at(state, self._everywhere(start, state), done)
+        state, surveyed = self._survey_at(state, self._everywhere(start, state), done)
         auto = _auto_in(state.decisions)
         assert auto.traits
         chosen = choice.chosen_search(auto.traits, self._given, self._blocks, region)
         if not chosen:
             return state
-        sampling = Sampling(chosen.samples, start, key)
+        if self._least_work < 1 and not auto.needs_search:
+            # With fresh samples, a slope is mostly noise, and the paper's update does nearly as well.
+            auto.patience = None if chosen.samples == "fresh" else Patience()
+            return state
+        if self._least_work < 1:
+            log.warning(SEARCHING_ANYWAY)
+        own = OwnFigures.at_start(start, np.array(surveyed.own_values))
+        sampling = Sampling(chosen.samples, start, surveyed.key, own=own)
         if chosen.samples == "all rows":
+            own.forget_points()  # that value was on one row
             sampling.most_rows = auto.traits.most_rows
             objective = PooledObjective(self._nodes, sampling, _failures_in(state), done)
             auto.traits.value = float(objective.at(start[None])[0])
@@ -296,6 +327,8 @@ class AutoTuner(Tuner):
         if searching.rounds % _CHECK_EVERY == 0:  # a search's bounds are loose, so keep them from adding up
             state = state.recounting()
         searching.rounds += 1
+        if searching.sampling.own:
+            searching.sampling.own.settle(search.result, is_exact=searching.sampling.samples != "fresh")
         position = stepper.restarted(self._everywhere(search.result, state))
         state = _with_failures(state._replace(position=position), objective.failures)
         if has_varied:

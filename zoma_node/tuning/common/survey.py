@@ -58,6 +58,7 @@ class Surveyed(NamedTuple):
     traits: Traits
     failures: list[Failures]  # of each local node
     key: int  # of the sample that the start was tried on, unless a node had to skip that
+    own_values: list[float]  # of each local node at the start
 
 
 class _Glance(NamedTuple):
@@ -100,7 +101,7 @@ def survey(
     eps = nodes.estimators[0].oracle.arrays.eps
     has_rows = glance.most_rows > 1  # most of them may well have one value, and a few another
     if is_doubted or has_rows or traits.differs(glance.level, glance.level + glance.spread, eps):
-        look = pooled(nodes.pool, nodes.ask(lambda estimator: surveyors[estimator].look()))
+        look = pooled(nodes.pool, nodes.ask(lambda estimator: surveyors[estimator].look()), turn=1)
         traits.is_steady = False
         traits.noise = look.noise if traits.differs(glance.level, glance.level + look.noise, eps) else 0.0
         traits.has_steps = not look.feels_tiny_move
@@ -109,7 +110,8 @@ def survey(
     if not glance.lacks_rows:
         traits.rows = round(glance.rows * nodes.pool.nodes)
         traits.most_rows = int(glance.most_rows)
-    return Surveyed(traits, [surveyor.failures for surveyor in surveyors.values()], first_key)
+    failures = [surveyor.failures for surveyor in surveyors.values()]
+    return Surveyed(traits, failures, first_key, own_values=[glance.value for glance in glances])
 
 
 class _Surveyor:
@@ -154,7 +156,9 @@ class _Surveyor:
         gaps = np.nan_to_num(np.abs(np.diff([self._value_beside, *repeats, self._value_beside])))
         share = min(1.0, _TINY_MOVE * math.sqrt(self._oracle.arrays.eps))
         moved = self._trials.value(self._beside + share * (self._start - self._beside), self._key)
-        return _Look(_DEVIATION_OF_DIFFERENCE * float(np.sort(gaps)[1:3].mean()), moved != self._value_beside)
+        noise = _DEVIATION_OF_DIFFERENCE * float(np.sort(gaps)[1:3].mean())
+        self._trials.note_noise(noise)
+        return _Look(noise, moved != self._value_beside)
 
     def _value_at_start(self, z: Array) -> float:
         """On the first sample that works. The policy for failures raises if none does."""

@@ -36,12 +36,16 @@ class TunedGrace(Grace):
     _has_outliers = False  # whether any node has seen one
     _began = -1
     _fresh_at = -1
+    _blank_at = -1
+    _is_widening = False
 
     def tune(self, pacing: Pacing, traits: Traits) -> None:
         self.differences.set_smoothing(pacing.probes.tolist(), pacing.units)
         self.is_deterministic = traits.is_steady
         self._began = pacing.began
         self._fresh_at = pacing.fresh_at
+        self._blank_at = pacing.blank_at
+        self._is_widening = pacing.is_widening
         self._cuts_outliers = traits.noise > 0 and not pacing.is_widening
         self._has_outliers = pacing.has_outliers
         # STORM's second point would only add its own noise, or be the first again.
@@ -56,6 +60,9 @@ class TunedGrace(Grace):
 
     def is_refresh(self, round_: int) -> bool:
         return not self.is_deterministic and super().is_refresh(round_)
+
+    def needs_estimate(self, round_: int) -> bool:
+        return self._is_widening or round_ == self._blank_at
 
     def plan(self, round_: int, refresh: bool) -> RoundPlan:
         if round_ == 0 or refresh or not (self._is_plain or round_ == self._fresh_at):
@@ -77,11 +84,13 @@ class TunedGrace(Grace):
 
     @property
     def calls_a_slope(self) -> int:
-        return self._calls_an_estimate * (_REPEATS if self._has_outliers else 1)
+        """At most, on any node."""
+        return self.samples_a_slope * self._calls_a_sample * (_REPEATS if self._has_outliers else 1)
 
     @property
-    def _calls_an_estimate(self) -> int:
-        return self.samples_a_slope * self._calls_a_sample
+    def windows_a_measurement(self) -> int:
+        """A slow node that cannot take fewer samples for its slopes takes those in fewer windows."""
+        return max(1, round(1 / (self.samples_a_slope * self.work_share)))
 
     def curvature_factor(self, dimension: int, nodes: int) -> float:
         """The factor from a measured change in q to the curvature that bounds the step.
@@ -111,7 +120,7 @@ class TunedGrace(Grace):
         g = dense(g)
         if round_ == 0 and self.parameters.start == "coordinate":
             h = g
-        batch = self.parameters.batch
+        batch = self.parameters.batch * self.work_share
         share = batch / (batch + max(self.oracle.dim_x, self.oracle.dim_y) - 1)
         at_anchor = h if round_ == self._began else state.anchor_control
         return advanced._replace(control=h + share * (g - h), anchor_control=at_anchor)
@@ -121,18 +130,20 @@ class TunedGrace(Grace):
 
     def slope(self, z: Array, key: int) -> Array | None:
         """q(z) on the samples and directions that `key` stands for, or None if it fails."""
+        count = max(1, round(self.samples_a_slope * self.work_share))
+        calls = count * self._calls_a_sample
 
         def estimate() -> Array:
-            samples = self.trials.samples(key, self.samples_a_slope)
+            samples = self.trials.samples(key, count)
             if not self.parameters.is_random:
                 return self.differences.along_coordinates(z, samples)
             stream = self.differences.directions.stream(self.node, ~key)
             return self.differences.along_directions(RandomQuery(z, samples, stream))
 
         if not self._has_outliers:
-            return self.trials.try_estimate(estimate, self.calls_a_slope)
+            return self.trials.try_estimate(estimate, calls)
         arrays = self.oracle.arrays
-        repeats = [self.trials.try_estimate(estimate, self._calls_an_estimate) for _ in range(_REPEATS)]
+        repeats = [self.trials.try_estimate(estimate, calls) for _ in range(_REPEATS)]
         worked = [arrays.get(repeat) for repeat in repeats if repeat is not None]
         return arrays.put(np.median(worked, axis=0)) if worked else None
 

@@ -11,7 +11,7 @@ from zoma_node.method.blocks import Blocks
 from zoma_node.method.node_estimator import NodeEstimate
 from zoma_node.method.sketch import length, sketch
 from zoma_node.tuning.common.algebra import Matrix, Vector
-from zoma_node.tuning.common.pooled import pooled
+from zoma_node.tuning.common.pooled import as_row, from_row, pooled
 from zoma_node.tuning.curvature_rule import curvature
 from zoma_node.tuning.curvature_rule.estimator import TunedGrace
 from zoma_node.tuning.curvature_rule.window import Window
@@ -48,8 +48,8 @@ def most_calls(grace: TunedGrace) -> int:
     return curvature.SLOPES * grace.calls_a_slope + 2 + (0 if grace.oracle.dim_y else 2 * COMPARISONS)
 
 
-def measure(window: Window, result: Array) -> tuple[Measurement, Array]:
-    """The pooled measurement, and each node's next `stiffest` direction."""
+def measure(window: Window, result: Array) -> tuple[Matrix, Array]:
+    """A row for each local node, which holds its `Measurement`, and each one's next `stiffest` direction."""
     pacing = window.pacing
     position = window.state.position
     direction = window.unscaled(window.g)
@@ -65,11 +65,27 @@ def measure(window: Window, result: Array) -> tuple[Measurement, Array]:
         result if pacing.start is None else pacing.start,
     )
     answers, stiffest = zip(*window.ask(functools.partial(_measure_node, window), *vectors), strict=True)
+    pacing.last_measurements = np.array([as_row(answer) for answer in answers])
+    return pacing.last_measurements, window.by_node(stiffest)
+
+
+def pooled_now(window: Window, rows: Matrix) -> Measurement:
     greatest = ["squared_curvatures"] if window.traits.is_steady else []
-    found = pooled(window.nodes.pool, answers, greatest)
-    return _with_medians(
-        window, found, answers
-    ) if found.outliers or pacing.has_outliers else found, window.by_node(stiffest)
+    answers = [_in_row(window, row) for row in rows]
+    return _robust(window, pooled(window.nodes.pool, answers, greatest, turn=window.pacing.windows), rows)
+
+
+def pooled_late(window: Window, rows: Matrix) -> Measurement:
+    """For rows whose total has been begun. That has no maxima, so it is only for objectives with noise."""
+    pool = window.nodes.pool
+    return _robust(window, _in_row(window, pool.late_total(rows) / pool.nodes), rows)
+
+
+def _in_row(window: Window, row: Vector) -> Measurement:
+    pair = np.zeros(2)
+    sketches = np.zeros((2, sketch_size(window.blocks)))
+    blank = Measurement(0, 0, 0, np.zeros(3), 0, 0, pair, sketches, sketches, sketches, pair, pair, 0, 0, 0)
+    return from_row(row, like=blank)
 
 
 class _Vectors(NamedTuple):
@@ -88,9 +104,11 @@ def _measure_node(
 ) -> tuple[Measurement, HostArray]:
     node = _Vectors(*arrays)
     traits = window.traits
-    found = curvature.measure(
-        window, grace, node.z, node.stiffest, node.move if window.steps.any() else node.g
-    )
+    earlier = _standing_in(window, grace)
+    found = None
+    if not earlier:
+        came = node.move if window.steps.any() else node.g
+        found = curvature.measure(window, grace, node.z, node.stiffest, came)
     scatter = node.g * 0
     if found:
         scatter = found.slope if traits.is_steady else found.slope - node.g
@@ -116,7 +134,21 @@ def _measure_node(
         excess=float(excesses.mean()),
         excess_variance=float(excesses.var()),
     )
+    if earlier:
+        measurement = measurement._replace(
+            worked=earlier.worked, squared_curvatures=earlier.squared_curvatures, scatter=earlier.scatter
+        )
     return measurement, found.stiffest if found else window.blocks.arrays.get(node.stiffest)
+
+
+def _standing_in(window: Window, grace: TunedGrace) -> Measurement | None:
+    """The node's last measurement, if the node is slow and need not measure its curvature in this window."""
+    pacing = window.pacing
+    is_its_turn = pacing.windows % grace.windows_a_measurement == 0 or pacing.began == pacing.blank_at
+    if is_its_turn or pacing.last_measurements is None:
+        return None
+    row = [estimator.grace for estimator in window.nodes.estimators].index(grace)
+    return _in_row(window, pacing.last_measurements[row])
 
 
 def _excesses(window: Window, grace: TunedGrace, node: _Vectors) -> Vector:
@@ -127,9 +159,12 @@ def _excesses(window: Window, grace: TunedGrace, node: _Vectors) -> Vector:
     return known
 
 
-def _with_medians(window: Window, mean: Measurement, answers: tuple[Measurement, ...]) -> Measurement:
-    """With the median over the nodes for what sets the steps, so that an outlier on one does not."""
+def _robust(window: Window, mean: Measurement, local_rows: Matrix) -> Measurement:
+    """Where there are outliers, the median over the nodes sets the steps, so that one of them does not."""
+    if not (mean.outliers or window.pacing.has_outliers):
+        return mean
     pool = window.nodes.pool
+    answers = [_in_row(window, row) for row in local_rows]
     rows = [
         np.r_[answer.squared_curvatures, answer.level, np.square(answer.scatter).sum(1)] for answer in answers
     ]

@@ -4,6 +4,9 @@
 - With noise, the steps grow as far as `steps.py` lets them, and the result is a running average.
 - Without, they halve while the slope fails to fall. A window that went in circles ends at their centre, as in
   restarted primal-dual methods (Applegate et al., 2021).
+
+With noise, the steps soon change little from one window to the next. The rounds then go on while the nodes'
+measurements are pooled, and the review comes a few rounds late.
 """
 
 import math
@@ -15,15 +18,19 @@ import numpy as np
 from zoma_node.method.arrays import Array
 from zoma_node.method.sketch import length
 from zoma_node.method.state import State
+from zoma_node.method.strategy import is_exchanging
 from zoma_node.tuning.common.algebra import Vector
 from zoma_node.tuning.curvature_rule import measuring, steps
 from zoma_node.tuning.curvature_rule.measuring import Measurement, block_lengths
-from zoma_node.tuning.curvature_rule.state import Anchor, Learned
+from zoma_node.tuning.curvature_rule.state import Anchor, Ending, Learned
 from zoma_node.tuning.curvature_rule.steps import Curvatures, over
 from zoma_node.tuning.curvature_rule.window import Window
 
 _SHORTEST_WINDOW = 6  # rounds, so that its three further estimates do not outweigh it
 _WINDOWS_IN_CALM = 6  # a window is that part of the rounds since the last mishap
+_HARMLESS_DELAY = 12  # rounds, for a review. It may be later still by a part of those since a mishap:
+_DELAYS_IN_CALM = 3
+_SETTLED = 2.0  # the most that a step has grown by, if the next review is to be late
 _KEPT = 0.6  # of a measurement, from one window to the next
 _LONGER = 3.0  # the most that a step grows by
 _AFTER_HARM = 0.25  # for the steps, and for probes that failed
@@ -48,9 +55,40 @@ class _Course(NamedTuple):
     is_circling: bool
 
 
-def review(window: Window, result: Array) -> State:
+def end_window(window: Window, result: Array) -> State:
+    """Measure, and review the window, either now or through `go_on_pooling` in the next rounds."""
+    measurements, stiffest = measuring.measure(window, result)
+    position = window.state.position
+    anchor = Anchor(position.z, window.stepper.correction(position), window.g)
+    ending = Ending(anchor, stiffest, measurements, reviewed_at=window.stepped + _delay(window))
+    if ending.reviewed_at == window.stepped:
+        return _review(window, ending, measuring.pooled_now(window, measurements))
+    window.pacing.ending = ending
+    window.nodes.pool.begin_total(measurements)
+    return window.state
+
+
+def go_on_pooling(window: Window, ending: Ending) -> State:
+    """After each round between a window's end and its review."""
+    if is_exchanging(window.stepped - 1, window.stepper.local_steps):
+        window.nodes.pool.pass_on()
+    if window.stepped < ending.reviewed_at:
+        return window.state
+    window.pacing.ending = None
+    return _review(window, ending, measuring.pooled_late(window, ending.measurements))
+
+
+def _delay(window: Window) -> int:
+    """The rounds by which the review may be late. Without noise, each window needs its own steps."""
     pacing = window.pacing
-    found, stiffest = measuring.measure(window, result)
+    if window.traits.is_steady or not (pacing.is_settled and window.stepper.exchanges):
+        return 0
+    needed = window.nodes.pool.late_hops * window.stepper.local_steps
+    return min(needed, max(_HARMLESS_DELAY, pacing.learned.calm_rounds // _DELAYS_IN_CALM))
+
+
+def _review(window: Window, ending: Ending, found: Measurement) -> State:
+    pacing = window.pacing
     pacing.has_varied = found.has_varied > 0
     if window.steps.any():
         pacing.has_outliers = found.outliers > 0
@@ -73,14 +111,18 @@ def review(window: Window, result: Array) -> State:
     probes = steps.next_probes(window, learned, found) * (_AFTER_HARM if was_blind else 1)
     pacing.clip = np.where(new_steps, over(_CLIP_REACHES * steps.reach(window, learned), new_steps), 0.0)
 
+    has_failed = found.lost > pacing.lost_before
+    pacing.is_settled = not (did_harm or has_failed) and bool((new_steps <= _SETTLED * window.steps).all())
+
     stepper = window.stepper
     position = window.state.position
-    g = window.g
+    anchor = ending.anchor
     if did_harm:
-        position = stepper.moved(stepper.with_correction(position, pacing.anchor.correction), pacing.anchor.z)
-        g = pacing.anchor.g
-        pacing.average = pacing.anchor.z
+        anchor = pacing.anchor
+        position = stepper.moved(stepper.with_correction(position, anchor.correction), anchor.z)
+        pacing.average = anchor.z
         pacing.fresh_at = window.stepped
+        pacing.blank_at = window.stepped
         pacing.learned.calm_rounds //= 2
     else:
         if window.traits.is_steady and strain > _FULL_STRAIN:
@@ -89,15 +131,19 @@ def review(window: Window, result: Array) -> State:
             )
         if window.traits.is_steady and course.is_circling:
             position = stepper.moved(position, pacing.average)
+            anchor = replace(anchor, z=position.z)
             learned.travelled = learned.travelled - found.move / 2
             pacing.fresh_at = window.stepped
         if course.has_fallen:
             learned.least_slopes = course.slopes
         pacing.learned = learned
-        pacing.stiffest = stiffest
-    position = stepper.rescaled(position, window.steps.tolist(), new_steps.tolist())
-    pacing.anchor = Anchor(position.z, stepper.correction(position), g)
-    rounds = max(_SHORTEST_WINDOW, pacing.learned.calm_rounds // _WINDOWS_IN_CALM)
+        pacing.stiffest = ending.stiffest
+    change = window.steps.tolist(), new_steps.tolist()
+    at_anchor = stepper.rescaled(stepper.with_correction(position, anchor.correction), *change)
+    pacing.anchor = replace(anchor, correction=stepper.correction(at_anchor))
+    pacing.lead = 0 if did_harm else window.stepped - window.ended
+    rounds = max(_SHORTEST_WINDOW, pacing.learned.calm_rounds // _WINDOWS_IN_CALM - pacing.lead)
+    position = stepper.rescaled(position, *change)
     return window.next_window(position, new_steps.tolist(), probes.tolist(), rounds, found.lost)
 
 

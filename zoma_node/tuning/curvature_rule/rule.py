@@ -1,6 +1,6 @@
 """The curvature rule as the tuner sees it. Its methods change the `Pacing` that they are given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,16 +59,7 @@ class CurvatureRule:
     ) -> State:
         window = Window(state, pacing, traits, stepped, nodes, stepper, self.blocks, self.given)
         if _has_wide_probes(pacing, traits):
-            window = Window(
-                self._with_value_at_model(window),
-                pacing,
-                traits,
-                stepped,
-                nodes,
-                stepper,
-                self.blocks,
-                self.given,
-            )
+            window = replace(window, state=self._with_value_at_model(window))
         if not pacing.is_widening:
             share = (
                 1 / window.rounds
@@ -76,13 +67,13 @@ class CurvatureRule:
                 else _RECENCY / (_RECENCY - 1 + stepped - pacing.fresh_at)
             )
             pacing.average = pacing.average + share * (state.position.z - pacing.average)
+        if pacing.ending:
+            return review.go_on_pooling(window, pacing.ending)
         if stepped != pacing.due:
             return window.state
-        return (
-            widening.review(window)
-            if pacing.is_widening
-            else review.review(window, _result(state, pacing, traits))
-        )
+        if pacing.is_widening:
+            return widening.review(window)
+        return review.end_window(window, _result(state, pacing, traits))
 
     def most_calls(self, pacing: Pacing, traits: Traits, stepped: int, nodes: LocalNodes) -> int:
         """On one node, in the `update` after so many of the paper's."""
@@ -121,7 +112,8 @@ class CurvatureRule:
         """The records take the mean of a round's probes for the objective, which wide ones would raise."""
         state = window.state
         values = window.ask(
-            lambda grace, _, z: grace.probing.sign * grace.trials.value(z, window.first_key), state.position.z
+            lambda grace, _, z: grace.trials.value(z, window.first_key) / grace.probing.factor,
+            state.position.z,
         )
         by_node = [
             node.with_latest_value(value) for node, value in zip(state.estimate.by_node, values, strict=True)

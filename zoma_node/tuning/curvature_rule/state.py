@@ -24,6 +24,16 @@ class Anchor:
 
 
 @dataclass
+class Ending:
+    """What a window has left, until it is reviewed. A matrix has a row for each node in this process."""
+
+    anchor: Anchor  # for the next window, if this one is kept
+    stiffest: Array
+    measurements: Matrix
+    reviewed_at: int  # after so many of the paper's updates
+
+
+@dataclass
 class Lengths:
     """What the first windows have found, as pairs."""
 
@@ -63,9 +73,14 @@ class Pacing:
     is_widening: bool = True
     has_outliers: bool = False
     has_varied: bool = False  # the sample has turned out to matter
-    first: int = 0  # this and the next three count the paper's updates
-    began: int = -1  # the window
+    is_settled: bool = False  # the steps change so little that a review may be late
+    ending: Ending | None = None  # while the measurements for a late review are being pooled
+    last_measurements: Matrix | None = None  # of the local nodes, for one that is too slow to take each
+    first: int = 0  # this and the next five count the paper's updates
+    began: int = -1  # the window's steps
+    lead: int = 0  # by which the window itself began earlier, if the last review was late
     due: int = -1
     fresh_at: int = -1  # the latest update that did not begin where the one before it ended
+    blank_at: int = -1  # the latest before which the nodes' estimates said nothing
     windows: int = 0
     lost_before: float = 0.0  # rounds without an estimate before the window, as a mean over the nodes

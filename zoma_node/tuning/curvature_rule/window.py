@@ -50,8 +50,13 @@ class Window:
         return np.array(self.state.decisions.steps)
 
     @property
+    def ended(self) -> int:
+        """`stepped` as it was at the window's end, or is now if that is yet to come."""
+        return min(self.stepped, self.pacing.due)
+
+    @property
     def rounds(self) -> int:
-        return self.stepped - self.pacing.began
+        return self.ended - self.pacing.began + self.pacing.lead
 
     @property
     def eps(self) -> float:

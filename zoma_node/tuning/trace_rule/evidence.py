@@ -9,7 +9,7 @@ from zoma_node.method.arrays import Array
 from zoma_node.method.findings import Findings
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.tuning.common.algebra import Matrix, Vector, dot
-from zoma_node.tuning.common.pooled import pooled
+from zoma_node.tuning.common.pooled import as_row, from_row, pooled
 from zoma_node.tuning.trace_rule import share
 from zoma_node.tuning.trace_rule.probes import Measurement, Plan, Sums
 from zoma_node.tuning.trace_rule.state import Curvature, Gains, TraceTuning
@@ -49,8 +49,9 @@ class _Changes(NamedTuple):
 
 
 class _Answer(NamedTuple):
-    """One node's, beside its `Sums`. The last two are `_Changes`."""
+    """One node's. The first holds its `Sums`, and the last two are `_Changes`."""
 
+    sums: Vector
     squared_slopes: Vector
     summed_slopes: float
     in_window: Vector
@@ -82,6 +83,8 @@ def note_slopes(tuning: TraceTuning, nodes: LocalNodes, directions: int) -> None
                 steepness.by_block - tuning.recent_slopes[row]
             ) / tuning.slope_rounds[row]
             tuning.summed_slopes[row] += steepness.weighted
+        elif estimator.grace.work.own < 1:  # it has rested, and its last estimate has stood for this round
+            tuning.summed_slopes[row] += tuning.recent_slopes[row, 0]
 
 
 def gathered(tuning: TraceTuning, plan: Plan, nodes: LocalNodes, z: Array) -> Found:
@@ -92,6 +95,7 @@ def gathered(tuning: TraceTuning, plan: Plan, nodes: LocalNodes, z: Array) -> Fo
     gains = tuning.gains
     answers = [
         _Answer(
+            as_row(taken.sums),
             tuning.recent_slopes[row],
             tuning.summed_slopes[row],
             in_window=np.array(_Changes.between(gains.values[row], taken.at_earlier_y)),
@@ -100,7 +104,7 @@ def gathered(tuning: TraceTuning, plan: Plan, nodes: LocalNodes, z: Array) -> Fo
         for row, taken in enumerate(by_node)
     ]
     answer = pooled(nodes.pool, answers)
-    sums = pooled(nodes.pool, [taken.sums for taken in by_node])
+    sums = from_row(answer.sums, like=by_node[0].sums)
     since_start = _Changes(*answer.since_start.tolist())
     count = sums.trials or 1.0
     curvature = Curvature(

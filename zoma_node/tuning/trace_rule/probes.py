@@ -111,6 +111,7 @@ class Measurement:
             repeat_variance=float(np.nan_to_num(repeated * repeated / 2)),
             level=level,
         )
+        self._grace.trials.note_noise(math.sqrt(sums.repeat_variance))
         return Taken(sums, watched, self._watched_at(earlier_y, watched))
 
     def _trial(self, index: int, here: float, measures_noise: bool) -> _Trial:

@@ -154,8 +154,9 @@ class TraceTuner(Tuner):
         return np.array([self.blocks.dim_x, max(1, self.blocks.dim_y)], float)
 
     def _directions(self, nodes: LocalNodes) -> int:
-        """The independent ones of all nodes in a round."""
-        return self.parameters.batch * self.parameters.stencil.slopes_a_sample * nodes.pool.nodes
+        """The independent ones of all nodes in a round, or as many as would leave the same noise."""
+        at_full_work = self.parameters.batch * self.parameters.stencil.slopes_a_sample * nodes.pool.nodes
+        return max(1, round(at_full_work * nodes.estimators[0].grace.work.effective))
 
     def _entry_sizes(self, z: Array, nodes: LocalNodes) -> Vector:
         """The user's scale of each block, or else its typical entry on the node where that is greatest."""
@@ -192,7 +193,7 @@ class TraceTuner(Tuner):
         return Circumstances(
             rounds=tuning.rounds,
             directions=directions,
-            own_directions=directions // nodes.pool.nodes if stepper.exchanges else directions,
+            own_directions=max(1, directions // nodes.pool.nodes) if stepper.exchanges else directions,
             averaged_directions=averaged,
             rooms=diameters / np.sqrt(self._dims),
             squared_slopes=found.squared_slopes,

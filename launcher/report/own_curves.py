@@ -1,0 +1,64 @@
+"""Each node's own objective and gradient over the rounds, in which a faulty node stands out."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from launcher.report.runs import Run
+from launcher.report.style import COLOURS, MUTED, RULE, line_style, literal
+from zoma_node.method.arrays import HostArray
+
+_MOST_LINES = 100
+_MOST_POINTS = 400  # on a line
+_LOGARITHMIC_RANGE = 30.0  # of the values, from which on a logarithmic axis shows more
+
+
+def has_own_curves(run: Run) -> bool:
+    return len(run.experiment.topology) > 1 and any(row.nodes for row in run.rows)
+
+
+def own_figure(run: Run) -> Figure:
+    """With many nodes, only those that stand out most have a colour and a name."""
+    names = run.experiment.topology.names
+    rows = [row for row in run.rows if row.nodes and len(row.nodes.grad_estimate) == len(names)]
+    rows = [*rows[: -1 : 1 + len(rows) // _MOST_POINTS], *rows[-1:]]
+    tables = {
+        metric: np.array([getattr(row.nodes, metric) for row in rows], float)
+        for metric in ("objective", "grad_estimate")
+    }
+    ranked = _most_unusual_first(tables["grad_estimate"])[:_MOST_LINES]
+    named = sorted(ranked[: len(COLOURS)])
+    unnamed = ranked[len(COLOURS) :]
+    tables = {metric: table for metric, table in tables.items() if not np.isnan(table).all()} or tables
+
+    figure = Figure(figsize=(8.4, 2.9))
+    rounds = [row.round for row in rows]
+    marker = "o" if len(rounds) == 1 else ""
+    for axes, (metric, table) in zip(
+        figure.subplots(1, len(tables), squeeze=False)[0], tables.items(), strict=True
+    ):
+        for place, node in enumerate(unnamed):
+            label = f"{len(names) - len(named):,} more" if place == 0 else None
+            axes.plot(rounds, table[:, node], color=MUTED, alpha=0.3, linewidth=0.8, label=label)
+        for place, node in enumerate(named):
+            colour, dashes = line_style(place)
+            label = literal(names[node], 20, lines=1)
+            axes.plot(rounds, table[:, node], color=colour, linestyle=dashes, marker=marker, label=label)
+        _label(axes, metric, table)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", title="node")
+    return figure
+
+
+def _most_unusual_first(slopes: HostArray) -> list[int]:
+    """Return the nodes by how many times their greatest gradient is above or below the median one."""
+    greatest = np.log(np.nan_to_num(slopes).max(0).clip(np.finfo(float).tiny))
+    return list(np.argsort(-np.abs(greatest - np.median(greatest)), kind="stable"))
+
+
+def _label(axes: Axes, metric: str, table: HostArray) -> None:
+    known = table[np.isfinite(table)]
+    if len(known) and known.min() > 0 and known.max() > _LOGARITHMIC_RANGE * known.min():
+        axes.set_yscale("log")
+    axes.set_xlabel("round")
+    axes.set_ylabel(f"own {metric}")
+    axes.grid(color=RULE, linewidth=0.6)

@@ -1,0 +1,36 @@
+"""How long `auto` keeps to the paper's update for the sake of slow nodes, where it would rather search.
+
+A search needs every node's value at every point, so it goes at the pace of the slowest node, whatever its
+`work`. The paper's update spares that node, and is as good on an objective that is well scaled. So it comes
+first, and gives way to the search only if the slope falls too slowly.
+"""
+
+import math
+from dataclasses import dataclass
+
+SEARCHING_ANYWAY = (
+    "`auto` solves this objective by a search, which needs every node's value at every point. So the nodes "
+    "no longer keep to their `work`, and the slowest sets the pace. To keep to it, set step_x to a number."
+)
+
+_GRADIENTS = 20  # that the slowest node renews between two checks. A search would gain much with so many
+_FEWEST_ROUNDS = 100  # between two checks, for the steps to settle
+_FALL = 10.0  # of the slope, from one check to the next
+
+
+@dataclass
+class Patience:
+    due: int = 0  # the count of the paper's updates at which to check
+    first_slope: float = 0.0
+    slope: float = 0.0  # at the last check
+
+    def has_run_out(self, stepped: int, slope: float, least_work: float, eps: float) -> bool:
+        """After each update. `slope` is the least so far, or 0 while there is none."""
+        if not slope or stepped < self.due:
+            return False
+        is_too_slow = slope * _FALL > self.slope > 0
+        is_at_rounding = slope < math.sqrt(eps) * self.first_slope
+        self.due = stepped + max(_FEWEST_ROUNDS, round(_GRADIENTS / least_work))
+        self.first_slope = self.first_slope or slope
+        self.slope = slope
+        return is_too_slow and not is_at_rounding
