@@ -13,6 +13,7 @@ _BENCHMARKS = {
     "estimates": ["linear-probes", "classifier"],
     "growth": ["more-nodes", "more-dimensions", "more-rounds"],
     "wire": ["latency", "compression", "meter", "bandwidth"],
+    "uneven": ["slow-nodes", "far-links", "far-calibration", "beside-release"],
     "reading": ["reading"],
     "untuned": ["bbob", "games", "paper-steps", "classifier-steps", "raw-tables"],
     "fitting": ["calibrations"],

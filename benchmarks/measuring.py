@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from tests.release.installing import Release
+
 ROOT = Path(__file__).resolve().parent.parent
 A9A = ROOT / "experiments" / "a9a.yaml"
 
@@ -30,19 +32,21 @@ def timed(work: Callable[[], object], repeats: int = 1) -> Callable[[], float]:
     return seconds_each
 
 
-def run_zoma(experiment: Path, *overrides: str) -> dict[str, Any]:
-    """A run's summary, with its nodes' `records` and the seconds from the command to the `first_round`."""
+def run_zoma(experiment: Path, *overrides: str, release: Release | None = None) -> dict[str, Any]:
+    """A run's summary, with its `rows`, its nodes' `records`, and the seconds up to the `first_round`."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "run")
         arguments = ["run", str(experiment), f"--out={out}", *(f"--set={each}" for each in overrides)]
         began = time.time()
-        subprocess.run(
-            [sys.executable, "-m", "zoma", *arguments], stdout=subprocess.DEVNULL, check=True, timeout=3600
-        )
+        command = [sys.executable, "-m", "zoma", *arguments]
+        if release:  # it must not find today's code in the working directory
+            command = ["env", f"--chdir={folder}", *release.command(command)]
+        subprocess.run(command, stdout=subprocess.DEVNULL, check=True, timeout=3600)
         starts = [path.stat().st_mtime - began for path in out.glob("nodes/*/snapshots/000000000.npy")]
         rows = {path.parent.name: path.read_text().splitlines() for path in out.glob("nodes/*/metrics.jsonl")}
         summary: dict[str, Any] = json.loads((out / "summary.json").read_text())
         return summary | {
+            "rows": json.loads((out / "history.json").read_text())["rows"],
             "records": {name: [json.loads(line) for line in lines] for name, lines in rows.items()},
             "first_round": max(starts, default=0.0),
         }

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from launcher.report.runs import Run
 from launcher.report.style import COLOURS, MUTED, RULE, line_style, literal
+from launcher.results.rows import rows_by_node
 from zoma_node.method.arrays import HostArray
 
 _MOST_LINES = 100
@@ -14,13 +15,13 @@ _LOGARITHMIC_RANGE = 30.0  # of the values, from which on a logarithmic axis sho
 
 
 def has_own_curves(run: Run) -> bool:
-    return len(run.experiment.topology) > 1 and any(row.nodes for row in run.rows)
+    return len(run.experiment.topology) > 1 and bool(rows_by_node(run.rows, len(run.experiment.topology)))
 
 
 def own_figure(run: Run) -> Figure:
     """With many nodes, only those that stand out most have a colour and a name."""
     names = run.experiment.topology.names
-    rows = [row for row in run.rows if row.nodes and len(row.nodes.grad_estimate) == len(names)]
+    rows = rows_by_node(run.rows, len(names))
     rows = [*rows[: -1 : 1 + len(rows) // _MOST_POINTS], *rows[-1:]]
     tables = {
         metric: np.array([getattr(row.nodes, metric) for row in rows], float)

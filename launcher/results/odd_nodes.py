@@ -5,14 +5,18 @@ greatest value and gradient that it has had in the whole run, and is compared wi
 """
 
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from launcher.results.models import ByNode, Row
+from launcher.results.rows import rows_by_node
 
-_OUT_OF_SCALE = 30.0  # times the median node's values and gradient. Shards of unlike data stay well below it
-_STEEP_ALONE = 100.0  # for the gradient alone, since an offset in the values may hide their scale
-_NOISIER = 10.0  # times the median node's noise
+_OUT_OF_SCALE = 30.0  # times the median node's gradient. Shards of unlike data stay well below it
+_ALIKE = 10.0  # two ratios within this factor may come from one scale
+_MORE_CURVED = 100.0  # times the change in the median node's gradient
+_LINEAR = 1e-6  # of a gradient. One that changes less may have no curvature at all
+_NOISIER = 10.0  # times the median node's noise, and its gradient
+_JITTER = 1e-5  # of a node's values. Less is a device's rounding, and no noise
 _DROWNING = 0.1  # of the median node's values
 _MOST_NAMED = 4
 
@@ -22,11 +26,12 @@ class _Extremes(NamedTuple):
 
     value: float
     slope: float
+    slope_range: float  # between the greatest and the least
     noise: float
     weight: float
 
     def weighted(self) -> "_Extremes":
-        return _Extremes(self.value * self.weight, self.slope * self.weight, self.noise * self.weight, 1.0)
+        return _Extremes(*(figure * self.weight for figure in self[:-1]), weight=1.0)
 
 
 class Oddity(NamedTuple):
@@ -35,72 +40,85 @@ class Oddity(NamedTuple):
 
 
 def odd_nodes(rows: Sequence[Row], names: Sequence[str]) -> list[Oddity]:
-    figures = [row.nodes for row in rows if row.nodes and len(row.nodes.grad_estimate) == len(names)]
+    figures = [row.nodes for row in rows_by_node(rows, len(names)) if row.nodes]
     by_name = {name: _extremes(figures, node) for node, name in enumerate(names)}
     measured = {name: extremes for name, extremes in by_name.items() if extremes}
     if len(measured) < 2:
         return []
-    has_moved = any(row.drift for row in rows)
-    oddities = list(_oddities(measured, has_moved))
-    return sorted(oddities, key=lambda oddity: not oddity.drowns_the_rest)[:_MOST_NAMED]
+    oddities = _oddities(measured, has_moved=any(row.drift for row in rows))
+    return oddities[:_MOST_NAMED]
 
 
 def _extremes(figures: Sequence[ByNode], node: int) -> _Extremes | None:
-    present = [own for own in figures if own.grad_estimate[node] is not None]
-    if not present:
+    def sizes(lists: Iterable[list[float | None]]) -> list[float]:
+        entries = (each[node] for each in lists if len(each) > node)
+        return [abs(entry) for entry in entries if entry is not None]
+
+    slopes = sizes(own.grad_estimate for own in figures)
+    if not slopes:
         return None
-
-    def greatest(lists: Iterator[list[float | None]]) -> float:
-        return max((abs(entries[node] or 0.0) for entries in lists if len(entries) > node), default=0.0)
-
     return _Extremes(
-        value=greatest(own.objective for own in present),
-        slope=greatest(own.grad_estimate for own in present),
-        noise=greatest(own.noise for own in present),
-        weight=greatest(own.weight for own in present) or 1.0,
+        value=max(sizes(own.objective for own in figures), default=0.0),
+        slope=max(slopes),
+        slope_range=max(slopes) - min(slopes),
+        noise=max(sizes(own.noise for own in figures), default=0.0),
+        weight=max(sizes(own.weight for own in figures), default=1.0),
     )
 
 
-def _oddities(nodes: dict[str, _Extremes], has_moved: bool) -> Iterator[Oddity]:
-    sloped = [extremes for extremes in nodes.values() if extremes.slope]
+def _oddities(nodes: dict[str, _Extremes], has_moved: bool) -> list[Oddity]:
+    sloped = {name: own for name, own in nodes.items() if own.slope}
     if not sloped:  # the verdict tells of an objective that is flat everywhere
-        return
-    usual = _median(sloped)
-    usual_weighted = _median([extremes.weighted() for extremes in sloped])
-    for name, own in nodes.items():
-        if _drowns(own.weighted(), usual_weighted):
-            yield Oddity(_noisy(name, own, usual), drowns_the_rest=True)
-        elif not own.slope and has_moved:
-            yield Oddity(_constant(name))
+        return []
+    usual = _median(sloped.values())
+    usual_weighted = _median(own.weighted() for own in sloped.values())
+    drowning = [name for name, own in sloped.items() if _drowns(own.weighted(), usual_weighted)]
+    if drowning:  # the model then goes anywhere, and the other nodes' figures say little
+        return [Oddity(_noisy(name, nodes[name]), drowns_the_rest=True) for name in drowning]
+    oddities = [Oddity(_constant(name)) for name in nodes if name not in sloped and has_moved]
+    for name, own in sloped.items():
+        scale = _odd_scale(own, usual)
         # Weights may be meant to make up for a scale, or to set one.
-        elif own.slope and _is_out_of_scale(own, usual) and _is_out_of_scale(own.weighted(), usual_weighted):
-            yield Oddity(_out_of_scale(name, own.slope / usual.slope))
+        if scale and _odd_scale(own.weighted(), usual_weighted):
+            oddities.append(Oddity(_out_of_scale(name, scale)))
+    return oddities
 
 
-def _median(nodes: Sequence[_Extremes]) -> _Extremes:
+def _median(nodes: Iterable[_Extremes]) -> _Extremes:
     return _Extremes(*map(statistics.median_low, zip(*nodes, strict=True)))
 
 
 def _drowns(own: _Extremes, usual: _Extremes) -> bool:
-    return own.noise > max(_NOISIER * usual.noise, _DROWNING * usual.value) and usual.value > 0
+    drowns_values = own.noise > _DROWNING * usual.value > 0
+    drowns_slopes = own.slope > _NOISIER * usual.slope and own.noise > _JITTER * own.value
+    return own.noise > _NOISIER * usual.noise and (drowns_values or drowns_slopes)
 
 
-def _is_out_of_scale(own: _Extremes, usual: _Extremes) -> bool:
-    in_slope = _times_apart(own.slope, usual.slope)
-    has_values = own.value and usual.value
-    in_value = _times_apart(own.value, usual.value) if has_values else in_slope
-    return min(in_slope, in_value) >= _OUT_OF_SCALE or in_slope >= _STEEP_ALONE
+def _odd_scale(own: _Extremes, usual: _Extremes) -> float | None:
+    """The factor by which the node's objective seems to be multiplied, if that is far from 1.
+
+    A factor changes the values and the gradient alike. A distance from the optimum, in which honest nodes
+    differ, changes the values by its square.
+    """
+    in_slope = own.slope / usual.slope
+    in_value = own.value / usual.value if own.value and usual.value else in_slope
+    if _times_apart(in_slope, 1) >= _OUT_OF_SCALE and _times_apart(in_value, in_slope) <= _ALIKE:
+        return in_slope
+    # Near its own optimum, or with an offset in its values, a node shows its scale only in its curvature.
+    if usual.slope_range > _LINEAR * usual.slope and in_value <= _ALIKE * max(1.0, in_slope):
+        in_curvature = own.slope_range / usual.slope_range
+        return in_curvature if in_curvature >= _MORE_CURVED else None
+    return None
 
 
 def _times_apart(one: float, other: float) -> float:
     return max(one / other, other / one)
 
 
-def _noisy(name: str, own: _Extremes, usual: _Extremes) -> str:
+def _noisy(name: str, own: _Extremes) -> str:
     return (
-        f"node {name}'s noise drowns the other nodes: its values for one point scatter by about "
-        f"{own.noise:.2g}, and theirs are only about {usual.value:.2g} in all. Check its objective or its "
-        "sensor, or leave it out of the topology."
+        f"node {name}'s noise drowns what the other nodes measure: its values for one point and sample "
+        f"differ by about {_two_digits(own.noise)}. Check its objective or its sensor, or leave it out."
     )
 
 
@@ -112,9 +130,13 @@ def _constant(name: str) -> str:
 
 
 def _out_of_scale(name: str, ratio: float) -> str:
-    factor = float(f"{max(ratio, 1 / ratio):.2g}")
+    factor = _two_digits(_times_apart(ratio, 1))
     size, effect = ("larger", "decides the result") if ratio > 1 else ("smaller", "has hardly any say")
     return (
-        f"node {name}'s objective is on a scale about {factor:,.0f} times {size} than the other nodes', so "
+        f"node {name}'s objective is on a scale about {factor} times {size} than the other nodes', so "
         f"it {effect}. Check its units, its data or its sensor. problem.node_weights can make up for a scale."
     )
+
+
+def _two_digits(number: float) -> str:
+    return f"{float(f'{number:.2g}'):,g}"

@@ -122,3 +122,12 @@ def note_nodes(
         row.nodes.noise = listed(noises)
     if set(weights) != {1.0}:
         row.nodes.weight = listed(weights)
+
+
+def rows_by_node(rows: Iterable[Row], node_count: int) -> list[Row]:
+    """Returns those that have own figures for so many nodes. Rows from older releases have none."""
+    return [
+        row
+        for row in rows
+        if row.nodes and len(row.nodes.objective) == len(row.nodes.grad_estimate) == node_count
+    ]

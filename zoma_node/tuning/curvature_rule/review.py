@@ -107,7 +107,7 @@ def _review(window: Window, ending: Ending, found: Measurement) -> State:
         not window.traits.is_steady or course.has_fallen or (course.is_onward and not course.is_circling)
     )
     growth = _AFTER_HARM if did_harm else _LONGER if may_grow else steps.SHORTER
-    new_steps = steps.next_steps(window, learned, found, growth)
+    new_steps = steps.next_steps(window, _up_to_date(window, learned, found, course), found, growth)
     probes = steps.next_probes(window, learned, found) * (_AFTER_HARM if was_blind else 1)
     pacing.clip = np.where(new_steps, over(_CLIP_REACHES * steps.reach(window, learned), new_steps), 0.0)
 
@@ -142,7 +142,9 @@ def _review(window: Window, ending: Ending, found: Measurement) -> State:
     at_anchor = stepper.rescaled(stepper.with_correction(position, anchor.correction), *change)
     pacing.anchor = replace(anchor, correction=stepper.correction(at_anchor))
     pacing.lead = 0 if did_harm else window.stepped - window.ended
-    rounds = max(_SHORTEST_WINDOW, pacing.learned.calm_rounds // _WINDOWS_IN_CALM - pacing.lead)
+    rounds = max(_SHORTEST_WINDOW, pacing.learned.calm_rounds // _WINDOWS_IN_CALM)
+    if pacing.is_settled:  # then the rounds since the window's end tell as much as those to come
+        rounds = max(1, rounds - pacing.lead)
     position = stepper.rescaled(position, *change)
     return window.next_window(position, new_steps.tolist(), probes.tolist(), rounds, found.lost)
 
@@ -166,6 +168,14 @@ def _learned(window: Window, found: Measurement) -> Learned:
     learned.ratio = math.sqrt(reach_y / reach_x * (before.ratio if kept else reach_y / reach_x))
     learned.calm_rounds += window.rounds
     return learned
+
+
+def _up_to_date(window: Window, learned: Learned, found: Measurement, course: _Course) -> Learned:
+    """For a late review. A model that is on its way has come further since, which allows longer steps."""
+    delay = window.stepped - window.ended
+    if not (delay and course.is_onward):
+        return learned
+    return replace(learned, travelled=learned.travelled + found.move * (delay / window.rounds))
 
 
 def _course(window: Window, learned: Learned, found: Measurement) -> _Course:
