@@ -42,10 +42,10 @@ def metrics(x, y):
 def slow_nodes() -> None:
     a9a = {"kind": "robust-logistic", "data": "a9a"}
     cases: list[tuple[str, str, float, dict[str, Any]]] = [
-        ("game", "distance", 1e-6, {"problem": _game(seconds=5e-5), "step_x": 0.1, "step_y": 0.1}),
-        ("game with samples, auto", "distance", 0.02, {"problem": _game(seconds=5e-5, noise=0.3)}),
-        ("a9a, batch 500", "grad_norm", 0.01, _on_a9a(a9a, {"batch": 500})),
-        ("a9a, 500 directions", "grad_norm", 0.02, _on_a9a(a9a, {"batch": 500, "directions": "sphere"})),
+        ("game", "distance", 1e-6, {"problem": _game(seconds=2.5e-4), "step_x": 0.1, "step_y": 0.1}),
+        ("game with samples, auto", "distance", 0.02, {"problem": _game(seconds=2.5e-4, noise=0.3)}),
+        ("a9a, batch 1,000", "grad_norm", 0.01, _on_a9a(a9a, {"batch": 1000})),
+        ("a9a, 1,000 directions", "grad_norm", 0.04, _on_a9a(a9a, {"batch": 1000, "directions": "sphere"})),
     ]
 
     def rows() -> Iterator[list[object]]:

@@ -29,7 +29,6 @@ from zoma_node.config.experiment import Experiment
 from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explained
 from zoma_node.method.arrays import Array
 from zoma_node.method.mixer import Frame
-from zoma_node.method.readings import OwnReading
 from zoma_node.method.state import ENDINGS, State
 from zoma_node.problems.builder import labels_line
 from zoma_node.runtime.best import count_pooling
@@ -267,7 +266,8 @@ class _Simulation:
         row = self._rows[-1]
         steering = self._fleet.method.steering
         readings = steering.readings(state)
-        own = [OwnReading(*own) for own in steering.own_readings(state, readings)[self._result_rows].tolist()]
+        own_readings = steering.own_readings(state, readings)
+        own = [own_readings[place] for place in self._result_rows.tolist()]
         note_nodes(row, own, self._result_nodes, len(self._experiment.topology))
         readings = readings[self._result_rows]
         row.metrics = with_readings(row.metrics, readings)

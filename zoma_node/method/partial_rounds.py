@@ -126,7 +126,8 @@ class EntriesInTurn(Recursion):
         advanced = self._grace.advance(state, z, batch, estimate, calls)
         if not batch.entries:
             return advanced
-        advanced = self._with_others_unchanged(state, advanced, batch)
+        if advanced.typical_g is not None:
+            advanced = self._with_others_unchanged(state, advanced, batch)
         advanced = advanced._replace(next_entry=(state.next_entry + batch.entries) % self._dimension)
         if self._grace.parameters.beta == 1:  # no round needs an earlier point
             return advanced
@@ -159,7 +160,6 @@ class EntriesInTurn(Recursion):
         vectors = {
             name: self._renewed(getattr(before, name), getattr(after, name), before, batch)
             for name in ("g", "typical_g", "typical_deviation")
-            if getattr(after, name) is not None
         }
         return after._replace(**vectors)  # type: ignore[arg-type]
 

@@ -83,6 +83,7 @@ class Method:
         early_span = self.stepper.early_span if post else None
         begun_flows: list[Callable[[], HostArray]] = []  # one at most
         rule = steering.step_rule(state)
+        is_plain = rule is not None and rule.is_plain and not steering.tuner.is_adaptive  # which saves calls
         estimate, position, mixing, decisions = state
         del state  # a large model must not be held for longer than it is needed
 
@@ -112,11 +113,15 @@ class Method:
                 refresh = estimator.is_refresh(round_)
                 if early_span is not None:
                     send_early(position.z, early_span)
-                previous_g = estimate.g if rule.needs_previous_g(round_) else None
-                estimate = estimator.update(estimate, position.z, round_, refresh)
-                position = rule.stepper.update(
-                    position, rule.direction(estimate.g, previous_g, round_), round_, mix
-                )
+                if is_plain:
+                    estimate = estimator.update(estimate, position.z, round_, refresh)
+                    position = rule.stepper.update(position, estimate.g, round_, mix)
+                else:
+                    previous_g = estimate.g if rule.needs_previous_g(round_) else None
+                    estimate = estimator.update(estimate, position.z, round_, refresh)
+                    direction = rule.direction(estimate.g, previous_g, round_)
+                    position = rule.stepper.update(position, direction, round_, mix)
+                    del direction
             if is_steered:
                 state, rule = steering.update(State(estimate, position, mixing, decisions), done, rule)
                 estimate, position, mixing, decisions = state

@@ -8,6 +8,7 @@ decisions changed. Within a budget, `decisions.spent` looks ahead: it bounds the
 up to the end of the next round.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ from zoma_node.method.budget import CallBudget
 from zoma_node.method.cadence import Cadence
 from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.node_estimator import NodeEstimator
-from zoma_node.method.readings import GradientSketches, projected_gradients
+from zoma_node.method.readings import GradientSketches, OwnReading, projected_gradients
 from zoma_node.method.sketch import length, sketch
 from zoma_node.method.state import ENDINGS, NOT_ENDED, Decisions, State
 from zoma_node.method.step_rule import StepRule
@@ -128,34 +129,34 @@ class Steering:
         if measured:
             value = self.nodes.estimators[0].grace.probing.sign * measured.value
             return np.tile(np.r_[value, sketch(measured.gradient)], (len(by_node), 1))
-        values = (self._values(state) * self._weights)[:, None]
+        values = [
+            [estimator.grace.probing.weight * estimate.objective(self.stepper.blocks.arrays)]
+            for estimator, estimate in zip(self.nodes.estimators, by_node, strict=True)
+        ]
         sketches = self.gradient_sketches(state, self.stepper, self.tuner.units(state.decisions))
         return np.concatenate([values, sketches], axis=1)
 
-    def own_readings(self, state: State, readings: HostArray) -> HostArray:
-        """A row for each local node, with the fields of its `OwnReading`. It takes the state's `readings`."""
-        by_node = state.estimate.by_node
-        weights = self._weights
+    def own_readings(self, state: State, readings: HostArray) -> list[OwnReading]:
+        """That of each local node. It takes the state's `readings`."""
         measured = self.tuner.measured(state.decisions)
-        if measured:
-            sign = self.nodes.estimators[0].grace.probing.sign
-            values = sign * measured.own_values / weights
-            slopes = measured.own_slopes
-        else:
-            values = self._values(state)
-            slopes = np.array([length(gradient) for gradient in readings[:, 1:]])
-            if self.agreement:  # then g is the mean of all nodes'
-                slopes = np.sqrt([estimate.grace.own_squared_slope for estimate in by_node])
-        noises = np.array([estimate.noise for estimate in by_node])
-        return np.column_stack([values, slopes / weights, noises, weights])
-
-    @property
-    def _weights(self) -> HostArray:
-        return np.array([estimator.grace.probing.weight for estimator in self.nodes.estimators])
-
-    def _values(self, state: State) -> HostArray:
-        arrays = self.stepper.blocks.arrays
-        return np.array([estimate.objective(arrays) for estimate in state.estimate.by_node])
+        own = []
+        for node, (estimator, estimate) in enumerate(
+            zip(self.nodes.estimators, state.estimate.by_node, strict=True)
+        ):
+            probing = estimator.grace.probing
+            if measured:
+                value = probing.sign * float(measured.own_values[node])
+                slope = float(measured.own_slopes[node])
+            elif self.agreement:  # then g is the mean of all nodes'
+                value = float(readings[node, 0])
+                slope = math.sqrt(estimate.grace.own_squared_slope)
+            else:
+                value = float(readings[node, 0])
+                slope = length(readings[node, 1:])
+            own.append(
+                OwnReading(value / probing.weight, slope / probing.weight, estimate.noise, probing.weight)
+            )
+        return own
 
     def _meets_tolerance(self, state: State, done: int) -> bool:
         """Whether a check is due, and finds the mean gradient estimate within the tolerance."""

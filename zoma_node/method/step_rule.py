@@ -26,6 +26,11 @@ class StepRule(NamedTuple):
     units: Array | None = None  # of the entries, if g is estimated in those
     carried: Carried | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the direction is always g itself."""
+        return not (self.optimism or self.carried or self.bounds) and self.units is None
+
     def needs_previous_g(self, round_: int) -> bool:
         carried = self.carried
         return bool(self.optimism or (carried and carried.round == round_ and any(carried.weights)))

@@ -10,6 +10,7 @@ the calls that belong to it raise `Abandoned`.
 
 import threading
 from collections.abc import Callable
+from functools import partial
 
 from zoma_node import clock, log
 from zoma_node.errors import InputError, ZomaError
@@ -86,11 +87,37 @@ class Peers:
 
     # The rounds. `exchange` and `pass_round` run in every one, so they make no call that they can avoid.
 
-    def exchange(self, round_: int, draw: bool, payload: Frame) -> list[list[Frame]]:
-        """Send one message to every neighbour, and return the pieces of theirs, in node order."""
+    def exchange(self, round_: int, draw: bool, payload: Frame | None) -> list[list[Frame]]:
+        """Send one message to every neighbour, and return the pieces of theirs, in node order.
+
+        With no `payload`, the message has been posted already.
+        """
+        protocol = self.protocol
+        links = self.links
+        reads_directly = not self._is_emulating
+        arrived = []
         with self._lock:
-            self._send(round_, draw, payload)
-            arrived = self._take_answers()
+            if protocol.live_epoch != self.epoch:
+                raise Abandoned
+            if payload is not None:
+                now = clock.now()
+                protocol.send(round_, draw, payload, now)
+                links.flush(now)
+            now = clock.now()
+            self._waiting_since = now
+            for peer, neighbour in protocol.partners.items():
+                began_at = now
+                while neighbour.received < protocol.sent:  # as in `_wait_for_frame`
+                    has_frame = reads_directly and links.read(peer, now)
+                    now = clock.now()
+                    if not has_frame or now > self._maintenance_due_at:
+                        now = self._serve_while_waiting()
+                self.waited[peer] += now - began_at
+                arrived.append(protocol.take(peer, now))
+                if protocol.live_epoch != self.epoch:
+                    raise Abandoned
+        if self.missing:
+            self.missing = []
         if self._is_emulating:
             self._wake_background.set()
         return arrived
@@ -98,18 +125,13 @@ class Peers:
     def post(self, round_: int, draw: bool, payload: Frame) -> Callable[[], list[list[Frame]]]:
         """`exchange` in two steps, between which the node may compute. This returns the second."""
         with self._lock:
-            self._send(round_, draw, payload)
-        if self._is_emulating:
-            self._wake_background.set()
-        return self._collect
-
-    def _collect(self) -> list[list[Frame]]:
-        with self._lock:
             self._raise_if_abandoned()
-            arrived = self._take_answers()
+            now = clock.now()
+            self.protocol.send(round_, draw, payload, now)
+            self.links.flush(now)
         if self._is_emulating:
             self._wake_background.set()
-        return arrived
+        return partial(self.exchange, round_, draw, None)
 
     def pass_round(self, done: int, *, is_last: bool) -> Barrier | None:
         """Return the barrier of round `done`, if it has one: a round after which all nodes save.
@@ -214,31 +236,6 @@ class Peers:
         if self.protocol.live_epoch != self.epoch:
             raise Abandoned
 
-    def _send(self, round_: int, draw: bool, payload: Frame) -> None:
-        if self.protocol.live_epoch != self.epoch:
-            raise Abandoned
-        now = clock.now()
-        self.protocol.send(round_, draw, payload, now)
-        self.links.flush(now)
-
-    def _take_answers(self) -> list[list[Frame]]:
-        """Wait for each neighbour's counterpart to our last message."""
-        protocol = self.protocol
-        arrived = []
-        now = clock.now()
-        self._waiting_since = now
-        for peer, neighbour in protocol.partners.items():
-            began_at = now
-            while neighbour.received < protocol.sent:
-                now = self._wait_for_frame(peer, now)
-            self.waited[peer] += now - began_at
-            arrived.append(protocol.take(peer, now))
-            if protocol.live_epoch != self.epoch:
-                raise Abandoned
-        if self.missing:
-            self.missing = []
-        return arrived
-
     def _wait_for_frame(self, peer: int, now: float) -> float:
         """Wait briefly for a frame from `peer`, and return the time after that.
 
@@ -247,11 +244,14 @@ class Peers:
         """
         has_frame = not self._is_emulating and self.links.read(peer, now)
         now = clock.now()
-        if not has_frame or now > self._maintenance_due_at:
-            self._serve(RECEIVE_SECONDS if self._is_emulating else 0)
-            now = clock.now()
-            self._report_missing()
-            self._raise_if_abandoned()
+        return now if has_frame and now <= self._maintenance_due_at else self._serve_while_waiting()
+
+    def _serve_while_waiting(self) -> float:
+        """Serve all links, and return the time after that."""
+        self._serve(RECEIVE_SECONDS if self._is_emulating else 0)
+        now = clock.now()
+        self._report_missing()
+        self._raise_if_abandoned()
         return now
 
     def _wait_until_may_pass(self, done: int) -> None:

@@ -58,7 +58,7 @@ def _unfelt_entries(method: Method, state: State) -> list[list[int]]:
     has_estimates = state.estimate.calls and not method.steering.tuner.measured(state.decisions)
     if blocks.dimension > SKETCH_SIZE or not has_estimates:
         return [[]]
-    return [np.flatnonzero(g == 0).tolist() for g in blocks.rows(dense(state.estimate.g))]
+    return [(g == 0).nonzero()[0].tolist() for g in blocks.rows(dense(state.estimate.g))]
 
 
 def _last_moves(method: Method, state: State) -> list[float]:
@@ -155,10 +155,14 @@ FIGURES: tuple[Figure[Any], ...] = (
 
 def read_figures(method: Method, state: State) -> FigureValues:
     """Returns every figure, combined over the nodes that the state holds."""
-    return {
-        figure.name: figure.kind.validate_python(figure.combine(figure.read(method, state)))
-        for figure in FIGURES
-    }
+    values: FigureValues = {}
+    for figure in FIGURES:
+        value = figure.combine(figure.read(method, state))
+        # Most are at their default, and a run may record often.
+        values[figure.name] = (
+            figure.default if value == figure.default else figure.kind.validate_python(value)
+        )
+    return values
 
 
 def figure_names() -> list[str]:

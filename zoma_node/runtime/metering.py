@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from zoma_node.method.arrays import Array, Arrays, HostArray
 from zoma_node.method.mixer import Frame, Mixer, MixerState, Post, Send
-from zoma_node.method.node_estimator import Estimate, Estimator
+from zoma_node.method.node_estimator import Estimate, Estimator, NodeEstimate, NodeEstimator
 from zoma_node.method.pooling import ShareWires
 from zoma_node.method.trials import Trials
 from zoma_node.runtime.costs import Costs
@@ -74,13 +74,15 @@ class _WrappedEstimator:
 
 
 class CountedEstimator(_WrappedEstimator):
-    def __init__(self, inner: Estimator, count_calls: CountCalls) -> None:
+    def __init__(self, inner: NodeEstimator, count_calls: CountCalls) -> None:
         super().__init__(inner)
+        self._update = inner.update
         self._count_calls = count_calls
 
     def update(self, state: Estimate, z: Array, round_: int, refresh: bool) -> Estimate:
-        updated = self._inner.update(state, z, round_, refresh)
-        self._count_calls(updated.calls - state.calls)
+        assert isinstance(state, NodeEstimate)
+        updated = self._update(state, z, round_, refresh)
+        self._count_calls(updated.grace.calls - state.grace.calls)
         return updated
 
 

@@ -400,7 +400,7 @@ class Participant:
         """The node's part in the figures of the whole run, and its own."""
         steering = self._method.steering
         readings = steering.readings(state)
-        return readings[0], steering.own_readings(state, readings)[0]
+        return readings[0], np.array(steering.own_readings(state, readings)[0])
 
     def finish(self, state: State) -> None:
         if self._handling.nodes_write_result:

@@ -11,7 +11,7 @@ from zoma_node.runtime.costs import Costs, peak_memory
 from zoma_node.store.folder import NodeFolder
 from zoma_node.store.models import Status
 
-_STATUSES_A_SECOND = 25  # of all nodes together, since they may share one host
+_STATUSES_A_SECOND = 10  # of all nodes together. On a shared host, each takes about 0.1% of a core
 _SHORTEST_SECONDS = 0.5
 _LONGEST_SECONDS = 5.0
 _PASS_LOG_SECONDS = 10  # between two log lines about a slow pass
