@@ -2,6 +2,6 @@
 
 import logging
 
-__version__ = "0.9.0"
+__version__ = "0.10.0"
 
 log = logging.getLogger("zoma")

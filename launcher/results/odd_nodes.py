@@ -26,6 +26,7 @@ class _Extremes(NamedTuple):
 
     value: float
     slope: float
+    first_slope: float
     slope_range: float  # between the greatest and the least
     noise: float
     weight: float
@@ -60,6 +61,7 @@ def _extremes(figures: Sequence[ByNode], node: int) -> _Extremes | None:
     return _Extremes(
         value=max(sizes(own.objective for own in figures), default=0.0),
         slope=max(slopes),
+        first_slope=slopes[0],
         slope_range=max(slopes) - min(slopes),
         noise=max(sizes(own.noise for own in figures), default=0.0),
         weight=max(sizes(own.weight for own in figures), default=1.0),
@@ -102,7 +104,9 @@ def _odd_scale(own: _Extremes, usual: _Extremes) -> float | None:
     """
     in_slope = own.slope / usual.slope
     in_value = own.value / usual.value if own.value and usual.value else in_slope
-    if _times_apart(in_slope, 1) >= _OUT_OF_SCALE and _times_apart(in_value, in_slope) <= _ALIKE:
+    began_at_its_optimum = _ALIKE * own.first_slope < own.slope  # which explains a small gradient
+    is_far_off = in_slope >= _OUT_OF_SCALE or (in_slope <= 1 / _OUT_OF_SCALE and not began_at_its_optimum)
+    if is_far_off and _times_apart(in_value, in_slope) <= _ALIKE:
         return in_slope
     # Near its own optimum, or with an offset in its values, a node shows its scale only in its curvature.
     if usual.slope_range > _LINEAR * usual.slope and in_value <= _ALIKE * max(1.0, in_slope):

@@ -5,8 +5,10 @@ import pytest
 import yaml
 
 from tests import paper
+from tests.method.lone_node import method_of_first_node, problem_of_first_node
 from tests.needs import ROOT, shared_file
 from tests.running import GAME, WIDE, models, simulated, summary, wide, write_game, zoma
+from zoma_node.config.experiment import load_experiment
 
 
 def run(file, *overrides, **options):
@@ -94,3 +96,27 @@ def make(context):
     file = write_game(tmp_path, 3, code, problem, rounds=5, dtype="float32", estimator={"directions": "sign"})
     zoma("simulate", file, "--out", tmp_path / "simulation")
     np.testing.assert_array_equal(models(run(file)), models(tmp_path / "simulation"))
+
+
+@pytest.mark.parametrize(("strategy", "sends_first"), [("extra", True), ("ed", False)])
+@pytest.mark.parametrize("compression", ["none", "int8"])
+def test_extra_sends_before_it_estimates_with_the_same_bits(tmp_path, strategy, sends_first, compression):
+    experiment = load_experiment(write_game(tmp_path, 2, strategy=strategy, compression=compression))
+    problem = problem_of_first_node(experiment)
+    values_before_message = []
+
+    def exchange(round_, refresh, payload):
+        values_before_message.append(problem.oracle_log.values_asked)
+        return [[bytes(len(payload))]]
+
+    def post(*message):
+        answer = exchange(*message)
+        return lambda: answer
+
+    def model(*early):
+        method = method_of_first_node(experiment, problem)
+        return method.run(method.init(np.ones(4)), range(5), exchange, lambda *_: None, *early).position.z
+
+    with_post = model(post)
+    assert (values_before_message[0] == 0) == sends_first and len(values_before_message) == 5
+    np.testing.assert_array_equal(with_post, model())

@@ -28,7 +28,7 @@ def made(real, tmp_path_factory):
 
 @pytest.mark.slow
 def test_figures_come_in_both_formats(made):
-    for stem in ("curves-distance", "topology", "time", "traffic"):
+    for stem in ("curves-distance", "topology", "nodes", "time", "traffic"):
         assert imread(made / f"figures/{stem}.png").std() > 0.02
         assert (made / f"figures/{stem}.pdf").read_bytes().startswith(b"%PDF")
 

@@ -53,7 +53,10 @@ def experiment(folder, noise, dim_x, dim_y, **settings):
 def test_the_solution_on_a_bound_is_found_from_inside(tmp_path, noise, dim_x, dim_y, settings, dtype):
     result = zoma.Result(simulated(experiment(tmp_path, noise, dim_x, dim_y, dtype=dtype, **settings)))
     assert not (tmp_path / "trespass").exists()
-    np.testing.assert_allclose(result.x[:2], [0.7, 0.35], atol=0.03 if noise or dim_x == 2 else 1e-3)
+    accuracy = 0.03 if noise or dim_x == 2 else 1e-3
+    if settings.get("estimator") == RANDOM:  # over seeds, its error is 0.024 on average, and up to 0.056
+        accuracy = 0.06
+    np.testing.assert_allclose(result.x[:2], [0.7, 0.35], atol=accuracy)
 
 
 @pytest.mark.parametrize("size", [2000, 600_000], ids=["whole", "in pieces"])
