@@ -32,7 +32,7 @@ class _Extremes(NamedTuple):
     weight: float
 
     def weighted(self) -> "_Extremes":
-        return _Extremes(*(figure * self.weight for figure in self[:-1]), weight=1.0)
+        return _Extremes(*(figure * self.weight for figure in self))._replace(weight=1.0)
 
 
 class Oddity(NamedTuple):

@@ -89,4 +89,6 @@ def test_nor_are_the_nodes_of_a9a_with_unlike_shards(tmp_path, split, steps):
         tmp_path, topology={"nodes": 8, "graph": "ring"}, problem=problem, rounds=100, **steps
     )
     run = simulated(file, "record_every=10")
-    assert not named(run) and all(own["grad_estimate"] for own in summary(run)["nodes"].values())
+    assert not named(run)
+    own_objectives = [own["objective"] for own in summary(run)["nodes"].values()]
+    assert np.mean(own_objectives) == pytest.approx(summary(run)["metrics"]["objective"], rel=0.05)

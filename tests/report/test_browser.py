@@ -55,7 +55,7 @@ def resize(browser, width):
 
 def test_the_page_needs_nothing_else_and_every_picture_shows(browser):
     widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 2 * 5 + 2 and all(widths)
+    assert len(widths) == 2 * 5 + 2 * 2 and all(widths)
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
     assert browser.get_log("browser") == []
 

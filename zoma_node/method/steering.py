@@ -138,25 +138,23 @@ class Steering:
 
     def own_readings(self, state: State, readings: HostArray) -> list[OwnReading]:
         """That of each local node. It takes the state's `readings`."""
+        return [self._own_reading(state, node, reading) for node, reading in enumerate(readings)]
+
+    def _own_reading(self, state: State, node: int, reading: HostArray) -> OwnReading:
+        grace = self.nodes.estimators[node].grace
+        estimate = state.estimate.by_node[node]
+        weight = grace.probing.weight
         measured = self.tuner.measured(state.decisions)
-        own = []
-        for node, (estimator, estimate) in enumerate(
-            zip(self.nodes.estimators, state.estimate.by_node, strict=True)
-        ):
-            probing = estimator.grace.probing
-            if measured:
-                value = probing.sign * float(measured.own_values[node])
-                slope = float(measured.own_slopes[node])
-            elif self.agreement:  # then g is the mean of all nodes'
-                value = float(readings[node, 0])
-                slope = math.sqrt(estimate.grace.own_squared_slope)
-            else:
-                value = float(readings[node, 0])
-                slope = length(readings[node, 1:])
-            own.append(
-                OwnReading(value / probing.weight, slope / probing.weight, estimate.noise, probing.weight)
-            )
-        return own
+        if measured:
+            value = grace.probing.sign * float(measured.own_values[node]) / weight
+            return OwnReading(value, float(measured.own_slopes[node]) / weight, estimate.noise, weight)
+        value = float(reading[0]) / weight
+        if math.isnan(value):
+            z = self.model(state)
+            value = grace.oracle.value_for_record(z if z.ndim == 1 else grace.oracle.arrays.row(z, node))
+        shares_estimates = self.agreement is not None  # then g is the mean of all nodes'
+        slope = math.sqrt(estimate.grace.own_squared_slope) if shares_estimates else length(reading[1:])
+        return OwnReading(value, slope / weight, estimate.noise, weight)
 
     def _meets_tolerance(self, state: State, done: int) -> bool:
         """Whether a check is due, and finds the mean gradient estimate within the tolerance."""
