@@ -180,6 +180,16 @@ def wait_for_round(run, name, round_):
     )
 
 
+def run_with_a_kill(experiment_file, name, round_):
+    """The directory of a run of `GAME` in which that node is killed once it has come so far."""
+    run = experiment_file.parent / "run"
+    with started("run", experiment_file, "--out", run, env={"GAME_PAUSE": "0.003"}) as launcher:
+        wait_for_round(run, name, round_)
+        os.kill(node_pid(run, name), signal.SIGKILL)
+        finished(launcher)
+    return run
+
+
 def node_pid(run, name):
     return int(Path(run, "nodes", str(name), "pid").read_text())
 

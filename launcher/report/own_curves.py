@@ -11,7 +11,7 @@ from zoma_node.method.arrays import HostArray
 
 _MOST_LINES = 100
 _MOST_POINTS = 400  # on a line
-_LOGARITHMIC_RANGE = 30.0  # of the values, from which on a logarithmic axis shows more
+_LOGARITHMIC_RANGE = 100.0  # of the values, from which on a logarithmic axis shows more
 
 
 def has_own_curves(run: Run) -> bool:
@@ -58,8 +58,13 @@ def _most_unusual_first(slopes: HostArray) -> list[int]:
 
 def _label(axes: Axes, metric: str, table: HostArray) -> None:
     known = table[np.isfinite(table)]
-    if len(known) and known.min() > 0 and known.max() > _LOGARITHMIC_RANGE * known.min():
-        axes.set_yscale("log")
+    sizes = np.abs(known[known != 0])
+    if len(sizes) and sizes.max() > _LOGARITHMIC_RANGE * sizes.min():
+        if known.min() > 0:
+            axes.set_yscale("log")
+        elif sizes.max() > _LOGARITHMIC_RANGE * np.median(sizes):  # zeros and signs must stay in sight
+            axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(sizes))))
+            axes.set_ylim(bottom=None if known.min() < 0 else 0)
     axes.set_xlabel("round")
     axes.set_ylabel(f"own {metric}")
     axes.grid(color=RULE, linewidth=0.6)

@@ -38,8 +38,10 @@ from zoma_node.runtime.logs import Warnings, logging_to
 from zoma_node.runtime.passes import time_pass
 from zoma_node.runtime.recording import disk_needed
 from zoma_node.store.space import Need, size_text
+from zoma_node.wording import first_few
 
 _NOTABLE_BYTES = 100e6
+_MOST_NAMED = 4
 _UNEQUAL_ROWS = 3  # times those of the smallest shard. Less is often only the chance of a split
 
 
@@ -190,6 +192,9 @@ def _problem_lines(
         f"topology   {len(topology)} nodes, {len(topology.edges)} links, diameter {topology.diameter}",
         f"problem    {experiment.problem.kind}, x of {dim_x:,} and y of {dim_y:,}, {samples}",
     ]
+    slow_nodes = [f"{node.work:g} on node {node.name}" for node in topology.nodes if node.work < 1]
+    if slow_nodes:
+        lines.append(f"work       {first_few(slow_nodes, _MOST_NAMED)}, as a share of the calls below")
     if labels:
         lines.append(f"labels     {labels_line(labels)}")
     return lines

@@ -1,8 +1,5 @@
 """Nodes that make only a share of the probes."""
 
-import os
-import signal
-
 import numpy as np
 import pytest
 
@@ -10,13 +7,10 @@ from tests import paper
 from tests.method.lone_node import method_of_first_node, problem_of_first_node, stored_after
 from tests.running import (
     GAME,
-    finished,
     models,
-    node_pid,
+    run_with_a_kill,
     simulated,
-    started,
     summary,
-    wait_for_round,
     write_experiment,
     write_game,
     zoma,
@@ -164,11 +158,7 @@ def test_a_restart_after_every_round_changes_no_bit(tmp_path, steps, backend):
 def test_real_nodes_that_are_killed_end_as_the_simulation_does(tmp_path, settings):
     problem = {"node_weights": [1, 2, 3, 4, 5]}
     file = write_game(tmp_path, fleet(0.3, 5), problem=problem, rounds=250, checkpoint_every=7, **settings)
-    run = tmp_path / "run"
-    with started("run", file, "--out", run, env={"GAME_PAUSE": "0.003"}) as launcher:
-        wait_for_round(run, 1, 30)
-        os.kill(node_pid(run, 1), signal.SIGKILL)
-        finished(launcher)
+    run = run_with_a_kill(file, name=1, round_=30)
     simulation = simulated(file)
     real, alone = summary(run), summary(simulation)
     np.testing.assert_array_equal(models(run), models(simulation))

@@ -1,21 +1,15 @@
 """`auto` decides from pooled numbers and its checkpoints alone."""
 
-import os
-import signal
-
 import numpy as np
 import pytest
 
 from tests.method.lone_node import problem_of_first_node, stored_after
 from tests.running import (
     GAME,
-    finished,
     models,
-    node_pid,
+    run_with_a_kill,
     simulated,
-    started,
     summary,
-    wait_for_round,
     write_game,
     zoma,
 )
@@ -69,11 +63,7 @@ def test_real_nodes_that_are_killed_end_as_the_simulation_does(tmp_path, code, d
     limits = {"rounds": None, "max_calls": 10_000, "checkpoint_every": 7}
     problem = {"dim_y": dim_y, "constraint_x": {"kind": "box", "low": -0.1, "high": 1}}
     file = write_game(tmp_path, 4, code, problem, **AUTO, **limits, strategy="gt")
-    run = tmp_path / "run"
-    with started("run", file, "--out", run, env={"GAME_PAUSE": "0.003"}) as launcher:
-        wait_for_round(run, 2, 10)
-        os.kill(node_pid(run, 2), signal.SIGKILL)
-        finished(launcher)
+    run = run_with_a_kill(file, name=2, round_=10)
     simulation = simulated(file)
     real, alone = summary(run), summary(simulation)
     np.testing.assert_array_equal(models(run), models(simulation))

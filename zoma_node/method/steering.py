@@ -121,8 +121,8 @@ class Steering:
     def readings(self, state: State) -> HostArray:
         """A row for each local node: its objective's value, and then a sketch of its gradient estimate.
 
-        Both have the node's weight, and the value has the user's sign.
-        If the tuner has measured the result, each row has what it found.
+        Both have the node's weight, and the value has the user's sign. If the tuner has measured the
+        result, each row has what it found.
         """
         by_node = state.estimate.by_node
         measured = self.tuner.measured(state.decisions)

@@ -15,22 +15,30 @@ SEARCHING_ANYWAY = (
 
 _GRADIENTS = 20  # that the slowest node renews between two checks. A search would gain much with so many
 _FEWEST_ROUNDS = 100  # between two checks, for the steps to settle
+_CHECKS_IN_BUDGET = 5  # at least, so that most of the calls are left for a search
+_FEWEST_ROUNDS_IN_BUDGET = 30
 _FALL = 10.0  # of the slope, from one check to the next
 
 
 @dataclass
 class Patience:
+    rounds: int  # between two checks
     due: int = 0  # the count of the paper's updates at which to check
     first_slope: float = 0.0
     slope: float = 0.0  # at the last check
 
-    def has_run_out(self, stepped: int, slope: float, least_work: float, eps: float) -> bool:
+    @classmethod
+    def for_run(cls, least_work: float, affordable_rounds: float) -> "Patience":
+        usual = max(_FEWEST_ROUNDS, _GRADIENTS / least_work)
+        return cls(round(min(usual, max(_FEWEST_ROUNDS_IN_BUDGET, affordable_rounds / _CHECKS_IN_BUDGET))))
+
+    def has_run_out(self, stepped: int, slope: float, eps: float) -> bool:
         """After each update. `slope` is the least so far, or 0 while there is none."""
         if not slope or stepped < self.due:
             return False
         is_too_slow = slope * _FALL > self.slope > 0
         is_at_rounding = slope < math.sqrt(eps) * self.first_slope
-        self.due = stepped + max(_FEWEST_ROUNDS, round(_GRADIENTS / least_work))
+        self.due = stepped + self.rounds
         self.first_slope = self.first_slope or slope
         self.slope = slope
         return is_too_slow and not is_at_rounding

@@ -165,7 +165,7 @@ class AutoTuner(Tuner):
             auto.began = stepped
         elif auto.patience:
             slope = length(auto.pacing.learned.least_slopes)
-            if auto.patience.has_run_out(stepped, slope, self._least_work, self._blocks.arrays.eps):
+            if auto.patience.has_run_out(stepped, slope, self._blocks.arrays.eps):
                 auto.needs_search = True
                 auto.needs_survey = True
                 auto.began = stepped
@@ -226,8 +226,6 @@ class AutoTuner(Tuner):
         auto = _auto_in(state.decisions)
         region = self._common_region()
         model = self.model(state)
-        if auto.patience and auto.needs_search and auto.pacing.start is not None:
-            model = auto.pacing.start  # a slow descent may have led to a plateau that a search would avoid
         auto.patience = None
         auto.needs_survey = False
         auto.searching = None
@@ -259,7 +257,7 @@ class AutoTuner(Tuner):
             return state
         if self._least_work < 1 and not auto.needs_search:
             # With fresh samples, a slope is mostly noise, and the paper's update does nearly as well.
-            auto.patience = None if chosen.samples == "fresh" else Patience()
+            auto.patience = None if chosen.samples == "fresh" else self._new_patience()
             return state
         if self._least_work < 1:
             log.warning(SEARCHING_ANYWAY)
@@ -274,6 +272,13 @@ class AutoTuner(Tuner):
         if auto.traits.value < math.inf:  # or else a row fails, which the paper's update can name or skip
             auto.searching = self._new_search(chosen, sampling, auto, region)
         return state
+
+    def _new_patience(self) -> Patience:
+        grace = self._nodes.estimators[0].grace
+        calls_a_round = sum(grace.work.of_all) * grace.parameters.calls_a_round(
+            self._blocks.dim_x, self._blocks.dim_y
+        )
+        return Patience.for_run(self._least_work, (self._given.max_calls or math.inf) / calls_a_round)
 
     def _new_search(self, chosen: choice.Choice, sampling: Sampling, auto: Auto, region: Region) -> Searching:
         assert auto.traits and auto.scales

@@ -28,8 +28,8 @@ from zoma_node.tuning.curvature_rule.window import Window
 
 _SHORTEST_WINDOW = 6  # rounds, so that its three further estimates do not outweigh it
 _WINDOWS_IN_CALM = 6  # a window is that part of the rounds since the last mishap
-_HARMLESS_DELAY = 12  # rounds, for a review. It may be later still by a part of those since a mishap:
-_DELAYS_IN_CALM = 3
+_HARMLESS_DELAY = 12  # rounds, by which a review may always be late
+_DELAYS_IN_CALM = 3  # or by that part of the rounds since the last mishap, if that is more
 _SETTLED = 2.0  # the most that a step has grown by, if the next review is to be late
 _KEPT = 0.6  # of a measurement, from one window to the next
 _LONGER = 3.0  # the most that a step grows by
