@@ -124,7 +124,7 @@ def beside_release() -> None:
                     name: functools.partial(seconds_a_round, each, nodes, rounds)
                     for name, each in versions.items()
                 },
-                turns=5,
+                turns=7,
             )
             yield [
                 nodes,
