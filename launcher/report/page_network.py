@@ -143,7 +143,7 @@ def _emulated(summary: Summary) -> Markup:
 
 
 def _own_curves(run: Run) -> Content:
-    note = "Each is taken at the node's own model. At a solution the gradients cancel, but need not vanish."
+    note = "At a solution the nodes' gradients cancel, but need not vanish."
     return (
         tag("h4", "Each node's own objective"),
         picture(rendered(own_figure(run), "svg"), "Each node's objective and gradient against the rounds"),

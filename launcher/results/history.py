@@ -17,14 +17,22 @@ from launcher.results.best import note_best, ranked
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.measuring import ProblemMetrics
 from launcher.results.models import Latest, MetricValues, Row, Summary
-from launcher.results.rows import consensus_error, drift_of, note_balance, note_nodes, row_of, with_readings
+from launcher.results.rows import (
+    consensus_error,
+    drift_of,
+    note_balance,
+    note_nodes,
+    note_own_objectives,
+    row_of,
+    with_readings,
+)
 from launcher.results.snapshots import Snapshots
 from launcher.results.trail import Waypoint
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
 from zoma_node.net.presence import Stage
-from zoma_node.problems.builder import AnyBuilder, Metrics
+from zoma_node.problems.builder import AnyBuilder, Metrics, own_objectives_in
 from zoma_node.problems.user_builder import mean_figures
 from zoma_node.runtime.figures import validated
 from zoma_node.runtime.handling import handling_for_size
@@ -41,6 +49,7 @@ class _Computed(NamedTuple):
 
     fingerprint: int
     values: MetricValues
+    own_objectives: dict[int, float]  # by node, if the problem gives them
 
 
 class Reported(NamedTuple):
@@ -263,6 +272,8 @@ class History:
             absent=len(self.experiment.topology) - len(nodes),
         )
         note_nodes(row, self.snapshots.own_readings(round_, nodes), nodes, len(self.experiment.topology))
+        if round_ in self._computed:
+            note_own_objectives(row, self._computed[round_].own_objectives)
         if metrics.get("grad_estimate") == 0:  # only then is it worth reading the files again
             note_balance(row, self.snapshots.readings(round_, nodes))
         return row
@@ -311,7 +322,7 @@ class History:
                     models, nodes_to_measure, self.setup, self.stages[0], seconds_left
                 )
                 if values is not None:
-                    self._computed[round_] = _Computed(fingerprint, values)
+                    self._computed[round_] = _Computed(fingerprint, finite(values), own_objectives_in(values))
                     self._problem_metric_names.update(values)
         self._problem_metric_names.update(reported.values)
         if self._is_computed(round_, fingerprint):

@@ -7,14 +7,12 @@ import time
 import numpy as np
 
 from launcher.results.directory import mean_model
-from launcher.results.models import MetricValues
 from zoma_node.config.experiment import Experiment
 from zoma_node.errors import ZomaError, shortages_explained
 from zoma_node.method.arrays import HostArray
 from zoma_node.net.presence import Stage
 from zoma_node.problems.builder import AnyBuilder, Metrics
 from zoma_node.problems.catalog import builder_for
-from zoma_node.runtime.recording import finite
 from zoma_node.store.models import Setup
 
 _TOO_SLOW = "some records were left without the problem's metrics, which are slow. A resume computes them."
@@ -40,7 +38,7 @@ class ProblemMetrics:
 
     def compute(
         self, models: HostArray, nodes: tuple[int, ...], setup: Setup, first_stage: Stage, seconds_left: float
-    ) -> MetricValues | None:
+    ) -> dict[str, float] | None:
         """Returns the metrics at the mean of the models, or None if they fail or would take too long.
 
         They include the metrics of the problems of `nodes`. With no nodes, they are only those of the whole
@@ -63,7 +61,7 @@ class ProblemMetrics:
             self.warning = f"the problem's metrics could not be computed: {error}"
             return None
         self._seconds_needed = time.monotonic() - began
-        return finite(values)
+        return values
 
     def _function_for(self, nodes: tuple[int, ...], setup: Setup, first_stage: Stage) -> Metrics:
         if nodes in self._functions:

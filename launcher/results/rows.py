@@ -5,7 +5,7 @@ followed by its gradient estimate or a sketch of that.
 """
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -122,6 +122,13 @@ def note_nodes(
         row.nodes.noise = listed(noises)
     if set(weights) != {1.0}:
         row.nodes.weight = listed(weights)
+
+
+def note_own_objectives(row: Row, by_node: Mapping[int, float]) -> None:
+    """Gives the row those that the problem's metrics have found at the mean model."""
+    if row.nodes:
+        for node, objective in by_node.items():
+            row.nodes.objective[node] = objective if math.isfinite(objective) else None
 
 
 def rows_by_node(rows: Iterable[Row], node_count: int) -> list[Row]:

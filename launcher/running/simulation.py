@@ -16,7 +16,15 @@ from launcher.results.board import check_board, open_board
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.history import measure
 from launcher.results.models import Row, Summary
-from launcher.results.rows import Totals, drift_of, note_balance, note_nodes, row_of, with_readings
+from launcher.results.rows import (
+    Totals,
+    drift_of,
+    note_balance,
+    note_nodes,
+    note_own_objectives,
+    row_of,
+    with_readings,
+)
 from launcher.results.summarizing import Ending, outline
 from launcher.results.trail import Waypoint
 from launcher.running.fleet import Fleet
@@ -30,7 +38,7 @@ from zoma_node.errors import Interrupted, RunError, ZomaError, shortages_explain
 from zoma_node.method.arrays import Array
 from zoma_node.method.mixer import Frame
 from zoma_node.method.state import ENDINGS, State
-from zoma_node.problems.builder import labels_line
+from zoma_node.problems.builder import labels_line, own_objectives_in
 from zoma_node.runtime.best import count_pooling
 from zoma_node.runtime.bookkeeping import keep_journal
 from zoma_node.runtime.logs import Warnings, logging_to
@@ -95,6 +103,7 @@ class _Simulation:
         self._rows: list[Row] = []
         self._waypoints: dict[int, Waypoint] = {}  # by round
         self._snapshots = np.zeros((0, 0))  # at the last row
+        self._own_objectives: dict[int, float] = {}  # likewise
         self._earlier_stages = Totals()
         self._totals = Totals()
         self._warnings: list[str] = []
@@ -244,6 +253,7 @@ class _Simulation:
             x, y = np.split(mean_model(fleet.arrays.get(models)), fleet.dims[:1])
             of_problem = fleet.metrics(self._result_nodes)(x, y)
         self._snapshots = snapshots
+        self._own_objectives = own_objectives_in(of_problem)
         metrics = finite(of_problem) | measure(None, snapshots, 0)
         if not progress.round:
             self._origin = mean_model(snapshots)
@@ -269,6 +279,7 @@ class _Simulation:
         own_readings = steering.own_readings(state, readings)
         own = [own_readings[place] for place in self._result_rows.tolist()]
         note_nodes(row, own, self._result_nodes, len(self._experiment.topology))
+        note_own_objectives(row, self._own_objectives)
         readings = readings[self._result_rows]
         row.metrics = with_readings(row.metrics, readings)
         note_balance(row, readings)

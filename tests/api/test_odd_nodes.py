@@ -91,4 +91,4 @@ def test_nor_are_the_nodes_of_a9a_with_unlike_shards(tmp_path, split, steps):
     run = simulated(file, "record_every=10")
     assert not named(run)
     own_objectives = [own["objective"] for own in summary(run)["nodes"].values()]
-    assert np.mean(own_objectives) == pytest.approx(summary(run)["metrics"]["objective"], rel=0.05)
+    assert np.mean(own_objectives) == pytest.approx(summary(run)["metrics"]["objective"], rel=1e-9)

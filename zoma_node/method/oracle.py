@@ -83,10 +83,6 @@ class Oracle:
         """The exact mean gradient in (x, y), for first-order comparisons. Optional."""
         raise NotImplementedError(f"{type(self).__name__} has no gradient(self, x, y, samples)")
 
-    def value_for_record(self, z: Array) -> float:
-        """About the mean of Q at z, from a subclass whose differences need no values. Otherwise NaN."""
-        return math.nan
-
     def checked_samples(self, rng: Stream, count: int) -> Array:
         """What `sample` draws, as an array on the node's device, after a check of its shape."""
         samples = self.sample(rng, count)

@@ -148,13 +148,9 @@ class Steering:
         if measured:
             value = grace.probing.sign * float(measured.own_values[node]) / weight
             return OwnReading(value, float(measured.own_slopes[node]) / weight, estimate.noise, weight)
-        value = float(reading[0]) / weight
-        if math.isnan(value):
-            z = self.model(state)
-            value = grace.oracle.value_for_record(z if z.ndim == 1 else grace.oracle.arrays.row(z, node))
         shares_estimates = self.agreement is not None  # then g is the mean of all nodes'
         slope = math.sqrt(estimate.grace.own_squared_slope) if shares_estimates else length(reading[1:])
-        return OwnReading(value, slope / weight, estimate.noise, weight)
+        return OwnReading(float(reading[0]) / weight, slope / weight, estimate.noise, weight)
 
     def _meets_tolerance(self, state: State, done: int) -> bool:
         """Whether a check is due, and finds the mean gradient estimate within the tolerance."""

@@ -28,6 +28,19 @@ from zoma_node.problems.settings import ProblemSettings
 Metrics = Callable[[HostArray, HostArray], dict[str, float]]
 """metrics(x, y) returns the named figures of a model."""
 
+
+class WithOwnObjectives(dict[str, float]):
+    """Figures that come with each node's objective, from a problem whose estimates need no values."""
+
+    def __init__(self, figures: dict[str, float], by_node: dict[int, float]) -> None:
+        super().__init__(figures)
+        self.by_node = by_node
+
+
+def own_objectives_in(figures: dict[str, float]) -> dict[int, float]:
+    return figures.by_node if isinstance(figures, WithOwnObjectives) else {}
+
+
 Total = Callable[[Sequence[HostArray]], HostArray]
 """total(vectors) takes a float64 vector for each node of this process, and returns the sum over all nodes."""
 

@@ -35,8 +35,6 @@ _DENSE_ENTRIES = 1 << 20
 _DENSE_ENTRIES_PER_VALUE = 4
 _CONVERTED_ENTRIES = 1 << 16  # are made dense at a time, so that no second copy of a shard is needed
 _CACHED_ENTRIES = 1 << 13  # of the rows that NumPy works on at a time, so that they stay in the cache
-_RECORDED_ROWS = 256  # for a node's own objective, so that a record costs little beside the rounds
-_RECORDED_ENTRIES = 1 << 20  # of those rows, which are fewer if they are wide
 _MODEL_SIZED_VECTORS = 12  # a node holds at least so many
 _TYPICAL_VALUE = 1.0  # of a loss, since margins are of order 1. Rounding error is judged by it
 _SCALING_TOLERANCE = 1e-9  # far above the rounding error of sums that are pooled in float64
@@ -132,15 +130,6 @@ class RobustLogistic(Problem):
     def values(self, x: Array, y: Array, samples: Array) -> Array:
         margins = 1 + (x * (self._rows[samples] + self._signs[samples][:, None] * y)).sum(-1)
         return loss(self.arrays.xp, self._kind, margins) - 0.5 * (y * y).sum(-1)
-
-    def value_for_record(self, z: Array) -> float:
-        """On rows that are spread evenly over the shard, and are the same in every record."""
-        assert self.size
-        count = min(self.size, _RECORDED_ROWS, max(1, _RECORDED_ENTRIES // self.dim_x))
-        samples = self.arrays.arange(count) * self.size // count
-        x, y = z[: self.dim_x], z[self.dim_x :]
-        margins = 1 + self._rows[samples] @ x + self._signs[samples] * (x @ y)
-        return float(loss(self.arrays.xp, self._kind, margins).sum(0) / count - y @ y / 2)
 
     def gradient(self, x: Array, y: Array, samples: Array) -> Array:
         gradient = self.arrays.zeros(2 * self.dim_x)

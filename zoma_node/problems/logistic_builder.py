@@ -107,8 +107,9 @@ class LogisticBuilder(ShardedBuilder[LogisticSettings]):
             scaling = _scaling_of(shards)
         else:
             scaling = _scaling_of(self._read_shard(node, seed, info) for node in first)
-        weights = [self.weight(node, len(shard)) for node, shard in zip(nodes, shards, strict=True)]
-        return logistic_metrics(shards, weights, test_sets, self.settings.loss, scaling)
+        by_node = dict(zip(nodes, shards, strict=True))
+        weights = [self.weight(node, len(shard)) for node, shard in by_node.items()]
+        return logistic_metrics(by_node, weights, test_sets, self.settings.loss, scaling)
 
     def forget_data(self) -> None:
         super().forget_data()

@@ -13,7 +13,7 @@ from zoma_node.data.scaling import Scaling
 from zoma_node.data.table import Table
 from zoma_node.method.arrays import HostArray
 from zoma_node.problems import logistic
-from zoma_node.problems.builder import Metrics
+from zoma_node.problems.builder import Metrics, WithOwnObjectives
 
 
 class _Rows(NamedTuple):
@@ -24,23 +24,24 @@ class _Rows(NamedTuple):
 
 
 def logistic_metrics(
-    shards: Sequence[Table],
+    shards: dict[int, Table],
     node_weights: Sequence[float],
     test_sets: Sequence[Table],
     kind: logistic.LossKind,
     scaling: Scaling | None,
 ) -> Metrics:
-    """A function that measures a model on the nodes' `shards`, and on the test sets if there are any."""
-    training_rows = [_scaled(table, scaling) for table in shards]
+    """A function that measures a model on the `shards`, by node, and on the test sets if there are any."""
+    training_rows = [_scaled(table, scaling) for table in shards.values()]
     test_rows = [_scaled(table, scaling) for table in test_sets]
+    nodes = list(shards)
 
     def metrics(x: HostArray, y: HostArray) -> dict[str, float]:
         x = x.astype(float)
         y = y.astype(float)
-        figures = _training_figures(training_rows, node_weights, kind, x, y)
+        figures, own_objectives = _training_figures(training_rows, node_weights, kind, x, y)
         if test_rows:
             figures |= _test_figures(test_rows, x)
-        return figures
+        return WithOwnObjectives(figures, dict(zip(nodes, own_objectives, strict=True)))
 
     return metrics
 
@@ -55,12 +56,13 @@ def _training_figures(
     kind: logistic.LossKind,
     x: HostArray,
     y: HostArray,
-) -> dict[str, float]:
-    """J and the norm of its exact gradient.
+) -> tuple[dict[str, float], list[float]]:
+    """J and the norm of its exact gradient, and each node's own objective.
 
     With w = ∂J/∂(xᵀ(a + y)) for each row, the gradient is Σw·a + (Σw)·y in x, and (Σw)·x − y in y.
     """
     mean_loss = 0.0
+    own_objectives = []
     weighted_rows = np.zeros_like(x)  # Σw·a
     total_weight = 0.0  # Σw
     of_all_nodes = sum(node_weights)
@@ -71,10 +73,12 @@ def _training_figures(
         slopes = np.asarray(logistic.slope(kind, margins))
         weights = -shard.labels * slopes / (len(shard) * divisor)
         mean_loss += losses.mean() / divisor
+        own_objectives.append(float(losses.mean() - y @ y / 2))
         weighted_rows += shard.transposed_times(weights) + weights.sum() * offset
         total_weight += weights.sum()
     gradient = np.concatenate([weighted_rows + total_weight * y, total_weight * x - y])
-    return {"grad_norm": float(np.linalg.norm(gradient)), "objective": float(mean_loss - y @ y / 2)}
+    figures = {"grad_norm": float(np.linalg.norm(gradient)), "objective": float(mean_loss - y @ y / 2)}
+    return figures, own_objectives
 
 
 def _test_figures(test_sets: Sequence[_Rows], x: HostArray) -> dict[str, float]:
