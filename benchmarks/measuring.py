@@ -8,9 +8,10 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from tests.release.installing import Release
+if TYPE_CHECKING:  # it would load pytest into every benchmark
+    from tests.release.installing import Release
 
 ROOT = Path(__file__).resolve().parent.parent
 A9A = ROOT / "experiments" / "a9a.yaml"
@@ -32,7 +33,7 @@ def timed(work: Callable[[], object], repeats: int = 1) -> Callable[[], float]:
     return seconds_each
 
 
-def run_zoma(experiment: Path, *overrides: str, release: Release | None = None) -> dict[str, Any]:
+def run_zoma(experiment: Path, *overrides: str, release: "Release | None" = None) -> dict[str, Any]:
     """A run's summary, with its `rows`, its nodes' `records`, and the seconds up to the `first_round`."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "run")

@@ -9,7 +9,6 @@ from typing import Any
 
 from launcher.results.models import ALWAYS_RECORDED, Bytes, Summary
 from launcher.results.stragglers import advice_on_work, waited_for
-from zoma_node.method.findings import PAPERS_RULES
 from zoma_node.runtime.figures import RULE, TUNED
 from zoma_node.store.space import size_text
 from zoma_node.wording import first_few
@@ -199,12 +198,12 @@ def _remarks(summary: Summary) -> dict[str, str]:
     if rule:
         remarks["auto's rule"] = rule
     choices = TUNED.value_in(summary.figures)
-    if choices and rule in (None, *PAPERS_RULES):  # a search has no steps
+    if choices and not summary.is_search:  # a search has no steps
         remarks["auto chose"] = ", ".join(f"{setting} {value:.3g}" for setting, value in choices.items())
     if summary.stragglers:
         remarks["waited for"] = waited_for(summary)
-    if advice_on_work(summary):
-        remarks["to go faster"] = advice_on_work(summary)
+    if advice := advice_on_work(summary):
+        remarks["to go faster"] = advice
     beyond = summary.beyond
     if beyond.oracle_calls:
         work = f"{beyond.rounds:,} rounds and {beyond.oracle_calls:,} oracle calls"

@@ -32,3 +32,8 @@ def tally(words: Sequence[str | None]) -> str:
     """Returns the word if all are the same, and else counts such as `2 converged, 1 stalled`."""
     counts = Counter(word for word in words if word).most_common()
     return ", ".join(word if count == len(words) else f"{count} {word}" for word, count in counts)
+
+
+def two_digits(number: float) -> float:
+    """Rounded to two significant digits, for a figure that is only an estimate."""
+    return float(f"{number:.2g}")

@@ -25,10 +25,10 @@ class _Terms(NamedTuple):
 def _terms(node: int) -> _Terms:
     rng = np.random.default_rng(node + 1)
     common = np.random.default_rng(0).normal(size=(SIZE, SIZE)) / SIZE**0.5
-    root_x, own, root_y = rng.normal(size=(3, SIZE, SIZE)) / SIZE**0.5
+    root_x, deviation, root_y = rng.normal(size=(3, SIZE, SIZE)) / SIZE**0.5
     in_x = (root_x @ root_x.T + np.eye(SIZE)) / 2
     in_y = (root_y @ root_y.T + np.eye(SIZE)) / 2
-    return _Terms(in_x, common + 0.3 * own, in_y, *rng.normal(size=(2, SIZE)))
+    return _Terms(in_x, common + 0.3 * deviation, in_y, *rng.normal(size=(2, SIZE)))
 
 
 def saddle_point(nodes: int) -> np.ndarray:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from launcher.report.runs import Run
 from launcher.report.style import COLOURS, MUTED, RULE, line_style, literal
-from launcher.results.rows import rows_by_node
+from launcher.results.rows import figures_by_round
 from zoma_node.method.arrays import HostArray
 
 _MOST_LINES = 100
@@ -15,17 +15,20 @@ _LOGARITHMIC_RANGE = 100.0  # of the values, from which on a logarithmic axis sh
 
 
 def has_own_curves(run: Run) -> bool:
-    return len(run.experiment.topology) > 1 and bool(rows_by_node(run.rows, len(run.experiment.topology)))
+    node_count = len(run.experiment.topology)
+    return node_count > 1 and bool(figures_by_round(run.rows, node_count))
 
 
 def own_figure(run: Run) -> Figure:
     """With many nodes, only those that stand out most have a colour and a name."""
     names = run.experiment.topology.names
-    rows = rows_by_node(run.rows, len(names))
-    rows = [*rows[: -1 : 1 + len(rows) // _MOST_POINTS], *rows[-1:]]
+    by_round = figures_by_round(run.rows, len(names))
+    *earlier_rounds, last_round = by_round
+    stride = 1 + len(by_round) // _MOST_POINTS
+    rounds = [*earlier_rounds[::stride], last_round]
     tables = {
-        metric: np.array([getattr(row.nodes, metric) for row in rows], float)
-        for metric in ("objective", "grad_estimate")
+        "objective": np.array([by_round[round_].objective for round_ in rounds], float),
+        "grad_estimate": np.array([by_round[round_].grad_estimate for round_ in rounds], float),
     }
     ranked = _most_unusual_first(tables["grad_estimate"])[:_MOST_LINES]
     named = sorted(ranked[: len(COLOURS)])
@@ -33,11 +36,9 @@ def own_figure(run: Run) -> Figure:
     tables = {metric: table for metric, table in tables.items() if not np.isnan(table).all()} or tables
 
     figure = Figure(figsize=(8.4, 2.9))
-    rounds = [row.round for row in rows]
+    (panels,) = figure.subplots(1, len(tables), squeeze=False)
     marker = "o" if len(rounds) == 1 else ""
-    for axes, (metric, table) in zip(
-        figure.subplots(1, len(tables), squeeze=False)[0], tables.items(), strict=True
-    ):
+    for axes, (metric, table) in zip(panels, tables.items(), strict=True):
         for place, node in enumerate(unnamed):
             label = f"{len(names) - len(named):,} more" if place == 0 else None
             axes.plot(rounds, table[:, node], color=MUTED, alpha=0.3, linewidth=0.8, label=label)

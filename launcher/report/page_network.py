@@ -64,8 +64,8 @@ def _findings(run: Run) -> Iterator[str]:
     elif slow:
         named = first_few([f"{name} ({factor:.1f}×)" for name, factor in slow.items()], _MOST_NAMED)
         yield f"Stragglers, by computing time against the median node: {named}."
-        if advice_on_work(summary):
-            yield f"So that the others need not wait, {advice_on_work(summary).replace('`', '')}."
+        if advice := advice_on_work(summary):
+            yield f"So that the others need not wait, {advice.replace('`', '')}."
     elif len(summary.costs) > 1 and summary.rounds:
         yield "There is no straggler."
     total = sum(cost.seconds.in_rounds for cost in summary.costs.values())

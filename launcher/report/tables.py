@@ -116,8 +116,8 @@ def _targets(groups: Sequence[Group], targets: Sequence[Target]) -> Lines:
 def _nodes(groups: Sequence[Group]) -> Lines:
     kinds = (*ACTIVITIES, "cpu")
     counts = ["rounds_run", "oracle_calls", "peak_memory_bytes", "starts", "straggler"]
-    own = ["objective", "grad_estimate"]
-    yield [*_RUN_COLUMNS, "node", *(f"{kind}_seconds" for kind in kinds), *counts, *own]
+    figures = ["objective", "grad_estimate"]
+    yield [*_RUN_COLUMNS, "node", *(f"{kind}_seconds" for kind in kinds), *counts, *figures]
     for run_cells, run in _named_runs(groups):
         slow = stragglers(run.summary)
         for name, cost in run.summary.costs.items():
@@ -130,7 +130,7 @@ def _links(groups: Sequence[Group]) -> Lines:
     yield [*_RUN_COLUMNS, *_CARRIED, "connections", "receiver_waited_seconds"]
     for run_cells, run in _named_runs(groups):
         for link in run.summary.links:
-            receiver = run.summary.costs.get(link.receiver)
+            receiver = run.summary.nodes.get(link.receiver)
             waited = receiver.waited_for.get(link.sender) if receiver else None
             yield [*run_cells, *_carried(link), link.connections, waited]
 

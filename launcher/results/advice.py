@@ -9,7 +9,6 @@ from launcher.results.verdict import Cause, Judge, Judgement
 from zoma_node.config.experiment import Experiment
 from zoma_node.config.level import Level
 from zoma_node.method.divergence import DIVERGED
-from zoma_node.method.findings import PAPERS_RULES
 from zoma_node.runtime.figures import RULE, TUNED
 
 _MOST_SKIPPED = 0.1
@@ -173,8 +172,8 @@ def lacks_values(experiment: Experiment, row: Row) -> bool:
 
 
 def _never_exchanged(summary: Summary, experiment: Experiment) -> bool:
-    is_search = RULE.value_in(summary.figures) not in (None, *PAPERS_RULES)  # whose every round pools values
-    local_steps = 1 if is_search else experiment.settings.local_steps or 1
+    # A search pools values in every round.
+    local_steps = 1 if summary.is_search else experiment.settings.local_steps or 1
     return len(experiment.topology) > 1 and 0 < summary.rounds < local_steps and summary.ended_by != "target"
 
 

@@ -17,15 +17,7 @@ from launcher.results.best import note_best, ranked
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.measuring import ProblemMetrics
 from launcher.results.models import Latest, MetricValues, Row, Summary
-from launcher.results.rows import (
-    consensus_error,
-    drift_of,
-    note_balance,
-    note_nodes,
-    note_own_objectives,
-    row_of,
-    with_readings,
-)
+from launcher.results.rows import consensus_error, drift_of, note_balance, note_nodes, row_of, with_readings
 from launcher.results.snapshots import Snapshots
 from launcher.results.trail import Waypoint
 from zoma_node.config.experiment import Experiment
@@ -271,9 +263,8 @@ class History:
             ending=attendance.ending,
             absent=len(self.experiment.topology) - len(nodes),
         )
-        note_nodes(row, self.snapshots.own_readings(round_, nodes), nodes, len(self.experiment.topology))
-        if round_ in self._computed:
-            note_own_objectives(row, self._computed[round_].own_objectives)
+        objectives = self._computed[round_].own_objectives if round_ in self._computed else {}
+        note_nodes(row, self.snapshots.own_readings(round_, nodes), objectives, len(self.experiment.topology))
         if metrics.get("grad_estimate") == 0:  # only then is it worth reading the files again
             note_balance(row, self.snapshots.readings(round_, nodes))
         return row

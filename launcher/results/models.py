@@ -8,7 +8,8 @@ from pydantic import AfterValidator, Field, FiniteFloat
 
 from zoma_node.data.info import Labels
 from zoma_node.files.stored import Part, Stored
-from zoma_node.runtime.figures import SKIPPED, TUNED, figure_names, validated
+from zoma_node.method.findings import PAPERS_RULES
+from zoma_node.runtime.figures import RULE, SKIPPED, TUNED, figure_names, validated
 from zoma_node.store.models import Cost, FigureValues, Traffic, WithFigures
 
 PARTS = ("payload", "protocol", "encryption", "headers", "retransmitted")  # of the bytes on the wire
@@ -162,6 +163,11 @@ class Summary(WithFigures, Stored, extra="allow"):
     def costs(self) -> dict[str, NodeCost]:
         """Those of the nodes that ran as processes of their own."""
         return {name: node for name, node in self.nodes.items() if node.starts}
+
+    @property
+    def is_search(self) -> bool:
+        """Whether the run ended under a search of `auto`, and not under the paper's update."""
+        return RULE.value_in(self.figures) not in (None, *PAPERS_RULES)
 
     @property
     def skipped(self) -> int:

@@ -106,35 +106,32 @@ def note_balance(row: Row, readings: HostArray | None) -> None:
 
 
 def note_nodes(
-    row: Row, readings: Sequence[OwnReading] | None, nodes: Sequence[int], node_count: int
+    row: Row, readings: Mapping[int, OwnReading], objectives: Mapping[int, float], node_count: int
 ) -> None:
-    """Gives the row the figures of each node's own objective. `readings` are those of `nodes`."""
+    """Gives the row the figures of each node's own objective, from the `readings` of those that are present.
+
+    Where the problem's metrics have found the nodes' `objectives`, those take the place of the readings'.
+    """
     if not readings:
         return
 
     def listed(values: Iterable[float]) -> list[float | None]:
-        known = {node: value for node, value in zip(nodes, values, strict=True) if math.isfinite(value)}
+        known = {node: value for node, value in zip(readings, values, strict=True) if math.isfinite(value)}
         return [known.get(node) for node in range(node_count)]
 
-    objectives, slopes, noises, weights = zip(*readings, strict=True)
-    row.nodes = ByNode(objective=listed(objectives), grad_estimate=listed(slopes))
+    _, slopes, noises, weights = zip(*readings.values(), strict=True)
+    values = [objectives.get(node, reading.objective) for node, reading in readings.items()]
+    row.nodes = ByNode(objective=listed(values), grad_estimate=listed(slopes))
     if any(noises):
         row.nodes.noise = listed(noises)
     if set(weights) != {1.0}:
         row.nodes.weight = listed(weights)
 
 
-def note_own_objectives(row: Row, by_node: Mapping[int, float]) -> None:
-    """Gives the row those that the problem's metrics have found at the mean model."""
-    if row.nodes:
-        for node, objective in by_node.items():
-            row.nodes.objective[node] = objective if math.isfinite(objective) else None
-
-
-def rows_by_node(rows: Iterable[Row], node_count: int) -> list[Row]:
-    """Returns those that have own figures for so many nodes. Rows from older releases have none."""
-    return [
-        row
+def figures_by_round(rows: Iterable[Row], node_count: int) -> dict[int, ByNode]:
+    """Returns the nodes' own figures, of the rows that have them. Those from older releases do not."""
+    return {
+        row.round: row.nodes
         for row in rows
         if row.nodes and len(row.nodes.objective) == len(row.nodes.grad_estimate) == node_count
-    ]
+    }

@@ -63,13 +63,14 @@ class Snapshots:
         readings = [self.folders[node].reading(round_) for node in nodes]
         return None if any(reading is None for reading in readings) else np.array(readings)
 
-    def own_readings(self, round_: int, nodes: Collection[int]) -> list[OwnReading] | None:
-        readings = []
+    def own_readings(self, round_: int, nodes: Collection[int]) -> dict[int, OwnReading]:
+        """Returns them by node, or nothing unless all of those nodes have theirs."""
+        readings = {}
         for node in nodes:
             vector = self.folders[node].own_reading(round_)
             if vector is None or len(vector) != len(OwnReading._fields):
-                return None
-            readings.append(OwnReading(*vector.tolist()))
+                return {}
+            readings[node] = OwnReading(*vector.tolist())
         return readings
 
     def models(self, round_: int, nodes: Collection[int]) -> HostArray | None:

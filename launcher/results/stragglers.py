@@ -5,10 +5,8 @@ from collections.abc import Mapping
 
 from launcher.results.models import Straggler, Summary
 from zoma_node.config.experiment import Experiment
-from zoma_node.method.findings import PAPERS_RULES
-from zoma_node.runtime.figures import RULE
 from zoma_node.topology.schema import LEAST_WORK
-from zoma_node.wording import first_few
+from zoma_node.wording import first_few, two_digits
 
 # A straggler computes this many times as long as the median node, and longer by this share of the run's time.
 _STRAGGLER_FACTOR = 1.5
@@ -32,15 +30,14 @@ def stragglers(summary: Summary) -> dict[str, float]:
 def note_stragglers(summary: Summary, experiment: Experiment) -> None:
     """Puts those that have set the pace into the summary, with the `work` at which they would keep up."""
     topology = experiment.topology
-    is_search = RULE.value_in(summary.figures) not in (None, *PAPERS_RULES)  # which no node can do less of
     found = {}
     for name, factor in stragglers(summary).items():
         seconds = summary.nodes[name].seconds
         lost_seconds = seconds.computing * (1 - 1 / factor)
         if factor >= _CLEAR_FACTOR and lost_seconds >= max(_LEAST_SECONDS, _CLEAR_SHARE * seconds.in_rounds):
             work = topology.nodes[topology.index(name)].work
-            suggested = max(LEAST_WORK, float(f"{work / factor:.2g}"))
-            can_help = not is_search and suggested < work
+            suggested = max(LEAST_WORK, two_digits(work / factor))
+            can_help = suggested < work and not summary.is_search  # which needs every node's every value
             found[name] = Straggler(factor=factor, suggested_work=suggested if can_help else None)
     if found:
         summary.stragglers = found

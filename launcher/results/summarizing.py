@@ -187,9 +187,9 @@ def _departure_warnings(statuses: dict[str, Status], absent: Collection[str]) ->
     ]
 
 
-def _add_own_figures(summary: Summary, names: Sequence[str], own: ByNode) -> None:
+def _add_own_figures(summary: Summary, names: Sequence[str], by_node: ByNode) -> None:
     nodes = dict(summary.nodes)
-    for name, objective, slope in zip(names, own.objective, own.grad_estimate, strict=False):
+    for name, objective, slope in zip(names, by_node.objective, by_node.grad_estimate, strict=False):
         if objective is not None or slope is not None:
             node = nodes.setdefault(name, NodeCost())
             node.objective = objective

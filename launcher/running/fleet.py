@@ -26,7 +26,6 @@ from zoma_node.net.presence import Stage
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import Metrics
 from zoma_node.problems.catalog import builder_for
-from zoma_node.problems.node_weights import scaled_weights
 from zoma_node.problems.placement import Device
 from zoma_node.problems.user_builder import mean_figures, measured
 from zoma_node.runtime import assembly, node_problem, planning
@@ -156,7 +155,7 @@ class Fleet:
         self._data_sums = total.sums
         self.extras = self.builder.prepare(problems, total)
         by_node = dict(zip(self.members, problems, strict=True))
-        weights = scaled_weights(experiment.problem.node_weights, by_node, len(problems), pool.total)
+        weights = planning.scaled_weights(experiment, by_node, pool)
         self._weights = dict(zip(self.members, weights, strict=True))
 
         estimators = []

@@ -16,15 +16,7 @@ from launcher.results.board import check_board, open_board
 from launcher.results.directory import Model, Results, RunDirectory, mean_model, model_of
 from launcher.results.history import measure
 from launcher.results.models import Row, Summary
-from launcher.results.rows import (
-    Totals,
-    drift_of,
-    note_balance,
-    note_nodes,
-    note_own_objectives,
-    row_of,
-    with_readings,
-)
+from launcher.results.rows import Totals, drift_of, note_balance, note_nodes, row_of, with_readings
 from launcher.results.summarizing import Ending, outline
 from launcher.results.trail import Waypoint
 from launcher.running.fleet import Fleet
@@ -276,10 +268,9 @@ class _Simulation:
         row = self._rows[-1]
         steering = self._fleet.method.steering
         readings = steering.readings(state)
-        own_readings = steering.own_readings(state, readings)
-        own = [own_readings[place] for place in self._result_rows.tolist()]
-        note_nodes(row, own, self._result_nodes, len(self._experiment.topology))
-        note_own_objectives(row, self._own_objectives)
+        of_members = dict(zip(self._fleet.members, steering.own_readings(state, readings), strict=True))
+        own_readings = {node: of_members[node] for node in self._result_nodes}
+        note_nodes(row, own_readings, self._own_objectives, len(self._experiment.topology))
         readings = readings[self._result_rows]
         row.metrics = with_readings(row.metrics, readings)
         note_balance(row, readings)

@@ -42,7 +42,7 @@ def _likely_end(settings: Settings, summary: Summary) -> int | None:
 
 
 def _node_overview(name: str, summary: Summary, is_absent: bool) -> NodeOverview:
-    seconds = summary.costs[name].seconds
+    seconds = summary.nodes[name].seconds
     return NodeOverview(
         state="absent" if is_absent else summary.status,
         round=None if is_absent else summary.rounds,

@@ -148,9 +148,8 @@ class FiniteDifferences:
     def note_changes(self, changes: HostArray) -> None:
         """Sets `squared_slope` from the changes in Q, with a row for each direction and a column a block."""
         slopes = changes * [math.sqrt(block.size) / block.smoothing for block in self.blocks]
-        # The stencil's factor has made up for the mean that a sample's values were compared with.
-        share = self.stencil.slopes_a_sample / self.stencil.per_sample
-        squared_slope = share * float(np.square(self.probing.weight * slopes).sum(1).mean())
+        mean_square = float(np.square(self.probing.weight * slopes).sum(1).mean())
+        squared_slope = self.stencil.squares_share * mean_square
         if math.isfinite(squared_slope):
             self.squared_slope = squared_slope
 

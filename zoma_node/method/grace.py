@@ -133,7 +133,7 @@ class Grace(Recursion):
     def work_share(self) -> float:
         return self.work.share(self.is_deterministic)
 
-    def needs_estimate(self, round_: int) -> bool:
+    def needs_whole_estimate(self, round_: int) -> bool:
         """Whether the earlier g is of no use in that round, so that a slow node must renew all of it."""
         return round_ == 0
 

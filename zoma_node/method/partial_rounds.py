@@ -43,11 +43,12 @@ class FewerSamples(Recursion):
         batch = self._inner.batch(round_, refresh)
         if refresh and not batch.plan.is_random:
             is_its_turn = coin(grace.seed, round_, grace.parameters.p * grace.work_share)
-            return batch if is_its_turn or grace.needs_estimate(round_) else _with_samples(batch, 0)
+            return batch if is_its_turn or grace.needs_whole_estimate(round_) else _with_samples(batch, 0)
         amount = len(batch.samples) * grace.work_share
-        if refresh or grace.needs_estimate(round_):
+        if refresh or grace.needs_whole_estimate(round_):
             return _with_samples(batch, max(1, round(amount)))
-        return _with_samples(batch, whole_part(amount, round_))._replace(rounds_covered=max(1.0, 1 / amount))
+        batch = _with_samples(batch, whole_part(amount, round_))
+        return batch._replace(rounds_covered=max(1.0, 1 / amount))
 
     def estimate(self, state: GraceState, z: Array, batch: Batch) -> Gradient:
         return self._inner.estimate(state, z, batch)
@@ -95,7 +96,7 @@ class EntriesInTurn(Recursion):
         if not grace.parameters.p and grace.plan(round_, refresh).samples * grace.work_share >= 1:
             return self._fewer_samples.batch(round_, refresh)
         batch = grace.batch(round_, refresh)
-        if grace.needs_estimate(round_):
+        if grace.needs_whole_estimate(round_):
             return batch
         entries = whole_part(self._dimension * grace.work_share, round_)
         if not entries:
@@ -111,7 +112,8 @@ class EntriesInTurn(Recursion):
         g = dense(state.g) * batch.plan.keep
         if batch.plan.keep:
             first = state.next_entry
-            for size, z_estimated in _split(self._queue(state), batch.entries)[0]:
+            due, _ = _split(self._queue(state), batch.entries)
+            for size, z_estimated in due:
                 earlier = grace.oracle.arrays.put(z_estimated)
                 for span in self._spans(first, size):
                     g[span] -= batch.plan.keep * q(earlier, batch.samples, span)
@@ -156,12 +158,17 @@ class EntriesInTurn(Recursion):
         return vector
 
     def _with_others_unchanged(self, before: GraceState, after: GraceState, batch: Batch) -> GraceState:
-        """`auto` watches each entry for outliers, and would take one that waits for one without noise."""
-        vectors = {
-            name: self._renewed(getattr(before, name), getattr(after, name), before, batch)
-            for name in ("g", "typical_g", "typical_deviation")
-        }
-        return after._replace(**vectors)  # type: ignore[arg-type]
+        """`auto` tracks each entry's noise, and would find none in an entry that waits for its turn."""
+
+        def renewed(old: Gradient | None, new: Gradient | None) -> Array:
+            assert old is not None and new is not None
+            return self._renewed(dense(old), dense(new), before, batch)
+
+        return after._replace(
+            g=renewed(before.g, after.g),
+            typical_g=renewed(before.typical_g, after.typical_g),
+            typical_deviation=renewed(before.typical_deviation, after.typical_deviation),
+        )
 
 
 def _split(queue: list[_Stretch], entries: int) -> tuple[list[_Stretch], list[_Stretch]]:
@@ -180,7 +187,7 @@ def _split(queue: list[_Stretch], entries: int) -> tuple[list[_Stretch], list[_S
 
 def with_partial_rounds(recursion: Recursion, grace: Grace) -> Recursion:
     """The recursion, which is `grace` or wraps it, as the node's `work` has it run."""
-    if grace.work.share(is_deterministic=True) == 1:
+    if grace.work.share(is_deterministic=True) == 1:  # the least that it may come to
         return recursion
     if grace.parameters.directions == "coordinate":
         return EntriesInTurn(grace)

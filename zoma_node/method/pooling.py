@@ -28,7 +28,7 @@ _NUMBER_BYTES = 8
 
 
 class Pool(ABC):
-    def __init__(self, routes: Routes, sent: int) -> None:
+    def __init__(self, routes: Routes, sent: int = 0) -> None:
         """`sent` counts bytes that went out before this pool was made, and belong to its traffic."""
         self.nodes = routes.nodes
         self.sent = sent
@@ -37,7 +37,7 @@ class Pool(ABC):
         self._reported = 0
         self._next_turn = 0
         self._late: HostArray | None = None  # it holds the late total once there are no hops left
-        self._late_hops: Iterator[None] = iter(())
+        self._hops_left: Iterator[None] = iter(())
 
     def newly_sent(self) -> int:
         """The bytes sent since this was last asked."""
@@ -82,10 +82,10 @@ class Pool(ABC):
         self._begin_late(rows)
 
     def pass_on(self) -> None:
-        next(self._late_hops, None)
+        next(self._hops_left, None)
 
     def complete_late_total(self) -> None:
-        _run_through(self._late_hops)
+        _run_through(self._hops_left)
 
     def late_total(self, rows: Rows) -> HostArray:
         """The sums of the rows that `begin_total` was given. After a resume, they are pooled again."""
@@ -98,7 +98,7 @@ class Pool(ABC):
         copies = _copied(rows)
         total: HostArray = copies[0]
         self._late = total
-        self._late_hops = self._reduce(copies, len(total), self._routes.in_turn(0))
+        self._hops_left = self._reduce(copies, len(total), self._routes.in_turn(0))
         self.pass_on()
         return total
 
@@ -119,9 +119,6 @@ class Pool(ABC):
 class SimulatedPool(Pool):
     """For a process that holds every node. It adds in the order of real nodes, and counts their bytes."""
 
-    def __init__(self, routes: Routes, sent: int = 0) -> None:
-        super().__init__(routes, sent)
-
     def gathered(self, rows: Rows) -> HostArray:
         of_all = np.array(rows)
         self.sent += (self.nodes - 1) * of_all.nbytes
@@ -135,7 +132,7 @@ class SimulatedPool(Pool):
             for child in tree.children[node]:
                 _combine(rows[node], rows[child], sums)
         rows[0] = rows[tree.root]
-        yield
+        yield  # all is done before the first pause, since nothing has to travel
 
 
 class ShareWires(Protocol):

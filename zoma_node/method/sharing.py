@@ -46,5 +46,6 @@ class Sharing:
 
 
 def _with_shared(estimate: NodeEstimate, shared: GraceState) -> NodeEstimate:
-    own = estimate.grace
-    return estimate._replace(grace=shared._replace(calls=own.calls, own_squared_slope=own.own_squared_slope))
+    """The node's estimate with the mean g. It keeps what it has counted and measured by itself."""
+    grace = shared._replace(calls=estimate.calls, own_squared_slope=estimate.grace.own_squared_slope)
+    return estimate._replace(grace=grace)

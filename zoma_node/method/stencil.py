@@ -35,6 +35,11 @@ class Stencil(NamedTuple):
         """On the difference of two values."""
         return 0.5 if self.is_two_sided else self.per_sample / self.slopes_a_sample
 
+    @property
+    def squares_share(self) -> float:
+        """The share of the mean squared slope that is ‖∇Q‖². The rest comes from `factor`."""
+        return self.slopes_a_sample / self.per_sample
+
     def sample_means(self, rows: Array, arrays: Arrays) -> Array:
         """Each direction's row, replaced by the mean over the directions of its sample."""
         by_sample = rows.reshape((-1, self.per_sample, *rows.shape[1:]))

@@ -37,10 +37,8 @@ class Tempering:
     def weights(self, slopes: Sequence[Array], arrays: Arrays) -> Array:
         """For each direction in x. `slopes` has those of each block, along entries of variance 1."""
         stencil = self._stencil
-        # The stencil's factor has made up for the mean that a sample's values were compared with.
-        share = stencil.slopes_a_sample / stencil.per_sample
         relative = [block / math.sqrt(self._typical) for block in slopes]  # whose squares float32 can hold
-        squares = [share * stencil.sample_means(block * block, arrays) for block in relative]
+        squares = [stencil.squares_share * stencil.sample_means(block * block, arrays) for block in relative]
         weights = 1 / arrays.xp.sqrt(self._strength * squares[0] + (1 - self._strength))
         in_y = squares[1] if len(squares) > 1 else 0 * squares[0]
         self._noted.append((arrays.stack([squares[0], in_y, weights * squares[0]]), arrays))

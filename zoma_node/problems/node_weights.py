@@ -4,17 +4,16 @@ A node multiplies its values by its weight over the mean weight of the nodes tha
 of those products is the weighted mean, so no strategy needs to know.
 """
 
+import functools
+import math
 import reprlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter, ValidationError
 
 from zoma_node.errors import InputError, suggestion
 from zoma_node.files.schema import Number
-from zoma_node.method.arrays import HostArray
-from zoma_node.problems.base import Problem
 
 Weights = Literal["equal", "rows"] | tuple[float, ...] | dict[str, float]
 
@@ -36,12 +35,17 @@ def _validated(written: object) -> Weights:
     )
 
 
+@functools.cache
+def _number_reader() -> TypeAdapter[float]:
+    return TypeAdapter(Number)
+
+
 def _number(written: object) -> float:
     try:
-        weight: float = TypeAdapter(Number).validate_python(written)
+        weight = _number_reader().validate_python(written)
     except ValidationError:
         raise ValueError(f"has {reprlib.repr(written)}, which is no number. Correct it.") from None
-    if not 0 < weight < np.inf:
+    if not 0 < weight < math.inf:
         raise ValueError(
             f"has {weight:g}, but a weight must be finite and above 0. To leave a node out, remove it from "
             "the topology."
@@ -57,11 +61,10 @@ def in_node_order(weights: Weights, names: Sequence[str]) -> Weights:
     if isinstance(weights, str):
         return weights
     if isinstance(weights, dict):
-        for name in weights.keys() - set(names):
-            raise ValueError(f"there is no node {name!r}. {suggestion(name, names)}")
-        for name in names:
-            if name not in weights:
-                raise ValueError(f"has no weight for node {name!r}. Give one for each node.")
+        if unknown := sorted(weights.keys() - set(names)):
+            raise ValueError(f"there is no node {unknown[0]!r}. {suggestion(unknown[0], names)}")
+        if missing := [name for name in names if name not in weights]:
+            raise ValueError(f"has no weight for node {missing[0]!r}. Give one for each node.")
         weights = tuple(weights[name] for name in names)
     if len(weights) != len(names):
         raise ValueError(f"has {len(weights):,} numbers for {len(names):,} nodes. Give one for each node.")
@@ -82,17 +85,3 @@ def weight_of(weights: Weights | None, node: int, rows: int | None) -> float:
             "problem.data, or the problem's `size`, or give a number for each node instead."
         )
     return float(rows)
-
-
-def scaled_weights(
-    weights: Weights | None,
-    problems: dict[int, Problem],
-    members: int,
-    total: Callable[[Sequence[HostArray]], HostArray],
-) -> list[float]:
-    """Those of the nodes in this process, over the mean of so many `members`. `total` sums over these."""
-    own = [weight_of(weights, node, problem.rows_in_shard()) for node, problem in problems.items()]
-    if weights in (None, "equal"):
-        return own
-    (of_all,) = total([np.array([weight]) for weight in own]).tolist()
-    return [weight * members / of_all for weight in own]

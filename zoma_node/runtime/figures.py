@@ -58,7 +58,7 @@ def _unfelt_entries(method: Method, state: State) -> list[list[int]]:
     has_estimates = state.estimate.calls and not method.steering.tuner.measured(state.decisions)
     if blocks.dimension > SKETCH_SIZE or not has_estimates:
         return [[]]
-    return [(g == 0).nonzero()[0].tolist() for g in blocks.rows(dense(state.estimate.g))]
+    return [np.flatnonzero(g == 0).tolist() for g in blocks.rows(dense(state.estimate.g))]
 
 
 def _last_moves(method: Method, state: State) -> list[float]:

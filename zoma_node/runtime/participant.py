@@ -37,7 +37,6 @@ from zoma_node.net.presence import Stage, Veteran, history_of
 from zoma_node.net.shaper import piece_bytes
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import AnyBuilder, labels_line
-from zoma_node.problems.node_weights import scaled_weights
 from zoma_node.problems.user_files import changed_code, code_digests
 from zoma_node.runtime import assembly, node_problem, planning
 from zoma_node.runtime.best import BestKeeper
@@ -258,8 +257,7 @@ class Participant:
             self._best_keeper = BestKeeper(self._settings.keep_best, pool, self._folder, stores)
         self._costs.begin_computing()
         self._data_sums = self._prepare_data(pool, past.data_sums)
-        node_weights = self._experiment.problem.node_weights
-        (self._weight,) = scaled_weights(node_weights, {self.index: problem}, len(members), pool.total)
+        (self._weight,) = planning.scaled_weights(self._experiment, {self.index: problem}, pool)
         seed = planning.stage_seed(self._built_for.seed, stage)
         self._method = self._metered_method(staged, parameters, seed, place, pool, past.spent)
         return self._method, past._replace(data_sums=self._data_sums)
@@ -397,7 +395,7 @@ class Participant:
         self._folder.add_readings(0, self._readings(state))
 
     def _readings(self, state: State) -> tuple[HostArray, HostArray]:
-        """The node's part in the figures of the whole run, and its own."""
+        """The reading that enters the network's figures, and the node's `OwnReading`."""
         steering = self._method.steering
         readings = steering.readings(state)
         return readings[0], np.array(steering.own_readings(state, readings)[0])

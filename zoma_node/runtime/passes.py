@@ -12,6 +12,7 @@ from zoma_node.method.grace import Grace
 from zoma_node.method.presets import Parameters
 from zoma_node.method.probing import Probing
 from zoma_node.problems.base import Problem
+from zoma_node.wording import two_digits
 
 _TIMED_SECONDS = 1.0  # of a pass, before its pace is believed
 _LONG_SECONDS = 30.0  # a longer pass gets a warning
@@ -78,6 +79,5 @@ def time_pass(
 def _duration(seconds: float) -> str:
     for unit, unit_seconds in _UNIT_SECONDS.items():
         if seconds >= 2 * unit_seconds:
-            two_digits = float(f"{seconds / unit_seconds:.2g}")
-            return f"{two_digits:,.0f} {unit}"
+            return f"{two_digits(seconds / unit_seconds):,.0f} {unit}"
     return f"{seconds:.0f} s"

@@ -1,19 +1,23 @@
 """The numbers that follow from an experiment once its problem is known: batches, smoothing and schedule."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+
+import numpy as np
 
 from zoma_node.config.experiment import Experiment, default_checkpoint_every
 from zoma_node.config.settings import SMOOTHING, Settings
 from zoma_node.errors import InputError
 from zoma_node.method.constraints import Box
 from zoma_node.method.draws import ceil_divide, key
+from zoma_node.method.pooling import Pool
 from zoma_node.method.presets import Parameters, preset
 from zoma_node.method.probing import ProbeBox, Probing
 from zoma_node.method.routes import Routes
 from zoma_node.net.presence import Stage
 from zoma_node.problems.base import Problem
+from zoma_node.problems.node_weights import weight_of
 from zoma_node.runtime.bookkeeping import Schedule
 from zoma_node.runtime.handling import handling_for
 from zoma_node.topology import Topology
@@ -174,6 +178,16 @@ def routes_in(topology: Topology) -> Routes:
     """Those along which the nodes pool numbers."""
     neighbours = [[peer for peer, _ in topology.neighbours(node)] for node in range(len(topology))]
     return Routes(neighbours, topology.diameter)
+
+
+def scaled_weights(experiment: Experiment, problems: Mapping[int, Problem], pool: Pool) -> list[float]:
+    """The weights of the nodes in this process, over the mean weight of all nodes of the pool."""
+    setting = experiment.problem.node_weights
+    weights = [weight_of(setting, node, problem.rows_in_shard()) for node, problem in problems.items()]
+    if setting in (None, "equal"):
+        return weights
+    (total,) = pool.total(np.array(weights)[:, None]).tolist()
+    return [weight * pool.nodes / total for weight in weights]
 
 
 def _likely_rounds(experiment: Experiment, problem: Problem, parameters: Parameters) -> int:

@@ -77,7 +77,7 @@ def _rounds_within(budget: float, steering: Steering, state: State, done: int) -
     grace = steering.nodes.estimators[0].grace
     first_plan = grace.plan(0, refresh=False)
     first_calls = first_plan.samples * first_plan.calls_each
-    local_work = sum(estimator.grace.work.own for estimator in steering.nodes.estimators)
+    local_work = sum(estimator.grace.work.of_node for estimator in steering.nodes.estimators)
     calls_made = max(first_calls, state.calls / local_work * grace.work.mean)
     calls_a_round = grace.work.mean * grace.parameters.calls_a_round(grace.oracle.dim_x, grace.oracle.dim_y)
     # `auto` decides for itself what a round takes.

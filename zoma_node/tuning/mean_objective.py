@@ -9,7 +9,6 @@ there too, `problem.on_failure` decides: the run stops, or the node takes anothe
 """
 
 import math
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -24,6 +23,7 @@ from zoma_node.method.local_nodes import LocalNodes
 from zoma_node.method.node_estimator import NodeEstimator
 from zoma_node.method.trials import Outcome
 from zoma_node.tuning.common.algebra import Indices, Matrix, Vector
+from zoma_node.tuning.common.checksum import checksum_of
 from zoma_node.tuning.own_figures import OwnFigures
 
 Samples = Literal["any one", "all rows", "fresh"]
@@ -51,7 +51,7 @@ class Sampling:
     asks_singly: bool = False  # a batched call has failed as a whole, which hides the point that caused it
     has_failed: bool = False
     pools: int = 0  # so far, which take turns with the trees
-    own: OwnFigures | None = None  # unless an older release began the search
+    own_figures: OwnFigures | None = None  # unless an older release began the search
 
 
 def most_calls_for(calls: int, skips: bool) -> int:
@@ -76,10 +76,10 @@ class PooledObjective:
         return [asker.failures for asker in self._askers]
 
     def at(self, points: Matrix) -> Vector:
-        means, own = self._pooled(len(points), points.__getitem__, [points])
-        if self._sampling.own:
+        means, by_node = self._pooled(len(points), points.__getitem__, [points])
+        if self._sampling.own_figures:
             worked = np.isfinite(means)
-            self._sampling.own.note_points(points[worked], own[worked])
+            self._sampling.own_figures.note_points(points[worked], by_node[worked])
         return means
 
     def along_axes(self, point: Vector, entries: Indices, settings: Vector) -> Vector:
@@ -88,9 +88,9 @@ class PooledObjective:
             points[np.arange(len(points)), entries[part]] = settings[part]
             return points
 
-        means, own = self._pooled(len(entries), rows, [point, settings])
-        if self._sampling.own:
-            self._sampling.own.note_probes(point, entries, settings, own)
+        means, by_node = self._pooled(len(entries), rows, [point, settings])
+        if self._sampling.own_figures:
+            self._sampling.own_figures.note_probes(point, entries, settings, by_node)
         return means
 
     def on_fresh_sample(self, point: Vector) -> float:
@@ -105,8 +105,7 @@ class PooledObjective:
         """The mean value at each point, and the local nodes' own, with a row for each point."""
         if not count:
             return np.zeros(0), np.zeros((0, len(self._askers)))
-        # Adding 0 turns −0 into 0. Hosts differ in which of the two they keep in a maximum.
-        checksum = zlib.crc32(b"".join((array + 0.0).astype("<f8").tobytes() for array in defining))
+        checksum = checksum_of(*defining)
         answers = []
         for index, asker in enumerate(self._askers):
             with self._nodes.inside(index):

@@ -7,13 +7,13 @@ around it.
 """
 
 import math
-import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from zoma_node.method.sketch import length
 from zoma_node.tuning.common.algebra import Indices, Mask, Matrix, Vector
+from zoma_node.tuning.common.checksum import checksum_of
 
 _REMEMBERED = 64  # points. A search takes its result from its last round or two
 
@@ -33,8 +33,16 @@ class OwnFigures:
     @classmethod
     def at_start(cls, start: Vector, values: Vector) -> "OwnFigures":
         unknown = np.full(len(values), math.nan)
-        checksums = np.array([_checksum(start)])
-        return cls(values, unknown, checksums, values[None].copy(), unknown[None].copy(), values, unknown)
+        checksums = np.array([checksum_of(start)], float)
+        return cls(
+            values=values,
+            slopes=unknown,
+            checksums=checksums,
+            values_at=values[None].copy(),
+            slopes_at=unknown[None].copy(),
+            rough_values=values,
+            rough_slopes=unknown,
+        )
 
     def note_points(self, points: Matrix, values: Matrix) -> None:
         """These points have worked on all nodes."""
@@ -46,7 +54,7 @@ class OwnFigures:
         spread = float(points.var(0).mean())
         if spread:
             self.rough_slopes = np.sqrt(by_node.var(1) / spread)
-        checksums = np.array([_checksum(point) for point in points], float)
+        checksums = np.array([checksum_of(point) for point in points], float)
         is_new = ~np.isin(checksums, self.checksums)
         self.checksums = np.r_[self.checksums, checksums[is_new]]
         self.values_at = np.vstack([self.values_at, values[is_new]])
@@ -65,14 +73,14 @@ class OwnFigures:
         self.slopes_at[row] = [length(gradient) for gradient in np.ascontiguousarray(gradients.T)]
         self.rough_slopes = self.slopes_at[row].copy()
 
-    def settle(self, result: Vector, is_exact: bool) -> None:
-        """After a round. Unless each value `is_exact`, the mean of several says more than one."""
+    def look_up(self, result: Vector, is_exact: bool) -> None:
+        """Set the figures at a round's result. Unless each value `is_exact`, a mean of several says more."""
         row = self._row_of(result) if is_exact else None
         self.values = self.rough_values if row is None else self.values_at[row].copy()
         is_measured = row is not None and not np.isnan(self.slopes_at[row]).any()
         self.slopes = self.slopes_at[row].copy() if is_measured else self.rough_slopes
         rows = np.arange(len(self.checksums))
-        self._keep((rows >= len(rows) - _REMEMBERED) | (self.checksums == _checksum(result)))
+        self._keep((rows >= len(rows) - _REMEMBERED) | (self.checksums == checksum_of(result)))
 
     def forget_points(self) -> None:
         self._keep(np.zeros(len(self.checksums), bool))
@@ -83,9 +91,5 @@ class OwnFigures:
         self.slopes_at = self.slopes_at[kept]
 
     def _row_of(self, point: Vector) -> int | None:
-        rows = np.flatnonzero(self.checksums == _checksum(point))
+        rows = np.flatnonzero(self.checksums == checksum_of(point))
         return int(rows[0]) if len(rows) else None
-
-
-def _checksum(point: Vector) -> float:
-    return zlib.crc32((point + 0.0).astype("<f8").tobytes())

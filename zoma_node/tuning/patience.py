@@ -16,7 +16,7 @@ SEARCHING_ANYWAY = (
 _GRADIENTS = 20  # that the slowest node renews between two checks. A search would gain much with so many
 _FEWEST_ROUNDS = 100  # between two checks, for the steps to settle
 _CHECKS_IN_BUDGET = 5  # at least, so that most of the calls are left for a search
-_FEWEST_ROUNDS_IN_BUDGET = 30
+_FEWEST_ROUNDS_IN_BUDGET = 30  # in which the slope of a well-scaled objective can still fall that far
 _FALL = 10.0  # of the slope, from one check to the next
 
 
@@ -30,13 +30,15 @@ class Patience:
     @classmethod
     def for_run(cls, least_work: float, affordable_rounds: float) -> "Patience":
         usual = max(_FEWEST_ROUNDS, _GRADIENTS / least_work)
-        return cls(round(min(usual, max(_FEWEST_ROUNDS_IN_BUDGET, affordable_rounds / _CHECKS_IN_BUDGET))))
+        within_budget = max(_FEWEST_ROUNDS_IN_BUDGET, affordable_rounds / _CHECKS_IN_BUDGET)
+        return cls(rounds=round(min(usual, within_budget)))
 
     def has_run_out(self, stepped: int, slope: float, eps: float) -> bool:
         """After each update. `slope` is the least so far, or 0 while there is none."""
         if not slope or stepped < self.due:
             return False
-        is_too_slow = slope * _FALL > self.slope > 0
+        is_first_check = not self.slope
+        is_too_slow = not is_first_check and slope * _FALL > self.slope
         is_at_rounding = slope < math.sqrt(eps) * self.first_slope
         self.due = stepped + self.rounds
         self.first_slope = self.first_slope or slope

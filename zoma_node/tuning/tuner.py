@@ -200,10 +200,11 @@ class AutoTuner(Tuner):
         if not searching:
             return None
         search = searching.search
+        figures = searching.sampling.own_figures
+        if figures:
+            return Measured(search.result_value, search.result_gradient, figures.values, figures.slopes)
         unknown = np.full(len(self._nodes.estimators), math.nan)
-        own = searching.sampling.own
-        own_values, own_slopes = (own.values, own.slopes) if own else (unknown, unknown)
-        return Measured(search.result_value, search.result_gradient, own_values, own_slopes)
+        return Measured(search.result_value, search.result_gradient, unknown, unknown)
 
     def units(self, decisions: Decisions) -> Array | None:
         return _auto_in(decisions).pacing.units
@@ -261,10 +262,10 @@ class AutoTuner(Tuner):
             return state
         if self._least_work < 1:
             log.warning(SEARCHING_ANYWAY)
-        own = OwnFigures.at_start(start, np.array(surveyed.own_values))
-        sampling = Sampling(chosen.samples, start, surveyed.key, own=own)
+        own_figures = OwnFigures.at_start(start, np.array(surveyed.own_values))
+        sampling = Sampling(chosen.samples, start, surveyed.key, own_figures=own_figures)
         if chosen.samples == "all rows":
-            own.forget_points()  # that value was on one row
+            own_figures.forget_points()  # that value was on one row
             sampling.most_rows = auto.traits.most_rows
             objective = PooledObjective(self._nodes, sampling, _failures_in(state), done)
             auto.traits.value = float(objective.at(start[None])[0])
@@ -275,9 +276,8 @@ class AutoTuner(Tuner):
 
     def _new_patience(self) -> Patience:
         grace = self._nodes.estimators[0].grace
-        calls_a_round = sum(grace.work.of_all) * grace.parameters.calls_a_round(
-            self._blocks.dim_x, self._blocks.dim_y
-        )
+        calls_at_full_work = grace.parameters.calls_a_round(self._blocks.dim_x, self._blocks.dim_y)
+        calls_a_round = sum(grace.work.of_all) * calls_at_full_work
         return Patience.for_run(self._least_work, (self._given.max_calls or math.inf) / calls_a_round)
 
     def _new_search(self, chosen: choice.Choice, sampling: Sampling, auto: Auto, region: Region) -> Searching:
@@ -332,8 +332,9 @@ class AutoTuner(Tuner):
         if searching.rounds % _CHECK_EVERY == 0:  # a search's bounds are loose, so keep them from adding up
             state = state.recounting()
         searching.rounds += 1
-        if searching.sampling.own:
-            searching.sampling.own.settle(search.result, is_exact=searching.sampling.samples != "fresh")
+        sampling = searching.sampling
+        if sampling.own_figures:
+            sampling.own_figures.look_up(search.result, is_exact=sampling.samples != "fresh")
         position = stepper.restarted(self._everywhere(search.result, state))
         state = _with_failures(state._replace(position=position), objective.failures)
         if has_varied:

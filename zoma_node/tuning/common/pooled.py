@@ -1,14 +1,14 @@
 """Pooling the fields of a named tuple in one pass over the tree."""
 
 from collections.abc import Collection, Sequence
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from zoma_node.method.pooling import Pool
 from zoma_node.tuning.common.algebra import Vector
 
-Answer = TypeVar("Answer", bound=tuple[Any, ...])
+Answer = TypeVar("Answer", bound=NamedTuple)
 
 
 def pooled(pool: Pool, answers: Sequence[Answer], greatest: Collection[str] = (), turn: int = 0) -> Answer:
@@ -19,7 +19,7 @@ def pooled(pool: Pool, answers: Sequence[Answer], greatest: Collection[str] = ()
     return from_row(total, answers[0], greatest)
 
 
-def as_row(answer: tuple[Any, ...], last: Collection[str] = ()) -> Vector:
+def as_row(answer: NamedTuple, last: Collection[str] = ()) -> Vector:
     """All its numbers, with those of the fields in `last` at the end, where a pool wants the maxima."""
     return np.concatenate([np.ravel(getattr(answer, name)) for name in _names(answer, last)], dtype=float)
 
@@ -33,10 +33,8 @@ def from_row(row: Vector, like: Answer, last: Collection[str] = ()) -> Answer:
         part = row[start : start + np.size(getattr(like, name))]
         fields[name] = part.reshape(shape) if shape else float(part[0])
         start += len(part)
-    kind: Any = type(like)
-    answer: Answer = kind(**fields)
-    return answer
+    return like._replace(**fields)
 
 
-def _names(answer: Any, last: Collection[str]) -> list[str]:
+def _names(answer: NamedTuple, last: Collection[str]) -> list[str]:
     return sorted(answer._fields, key=lambda name: name in last)

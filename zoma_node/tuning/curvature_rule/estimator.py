@@ -36,7 +36,7 @@ class TunedGrace(Grace):
     _has_outliers = False  # whether any node has seen one
     _began = -1
     _fresh_at = -1
-    _blank_at = -1
+    _reset_at = -1
     _is_widening = False
 
     def tune(self, pacing: Pacing, traits: Traits) -> None:
@@ -44,7 +44,7 @@ class TunedGrace(Grace):
         self.is_deterministic = traits.is_steady
         self._began = pacing.began
         self._fresh_at = pacing.fresh_at
-        self._blank_at = pacing.blank_at
+        self._reset_at = pacing.reset_at
         self._is_widening = pacing.is_widening
         self._cuts_outliers = traits.noise > 0 and not pacing.is_widening
         self._has_outliers = pacing.has_outliers
@@ -61,8 +61,8 @@ class TunedGrace(Grace):
     def is_refresh(self, round_: int) -> bool:
         return not self.is_deterministic and super().is_refresh(round_)
 
-    def needs_estimate(self, round_: int) -> bool:
-        return self._is_widening or round_ == self._blank_at
+    def needs_whole_estimate(self, round_: int) -> bool:
+        return self._is_widening or round_ == self._reset_at
 
     def plan(self, round_: int, refresh: bool) -> RoundPlan:
         if round_ == 0 or refresh or not (self._is_plain or round_ == self._fresh_at):

@@ -65,27 +65,49 @@ def measure(window: Window, result: Array) -> tuple[Matrix, Array]:
         result if pacing.start is None else pacing.start,
     )
     answers, stiffest = zip(*window.ask(functools.partial(_measure_node, window), *vectors), strict=True)
-    pacing.last_measurements = np.array([as_row(answer) for answer in answers])
-    return pacing.last_measurements, window.by_node(stiffest)
+    return np.array([as_row(answer) for answer in answers]), window.by_node(stiffest)
 
 
-def pooled_now(window: Window, rows: Matrix) -> Measurement:
+def pooled_now(window: Window) -> Measurement:
     greatest = ["squared_curvatures"] if window.traits.is_steady else []
-    answers = [_in_row(window, row) for row in rows]
-    return _robust(window, pooled(window.nodes.pool, answers, greatest, turn=window.pacing.windows), rows)
+    return _robust(
+        window, pooled(window.nodes.pool, _of_local_nodes(window), greatest, turn=window.pacing.windows)
+    )
 
 
-def pooled_late(window: Window, rows: Matrix) -> Measurement:
-    """For rows whose total has been begun. That has no maxima, so it is only for objectives with noise."""
+def pooled_late(window: Window) -> Measurement:
+    """Once their total has been begun. That has no maxima, so it is only for objectives with noise."""
     pool = window.nodes.pool
-    return _robust(window, _in_row(window, pool.late_total(rows) / pool.nodes), rows)
+    means = pool.late_total(window.pacing.measurements) / pool.nodes
+    return _robust(window, from_row(means, like=_zeros(window.blocks)))
 
 
-def _in_row(window: Window, row: Vector) -> Measurement:
+def _of_local_nodes(window: Window) -> list[Measurement]:
+    zeros = _zeros(window.blocks)
+    return [from_row(row, like=zeros) for row in window.pacing.measurements]
+
+
+def _zeros(blocks: Blocks) -> Measurement:
+    """It gives each field its shape."""
     pair = np.zeros(2)
-    sketches = np.zeros((2, sketch_size(window.blocks)))
-    blank = Measurement(0, 0, 0, np.zeros(3), 0, 0, pair, sketches, sketches, sketches, pair, pair, 0, 0, 0)
-    return from_row(row, like=blank)
+    sketches = np.zeros((2, sketch_size(blocks)))
+    return Measurement(
+        lost=0,
+        outliers=0,
+        worked=0,
+        squared_curvatures=np.zeros(3),
+        has_varied=0,
+        level=0,
+        z_lengths=pair,
+        move=sketches,
+        next_step=sketches,
+        scatter=sketches,
+        own_moves=pair,
+        g_lengths=pair,
+        earlier_g_length=0,
+        excess=0,
+        excess_variance=0,
+    )
 
 
 class _Vectors(NamedTuple):
@@ -104,7 +126,7 @@ def _measure_node(
 ) -> tuple[Measurement, HostArray]:
     node = _Vectors(*arrays)
     traits = window.traits
-    earlier = _standing_in(window, grace)
+    earlier = _reused_measurement(window, grace)
     found = None
     if not earlier:
         came = node.move if window.steps.any() else node.g
@@ -141,14 +163,14 @@ def _measure_node(
     return measurement, found.stiffest if found else window.blocks.arrays.get(node.stiffest)
 
 
-def _standing_in(window: Window, grace: TunedGrace) -> Measurement | None:
+def _reused_measurement(window: Window, grace: TunedGrace) -> Measurement | None:
     """The node's last measurement, if the node is slow and need not measure its curvature in this window."""
     pacing = window.pacing
-    is_its_turn = pacing.windows % grace.windows_a_measurement == 0 or pacing.began == pacing.blank_at
-    if is_its_turn or pacing.last_measurements is None:
+    is_its_turn = pacing.windows % grace.windows_a_measurement == 0 or pacing.began == pacing.reset_at
+    if is_its_turn or not len(pacing.measurements):
         return None
     row = [estimator.grace for estimator in window.nodes.estimators].index(grace)
-    return _in_row(window, pacing.last_measurements[row])
+    return from_row(pacing.measurements[row], like=_zeros(window.blocks))
 
 
 def _excesses(window: Window, grace: TunedGrace, node: _Vectors) -> Vector:
@@ -159,12 +181,12 @@ def _excesses(window: Window, grace: TunedGrace, node: _Vectors) -> Vector:
     return known
 
 
-def _robust(window: Window, mean: Measurement, local_rows: Matrix) -> Measurement:
+def _robust(window: Window, mean: Measurement) -> Measurement:
     """Where there are outliers, the median over the nodes sets the steps, so that one of them does not."""
     if not (mean.outliers or window.pacing.has_outliers):
         return mean
     pool = window.nodes.pool
-    answers = [_in_row(window, row) for row in local_rows]
+    answers = _of_local_nodes(window)
     rows = [
         np.r_[answer.squared_curvatures, answer.level, np.square(answer.scatter).sum(1)] for answer in answers
     ]

@@ -22,7 +22,7 @@ from zoma_node.method.strategy import is_exchanging
 from zoma_node.tuning.common.algebra import Vector
 from zoma_node.tuning.curvature_rule import measuring, steps
 from zoma_node.tuning.curvature_rule.measuring import Measurement, block_lengths
-from zoma_node.tuning.curvature_rule.state import Anchor, Ending, Learned
+from zoma_node.tuning.curvature_rule.state import Anchor, Learned, WindowEnd
 from zoma_node.tuning.curvature_rule.steps import Curvatures, over
 from zoma_node.tuning.curvature_rule.window import Window
 
@@ -57,28 +57,29 @@ class _Course(NamedTuple):
 
 def end_window(window: Window, result: Array) -> State:
     """Measure, and review the window, either now or through `go_on_pooling` in the next rounds."""
-    measurements, stiffest = measuring.measure(window, result)
+    pacing = window.pacing
+    pacing.measurements, stiffest = measuring.measure(window, result)
     position = window.state.position
     anchor = Anchor(position.z, window.stepper.correction(position), window.g)
-    ending = Ending(anchor, stiffest, measurements, reviewed_at=window.stepped + _delay(window))
-    if ending.reviewed_at == window.stepped:
-        return _review(window, ending, measuring.pooled_now(window, measurements))
-    window.pacing.ending = ending
-    window.nodes.pool.begin_total(measurements)
+    end = WindowEnd(anchor, stiffest, reviewed_at=window.stepped + _allowed_delay(window))
+    if end.reviewed_at == window.stepped:
+        return _review(window, end, measuring.pooled_now(window))
+    pacing.unreviewed = end
+    window.nodes.pool.begin_total(pacing.measurements)
     return window.state
 
 
-def go_on_pooling(window: Window, ending: Ending) -> State:
+def go_on_pooling(window: Window, end: WindowEnd) -> State:
     """After each round between a window's end and its review."""
     if is_exchanging(window.stepped - 1, window.stepper.local_steps):
         window.nodes.pool.pass_on()
-    if window.stepped < ending.reviewed_at:
+    if window.stepped < end.reviewed_at:
         return window.state
-    window.pacing.ending = None
-    return _review(window, ending, measuring.pooled_late(window, ending.measurements))
+    window.pacing.unreviewed = None
+    return _review(window, end, measuring.pooled_late(window))
 
 
-def _delay(window: Window) -> int:
+def _allowed_delay(window: Window) -> int:
     """The rounds by which the review may be late. Without noise, each window needs its own steps."""
     pacing = window.pacing
     if window.traits.is_steady or not (pacing.is_settled and window.stepper.exchanges):
@@ -87,7 +88,7 @@ def _delay(window: Window) -> int:
     return min(needed, max(_HARMLESS_DELAY, pacing.learned.calm_rounds // _DELAYS_IN_CALM))
 
 
-def _review(window: Window, ending: Ending, found: Measurement) -> State:
+def _review(window: Window, end: WindowEnd, found: Measurement) -> State:
     pacing = window.pacing
     pacing.has_varied = found.has_varied > 0
     if window.steps.any():
@@ -116,13 +117,13 @@ def _review(window: Window, ending: Ending, found: Measurement) -> State:
 
     stepper = window.stepper
     position = window.state.position
-    anchor = ending.anchor
+    anchor = end.anchor
     if did_harm:
         anchor = pacing.anchor
         position = stepper.moved(stepper.with_correction(position, anchor.correction), anchor.z)
         pacing.average = anchor.z
         pacing.fresh_at = window.stepped
-        pacing.blank_at = window.stepped
+        pacing.reset_at = window.stepped
         pacing.learned.calm_rounds //= 2
     else:
         if window.traits.is_steady and strain > _FULL_STRAIN:
@@ -137,14 +138,14 @@ def _review(window: Window, ending: Ending, found: Measurement) -> State:
         if course.has_fallen:
             learned.least_slopes = course.slopes
         pacing.learned = learned
-        pacing.stiffest = ending.stiffest
+        pacing.stiffest = end.stiffest
     change = window.steps.tolist(), new_steps.tolist()
     at_anchor = stepper.rescaled(stepper.with_correction(position, anchor.correction), *change)
     pacing.anchor = replace(anchor, correction=stepper.correction(at_anchor))
-    pacing.lead = 0 if did_harm else window.stepped - window.ended
+    pacing.last_delay = 0 if did_harm else window.delay
     rounds = max(_SHORTEST_WINDOW, pacing.learned.calm_rounds // _WINDOWS_IN_CALM)
     if pacing.is_settled:  # then the rounds since the window's end tell as much as those to come
-        rounds = max(1, rounds - pacing.lead)
+        rounds = max(1, rounds - pacing.last_delay)
     position = stepper.rescaled(position, *change)
     return window.next_window(position, new_steps.tolist(), probes.tolist(), rounds, found.lost)
 
@@ -172,10 +173,9 @@ def _learned(window: Window, found: Measurement) -> Learned:
 
 def _up_to_date(window: Window, learned: Learned, found: Measurement, course: _Course) -> Learned:
     """For a late review. A model that is on its way has come further since, which allows longer steps."""
-    delay = window.stepped - window.ended
-    if not (delay and course.is_onward):
+    if not (window.delay and course.is_onward):
         return learned
-    return replace(learned, travelled=learned.travelled + found.move * (delay / window.rounds))
+    return replace(learned, travelled=learned.travelled + found.move * (window.delay / window.rounds))
 
 
 def _course(window: Window, learned: Learned, found: Measurement) -> _Course:

@@ -67,8 +67,8 @@ class CurvatureRule:
                 else _RECENCY / (_RECENCY - 1 + stepped - pacing.fresh_at)
             )
             pacing.average = pacing.average + share * (state.position.z - pacing.average)
-        if pacing.ending:
-            return review.go_on_pooling(window, pacing.ending)
+        if pacing.unreviewed:
+            return review.go_on_pooling(window, pacing.unreviewed)
         if stepped != pacing.due:
             return window.state
         if pacing.is_widening:

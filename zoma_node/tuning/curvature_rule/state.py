@@ -24,12 +24,11 @@ class Anchor:
 
 
 @dataclass
-class Ending:
-    """What a window has left, until it is reviewed. A matrix has a row for each node in this process."""
+class WindowEnd:
+    """How things stood at a window's end, which its review goes by."""
 
     anchor: Anchor  # for the next window, if this one is kept
     stiffest: Array
-    measurements: Matrix
     reviewed_at: int  # after so many of the paper's updates
 
 
@@ -74,13 +73,14 @@ class Pacing:
     has_outliers: bool = False
     has_varied: bool = False  # the sample has turned out to matter
     is_settled: bool = False  # the steps change so little that a review may be late
-    ending: Ending | None = None  # while the measurements for a late review are being pooled
-    last_measurements: Matrix | None = None  # of the local nodes, for one that is too slow to take each
+    unreviewed: WindowEnd | None = None  # while the measurements for a late review are being pooled
+    # Those of the latest window's end, with a row for each node in this process.
+    measurements: Matrix = field(default_factory=lambda: np.zeros((0, 0)))
     first: int = 0  # this and the next five count the paper's updates
     began: int = -1  # the window's steps
-    lead: int = 0  # by which the window itself began earlier, if the last review was late
+    last_delay: int = 0  # of the last review. The window itself began so much earlier than its steps
     due: int = -1
     fresh_at: int = -1  # the latest update that did not begin where the one before it ended
-    blank_at: int = -1  # the latest before which the nodes' estimates said nothing
+    reset_at: int = -1  # the latest that had no use for earlier estimates, as after an undone window
     windows: int = 0
     lost_before: float = 0.0  # rounds without an estimate before the window, as a mean over the nodes

@@ -50,7 +50,9 @@ def review(window: Window) -> State:
     lengths = pacing.lengths
     position = window.state.position
     answers = window.ask(functools.partial(_measure, window), position.z, window.g)
-    found = pooled(window.nodes.pool, answers, ("is_sloped", "sizes", "extents"), turn=pacing.windows)
+    found = pooled(
+        window.nodes.pool, answers, greatest=("is_sloped", "sizes", "extents"), turn=pacing.windows
+    )
     if not pacing.windows:  # those that the user's scales have not set
         lengths.extents = np.where(lengths.sizes, 2 * lengths.sizes * window.roots, found.extents)
         lengths.sizes = np.where(lengths.sizes, lengths.sizes, found.sizes)
@@ -78,7 +80,7 @@ def review(window: Window) -> State:
     pacing.anchor = Anchor(position.z, window.stepper.correction(position), window.g)
     pacing.average = position.z
     pacing.fresh_at = window.stepped
-    pacing.blank_at = window.stepped
+    pacing.reset_at = window.stepped
     rounds = 1 + pacing.is_widening * (pacing.windows // _WINDOWS_TO_LENGTHEN)
     return window.next_window(position, (0.0, 0.0), probes.tolist(), rounds, found.lost)
 

@@ -50,13 +50,13 @@ class Window:
         return np.array(self.state.decisions.steps)
 
     @property
-    def ended(self) -> int:
-        """`stepped` as it was at the window's end, or is now if that is yet to come."""
-        return min(self.stepped, self.pacing.due)
+    def delay(self) -> int:
+        """The rounds since the window's end, while its review is late."""
+        return max(0, self.stepped - self.pacing.due)
 
     @property
     def rounds(self) -> int:
-        return self.ended - self.pacing.began + self.pacing.lead
+        return self.stepped - self.delay - self.pacing.began + self.pacing.last_delay
 
     @property
     def eps(self) -> float:

@@ -83,7 +83,9 @@ def note_slopes(tuning: TraceTuning, nodes: LocalNodes, directions: int) -> None
                 steepness.by_block - tuning.recent_slopes[row]
             ) / tuning.slope_rounds[row]
             tuning.summed_slopes[row] += steepness.weighted
-        elif estimator.grace.work.own < 1:  # it has rested, and its last estimate has stood for this round
+        elif (
+            estimator.grace.work.of_node < 1
+        ):  # it has rested, and its last estimate has stood for this round
             tuning.summed_slopes[row] += tuning.recent_slopes[row, 0]
 
 
