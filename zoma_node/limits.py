@@ -1,4 +1,4 @@
-"""Sizes beyond which input is refused. docs/limits.md states them for users."""
+"""Sizes beyond which input is refused. docs/reference/limits.md states them for users."""
 
 NODES = 10_000
 EDGES = 250_000

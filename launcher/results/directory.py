@@ -1,4 +1,4 @@
-"""A run directory. docs/results.md describes its files."""
+"""A run directory. docs/reference/results.md describes its files."""
 
 import contextlib
 import fcntl

@@ -1,4 +1,4 @@
-"""What a run directory's JSON files hold. docs/results.md explains the keys."""
+"""What a run directory's JSON files hold. docs/reference/results.md explains the keys."""
 
 import math
 from collections.abc import Iterable

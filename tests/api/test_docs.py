@@ -1,4 +1,4 @@
-"""The code in docs/problems.md and docs/python.md runs as printed."""
+"""The code in docs/guides/problems.md and docs/guides/python.md runs as printed."""
 
 import re
 import subprocess
@@ -12,7 +12,7 @@ import zoma
 from tests.needs import ROOT, need_programs
 from zoma_node.problems.settings import KINDS
 
-PROBLEMS, PYTHON = ((ROOT / "docs" / f"{name}.md").read_text() for name in ("problems", "python"))
+PROBLEMS, PYTHON = ((ROOT / "docs/guides" / f"{name}.md").read_text() for name in ("problems", "python"))
 FILES = dict(re.findall(r"```\w+\n# (\S+)\n(.*?)```", PROBLEMS, re.DOTALL))
 
 

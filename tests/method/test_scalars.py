@@ -58,7 +58,7 @@ def test_it_equals_ed_on_the_complete_graph(tmp_path, directions, estimator, pro
 
 
 def documented_signs(node, round_, rows):
-    """As docs/method.md describes them, for up to 8 unknowns."""
+    """As docs/explanation/method.md describes them, for up to 8 unknowns."""
     key = hashlib.blake2b(f"zoma/0/directions/{node}/{round_}".encode(), digest_size=32).digest()
     bits = np.random.SFC64()
     bits.state = bits.state | {"state": {"state": np.frombuffer(key, "<u8")}}

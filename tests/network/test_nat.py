@@ -18,7 +18,7 @@ from tests.running import models, node_models, node_status, zoma
 
 pytestmark = pytest.mark.slow
 
-RECIPE = (ROOT / "docs/deployment.md").read_text("utf-8").split("### Two neighbours behind NAT")[1]
+RECIPE = (ROOT / "docs/guides/deployment.md").read_text("utf-8").split("### Two neighbours behind NAT")[1]
 LONG = {"rounds": 600, "checkpoint_every": 10}
 # A worker that outlives its node, as those of a pool may.
 FORKING = """

@@ -14,7 +14,7 @@ from tests import running
 from tests.needs import ROOT
 from tests.running import models, simulated, summary, write_game
 
-PAGE = (ROOT / "docs/own-parts.md").read_text()
+PAGE = (ROOT / "docs/guides/own-parts.md").read_text()
 FILES = dict(re.findall(r"```\w+\n# (\S+)\n(.*?)```", PAGE, re.DOTALL))
 SCALED = """
 import zoma

@@ -16,7 +16,7 @@ _ALPHA = 0.5  # as in LEAD's experiments
 class Compressor:
     """Turns a vector into fewer bytes, and back. Define `encode` and `decode`.
 
-    It must keep nothing between calls. docs/own-parts.md is the manual.
+    It must keep nothing between calls. docs/guides/own-parts.md is the manual.
     """
 
     def encode(self, v: HostArray, rng: Stream) -> bytes:

@@ -6,12 +6,12 @@ Checkpoints hold these words by their index, so new ones go at the end.
 from typing import Literal, NamedTuple
 
 Rule = Literal["quasi-Newton", "saddle Newton", "worst case", "population", "curvature", "trace"]
-"""How `step_x: auto` chooses its moves. docs/tuning.md explains each."""
+"""How `step_x: auto` chooses its moves. docs/guides/tuning.md explains each."""
 PAPERS_RULES: tuple[Rule, ...] = ("curvature", "trace")
 """These only choose the steps of the paper's update. The others are searches that the nodes make together."""
 
 Evidence = Literal["predicted gain", "restarts agree", "zero reached", "residual", "within noise"]
-"""A test of convergence that the result has passed. docs/results.md states each."""
+"""A test of convergence that the result has passed. docs/reference/results.md states each."""
 
 Obstacle = Literal["flat", "plateau", "runaway", "edge", "saddle", "unproven", "no gain", "above start"]
 """What keeps the result from passing one, where more of the same rounds are unlikely to help."""

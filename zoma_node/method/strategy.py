@@ -58,7 +58,7 @@ class Strategy:
     """A decentralized update rule. Define `update`, and `init` if the rule has a memory.
 
     All that the rule remembers must be in its state, since only that is saved in checkpoints.
-    docs/own-parts.md is the manual.
+    docs/guides/own-parts.md is the manual.
     """
 
     exchanges: int = 1

@@ -15,7 +15,7 @@ Part = TypeVar("Part")
 Surroundings = contextlib.AbstractContextManager[object]
 """The context in which the part's code runs. A simulation uses it to keep that code apart from its own."""
 
-MANUAL = "docs/own-parts.md"
+MANUAL = "docs/guides/own-parts.md"
 
 
 class UserPart(Generic[Part]):

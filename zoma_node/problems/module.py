@@ -67,7 +67,7 @@ class ModuleProblem(Problem):
     """Q = `loss(module, y, *sample)`, where a sample is one row of `data` as a batch of one, or a minibatch.
 
     The problem works on a copy of the module with dropout off, and never changes the one given.
-    Parameters with `requires_grad=False` are left out of x. docs/torch.md is the manual.
+    Parameters with `requires_grad=False` are left out of x. docs/guides/torch.md is the manual.
     """
 
     library = "torch"

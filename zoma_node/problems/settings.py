@@ -1,6 +1,6 @@
 """The `problem` section of an experiment file, with a model for each kind of problem.
 
-docs/problems.md and docs/data.md explain the keys. Paths are made absolute while the section is validated:
+docs/guides/problems.md and docs/reference/data.md explain the keys. Paths are made absolute while the section is validated:
 `info.context` is the file that is being read, and a relative path starts from its folder.
 """
 
@@ -59,6 +59,20 @@ def as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _as_columns(value: object) -> object:
+    """Let one column stand for a list of one. YAML reads a heading such as `no` as a truth value."""
+    columns = value if isinstance(value, list | tuple) else [value]
+    for column in columns:
+        if isinstance(column, bool) or not isinstance(column, int | str):
+            raise ValueError(f"has {column!r}, which is no heading and no position. Put a heading in quotes.")
+    return columns
+
+
+def _as_label(value: object) -> object:
+    """YAML reads `yes` as a truth value. `data.labels` matches that to any of its spellings."""
+    return str(value).lower() if isinstance(value, bool) else value
+
+
 def _or_file(value: object, validate_numbers: Callable[[object], object], info: ValidationInfo) -> object:
     """Accept the path of an NPY file in place of numbers. `numbers_of` reads it when they are needed."""
     if isinstance(value, str) and value.strip().lower().endswith(".npy"):
@@ -76,6 +90,8 @@ FilePath = Annotated[Text, AfterValidator(absolute_path)]
 Data = Annotated[Text, AfterValidator(_data)]
 Code = Annotated[Text, AfterValidator(code_reference)]
 Dimension = Annotated[Integer, Field(ge=0, le=limits.DIMENSION)]
+ColumnList = Annotated[tuple[int | str, ...], BeforeValidator(_as_columns)]
+Label = Annotated[Text, BeforeValidator(_as_label)]
 
 # A field of either type holds a tuple of numbers, or the path of an NPY file. Bounds may be infinite.
 _OR_FILE = WrapValidator(_or_file)
@@ -194,12 +210,28 @@ class ShardedSettings(ProblemSettings):
     split: Split = "iid"
     dirichlet_alpha: Positive = 0.5
     header: bool | None = None
+    """Whether a table's first row holds headings. By default that is detected."""
+    sheet: Text | None = None
+    """The name of the sheet to read from a workbook. By default it is the first that has cells."""
+    columns: ColumnList | None = None
+    """The columns to use, each as a heading or a position: 0 is the first, and -1 the last. By default all
+    are used. The label column need not be listed."""
+    drop_columns: ColumnList | None = None
+    """The columns to leave out, each as a heading or a position."""
+    text_columns: Literal["stop", "one-hot"] | None = None
+    """`stop`, the default, refuses a column of text. `one-hot` makes a feature of 0 or 1 for each of its
+    values, the same on all nodes."""
+    missing: Literal["stop", "drop", "mean"] | None = None
+    """`stop`, the default, refuses a missing value. `drop` leaves out its row. `mean` fills in the mean of
+    the training rows of all nodes."""
 
 
 class LogisticSettings(ShardedSettings):
     data: Data
     loss: Literal["smooth", "hinge"] = "smooth"
     label_column: Integer | str | None = None
+    positive_class: Label | None = None
+    """The label that counts as positive. All other labels are then the negative class."""
     test_fraction: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     test_data: Data | None = None
     standardize: bool | None = None
@@ -221,7 +253,7 @@ class UserSettings(ShardedSettings):
 
     dim_x: Annotated[Dimension, Field(ge=1)] | None = None
     dim_y: Dimension | None = None
-    label_column: Integer | None = None
+    label_column: Integer | str | None = None
     metrics: Code | None = None
     on_failure: Literal["stop", "skip"] | None = None
     workers: Annotated[Count, Field(le=limits.WORKERS)] | None = None  # processes that compute for one node

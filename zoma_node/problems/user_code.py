@@ -22,7 +22,7 @@ from zoma_node.problems.own_modules import OUR_FOLDERS
 from zoma_node.seeding import seeded
 
 LARGEST_SOURCE = 64 << 20  # bytes
-_PROBLEMS_MANUAL = "docs/problems.md"
+_PROBLEMS_MANUAL = "docs/guides/problems.md"
 
 importing: contextvars.ContextVar[str | None] = contextvars.ContextVar("importing", default=None)
 """The user's file or module whose top level is being run."""

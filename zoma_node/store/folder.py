@@ -1,4 +1,4 @@
-"""A node's folder, `nodes/NAME/` in a run directory. docs/results.md describes its files.
+"""A node's folder, `nodes/NAME/` in a run directory. docs/reference/results.md describes its files.
 
 At each recorded round, a node adds a record to metrics.jsonl and writes a file in snapshots/. That file has
 two vectors. The snapshot is the model, or for a large model a sketch: a short random projection. The reading

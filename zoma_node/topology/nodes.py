@@ -65,7 +65,7 @@ def check_dialling(nodes: Sequence[Node], edges: Sequence[Edge], source: Source)
                 [j, "dial_only"],
                 f"{nodes[i].name!r} and {nodes[j].name!r} are neighbours and both only dial, so neither can "
                 "reach the other. Give one an `address` in place of `dial_only`, through a forwarded port or "
-                "a tunnel such as `ssh -R` (docs/deployment.md), or choose a graph without this edge.",
+                "a tunnel such as `ssh -R` (docs/guides/deployment.md), or choose a graph without this edge.",
             )
 
 

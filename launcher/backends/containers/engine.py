@@ -101,7 +101,7 @@ def provide_image(api: "APIClient", image: Image, shown: Display) -> None:
             if "error" in step:
                 raise RunError(
                     f"cannot get the image {image.tag}. See `deploy.docker` and `deploy.requirements` in "
-                    f"docs/containers.md. The engine said:\n{printed}{step['error']}"
+                    f"docs/guides/containers.md. The engine said:\n{printed}{step['error']}"
                 )
 
 

@@ -1,4 +1,4 @@
-# Fine-tuning a language model on a text file at each node. docs/fine-tuning.md is the guide.
+# Fine-tuning a language model on a text file at each node. docs/guides/fine-tuning.md is the guide.
 topology: {nodes: $nodes, graph: ring}   # or a topology file, for nodes on several hosts
 
 problem:
