@@ -26,9 +26,25 @@ Location = str | os.PathLike[str]
 
 
 class Experiment:
-    """The keys of an experiment file: from the file or mapping `source`, with `settings` set over them.
+    """An experiment to run or simulate. It takes the keys of an experiment file.
 
-    It is checked at once, and keeps its own copy of every function and array that it is given.
+    - `source` is the path of an experiment file, or a mapping of its keys.
+    - `settings` are further keys, which are set over those of `source`.
+
+    Keys and values are checked at once, and the data and the problem when it runs. The experiment keeps its
+    own copy of every function and array that it is given. Beyond what a file can hold, these keys take
+    objects:
+
+    - `problem.objective`, `factory` and `metrics` take a function, a class or another callable. With
+      `objective`, `factory` or `command`, you may leave out `kind`.
+    - `problem.data` and `test_data` take an array or a tensor of rows, a tuple `(features, labels)`, or a
+      list with one of these for each node.
+    - `problem.constraint_x` and `constraint_y` take a `Simplex`, a `Box` or a `Ball`.
+    - Any list, number or path may be a NumPy array, a NumPy scalar or a `pathlib.Path`, and `dtype` may be
+      `numpy.float32`. A start, a bound or an option of over 1,000 numbers is written as an array to `input/`
+      in the run directory.
+
+    See docs/reference/keys.md and docs/guides/python.md.
     """
 
     def __init__(self, source: Location | Mapping[str, Any] | None = None, /, **settings: Any) -> None:
@@ -44,7 +60,11 @@ class Experiment:
             self._draft.resolve(Path.cwd())
 
     def changed(self, **settings: Any) -> "Experiment":
-        """A new experiment. Sections are merged key by key, and None unsets. A whole topology replaces."""
+        """Return a new experiment, with `settings` set over the keys of this one.
+
+        Sections such as `problem`, `estimator` and `timeouts` are merged key by key, and None unsets a key. A
+        part of a topology, such as `{"nodes": 4}`, is merged too. A whole topology replaces the old one.
+        """
         draft = self._draft.copy()
         with _plainly():
             draft.set(settings)
@@ -61,9 +81,21 @@ class Experiment:
         quiet: bool = False,
         callback: Callback | None = None,
     ) -> Result:
-        """As `zoma run`: start a process for each node, and wait for them.
+        """Start a process for each node, as `zoma run` does, wait for them, and return the result.
 
-        `callback` is given each record as a dict. If it returns True, the run is complete there.
+        - `out` is the run directory. By default it is the first free one of `runs/experiment`,
+          `runs/experiment-2` and so on, or is named likewise after the experiment's file. A run is never
+          overwritten.
+        - `on` is where the nodes run: `local`, `ssh`, `docker` or `slurm`.
+        - `quiet` hides all output but warnings.
+        - `callback` is called in your thread with each record, in order and once. A record is a dict of
+          `round`, `oracle_calls`, `payload`, `wire`, `seconds`, every metric, and the mean model's `x` and
+          `y`. If it returns True, the run is completed at that record. If it raises, the nodes are stopped,
+          the run is kept as `failed` up to that record, and the exception reaches you.
+
+        It raises `InputError` or `RunError`. On Ctrl-C, or a notebook's stop button, the nodes save a common
+        round, and then it raises `KeyboardInterrupt`. A run that fails or is interrupted keeps what it has
+        reached, for `Result` and for `resume`.
         """
 
         def engine(
@@ -76,7 +108,10 @@ class Experiment:
     def simulate(
         self, out: Location | None = None, *, quiet: bool = False, callback: Callback | None = None
     ) -> Result:
-        """As `zoma simulate`: all nodes in this process, with the result of `run`."""
+        """Run all nodes in this process, as `zoma simulate` does, and return the same result as `run`.
+
+        The arguments and the errors are those of `run`, but a simulation cannot be resumed.
+        """
         return _calling(callback, partial(self._start, out, quiet, simulation.simulate))
 
     def __repr__(self) -> str:
@@ -114,7 +149,17 @@ def resume(
     callback: Callback | None = None,
     **settings: Any,
 ) -> Result:
-    """As `zoma run PATH --resume`: continue from the last checkpoint, also with other limits or steps."""
+    """Continue a run from its last checkpoint, as `zoma run PATH --resume` does, and return its result.
+
+    - `path` is the run directory. A simulation has no checkpoints, and cannot be resumed.
+    - `on` is where the nodes run, as for `Experiment.run`. By default it is where they ran before.
+    - `quiet` and `callback` are as for `Experiment.run`. The callback gets the records that follow the stored
+      history.
+    - `settings` are keys to change, such as the limits, the steps or `target`. A run keeps its functions and
+      its data.
+
+    See docs/guides/resuming.md.
+    """
 
     def go_on(told: Callback | None) -> Result:
         with _plainly(), _running(quiet) as shown:

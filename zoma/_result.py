@@ -22,19 +22,27 @@ _SHOWN_METRICS = 4  # in a result's repr
 
 
 class Result:
-    """The run directory at `path`, as it is now."""
+    """The results in the run directory at `path`, as they are now.
+
+    It reads any run, also one made by the `zoma` command. A run in progress is read as it stands, and is not
+    disturbed. Inside that run's callback, it stands at the record in hand. See docs/reference/results.md.
+    """
 
     path: Path
+    """The run directory."""
     summary: dict[str, Any]
     """All of `summary.json`."""
     status: str
-    """`completed`, `failed` or `interrupted`; `running`; or `unfinished`, if it was killed."""
+    """`completed`, `failed` or `interrupted` for a run that has ended, `running` for one that goes on, and
+    `unfinished` for one that was killed."""
     verdict: str | None
     """`converged`, `improving`, `stalled` or `diverging`. Runs of older releases have none."""
     metrics: dict[str, float]
-    """Those of x and y: the last, or under `keep_best` the best record's."""
+    """The last value of each metric at the mean model, by name. With `keep_best`, they are those of the best
+    record."""
     history: dict[str, HostArray]
-    """`round`, `oracle_calls`, `payload`, `wire`, `seconds` and each metric, at every recorded round."""
+    """An array for each of `round`, `oracle_calls`, `payload`, `wire`, `seconds` and every metric, with an
+    entry for each recorded round. With `step_x: auto` it also has what was chosen, such as `tuned.step_x`."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
@@ -56,29 +64,35 @@ class Result:
 
     @property
     def y(self) -> HostArray:
+        """The mean of the nodes' y."""
         return self._array("y")
 
     @property
     def node_x(self) -> HostArray:
-        """A row for each node, in the topology's order."""
+        """Each node's own x, as one row for each node in the topology's order."""
         return self._array("node_x")
 
     @property
     def node_y(self) -> HostArray:
+        """Each node's own y, in the same form as `node_x`."""
         return self._array("node_y")
 
     @property
     def present(self) -> HostArray:
-        """For each node, whether the mean covers it. The rows of the others are NaN."""
+        """For each node, whether the mean covers it. The rows of an absent node are NaN."""
         return (self._model or {}).get("present", np.ones(len(self.node_x), bool))
 
     @property
     def feature_mean(self) -> HostArray | None:
-        """Under `problem.standardize`, the model applies to `(row - feature_mean) / feature_scale`."""
+        """With `problem.standardize`, the mean of each feature, and otherwise None.
+
+        The model then applies to `(rows - feature_mean) / feature_scale`.
+        """
         return (self._model or {}).get("feature_mean")
 
     @property
     def feature_scale(self) -> HostArray | None:
+        """With `problem.standardize`, what each centred feature is divided by, and otherwise None."""
         return (self._model or {}).get("feature_scale")
 
     def load_into(self, module: Module, dtype: str | None = None) -> Module:

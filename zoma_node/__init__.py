@@ -3,5 +3,6 @@
 import logging
 
 __version__ = "0.10.0"
+"""The version of ZOMA, as text."""
 
 log = logging.getLogger("zoma")

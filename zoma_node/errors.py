@@ -24,7 +24,10 @@ _VERY_SIMILAR = 0.75  # by difflib's measure, whose default of 0.6 lets unrelate
 
 
 class ZomaError(Exception):
-    """A failure whose message is written for the user, and shown without a traceback."""
+    """The base of `InputError` and `RunError`: a failure whose message is written for the user.
+
+    The `zoma` command shows it without a traceback.
+    """
 
     exit_status = 1
     is_local = False
@@ -37,13 +40,16 @@ class ZomaError(Exception):
 
 
 class InputError(ZomaError):
-    """A file, option or setting is wrong. The message names file, place, cause and remedy."""
+    """A file, a setting or the data is wrong. The message names the place, the cause and the remedy."""
 
     exit_status = 2
 
 
 class RunError(ZomaError):
-    """The input was acceptable, but the run could not finish."""
+    """The input was acceptable, but the run could not finish.
+
+    If an objective failed, the message has the node, the round and the traceback of your code.
+    """
 
 
 class ObjectiveError(RunError):

@@ -74,12 +74,21 @@ def _seeds(value: Any) -> tuple[int, ...]:
 
 class _SweepFile(Section):
     format: Count = FORMAT
+    """The version of the file's format. A file with a newer one is refused."""
     experiment: Any
+    """The experiment to vary: the path of its file, or its keys written in place."""
     set: dict[str, Any] = Field(default_factory=dict)
+    """Settings for every run, as dotted keys with their values, such as `{estimator.beta: 0.2}`."""
     variants: dict[str, dict[str, Any] | None] = Field(default_factory=dict)
+    """Named groups of settings that go together, each written like `set`. An empty one changes nothing."""
     grid: dict[str, Any] = Field(default_factory=dict)
+    """Dotted keys, each with a list of values to try. They are crossed with each other and with the variants.
+    Keys that are joined by commas take the same value."""
     seeds: Annotated[tuple[int, ...], BeforeValidator(_seeds)] = ()
+    """The seeds with which each setting is repeated: a count (`5` is 0 to 4), a list (`3,7`) or a range
+    (`10-19`). By default it is the experiment's seed alone."""
     on: Literal["simulate", "local", "ssh", "docker", "slurm"] = "simulate"
+    """Whether the runs are simulated, or else where their nodes run."""
 
 
 def load_plan(

@@ -100,19 +100,47 @@ Tunable = float | Literal["auto"]
 
 class EstimatorSettings(Section):
     method: Method = "storm"
+    """The variant of the ZO-GRACE estimator. It only chooses the defaults of `p`, `beta` and the three batch
+    sizes."""
     directions: Directions = "coordinate"
+    """What the objective is probed along. `coordinate` probes each entry of x and y. `sphere` draws a random
+    unit vector, and `sign` a vector of ±1/√d, which is quicker to draw. `low-rank` draws signs whose part in
+    each matrix of a torch module has rank one. `gradient` takes the exact gradient, from a problem that has
+    one. With `start: directions`, the default is `sign`."""
     start: Start | None = None
+    """What round 0 and large batches probe along. The default is `coordinate`, or `directions` with
+    `strategy: scalars`. `directions` uses random directions there too, so that no round probes every
+    coordinate."""
     differences: Sides | None = None
+    """How a slope is taken along a random direction. The default is `one-sided`. `two-sided` probes both
+    ways, which is more exact. It costs one call more for each sample if the problem has a y, and no more
+    otherwise."""
     directions_per_sample: Batch | None = None
+    """The number m of random directions along which each sample is probed. With m above 1, each value is
+    compared with their mean, which gives m − 1 slopes for m calls. The default is 1, but `step_x: auto` may
+    choose up to 8 for a large model."""
     p: Fraction | None = None
+    """The chance that a round drops the old estimate and takes a large batch. The default depends on
+    `method`."""
     beta: Fraction | None = None
+    """The weight that the old estimate loses in any other round. The default depends on `method`."""
     batch: Batch | None = None
+    """The number of samples in an ordinary round, the paper's b. The default depends on `method`."""
     large_batch: Batch | None = None
+    """The number of samples in a large batch, the paper's B. The default depends on `method`."""
     initial_batch: Batch | None = None
+    """The number of samples in round 0, the paper's b₀. The default depends on `method`."""
     smoothing: Annotated[Tunable, _or_auto(Smoothing)] = SMOOTHING
+    """The length of a probe, the paper's δ or μ. With `step_x: auto` the default is `auto`, which lets ZOMA
+    choose. With `start: directions` it is `auto` too, and gives wider probes. `auto` is refused in any other
+    case."""
     smoothing_x: Smoothing | None = None
+    """The length of a probe in x. By default it is `smoothing`."""
     smoothing_y: Smoothing | None = None
-    keep_in_box: bool | None = None  # the probes. Unless it is set, only `step_x: auto` does
+    """The length of a probe in y. By default it is `smoothing`."""
+    keep_in_box: bool | None = None
+    """Whether probes are cut short at the bounds of a box constraint, so that no value is asked for outside
+    it. The default is true with `step_x: auto`, and false otherwise."""
 
     @property
     def smoothings(self) -> tuple[Tunable, Tunable]:
@@ -121,7 +149,9 @@ class EstimatorSettings(Section):
 
 class BestSettings(Section):
     metric: Annotated[str, Field(min_length=1)]
+    """The name of the metric by which the recorded models are compared."""
     mode: Literal["min", "max"] = "min"
+    """Whether the least or the greatest value is best."""
 
     def score(self, value: float | None) -> float:
         """The least is best. A value that is missing, or not finite, is worse than any other."""
@@ -140,47 +170,104 @@ def _best_by_name(value: object) -> object:
 
 class TimeoutSettings(Section):
     start: Positive = 300.0
+    """The seconds to wait for a neighbour to join."""
     peer: Positive = 120.0
+    """The seconds for which a neighbour that has joined may be silent."""
     round: Positive = 86_400.0
+    """The seconds that one round may take."""
 
 
 class Settings(Section):
     format: Count = FORMAT
+    """The version of the file's format. A file with a newer one is refused."""
     run_id: str | None = None
+    """A label for the run, which `zoma run` sets. Nodes with different labels refuse each other."""
     topology: Any
+    """The nodes and their graph: the path of a topology file or a graph file, or the keys of a topology
+    written in place."""
     problem: Any
+    """What to solve: a mapping with a `kind` and the keys of that kind."""
     estimator: Annotated[
         EstimatorSettings,
         BeforeValidator(lambda value: {"method": value} if isinstance(value, str) else value),
     ] = EstimatorSettings()
+    """How gradients are estimated from values. The name of a method alone stands for `{method: NAME}`."""
     strategy: Annotated[str, _built_in_or_own(_STRATEGIES)] = "ed"
+    """How a node combines its step with what its neighbours send. `ed` is exact diffusion, `extra` is EXTRA,
+    and `gt` is gradient tracking. `scalars` sends a few numbers in place of the model. `FILE:NAME` names a
+    `zoma.Strategy` of your own."""
     local_steps: Count | None = None
+    """The number of rounds for each exchange with the neighbours. The default is 1. See
+    docs/guides/bandwidth.md."""
     min_nodes: Count | None = None
+    """The run goes on while this many nodes are connected. It must be more than half of the nodes. By default
+    all must stay. See docs/guides/fleets.md."""
     presence: tuple[StageSettings, ...] | None = None
+    """For `zoma simulate`, which nodes are absent from which round on. Real nodes ignore it."""
     step_x: Annotated[Tunable, _or_auto(Step)] = STEP
+    """The step of descent in x, 0 or more. With `auto`, ZOMA chooses the method and its steps. See
+    docs/guides/tuning.md."""
     step_y: Annotated[Tunable, _or_auto(Step)] = STEP
+    """The step of ascent in y, 0 or more. It can be `auto` only with `step_x: auto`, and that is then the
+    default."""
     optimism: Annotated[Number, Field(ge=0, le=10)] | None = None
+    """The weight ω in a step along g + ω(g − g_prev), where g is the gradient estimate. It stops the two
+    players of a game from circling. The default is 0, but `step_x: auto` may choose more."""
     rounds: Annotated[Count, Field(le=limits.ROUNDS)] = ROUNDS
+    """The number of rounds after which the run ends. With `max_calls` or `max_seconds`, the default is no
+    limit. The first limit that is reached completes the run."""
     max_calls: Count | None = None
+    """The run ends before the calls of the objective, summed over all nodes, could pass this number."""
     max_seconds: Positive | None = None
+    """The run ends at a common round soon after its rounds have taken this many seconds. Set-up and pauses do
+    not count, and the count goes on across resumes."""
     tolerance: Positive | None = None
+    """The run ends at the first record whose `grad_estimate`, with its noise, is no greater than this."""
     target: Annotated[str, BeforeValidator(level_text)] | None = None
+    """The run ends when a metric reaches a level, written as `grad_norm=1e-3` or `'test_accuracy>=0.8'`."""
     start_from: FilePath | None = None
+    """A run directory or a `model.npz`, whose x and y are the start. It takes precedence over
+    `problem.start_x` and `problem.start_y`."""
     seed: Annotated[int | Literal["random"], BeforeValidator(_seed)] = 0
+    """The seed of the run's random choices, from 0 to 2⁶³ − 1. With `random`, the nodes agree on one, and the
+    run directory records it."""
     dtype: Literal["float64", "float32"] = "float64"
+    """The precision of the model and of the messages. `float32` halves the size of the messages."""
     device: Annotated[str, AfterValidator(device_name)] = "auto"
+    """Where nodes compute. With `auto`, a torch problem takes a GPU if there is one. See
+    docs/guides/gpus.md."""
     backend: Literal["auto", "numpy", "torch"] = "auto"
+    """The array library that nodes compute with. With `auto`, the problem and the device decide."""
     compression: Annotated[str, _built_in_or_own(_COMPRESSIONS)] = "none"
+    """How messages are compressed: not at all, or to 8 or 4 bits for each entry. `FILE:NAME` names a
+    `zoma.Compressor` of your own. See docs/guides/bandwidth.md."""
     parts_include: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] | None = None
+    """Further files or folders that your own strategy or compressor needs on other hosts. See
+    docs/guides/own-parts.md."""
     security: Literal["curve", "none"] = "curve"
+    """`curve` authenticates neighbours and encrypts their messages. `none` turns both off. See
+    docs/explanation/guarantees.md."""
     checkpoint_every: Count | None = None
+    """The number of rounds between checkpoints. The default is a quarter of the run, and at most 1000.
+    Further checkpoints are saved as time passes."""
     record_every: Count | None = None
+    """The number of rounds between records of the cost and the model. The default is a hundredth of the run,
+    and up to a 25th for a large model."""
     keep_models: bool | None = None
+    """Whether the latest records of a large model hold it whole, and not only a sketch of it. By default they
+    do if the run has a `target` or a callback."""
     keep_best: Annotated[BestSettings, BeforeValidator(_best_by_name)] | None = None
+    """The result is the recorded model that is best by a metric. A name alone stands for `{metric: NAME}`. By
+    default the result is the last model."""
     tensorboard: bool | None = None
+    """Whether to write event files for TensorBoard while the run goes on. The default is false. See
+    docs/guides/watching.md."""
     restarts: Annotated[Integer, Field(ge=0)] = 5
+    """How many times a launcher restarts each node that dies."""
     timeouts: TimeoutSettings = TimeoutSettings()
+    """How long nodes wait before they give up."""
     deploy: DeploymentSettings = DeploymentSettings()
+    """How nodes are put on SSH hosts, in containers and on Slurm."""
 
     @property
     def auto(self) -> bool:

@@ -22,9 +22,14 @@ Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 
 class StageSettings(Section):
     round: Annotated[Integer, Field(ge=0)]
+    """The first round of the stage."""
     absent: Names = ()
+    """The names of the nodes that take no part in it."""
     cut: tuple[tuple[str, str], ...] = ()
+    """The links between present nodes that are not used, each as the names of its two ends."""
     anew: Names = ()
+    """The names of the nodes that take their model from a neighbour. A node that was absent before always
+    does."""
 
 
 def most_stages(topology: Topology) -> int:

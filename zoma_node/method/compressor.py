@@ -14,17 +14,22 @@ _ALPHA = 0.5  # as in LEAD's experiments
 
 
 class Compressor:
-    """Turns a vector into fewer bytes, and back. Define `encode` and `decode`.
+    """Turns a vector into fewer bytes, and back. In a subclass, define `encode` and `decode`.
 
-    It must keep nothing between calls. docs/guides/own-parts.md is the manual.
+    Name the class in an experiment as `compression: "FILE:NAME"`. It is given the difference between a vector
+    and a reference that the neighbours share, so its error shrinks as the run settles. It must keep nothing
+    between calls. See docs/guides/own-parts.md.
     """
 
     def encode(self, v: HostArray, rng: Stream) -> bytes:
-        """As many bytes for every v of this length. Anything random must come from the generator `rng`."""
+        """Return the bytes for the vector `v`. Their number must be the same for every `v` of this length.
+
+        Anything random must come from the NumPy generator `rng`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define encode(self, v, rng)")
 
     def decode(self, data: bytes, size: int) -> HostArray:
-        """An array of `size` numbers, near the v that gave those bytes."""
+        """Return an array of `size` numbers that is near the vector which gave `data`."""
         raise NotImplementedError(f"{type(self).__name__} must define decode(self, data, size)")
 
 

@@ -17,7 +17,7 @@ Projection = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Simplex:
-    """Entries that are not negative and sum to one."""
+    """The set of vectors whose entries are not negative and sum to one."""
 
     def projection(self, arrays: Arrays, size: int) -> Projection:
         counts = arrays.put(np.arange(1, size + 1))
@@ -33,7 +33,10 @@ class Simplex:
 
 @dataclass(frozen=True)
 class Box:
-    """low ≤ entry ≤ high. Each bound is one number, or one for every entry."""
+    """The set of vectors whose entries lie between `low` and `high`.
+
+    Each bound is one number, or one for every entry. Either may be left out.
+    """
 
     low: ArrayLike = -math.inf
     high: ArrayLike = math.inf
@@ -49,7 +52,10 @@ class Box:
 
 @dataclass(frozen=True)
 class Ball:
-    """Points within `radius` of `center`, in the Euclidean norm."""
+    """The set of vectors within `radius` of `center`, in the Euclidean norm.
+
+    The centre is one number, or one for every entry.
+    """
 
     radius: float = 1.0
     center: ArrayLike = 0.0

@@ -49,13 +49,17 @@ class Oracle:
     """
 
     dim_x: int
+    """The length of x, which must be the same on every node."""
     dim_y: int = 0
+    """The length of y, which must be the same on every node. With 0, the problem is a plain minimisation."""
     size: int | None = None
-    """Samples in this node's shard, or None for an endless stream."""
+    """The number of samples in this node's shard, or None for an endless stream."""
     memory_budget: int = 16 << 20
     """Bytes of probe points that are evaluated at once."""
     constraint_x: Constraint | None = None
+    """The set in which x must stay: a `Simplex`, a `Box`, a `Ball`, or None."""
     constraint_y: Constraint | None = None
+    """The set in which y must stay, given likewise."""
     arrays: Arrays = Arrays()
     matrices_in_x: Sequence[Matrix] = ()
     """In their order. Directions of low rank have rank one in each."""
@@ -68,11 +72,18 @@ class Oracle:
         return OracleLog(Caller())
 
     def values(self, x: Native, y: Native, samples: Native) -> Native:
-        """Q(x[i], y[i]; samples[i]) for every row i. The arguments must not be changed."""
+        """Return the objective Q(x[i], y[i]; samples[i]) for every row i, as a vector.
+
+        It must not change its arguments.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define values(self, x, y, samples)")
 
     def sample(self, rng: Stream, count: int) -> Native:
-        """`count` independent samples along the first axis: row numbers of a shard, or else seeds."""
+        """Draw `count` independent samples from the NumPy generator `rng`, as an array with a row for each.
+
+        By default they are row numbers below `size`, or seeds if there is no `size`. With a `size`, an
+        override must keep to row numbers, since large batches are drawn as those.
+        """
         return self.placed_samples(rng.indices(self.size or SEEDS, count))
 
     def placed_samples(self, samples: HostArray) -> Array:
@@ -80,7 +91,10 @@ class Oracle:
         return self.arrays.put_exact(samples)
 
     def gradient(self, x: Native, y: Native, samples: Native) -> Native:
-        """The exact mean gradient in (x, y), for first-order comparisons. Optional."""
+        """Return the exact gradient at one point, as a mean over the samples: x's part, and then y's.
+
+        Only `estimator.directions: gradient` needs it, for comparisons with first-order methods.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no gradient(self, x, y, samples)")
 
     def checked_samples(self, rng: Stream, count: int) -> Array:

@@ -55,24 +55,27 @@ class Flow:
 
 
 class Strategy:
-    """A decentralized update rule. Define `update`, and `init` if the rule has a memory.
+    """A decentralized update rule. In a subclass, define `update`, and `init` if the rule has a memory.
 
-    All that the rule remembers must be in its state, since only that is saved in checkpoints.
-    docs/guides/own-parts.md is the manual.
+    Name the class in an experiment as `strategy: "FILE:NAME"`. All that the rule remembers must be in its
+    state, since only that is saved in checkpoints. See docs/guides/own-parts.md.
     """
 
     exchanges: int = 1
     """How often `update` calls `flow`. That must be the same in every round."""
 
     def init(self, z: HostArray) -> Mapping[str, ArrayLike | Array]:
-        """The state at the model z, as named arrays."""
+        """Return the state at the starting model z = (x, y), as named arrays. By default it is empty."""
         return {}
 
     def update(
         self, z: HostArray, step: HostArray, state: Native, flow: Flow
     ) -> tuple[ArrayLike | Array, Mapping[str, ArrayLike | Array]]:
-        """The next model and the next state. ZOMA then projects the model on the constraints.
+        """Return the next model and the next state. ZOMA then projects the model on the constraints.
 
-        `step` is the signed step s = (−step_x·gˣ, +step_y·gʸ) along the node's gradient estimate g.
+        - `z` is this node's model, as one vector with x and then y.
+        - `step` is the signed step s = (−step_x·gˣ, +step_y·gʸ) along the node's gradient estimate g.
+        - `state` is what `init` or the last `update` returned.
+        - `flow` is a `Flow`, which exchanges a vector with the neighbours.
         """
         raise NotImplementedError(f"{type(self).__name__} must define update(self, z, step, state, flow)")

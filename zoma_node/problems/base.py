@@ -15,10 +15,14 @@ from zoma_node.method.oracle import Oracle
 
 
 class Problem(Oracle):
-    """One node's share of min over x, max over y. Set `dim_x` and define `values`; the rest is optional."""
+    """One node's share of the problem: minimise over x, and maximise over y.
+
+    In a subclass, set `dim_x` and define `values`. The rest is optional. Then name the class, or a function
+    that returns an instance, as `problem.factory`. See docs/guides/problems.md.
+    """
 
     library: Literal["numpy", "torch", "any"] = "numpy"
-    """The kind of arrays that the methods take."""
+    """The kind of arrays that the methods take: NumPy's, torch's, or either."""
     start_is_spent = False
     """Whether `start_into` has given away the only copy of the start, which cannot be asked for again."""
 
@@ -27,7 +31,9 @@ class Problem(Oracle):
         self.context = context
 
     def start(self) -> tuple[Native, Native]:
-        """x and y at round 0, each a vector or one number for all entries."""
+        """Return x and y at round 0, each as a vector or as one number for all entries. By default both are
+        0.
+        """
         return 0.0, 0.0
 
     def start_into(self, x: Array) -> tuple[ArrayLike | None, ArrayLike]:
@@ -39,14 +45,21 @@ class Problem(Oracle):
         return self.start()
 
     def place(self, arrays: Arrays) -> None:
-        """Called once before the first round. Move data to the device here, with `arrays.put`."""
+        """Called once before the first round, to move your data to where the node computes.
+
+        `arrays.put(a)` returns the array `a` on the node's device, in the run's precision.
+        """
 
     def evaluate(self, x: Array, y: Array, samples: Array) -> Array:
         # The product is a copy, in NumPy and torch alike. A user's `values` may reuse its output array.
         return super().evaluate(x, y, samples) * 1
 
     def metrics(self, x: Native, y: Native) -> Mapping[str, float]:
-        """Figures to report at the mean model. The run reports their mean over the nodes."""
+        """Return names and numbers to report at the mean model. By default there are none.
+
+        The launcher makes every node's problem for this, and reports the mean of their metrics. With
+        `strategy: scalars` or a large model, the nodes call it themselves.
+        """
         return {}
 
     def live_metrics(self, x: Array, y: Array) -> Mapping[str, float]:
@@ -77,11 +90,12 @@ class Context:
     node: int
     """The node's position in the topology, from 0."""
     name: str
+    """The node's name in the topology."""
     nodes: int
     """The number of nodes in the topology."""
     seed: int
     """The run's seed, the same on every node."""
     data: HostArray | None = None
-    """This node's rows of `problem.data`."""
+    """This node's rows of `problem.data`, or None if that key is not set."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """What the experiment has under `problem.options`."""

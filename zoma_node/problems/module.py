@@ -64,10 +64,23 @@ def _part_classes(dim_x: int, model: ModuleWithLoss) -> _PartClasses:
 
 
 class ModuleProblem(Problem):
-    """Q = `loss(module, y, *sample)`, where a sample is one row of `data` as a batch of one, or a minibatch.
+    """A `Problem` whose x is the trainable weights of a torch module. It needs the `torch` extra.
 
-    The problem works on a copy of the module with dropout off, and never changes the one given.
-    Parameters with `requires_grad=False` are left out of x. docs/guides/torch.md is the manual.
+    - `module` is copied, with dropout off, and is never changed. Parameters with `requires_grad=False` are
+      left out of x, and tied ones are in it once.
+    - `loss(module, y, *sample)` returns a tensor with one number. A sample is one row of `data` as a batch of
+      one, or a minibatch. The loss must call the `module` that it is given. A loss that is itself a module is
+      used as a copy, on the node's device and in its `dtype`.
+    - `data` holds this node's rows: a tensor, several tensors, a `Dataset` or a `DataLoader`, for example.
+    - `dim_y` is the length of y.
+    - `metrics(module, y)` returns names and numbers to report. Its module is in evaluation mode.
+    - `batch_size` is the number of rows in the minibatch behind one value. By default it is one row, or a
+      loader's own batch size.
+    - `batch_norm` says whether batch norm uses the minibatch's statistics (`batch`) or its stored ones
+      (`frozen`).
+    - `precision` makes the forward passes in 16 bits. By default they use the run's `dtype`.
+
+    See docs/guides/torch.md, and docs/reference/modules.md for the forms of data and the rules of batch norm.
     """
 
     library = "torch"

@@ -1,6 +1,6 @@
 """The `problem` section of an experiment file, with a model for each kind of problem.
 
-docs/guides/problems.md and docs/reference/data.md explain the keys. Paths are made absolute while the section is validated:
+The keys' docstrings become docs/reference/keys.md. Paths are made absolute while the section is validated:
 `info.context` is the file that is being read, and a relative path starts from its folder.
 """
 
@@ -126,10 +126,16 @@ class ConstraintSettings(Section):
     """The set in which x or y must stay."""
 
     kind: Literal["simplex", "box", "ball"]
+    """`simplex` is the set of vectors whose entries are not negative and sum to 1. `box` bounds each entry,
+    and `ball` is a Euclidean ball."""
     low: Bounds | None = None
+    """The lower bound of a box: one number, or one for each entry. By default there is none."""
     high: Bounds | None = None
+    """The upper bound of a box, given likewise. A box needs at least one of the two bounds."""
     radius: Positive | None = None
+    """The radius of a ball. The default is 1."""
     center: Numbers | None = None
+    """The centre of a ball: one number, or one for each entry. The default is 0."""
 
     @model_validator(mode="after")
     def _keys_fit_the_kind(self) -> "ConstraintSettings":
@@ -164,15 +170,32 @@ class ProblemSettings(Section):
     """The keys that every kind of problem has."""
 
     kind: str
+    """The kind of problem, which decides what other keys there are."""
     data: Data | None = None
+    """One file, whose rows are divided among the nodes; a path with `{node}`, for a file on each node; or the
+    name of a data set, such as `a9a`."""
     start_x: Numbers | None = None
+    """The value of x at round 0: one number, or one for each entry. By default it is the problem's own start,
+    which is 0 for a function or a program."""
     start_y: Numbers | None = None
+    """The value of y at round 0, given like `start_x`."""
     scale_x: Numbers | None = None
+    """The size of a typical change in x: one number, or one for each entry. `step_x: auto` and the verdict
+    measure each entry in this unit. By default it is taken from the start and the bounds."""
     scale_y: Numbers | None = None
+    """The size of a typical change in y, given like `scale_x`."""
     constraint_x: Constrained | None = None
+    """The set in which x must stay. A kind alone, such as `simplex`, stands for `{kind: simplex}`. By default
+    it is the problem's own set, if it has one."""
     constraint_y: Constrained | None = None
+    """The set in which y must stay, given like `constraint_x`."""
     memory_budget_mb: Count | None = None
+    """The megabytes that the probes which are evaluated at once may take. The default is 16. For a torch
+    module it is 32, and more on a GPU."""
     node_weights: NodeWeights | None = None
+    """How much each node's objective counts in the mean. `equal` is the default, and `rows` weights each node
+    by its number of rows. Numbers are given in the nodes' order, or by their names. See
+    docs/guides/uneven.md."""
 
     @property
     def sign(self) -> float:
@@ -208,7 +231,12 @@ class ShardedSettings(ProblemSettings):
     """The keys of the problems whose data is a file of rows, which are divided among the nodes."""
 
     split: Split = "iid"
+    """How the rows of one file are divided among the nodes. `iid` gives each a random share, `contiguous` the
+    next rows of the file, and `label` the next rows after sorting by label. `dirichlet` gives each a share of
+    every class that is drawn from a Dirichlet distribution."""
     dirichlet_alpha: Positive = 0.5
+    """The concentration α of `split: dirichlet`. A small α puts a class on few nodes, and a large one
+    approaches `iid`."""
     header: bool | None = None
     """Whether a table's first row holds headings. By default that is detected."""
     sheet: Text | None = None
@@ -228,13 +256,25 @@ class ShardedSettings(ProblemSettings):
 
 class LogisticSettings(ShardedSettings):
     data: Data
+    """The rows and their labels, given as for any problem. The labels have two values, unless
+    `positive_class` is set."""
     loss: Literal["smooth", "hinge"] = "smooth"
+    """The loss of a row with the label b = ±1 and the prediction r. `smooth` is ln((b − r)²/2 + 1), and
+    `hinge` is max(0, 1 − br)."""
     label_column: Integer | str | None = None
+    """The column that holds the labels: a heading in any letter case, or a position, where 0 is the first and
+    -1 the last. By default it is detected."""
     positive_class: Label | None = None
     """The label that counts as positive. All other labels are then the negative class."""
     test_fraction: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    """The share of the rows that is drawn at random for testing, before the rest is divided among the nodes.
+    Any share above 0 holds out at least one row."""
     test_data: Data | None = None
+    """A separate file of test rows, in any of the formats. It cannot be combined with `test_fraction`. With
+    neither, there is no test set."""
     standardize: bool | None = None
+    """Whether to centre and scale the features, and add an intercept. x and y then start at 0. The default is
+    false."""
 
     @model_validator(mode="after")
     def _one_test_set(self) -> "LogisticSettings":
@@ -245,20 +285,36 @@ class LogisticSettings(ShardedSettings):
 
 class ClassifierSettings(ProblemSettings):
     data: Data = "fashion-mnist"
-    rho: Annotated[Number, Field(ge=0)] = 0.001  # ρ in the penalty −(ρ/2)‖y‖²
+    """The data set `fashion-mnist`, or a folder of IDX files."""
+    rho: Annotated[Number, Field(ge=0)] = 0.001
+    """The weight ρ in the penalty −(ρ/2)‖y‖²."""
 
 
 class UserSettings(ShardedSettings):
     """The keys of the problems that the user brings, in Python or as a program."""
 
     dim_x: Annotated[Dimension, Field(ge=1)] | None = None
+    """The length of x. It is required, except with a `factory`, whose problem has its own."""
     dim_y: Dimension | None = None
+    """The length of y. The default is 0, which makes the run a plain minimisation. A factory's problem has
+    its own."""
     label_column: Integer | str | None = None
+    """The column that `split: label` and `split: dirichlet` go by: a heading, or a position, where 0 is the
+    first and -1 the last."""
     metrics: Code | None = None
+    """A function of the mean x and y that returns a mapping of names to numbers. The launcher calls it at
+    each recorded round."""
     on_failure: Literal["stop", "skip"] | None = None
-    workers: Annotated[Count, Field(le=limits.WORKERS)] | None = None  # processes that compute for one node
+    """What happens when a value fails. `stop`, the default, ends the run with the error. `skip` leaves out
+    that sample. See docs/reference/objectives.md."""
+    workers: Annotated[Count, Field(le=limits.WORKERS)] | None = None
+    """How many values each node computes at once, each in a process of its own. By default there are no such
+    processes. It cannot be used with a `factory`."""
     maximize: bool | None = None
+    """Whether to maximise over x, and minimise over y. Values are still shown with your sign. The default is
+    false."""
     include: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = ()
+    """Further files and folders that nodes on other hosts need."""
 
     @property
     def sign(self) -> float:
@@ -269,11 +325,19 @@ class PythonSettings(UserSettings):
     """Either an `objective`, which is a plain function, or a `factory`, which returns a `Problem`."""
 
     objective: Code | None = None
+    """A function `objective(x, y, sample, node)` that returns one number. Give either this or `factory`."""
     batched: bool = False
+    """Whether `objective` takes many points at once. x, y and the samples then have a row for each point, and
+    it returns a value for each."""
     factory: Code | None = None
+    """A function or class that takes a `zoma.Context` and returns that node's `zoma.Problem`."""
     options: dict[str, Any] = Field(default_factory=dict)
-    option_arrays: FilePath | None = None  # an NPZ file with further options
-    timeout: Positive | None = None  # seconds for one value
+    """Settings of your own, which the factory gets as `context.options`."""
+    option_arrays: FilePath | None = None
+    """An NPZ file of further options. An array named `a/b` becomes `options["a"]["b"]`, as a list, or from
+    500,000 entries on as an array."""
+    timeout: Positive | None = None
+    """The seconds allowed for one value, after which it counts as failed. By default there is no limit."""
 
     @property
     def entry(self) -> str:
@@ -308,9 +372,15 @@ class CommandSettings(UserSettings):
     """An external program that computes the objective, and runs in `directory`."""
 
     command: Annotated[tuple[str, ...], BeforeValidator(split_words), Field(min_length=1)]
+    """The program and its arguments. Text is split into words as a shell would split it, but no shell runs
+    it."""
     dim_x: Annotated[Dimension, Field(ge=1)]
+    """The length of x."""
     directory: Annotated[FilePath, Field(validate_default=True)] = "."
-    timeout: Positive = 60.0  # seconds for one answer
+    """The folder in which the program runs, by default that of the experiment file. The program is looked for
+    on the `PATH`, and then there."""
+    timeout: Positive = 60.0
+    """The seconds allowed for each answer. The first answer's time includes the program's start."""
 
 
 # The model for each value of `problem.kind`.

@@ -1,4 +1,6 @@
-"""What a node's JSON files hold. docs/reference/results.md and docs/reference/communication.md explain the keys.
+"""What a node's JSON files hold.
+
+docs/reference/results.md and docs/reference/communication.md explain the keys.
 
 Three terms recur. An epoch is the time between two restarts of any node. Under `min_nodes`, a stage is the
 rounds between two changes of members. A figure is a value declared in zoma_node/runtime/figures.py.
