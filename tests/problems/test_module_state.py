@@ -88,7 +88,7 @@ def test_a_result_loads_strictly_into_the_user_s_module(large, monkeypatch):
 @pytest.mark.slow
 def test_the_script_of_the_manual(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "torch.md").read_text(), re.DOTALL)
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/guides/torch.md").read_text(), re.DOTALL)
     (tmp_path / "regression.py").write_text(code)
     result = runpy.run_path("regression.py", run_name="__main__")["result"]
     assert result.metrics["loss"] < result.history["loss"][0] / 2 and not result.summary["warnings"]
