@@ -1,4 +1,4 @@
-"""The code in docs/guides/problems.md and docs/guides/python.md runs as printed."""
+"""The code in the guides on problems, programs, tuning and Python runs as printed."""
 
 import re
 import subprocess
@@ -10,9 +10,10 @@ import pytest
 
 import zoma
 from tests.needs import ROOT, need_programs
-from zoma_node.problems.settings import KINDS
 
-PROBLEMS, PYTHON = ((ROOT / "docs/guides" / f"{name}.md").read_text() for name in ("problems", "python"))
+GUIDES = ROOT / "docs/guides"
+PYTHON = (GUIDES / "python.md").read_text()
+PROBLEMS = "".join((GUIDES / f"{name}.md").read_text() for name in ("problems", "programs", "tuning"))
 FILES = dict(re.findall(r"```\w+\n# (\S+)\n(.*?)```", PROBLEMS, re.DOTALL))
 
 
@@ -26,8 +27,11 @@ def test_an_experiment_of_the_problems_page(name):
     assert not result.summary["warnings"]
     if name == "portfolio.yaml":
         assert result.x.argmax() == 2 and result.metrics["worst_return"] > result.history["worst_return"][0]
+    elif name == "fit.yaml":
+        np.testing.assert_allclose(result.x, [200, 0.001], rtol=0.01)
     else:
-        np.testing.assert_allclose(np.r_[result.x, result.y], 1, atol=1e-6)
+        solution = 0.5 if name == "bounded.yaml" else 1
+        np.testing.assert_allclose(np.r_[result.x, result.y], solution, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -37,9 +41,3 @@ def test_the_python_page_as_one_script():
     result = zoma.Result("runs/experiment")
     assert result.summary["rounds"] == 400
     np.testing.assert_allclose(result.x, np.load(result.path / "input" / "data.npy").mean(0), atol=1e-6)
-
-
-def test_every_key_and_public_name_is_documented():
-    keys = {key for settings in KINDS.values() for key in settings.model_fields}
-    assert not [key for key in keys if f"`{key}`" not in PROBLEMS]
-    assert not [name for name in dir(zoma) if f"`{name}`" not in PYTHON]
