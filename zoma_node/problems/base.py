@@ -31,9 +31,7 @@ class Problem(Oracle):
         self.context = context
 
     def start(self) -> tuple[Native, Native]:
-        """Return x and y at round 0, each as a vector or as one number for all entries. By default both are
-        0.
-        """
+        """Return x and y at round 0, each as a vector or as one number for all entries. The default is 0."""
         return 0.0, 0.0
 
     def start_into(self, x: Array) -> tuple[ArrayLike | None, ArrayLike]:

@@ -77,7 +77,7 @@ class ModuleProblem(Problem):
     - `batch_size` is the number of rows in the minibatch behind one value. By default it is one row, or a
       loader's own batch size.
     - `batch_norm` says whether batch norm uses the minibatch's statistics (`batch`) or its stored ones
-      (`frozen`).
+      (`frozen`). With `auto` and a `batch_size` above 1, layers in training mode use the minibatch's.
     - `precision` makes the forward passes in 16 bits. By default they use the run's `dtype`.
 
     See docs/guides/torch.md, and docs/reference/modules.md for the forms of data and the rules of batch norm.
@@ -157,15 +157,16 @@ class ModuleProblem(Problem):
         return super().placed_samples(samples)
 
     def rows_of(self, sample: int) -> list[int]:
-        """The numbers of the rows behind a sample, such as one that an error names."""
+        """Return the numbers of the rows behind a sample, such as one that an error names."""
         return self._data.rows_of(int(sample))
 
     def module_at(
         self, x: Native, y: ArrayLike | Array | None = None, *, dtype: str | None = None
     ) -> nn.Module:
-        """A new module with the weights x, on the device of the one given, and by default in its precision.
+        """Return a new module with the weights x, on the device of the one that was given.
 
-        x may be a `zoma.Result`. y serves only to estimate the running statistics of batch norm.
+        x may be a `zoma.Result`. y serves only to estimate the running statistics of batch norm. The module
+        has the precision of the one given, unless you name a `dtype` such as `"float32"`.
         """
         form = self._exporter.users_form(dtype_named(dtype))
         return self._exporter.independent_module(self._tensors_to_export(x, y, dtype), form)
@@ -173,7 +174,10 @@ class ModuleProblem(Problem):
     def state_dict(
         self, x: Native, y: ArrayLike | Array | None = None, *, dtype: str | None = None
     ) -> dict[str, Native]:
-        """What `load_state_dict` of the module given takes. The arguments are those of `module_at`."""
+        """Return the weights x in the form that `load_state_dict` of the module given takes.
+
+        The arguments are those of `module_at`.
+        """
         return self._exporter.state_dict(self._tensors_to_export(x, y, dtype), dtype_named(dtype))
 
     def metrics(self, x: Array, y: Array) -> Mapping[str, float]:
