@@ -10,7 +10,7 @@ endif
 # Modules are compiled on first use, and the tests start thousands of processes that must not each do it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint bench soak platforms
+.PHONY: demo test test-slow lint docs bench soak platforms
 
 demo: .venv/base
 	$(BIN)/python -m experiments.demo $(ARGS)
@@ -26,6 +26,13 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site is built from nothing each time, since Sphinx checks only the links of the pages that it reads.
+docs: .venv/docs
+	$(BIN)/python -m manual
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --nitpicky --doctree-dir build/docs/doctrees docs build/docs/html
+	@echo "Open build/docs/html/index.html"
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -43,7 +50,11 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-# This covers the base set-up, so that a later demo needs no package index.
+.venv/docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	touch $@ .venv/base
+
+# This covers the other set-ups, so that a later demo or manual needs no package index.
 .venv/dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
-	touch $@ .venv/base
+	touch $@ .venv/base .venv/docs
