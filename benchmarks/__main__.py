@@ -16,6 +16,7 @@ _BENCHMARKS = {
     "uneven": ["slow-nodes", "far-links", "far-calibration", "beside-release"],
     "reading": ["reading"],
     "untuned": ["bbob", "games", "paper-steps", "classifier-steps", "raw-tables"],
+    "tables": ["public-tables", "longer-tables"],
     "fitting": ["calibrations"],
     "saddles": ["minimax"],
     "noisy": ["noise"],

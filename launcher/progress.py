@@ -190,6 +190,8 @@ def _remarks(summary: Summary) -> dict[str, str]:
     if summary.best:
         extreme = "least" if summary.best.mode == "min" else "greatest"
         remarks["result"] = f"round {summary.best.round:,}, which has the {extreme} {summary.best.metric}"
+    if summary.missing:
+        remarks["missing values"] = str(summary.missing)
     if summary.skipped:
         remarks["samples skipped"] = f"{summary.skipped:,}"
     if summary.presence:

@@ -25,8 +25,10 @@ from zoma_node.problems.settings import ARRAY_KEYS
 CODE_KEYS = ("objective", "factory", "metrics")
 DATA_KEYS = ("data", "test_data")
 PART_KEYS = ("strategy", "compression")
+_KEYS_WITH_HEADINGS = ("columns", "drop_columns", "category_columns", "text_columns", "missing")
+_SUFFIXES: dict[type, str] = {str: "csv", dict: "npz", np.ndarray: "npy"}
 _LONG = 1000  # numbers
-Content = str | HostArray | dict[str, HostArray]  # of a Python, an NPY or an NPZ file
+Content = str | HostArray | dict[str, HostArray]  # of a Python or CSV file, an NPY or an NPZ file
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +57,11 @@ def captured(problem: Mapping[str, Any]) -> dict[str, Any]:
     """The `problem` section as plain values, with an `Input` for each function and each set of arrays."""
     section = {plain_key(key): value for key, value in problem.items()}
     functions = {key: section.pop(key) for key in CODE_KEYS if callable(section.get(key))}
+    needs_headings = any(section.get(key) for key in _KEYS_WITH_HEADINGS) or isinstance(
+        section.get("label_column"), str
+    )
     arrays = {
-        key: _data(key, section.pop(key))
+        key: _data(key, section.pop(key), needs_headings)
         for key in DATA_KEYS
         if not isinstance(section.get(key), str | os.PathLike | None)
     }
@@ -182,13 +187,19 @@ def captured_code(dotted_key: str, code: object) -> Input:
     return Input(f"{name}.py:{name}", {f"{name}.py": script.text(), **arrays}, include)
 
 
-def _data(key: str, value: Any) -> Input:
-    """An array of rows, a pair (features, labels), or a list with one of either for each node."""
+def _data(key: str, value: Any, needs_headings: bool) -> Input:
+    """An array of rows, a data frame, a pair (features, labels), or a list with one for each node."""
     shared_out = not (isinstance(value, list) and value and all(map(_is_a_share, value)))
-    parts = [_table(key, part) for part in ([value] if shared_out else value)]
+    given = [value] if shared_out else value
+    if all(hasattr(part, "to_csv") for part in given) and (
+        needs_headings or not all(map(_is_numeric, given))
+    ):
+        parts: list[Content] = [part.to_csv(index=False, lineterminator="\n") for part in given]
+    else:
+        parts = [_table(key, part) for part in given]
     if len({type(part) for part in parts}) > 1:
         raise InputError(f"problem.{key}: mixes arrays with pairs (features, labels). Give one kind.")
-    suffix = "npz" if isinstance(parts[0], dict) else "npy"
+    suffix = _SUFFIXES[type(parts[0])]
     if shared_out:
         return Input(f"{key}.{suffix}", {f"{key}.{suffix}": parts[0]})
     return Input(f"{key}-{{node}}.{suffix}", {}, per_node=parts)
@@ -196,6 +207,14 @@ def _data(key: str, value: Any) -> Input:
 
 def _is_a_share(value: Any) -> bool:
     return all(getattr(part, "ndim", 0) for part in (value if isinstance(value, tuple) else [value]))
+
+
+def _is_numeric(frame: Any) -> bool:
+    try:
+        _array("", frame, "biuf")
+    except InputError:
+        return False
+    return True
 
 
 def _table(key: str, value: Any) -> Content:

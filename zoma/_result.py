@@ -95,6 +95,17 @@ class Result:
         """With `problem.standardize`, what each centred feature is divided by, and otherwise None."""
         return (self._model or {}).get("feature_scale")
 
+    @property
+    def feature_names(self) -> list[str] | None:
+        """The names of a table's features, in the order of x or of a sample. None if it had no headings."""
+        names = (self._model or {}).get("feature_names")
+        return None if names is None else [str(name) for name in names]
+
+    @property
+    def feature_fill(self) -> HostArray | None:
+        """Under `problem.missing: mean`, the value that stands in for a missing one, for each feature."""
+        return (self._model or {}).get("feature_fill")
+
     def load_into(self, module: Module, dtype: str | None = None) -> Module:
         """Make x the trainable weights of a module like the one that the run's `ModuleProblem` was given.
 

@@ -2,7 +2,7 @@
 
 import logging
 
-__version__ = "0.10.0"
+__version__ = "0.11.0"
 """The version of ZOMA, as text."""
 
 log = logging.getLogger("zoma")

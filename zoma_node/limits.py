@@ -17,6 +17,9 @@ GRAPH_FILE_BYTES = 64 << 20
 GRAPH_FILE_ELEMENTS = 2_000_000  # of XML, JSON or GML. Each is a few bytes there, and a hundred once parsed
 DATA_BYTES = 8 << 30  # counted after decompression
 DATA_LINE_BYTES = 256 << 20
+CATEGORIES = 100  # values of a text column. A column with more is most likely an ID, a name or a date
+NAMED_CATEGORIES = 1000  # values of a column that `problem.category_columns` names
+CATEGORY_BYTES = 48_000  # of all such values with their columns' names, which must fit in a status frame
 # Real data packs far less tightly. Content below the allowance is harmless however well it packs.
 EXPANSION = 250
 EXPANSION_ALLOWANCE = 16 << 20

@@ -37,3 +37,8 @@ def tally(words: Sequence[str | None]) -> str:
 def two_digits(number: float) -> float:
     """Rounded to two significant digits, for a figure that is only an estimate."""
     return float(f"{number:.2g}")
+
+
+def printable(text: str) -> str:
+    """A user's text as it is, or quoted if it has characters that a terminal would act on."""
+    return text if text.isprintable() else repr(text)

@@ -15,8 +15,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from launcher.backends import wheel
 from zoma_node.config.experiment import Experiment
 from zoma_node.data.images import image_files
+from zoma_node.data.reading import needs_tables_extra
 from zoma_node.errors import InputError
 from zoma_node.files.storage import writing
 from zoma_node.files.text import unreadable
@@ -70,6 +72,15 @@ class Bundler:
     def needs_torch(self, name: str) -> bool:
         is_asked = self._experiment.settings.backend == "torch" or self.device_of(name) not in ("auto", "cpu")
         return self._uses_torch or is_asked
+
+    def requirements(self, names: Sequence[str]) -> tuple[str, ...]:
+        """What pip must install for these nodes, beside ZOMA and torch."""
+        paths = {self._builder.data_path(self._experiment.topology.index(name)) for name in names}
+        reads_tables = any(map(needs_tables_extra, filter(None, paths)))
+        return (
+            *self._experiment.settings.deploy.requirements,
+            *(wheel.extra("tables") if reads_tables else ()),
+        )
 
     def bundle(self, names: Sequence[str], placed: Topology) -> Bundle:
         """`placed` is the topology with the addresses at which the nodes will be."""

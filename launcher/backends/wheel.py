@@ -4,6 +4,7 @@ import base64
 import functools
 import hashlib
 import io
+import re
 import zipfile
 from importlib import metadata
 from pathlib import Path
@@ -30,10 +31,7 @@ def dockerfile() -> bytes:
 @functools.cache
 def own_wheel() -> Wheel:
     """Pack the running ZOMA as a wheel. The same files always give the same bytes."""
-    try:
-        distribution = metadata.distribution("zoma")
-    except metadata.PackageNotFoundError:
-        raise InputError("ZOMA is not installed here. In its source folder, run: pip install .") from None
+    distribution = _distribution()
     files = {
         path.relative_to(_INSTALLED).as_posix(): path.read_bytes()
         for package in _PACKAGES
@@ -56,6 +54,12 @@ def own_wheel() -> Wheel:
     return Wheel(f"zoma-{distribution.version}-py3-none-any.whl", packed.getvalue())
 
 
+def extra(name: str) -> list[str]:
+    """The requirements that an extra of ZOMA's adds."""
+    parts = (line.partition(";") for line in _distribution().requires or ())
+    return [requirement.strip() for requirement, _, marker in parts if name in re.findall(r"\w+", marker)]
+
+
 def requirements_file(lines: tuple[str, ...]) -> bytes:
     return "".join(f"{line}\n" for line in lines).encode()
 
@@ -64,6 +68,13 @@ def digest(*parts: bytes | str) -> str:
     """Return a short hash of the parts, which names what gets installed."""
     hashes = (hashlib.sha256(part.encode() if isinstance(part, str) else part).digest() for part in parts)
     return hashlib.sha256(b"".join(hashes)).hexdigest()[:12]
+
+
+def _distribution() -> metadata.Distribution:
+    try:
+        return metadata.distribution("zoma")
+    except metadata.PackageNotFoundError:
+        raise InputError("ZOMA is not installed here. In its source folder, run: pip install .") from None
 
 
 def _hashed(content: bytes) -> str:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, FiniteFloat
 
-from zoma_node.data.info import Labels
+from zoma_node.data.info import Gaps, Labels
 from zoma_node.files.stored import Part, Stored
 from zoma_node.method.findings import PAPERS_RULES
 from zoma_node.runtime.figures import RULE, SKIPPED, TUNED, figure_names, validated
@@ -139,6 +139,7 @@ class Summary(WithFigures, Stored, extra="allow"):
     seed: int | str
     estimator: dict[str, int | float | str] | None = None
     labels: Labels | None = None
+    missing: Gaps | None = None
     backend: str
     error: str | None = None
     resumes_from: int = 0

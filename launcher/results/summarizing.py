@@ -17,6 +17,7 @@ from launcher.results.stragglers import note_stragglers
 from zoma_node import __version__
 from zoma_node.config.experiment import Experiment
 from zoma_node.config.stages import most_stages, written
+from zoma_node.data.info import Gaps
 from zoma_node.errors import InputError, ZomaError
 from zoma_node.net.presence import Stage
 from zoma_node.runtime.figures import for_summary
@@ -93,6 +94,9 @@ def gather(
         seed=experiment.settings.seed if setup.seed is None else setup.seed,
         estimator=setup.estimator,
         labels=setup.labels,
+        missing=Gaps.of_all(
+            (status.run.missing for status in statuses.values()), experiment.problem.file_per_node
+        ),
         backend=launch.backend or "by hand",
         restarts=sum(status.starts - 1 for status in statuses.values()),
         emulated=experiment.topology.emulation(),

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from launcher.compartment import compartments
-from launcher.running.preflight import pooled_info
+from launcher.running.preflight import pooled_info, with_pooled_means
 from launcher.running.stacking import (
     StackedEstimator,
     StackedGuard,
@@ -51,6 +51,9 @@ class Fleet:
         self.members = self.stage.members(count)
         self.info = pooled_info(self.builder, self.members)
         self._first_members = self.members
+        self._data_sums: DataSums | None = None
+        pool = self._stage_pool(handover_bytes=0)
+        self.info = with_pooled_means(self.builder, self._seed, self.info, self.members, pool.total)
         self._for_metrics, self._for_parts, *self._for_node = cleanup.enter_context(
             compartments(experiment, 2 + count)
         )
@@ -65,9 +68,8 @@ class Fleet:
         # What a real node keeps in its `Past`.
         self._rows = 0
         self._spent = 0
-        self._data_sums: DataSums | None = None
         self._metrics: tuple[list[int], Metrics] | None = None
-        self._assemble(handover_bytes=0)
+        self._assemble(pool)
 
     @property
     def first_start(self) -> Array:
@@ -90,7 +92,7 @@ class Fleet:
         self.stage = stage
         self.members = stage.members(len(self._experiment.topology))
         self._spent += decisions.spent
-        self._assemble(handover_bytes=len(donors) * sum(self.dims) * self.arrays.host_dtype.itemsize)
+        self._assemble(self._stage_pool(len(donors) * sum(self.dims) * self.arrays.host_dtype.itemsize))
         state = self.method.init(self._stacked([models[node] for node in self.members]))
         return self.method.begin(state.deciding(ending=decisions.ending, ended_at=decisions.ended_at), 0)
 
@@ -137,8 +139,13 @@ class Fleet:
             return models[0]
         return self.arrays.stack(models)
 
-    def _assemble(self, handover_bytes: int) -> None:
-        """Make the present stage's method. Its traffic starts from the bytes of the models handed over."""
+    def _stage_pool(self, handover_bytes: int) -> SimulatedPool:
+        """The present stage's pool. Its traffic starts from the bytes of the models handed over."""
+        topology = self.stage.subtopology(self._experiment.topology)
+        return SimulatedPool(planning.routes_in(topology), handover_bytes)
+
+    def _assemble(self, pool: SimulatedPool) -> None:
+        """Make the present stage's method."""
         experiment = self._experiment
         problems = [self._problems[node] for node in self.members]
         self._rows = max(self._rows, *(problem.size or 0 for problem in problems))
@@ -150,7 +157,6 @@ class Fleet:
         seed = planning.stage_seed(self._seed, self.stage)
         self.links = 2 * len(staged.topology.edges)
 
-        pool = SimulatedPool(planning.routes_in(staged.topology), handover_bytes)
         total = RememberedTotal(pool.total, self._data_sums)
         self._data_sums = total.sums
         self.extras = self.builder.prepare(problems, total)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from launcher.running.extent import extent
 from launcher.running.following import check_target
 from zoma_node.config.experiment import Experiment
 from zoma_node.config.settings import Settings
-from zoma_node.data.info import DataInfo, Labels
+from zoma_node.data.info import DataInfo, Gaps, Labels
 from zoma_node.data.layout import check_alike
 from zoma_node.method.arrays import Array
 from zoma_node.method.blocks import Pair
@@ -26,7 +27,7 @@ from zoma_node.method.state import State
 from zoma_node.method.stepper import WHOLE, Position, Stepper
 from zoma_node.method.strategies import STRATEGIES
 from zoma_node.problems.base import Problem
-from zoma_node.problems.builder import AnyBuilder, labels_line
+from zoma_node.problems.builder import AnyBuilder, Total, labels_line
 from zoma_node.problems.catalog import builder_for
 from zoma_node.problems.placement import CPU
 from zoma_node.problems.settings import UserSettings
@@ -38,10 +39,12 @@ from zoma_node.runtime.logs import Warnings, logging_to
 from zoma_node.runtime.passes import time_pass
 from zoma_node.runtime.recording import disk_needed
 from zoma_node.store.space import Need, size_text
-from zoma_node.wording import first_few
+from zoma_node.wording import first_few, printable
 
 _NOTABLE_BYTES = 100e6
 _MOST_NAMED = 4
+_MOST_FEATURES = 120  # about a screen of names. model.npz has them all
+_LINE_WIDTH = 110
 _UNEQUAL_ROWS = 3  # times those of the smallest shard. Less is often only the chance of a split
 
 
@@ -60,6 +63,20 @@ def pooled_info(builder: AnyBuilder, nodes: Sequence[int] = ()) -> DataInfo:
     if not builder.file_per_node:
         return builder.describe(0)
     return functools.reduce(DataInfo.merge, map(builder.describe, nodes or range(len(builder.names))))
+
+
+def with_pooled_means(
+    builder: AnyBuilder, seed: int, info: DataInfo, nodes: Sequence[int], total: Total
+) -> DataInfo:
+    """`info` with the means that these nodes fill in for missing values, if they do."""
+    sums = [vector for node in nodes if (vector := builder.column_sums(node, seed, info)) is not None]
+    return builder.with_means(info, total(sums)) if sums else info
+
+
+def gaps_in_all(builder: AnyBuilder) -> Gaps | None:
+    """What `problem.missing` has done to the files of the nodes whose rows the builder has read."""
+    facts = filter(None, map(builder.table_facts, range(len(builder.names))))
+    return Gaps.of_all((fact.gaps for fact in facts), builder.file_per_node)
 
 
 def preflight_elsewhere(experiment: Experiment) -> Checked:
@@ -86,6 +103,8 @@ def preflight(
     nodes = list(nodes)
     if not nodes:
         return Checked(builder, [], False, labels, warnings)
+    all_nodes = range(len(builder.names))
+    info = with_pooled_means(builder, seed, info, all_nodes, functools.partial(np.sum, axis=0))
 
     shapes = []
     sizes = []
@@ -129,6 +148,7 @@ def preflight(
 
     description = [
         *_problem_lines(experiment, shapes[0], sizes, labels),
+        *_table_lines(builder, nodes[0]),
         *_estimator_lines(settings, parameters, smoothing, shapes[0]),
     ]
     if sum(need) > _NOTABLE_BYTES:
@@ -197,6 +217,22 @@ def _problem_lines(
         lines.append(f"work       {first_few(slow_nodes, _MOST_NAMED)}, as a share of the calls below")
     if labels:
         lines.append(f"labels     {labels_line(labels)}")
+    return lines
+
+
+def _table_lines(builder: AnyBuilder, node: int) -> list[str]:
+    lines = []
+    facts = builder.table_facts(node)
+    if facts and facts.feature_names:
+        names = first_few(list(map(printable, facts.feature_names)), _MOST_FEATURES)
+        lines += textwrap.wrap(
+            f"features   {len(facts.feature_names):,}: {names}",
+            _LINE_WIDTH,
+            subsequent_indent=" " * len("features   "),
+            break_on_hyphens=False,
+        )
+    if gaps := gaps_in_all(builder):
+        lines.append(f"missing    {gaps}")
     return lines
 
 

@@ -22,6 +22,7 @@ from launcher.results.trail import Waypoint
 from launcher.running.fleet import Fleet
 from launcher.running.following import Callback, Enough, Follower, check_target
 from launcher.running.held_models import HeldModels
+from launcher.running.preflight import gaps_in_all
 from launcher.running.stacking import NodeFault
 from launcher.running.standing import offered
 from zoma_node import clock, log, signals
@@ -320,6 +321,7 @@ class _Simulation:
             ending,
             estimator=asdict(self._fleet.parameters),
             labels=self._labels,
+            missing=gaps_in_all(self._fleet.builder),
             backend="simulation",
             warnings=[*self._warnings, *absence_warnings(self._stages, experiment.topology.names, ())],
         )

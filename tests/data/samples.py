@@ -7,22 +7,23 @@ import zipfile
 import numpy as np
 
 from zoma_node.data.datafile import DataFile
+from zoma_node.data.options import TableOptions
 
 
 def read_table(path, label_column=None, has_header=None):
     """A whole file by itself. `label_column` matters only where the format does not mark the labels."""
-    file = DataFile(path, has_header)
+    file = DataFile(path, TableOptions(has_header, label_column=label_column, has_labels=True))
     file.check_features()
     if not file.columns:
         return file.table(None)
-    label = file.columns.named(label_column)
+    label = file.columns.selection.label
     if label is None:
         label = file.columns.likeliest(file.columns.candidates())
     return file.table(label)
 
 
 def read_rows(path, has_header=None):
-    return DataFile(path, has_header).matrix()
+    return DataFile(path, TableOptions(has_header)).matrix()
 
 
 def npy(array):

@@ -58,8 +58,10 @@ FAULTS = {
     "has 'a', 'b'": npz(a=FEATURES, b=LABELS),
     "has 'x', 'X', 'y'": npz(x=FEATURES, X=FEATURES, y=LABELS),
     "2 labels for 3 rows": npz(x=FEATURES, y=LABELS[:2]),
-    "array 'x', row 2, column 1: nan": npz(x=np.where(FEATURES == 3, np.nan, FEATURES), y=LABELS),
-    "array 'y', row 3, column 1: inf": npz(x=FEATURES, y=[0, 1, np.inf]),
+    "array 'x', row 2, column 0 .*: 'nan' is a missing": npz(
+        x=np.where(FEATURES == 3, np.nan, FEATURES), y=LABELS
+    ),
+    "array 'y', row 3, column 0 .*: 'inf' is not a finite": npz(x=FEATURES, y=[0, 1, np.inf]),
     "complex128": npy(ROWS * 1j),
     "holds text": npy(ROWS.astype(str)),
     "empty array": npy(np.zeros((0, 3))),
@@ -69,7 +71,7 @@ FAULTS = {
     "claims the shape": npy_claiming((-1, -2)),
     "cut short": npz(x=FEATURES, y=LABELS)[:-30],
     "does not begin": b"1,2\n3,4\n",
-    "save it as CSV": zipped("xl/workbook.xml", "<workbook/>"),
+    "save it as CSV": zipped("content.xml", "<workbook/>"),
     "NumPy does not use": zipped("x.npy", npy(ROWS), zipfile.ZIP_BZIP2),
 }
 

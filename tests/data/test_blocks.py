@@ -9,7 +9,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from tests.data.samples import npy, npz, read_rows, read_table
-from zoma_node.data import arrays, datafile, delimited, streams
+from zoma_node.data import arrays, datafile, parser, streams
 from zoma_node.data.datafile import DataFile
 from zoma_node.data.sharding import hold_out, shard
 from zoma_node.errors import InputError
@@ -52,7 +52,7 @@ FORMATS = {
 @pytest.fixture
 def tiny_blocks(monkeypatch):
     monkeypatch.setattr(datafile, "_SMALL_BYTES", 0)
-    monkeypatch.setattr(delimited, "_BATCH_CELLS", 12)
+    monkeypatch.setattr(parser, "BATCH_CELLS", 12)
     monkeypatch.setattr(arrays, "_PIECE_VALUES", 20)
     monkeypatch.setattr(streams, "BLOCK", 100)
 
@@ -121,7 +121,7 @@ def test_all_shards_take_three_passes(saved, tiny_blocks, monkeypatch):
 def test_quoted_cells_and_line_numbers_cross_blocks(saved, tiny_blocks):
     text = "a,b\n" + '1.5,2\n\n"3\n",4\n5,"6"\n' * 20
     assert read_rows(saved(text)).tolist() == [[1.5, 2], [3, 4], [5, 6]] * 20
-    with pytest.raises(InputError, match=r"line 122, column 2 \('b'\): 'nan'"):
+    with pytest.raises(InputError, match=r"line 122, column 1 \('b'\): 'nan'"):
         read_rows(saved(text + "7,8\n" * 20 + "9,nan\n" + "7,8\n" * 20))
 
 
@@ -133,7 +133,7 @@ def test_comments_and_blank_lines_are_no_rows_in_a_later_pass(saved, tiny_blocks
 def test_what_the_last_block_shows_holds_for_the_first(saved, tiny_blocks):
     assert read_table(saved("1 2:5\n" * 50 + "0 0:1 3:1\n")).dense()[0].tolist() == [0, 0, 5, 0]
     assert read_table(saved("0,7,0\n1,7,1\n" * 50 + "0,7,2\n")).dense()[-1].tolist() == [7, 2]
-    with pytest.raises(InputError, match="row 31, column 1: nan"):
+    with pytest.raises(InputError, match=r"row 31, column 0 .*: 'nan' is a missing"):
         read_rows(saved(npy(np.append(np.ones(30), np.nan))))
 
 

@@ -83,20 +83,20 @@ def test_which_column_is_the_label(saved, text, label_column, labels, first_row)
         ("1\n0\n", None, "no features"),
         ("a,b\n", None, "no rows"),
         ("", None, "no rows"),
-        ("a,b,y\n1,2,0\n\n3,NaN,1\n", None, r"line 4, column 2 \('b'\): 'NaN' is not a finite"),
-        ("1,2,0\n-inf,4,1\n", None, "line 2, column 1: '-inf' is not a finite"),
-        ("1,2,0\n3,,1\n", None, "line 2, column 2: the empty cell"),
-        ("1,2,0\n3,1_0,1\n", None, "line 2, column 2: '1_0'"),
-        ("1,2,0\n3,4\n", None, "line 2, column 3: the row has 2 values"),
-        ("1,2,0\n3,4,1,5\n", None, "line 2, column 4: the row has 4 values"),
-        ("1,2O,0\n3,4,1\n5,6,0\n", None, "line 1, column 2: '2O' is not a number"),
-        ("about 1,2,yes\n3,4,no\n5,6,no\n", None, "line 1, column 1: 'about 1' is not a number"),
-        ("#DIV/0!,2,yes\n3,4,no\n5,6,no\n", None, "line 1, column 1: '#DIV/0!' is not a number"),
-        ("1,yes\n2,?\n", None, "line 2, column 2: '\\?' is a missing value"),
-        ('1,yes\n2,"no\n3,yes\n', None, "line 2, column 2: .*Check the quotes"),
-        ("0,5;1\n1.234;0\n", None, "line 2, column 1: .*one decimal mark"),
-        ('"1,234",1\n"5,678",0\n', None, "line 1, column 1: '1,234' could be thousands"),
-        ("1,café\n2,thé\n".encode("cp1252"), None, "line 1, column 2: .*Save the file as UTF-8"),
+        ("a,b,y\n1,2,0\n\n3,NaN,1\n", None, r"line 4, column 1 \('b'\): 'NaN' is a missing"),
+        ("1,2,0\n-inf,4,1\n", None, "line 2, column 0 .*: '-inf' is not a finite"),
+        ("1,2,0\n3,,1\n", None, "line 2, column 1 .*: the empty cell"),
+        ("1,2,0\n3,1_0,1\n", None, "line 2, column 1 .*: '1_0'"),
+        ("1,2,0\n3,4\n", None, "line 2, column 2 .*: the row has 2 values"),
+        ("1,2,0\n3,4,1,5\n", None, "line 2, column 3 .*: the row has 4 values"),
+        ("1,2O,0\n3,4,1\n5,6,0\n", None, "line 1, column 1 .*: '2O' is not a number"),
+        ("about 1,2,yes\n3,4,no\n5,6,no\n", None, "line 1, column 0 .*: 'about 1' is not a number"),
+        ("#DIV/0!,2,yes\n3,4,no\n5,6,no\n", None, "line 1, column 0 .*: '#DIV/0!' is not a number"),
+        ("1,yes\n2,?\n", None, "line 2, column 1 .*: '\\?' is a missing value"),
+        ('1,yes\n2,"no\n3,yes\n', None, "line 2, column 1 .*: .*Check the quotes"),
+        ("0,5;1\n1.234;0\n", None, "line 2, column 0 .*: .*one decimal mark"),
+        ('"1,234",1\n"5,678",0\n', None, "line 1, column 0 .*: '1,234' could be thousands"),
+        ("1,café\n2,thé\n".encode("cp1252"), None, "line 1, column 1 .*: .*Save the file as UTF-8"),
     ],
 )
 def test_errors_name_place_and_cause(saved, text, label_column, message):
@@ -109,5 +109,5 @@ def test_the_name_settles_what_looks_like_libsvm(saved):
 
 
 def test_rows_hold_no_text(saved):
-    with pytest.raises(InputError, match=r"line 2, column 2 \('y'\): 'yes' is not a number"):
+    with pytest.raises(InputError, match=r"line 2, column 1 \('y'\): 'yes' is not a number"):
         read_rows(saved("a,y\n1,yes\n2,no\n"))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from tests.data.samples import idx, npy, npz, read_rows, read_table, zipped
 from tests.fuzzing import FUZZ
-from zoma_node.data import delimited
+from zoma_node.data import delimited, parser
 from zoma_node.data.images import read_idx
 from zoma_node.errors import InputError
 
@@ -93,7 +93,23 @@ def test_arbitrary_text(saved, pieces, encoding, label_column):
 
 
 CELLS = st.sampled_from(
-    [*"0123", "-1.5", "2e3", '"4"', " 5", "yes", "TRUE", "a_b.c", "1_0", "1,5", '"', "", "NA"]
+    [
+        *"0123",
+        "-1.5",
+        "2e3",
+        '"4"',
+        " 5",
+        "yes",
+        "TRUE",
+        "a_b.c",
+        "1_0",
+        "1,5",
+        '"',
+        "",
+        "NA",
+        ' "x"',
+        '"a""b"',
+    ]
 )
 
 
@@ -109,9 +125,9 @@ def test_a_batch_of_csv_reads_as_its_rows_do(saved, rows, delimiter):
 
     path = saved("\n".join(map(delimiter.join, [["a", "b"], *rows])), "data.csv")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "_BATCH_CELLS", 2)
+        patch.setattr(parser, "BATCH_CELLS", 2)
         quick = outcome(path)
-        patch.setattr(delimited._Parser, "at_once", lambda *_: float("unusual"))
+        patch.setattr(delimited, "_at_once", lambda *_: None)
         assert outcome(path) == quick
 
 

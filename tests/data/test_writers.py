@@ -8,6 +8,7 @@ from sklearn import datasets
 
 from tests.data.samples import read_rows, read_table
 from zoma_node.data.datafile import DataFile
+from zoma_node.data.options import TableOptions
 from zoma_node.errors import InputError
 
 WRITTEN = {
@@ -67,21 +68,21 @@ def test_a_first_line_that_could_be_either_is_doubted_until_settled(saved, text,
     file = DataFile(path)
     assert (file.count, "`problem.header`" in file.columns.doubt) == (rows, doubted)
     for has_header, count in [(True, 2), (False, 3)][: 1 if text.startswith(",") else 2]:
-        file = DataFile(path, has_header)
+        file = DataFile(path, TableOptions(has_header))
         assert (file.count, file.columns.doubt) == (count, "")
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("id,name,cabin,label\n1,Ann,,0\n2,Bob,C85,1\n", r"line 2, column 2 \('name'\).*text in 'cabin' too"),
-        ("label,note\nyes,late\nno,early\n", r"line 2, column 2 \('note'\): 'late' is not a number"),
-        ("id,cabin,label\n1,,0\n2,C85,1\n", r"line 2, column 2 \('cabin'\).*this column of text"),
+        ("id,name,cabin,label\n1,Ann,,0\n2,Bob,C85,1\n", r"line 2, column 1 \('name'\).*text in 'cabin' too"),
+        ("label,note\nyes,late\nno,early\n", r"line 2, column 1 \('note'\): 'late' is not a number"),
+        ("id,cabin,label\n1,,0\n2,C85,1\n", r"line 2, column 1 \('cabin'\).*this column of text"),
         ("4,2,no,yes\n0.1,0.2,0\n0.3,0.4,1\n", "line 1: announces 4 rows.*but 2 follow"),
-        ('"a" "y"\n"1" 0.5 0\n"2" NA 1\n', r"line 3, column 2 \('a'\): 'NA' is a missing value"),
+        ('"a" "y"\n"1" 0.5 0\n"2" NA 1\n', r"line 3, column 1 \('a'\): 'NA' is a missing value"),
         ("a,y\n7,0.5,0\n3,1.5,1\n", "the row has 3 values, but the header on line 1 has 2"),
         ("0,1,2\n0.5,0.2,0\n1.5,0.3,1\n", "cannot tell.*line 1 .* could be a header"),
-        ("a,y\nTRUE,0\nperhaps,1\n", r"line 3, column 1 \('a'\): 'perhaps' is not a number"),
+        ("a,y\nTRUE,0\nperhaps,1\n", r"line 3, column 0 \('a'\): 'perhaps' is not a number"),
     ],
 )
 def test_errors_blame_the_right_thing(saved, text, message):

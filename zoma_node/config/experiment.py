@@ -42,9 +42,11 @@ _UNSET_MEANS = {
     "estimator.start": "coordinate",
     "problem.dim_y": "0",
     "problem.maximize": "false",
+    "problem.missing": "stop",
     "problem.node_weights": "equal",
     "problem.on_failure": "stop",
     "problem.standardize": "false",
+    "problem.text_columns": "stop",
 }
 
 

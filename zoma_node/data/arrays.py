@@ -11,6 +11,9 @@ from typing import IO
 import numpy as np
 
 from zoma_node import limits
+from zoma_node.data.gaps import check_finite
+from zoma_node.data.options import TableOptions
+from zoma_node.data.selection import Selection, select
 from zoma_node.data.sheet import Sheet
 from zoma_node.data.streams import check_size, damaged, read_up_to
 from zoma_node.data.table import Array, Table
@@ -27,12 +30,11 @@ _LISTED_ARRAYS = 10  # in a message
 _SHOWN_NAME_LENGTH = 40
 
 
-def read_npy(path: Path, stream: IO[bytes]) -> Iterator[Sheet]:
-    pieces = _pieces(path, stream, _header(path, stream))
-    return map(Sheet, _matrices(str(path), pieces))
+def read_npy(path: Path, stream: IO[bytes], options: TableOptions) -> Iterator[Sheet]:
+    return _sheets(path, "row", _pieces(path, stream, _header(path, stream)), options)
 
 
-def read_npz(path: Path, stream: IO[bytes]) -> Iterator[Sheet | Table]:
+def read_npz(path: Path, stream: IO[bytes], options: TableOptions) -> Iterator[Sheet | Table]:
     """Yield sheets if the file has one array, and tables if it has features and labels."""
     if not stream.seekable():
         stream = io.BytesIO(read_up_to(stream, limits.DATA_BYTES))
@@ -40,22 +42,27 @@ def read_npz(path: Path, stream: IO[bytes]) -> Iterator[Sheet | Table]:
         with zipfile.ZipFile(stream) as archive, contextlib.ExitStack() as stack:
             members = _members(path, archive)
             check_size(path, sum(member.file_size for member in members), path.stat().st_size)
-            places = [f"{path}, array {_name(member)!r}" for member in members]
+            arrays = [f"array {_name(member)!r}" for member in members]
             streams = [stack.enter_context(_open(path, archive, member)) for member in members]
             headers = [_header(path, member_stream) for member_stream in streams]
-            features = _matrices(places[0], _pieces(path, streams[0], headers[0]))
+            pieces = _pieces(path, streams[0], headers[0])
             if len(members) == 1:
-                yield from map(Sheet, features)
+                yield from _sheets(path, f"{arrays[0]}, row", pieces, options)
                 return
+            features = _matrices(path, arrays[0], pieces, options)
             feature_header, label_header = headers
             rows = feature_header.shape[0]
             if label_header.size != rows or label_header.shape[0] not in (1, rows):
                 raise InputError(
-                    f"{places[1]}: has {label_header.size:,} labels for {rows:,} rows. Give one for each row."
+                    f"{path}, {arrays[1]}: has {label_header.size:,} labels for {rows:,} rows. "
+                    "Give one for each row."
                 )
             as_vector = label_header._replace(shape=(rows,))
             label_pieces = _pieces(path, streams[1], as_vector, _rows_at_once(feature_header))
-            labels = _labels(places[1], label_pieces, label_header.dtype)
+            if label_header.dtype.kind in "SU":
+                labels = _text_labels(f"{path}, {arrays[1]}", label_pieces, label_header.dtype)
+            else:
+                labels = map(np.ravel, _matrices(path, arrays[1], label_pieces, options))
             yield from (Table(*pair, path) for pair in zip(features, labels, strict=True))
     except (InputError, MemoryError):
         raise
@@ -71,7 +78,7 @@ def _members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     """The only array, or else the features and the labels."""
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     if not members:
-        raise InputError(f"{path}: a ZIP file or workbook with no arrays. Unpack it, or save it as CSV.")
+        raise InputError(f"{path}: a ZIP file with no arrays. Unpack it, or save it as CSV or XLSX.")
     if len(members) == 1:
         return members
     features = [member for member in members if _name(member).lower() in _FEATURES]
@@ -133,30 +140,36 @@ def _header(path: Path, stream: IO[bytes]) -> Header:
     return Header(shape or (1,), by_column, dtype)
 
 
-def _matrices(place: str, pieces: Iterable[Array]) -> Iterator[Array]:
+def _sheets(path: Path, row_word: str, pieces: Iterable[Array], options: TableOptions) -> Iterator[Sheet]:
     """The pieces as float64. Text and numbers that are not finite are refused."""
-    rows_before = 0
+    selection = None
+    first_row = 1
     for piece in pieces:
         if piece.dtype.kind in "SU":
-            raise InputError(f"{place}: holds text. Convert the array with astype(float) and save it again.")
+            raise InputError(f"{path}: holds text. Convert the array with astype(float) and save it again.")
+        selection = selection or select(Selection(path, row_word, (), piece.shape[1]), options)
         with np.errstate(all="ignore"):
-            matrix = np.ascontiguousarray(piece, np.float64)
-        finite = np.isfinite(matrix)
-        if not finite.all():
-            row, column = divmod(int(finite.argmin()), matrix.shape[1])
-            raise InputError(
-                f"{place}, row {rows_before + row + 1}, column {column + 1}: {matrix[row, column]} is not a "
-                "finite number. Correct it, or remove the row."
-            )
-        rows_before += len(matrix)
-        yield matrix
+            numbers = np.ascontiguousarray(piece, np.float64)
+        if len(selection.read) < selection.width:
+            numbers = np.where(np.isin(np.arange(selection.width), selection.read), numbers, 0.0)
+        check_finite(numbers, selection, first_row, options)
+        words = {column: _as_words(numbers[:, column]) for column in selection.categories}
+        first_row += len(numbers)
+        yield Sheet(numbers, selection, words)
 
 
-def _labels(place: str, pieces: Iterable[Array], dtype: np.dtype[np.generic]) -> Iterator[Array]:
-    """The pieces as vectors of float64 or of text."""
-    if dtype.kind not in "SU":
-        yield from map(np.ravel, _matrices(place, pieces))
-        return
+def _as_words(codes: Array) -> list[str]:
+    """Numbers that stand for categories, as a CSV file would have them."""
+    return ["" if math.isnan(code) else str(code).removesuffix(".0") for code in codes.tolist()]
+
+
+def _matrices(path: Path, array: str, pieces: Iterable[Array], options: TableOptions) -> Iterator[Array]:
+    """The pieces of features or labels, of which no column is chosen."""
+    every_column = TableOptions(missing=options.missing, missing_values=options.missing_values)
+    return (sheet.numbers for sheet in _sheets(path, f"{array}, row", pieces, every_column))
+
+
+def _text_labels(place: str, pieces: Iterable[Array], dtype: np.dtype[np.generic]) -> Iterator[Array]:
     if dtype.kind == "S":
         codec = "utf-8"
     elif dtype.str.startswith(">"):

@@ -1,17 +1,31 @@
-"""What a cell of a CSV file holds: a number, a word, or nothing."""
+"""What a cell of a table holds: a number, a word, or nothing."""
 
-import reprlib
-from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 TRUTHS = {"false": 0, "true": 1}
-_MISSING = {"", "?", "na", "n/a", "#n/a", "null", "<na>"}
+_MISSING = {"", "?", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+
+MISSING_FAULT = (
+    "is a missing value. Set `problem.missing` to `mean` to fill it in, or to `drop` to leave out its row."
+)
+NOT_FINITE_FAULT = "is not a finite number. Correct it, or list it in `problem.missing_values`."
 
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]
+    cells: list[str]  # without padding, and without the empty cells at the row's end
+    written: int  # the number of cells, with those at the end
+
+    @classmethod
+    def of(cls, line: int, written: list[str]) -> "Row":
+        cells = list(map(str.strip, written))
+        while cells and not cells[-1]:
+            cells.pop()
+        return cls(line, cells, len(written))
+
+    @property
+    def filled(self) -> int:
+        return len(self.cells) - self.cells.count("")
 
 
 def number(cell: str) -> float | None:
@@ -33,8 +47,3 @@ def is_missing(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return number(cell) is None and not is_missing(cell)
-
-
-def cell_place(path: Path, line: int, column: int, header: Sequence[str]) -> str:
-    heading = f" ({reprlib.repr(header[column])})" if column < len(header) and header[column] else ""
-    return f"{path}, line {line}, column {column + 1}{heading}"

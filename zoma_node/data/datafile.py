@@ -9,8 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from zoma_node.data.categories import Categories
 from zoma_node.data.columns import Columns
+from zoma_node.data.features import Features
+from zoma_node.data.gaps import GapCounter, with_codes_as_missing, without_dropped_rows
 from zoma_node.data.libsvm import Lines
+from zoma_node.data.options import TableOptions
 from zoma_node.data.reading import Piece, read_blocks
 from zoma_node.data.sheet import Sheet
 from zoma_node.data.streams import too_large
@@ -19,7 +23,7 @@ from zoma_node.errors import InputError
 
 _SMALL_BYTES = 12 << 20  # a file whose parsed blocks take no more than this stays in memory
 _HUGE = 1e300  # a block of these still has a finite sum
-_SHOWN_HEADING_LENGTH = 40
+_DEFAULTS = TableOptions()
 
 _Pick = Callable[[Piece, Array], Table]  # makes a table of the given rows of a block
 
@@ -27,32 +31,59 @@ _Pick = Callable[[Piece, Array], Table]  # makes a table of the given rows of a 
 class DataFile:
     """A file has either `columns`, one of which holds the labels, or a format that marks the labels."""
 
-    def __init__(self, path: Path, has_header: bool | None = None) -> None:
+    def __init__(self, path: Path, options: TableOptions = _DEFAULTS) -> None:
         self.path = path
-        self._has_header = has_header
+        self._options = options
+        self._word_columns: set[int] = set()
+        self._whole_tables: dict[object, Table | None] = {}  # see `_take`
+        if not self._survey():
+            self._survey()
+        if not self.count:
+            raise self._no_rows()
+        if options.names_columns and not self.columns:
+            raise InputError(
+                f"{path}: its format has no columns to name. Remove `problem.columns`, `drop_columns` and "
+                "`category_columns`, or save the data as a table."
+            )
+        if self.sparse and not self.zero_based and self.width > 0:
+            self.width -= 1  # the blocks have counted a feature 0
+        self._stamp = _stamp(path)
+
+    def _survey(self) -> bool:
+        """The first pass. Returns False if it must be repeated, since a column's first word came late."""
         self.columns: Columns | None = None
-        self.count = 0  # of rows
-        self.width = 0  # the number of features
+        self.count = 0  # of rows, without those that are dropped
+        self.width = 0  # the number of features, before any is encoded
         self.sparse = False
         self.zero_based = False  # whether a sparse file uses the index 0
+        self.gaps = GapCounter()
         # For each block: its distinct labels, and each row's index among them.
         self._marked_labels: list[tuple[Array, Array]] = []
         self._stored_values = 0  # of a sparse file
         self._longest_row = 0  # the most values that one of its rows stores
-        self._whole_tables: dict[object, Table | None] = {}  # see `_take`
         self._kept_blocks: list[Sheet | Table] = []  # all blocks of a small file, or none
+        word_column_counts = set()
         size = 0
-        for block in filter(len, map(_parsed, read_blocks(path, has_header))):
+        for whole_block in map(_parsed, self._read()):
+            block = self._without_dropped_rows(whole_block)
+            if self._options.allows_missing:
+                self.gaps.see(whole_block, block)
+            if not len(block):
+                continue
+            if isinstance(block, Sheet):
+                self._word_columns |= block.words.keys()
+                word_column_counts.add(len(block.words))
             self._see(block)
             self._kept_blocks.append(block)
             size += block.nbytes
             if size > _SMALL_BYTES:
                 self._kept_blocks.clear()
-        if not self.count:
-            raise InputError(f"{path}: has no rows of data. Is it the right file?")
-        if self.sparse and not self.zero_based and self.width > 0:
-            self.width -= 1  # the blocks have counted a feature 0
-        self._stamp = _stamp(path)
+        return len(word_column_counts) <= 1
+
+    def _no_rows(self) -> InputError:
+        if self.gaps.dropped_rows:
+            return InputError(f"{self.path}: every row has a missing value. {self.gaps.remedy()}")
+        return InputError(f"{self.path}: has no rows of data. Is it the right file?")
 
     def classes(self, label: int | None) -> tuple[float | str, ...]:
         """The labels' values in order. `label` is their column, unless the format marks them."""
@@ -79,42 +110,55 @@ class DataFile:
         sizes = sizes.copy()
         if columns:
             # Until the nodes agree on the label, an end with few values may be it.
-            ends = [column for column in (columns.first, columns.width - 1) if columns.values(column)]
+            used = columns.selection.used
+            ends = [column for column in (used[0], used[-1]) if columns.values(column)]
             label_columns = ends if label is None else [label]
-            sizes[[*range(columns.first), *label_columns]] = 0
+            sizes[[*range(columns.selection.row_names), *label_columns]] = 0
         if not sizes.any():
             return 0.0, ""
         largest = int(sizes.argmax())
-        if not columns:
-            name = f"feature {feature_numbers[largest]}"
-        elif columns.heading(largest):
-            name = repr(columns.heading(largest)[:_SHOWN_HEADING_LENGTH])
-        else:
-            name = f"column {feature_numbers[largest]}"
+        name = columns.selection.short_title(largest) if columns else f"feature {feature_numbers[largest]}"
         return float(sizes[largest]), name
 
-    def table(self, label: int | None, rows: Array | None = None, zero_based: bool = False) -> Table:
+    def table(
+        self,
+        label: int | None,
+        rows: Array | None = None,
+        zero_based: bool = False,
+        categories: Categories = (),
+    ) -> Table:
         """The features and labels of `rows`, which are in the file's order, or else of all rows.
 
-        `zero_based` says that another sparse file of the same data set uses the index 0.
+        `zero_based` says that another sparse file of the same data set uses the index 0, and `categories`
+        are those of all its files.
         """
-        features = np.array(self.columns.features(label or 0) if self.columns else [], np.intp)
+        columns = self.columns
+        features = columns.features(columns.beside_label(label), categories) if columns else None
+        self._check_room(features, rows)
 
         def pick(block: Piece, block_rows: Array) -> Table:
             if not isinstance(block, Sheet):
                 return self._numbered(block.take(block_rows), zero_based)
-            return Table(
-                block.numbers[block_rows][:, features], block.column(label or 0)[block_rows], self.path
-            )
+            assert features is not None
+            return Table(features.of(block, block_rows), block.column(label or 0)[block_rows], self.path)
 
-        return self._take(rows, (label, zero_based), pick)
+        return self._take(rows, (label, zero_based, categories), pick)
 
-    def matrix(self, rows: Array | None = None, highest: int = 0, zero_based: bool = False) -> Array:
-        """All the numbers of `rows` as float64, with the columns in the file's order.
+    def matrix(
+        self,
+        rows: Array | None = None,
+        highest: int = 0,
+        zero_based: bool = False,
+        categories: Categories = (),
+    ) -> Array:
+        """All the numbers of `rows` as float64, with the labels among them.
 
-        `highest` and `zero_based` describe the indices of all the sparse files of one data set together.
+        The other arguments describe all files of one data set together: the indices of sparse ones, and the
+        values of text columns.
         """
-        kept = np.array(self.columns.in_a_row() if self.columns else [], np.intp)
+        columns = self.columns
+        features = columns.features(columns.in_a_row(), categories) if columns else None
+        self._check_room(features, rows)
         if self._marked_labels and next(self.labels(None)).dtype != np.float64:
             raise InputError(
                 f"{self.path}: the labels are text, and a row holds only numbers. Number the classes."
@@ -127,7 +171,8 @@ class DataFile:
 
         def numbers_of(block: Piece, block_rows: Array) -> Array:
             if isinstance(block, Sheet):
-                return block.numbers[block_rows][:, kept]
+                assert features is not None
+                return features.of(block, block_rows)
             part = block.take(block_rows)
             if not isinstance(part.features, Sparse):
                 return np.column_stack((part.features, part.labels))
@@ -142,14 +187,14 @@ class DataFile:
             no_labels = np.zeros(len(block_rows), bool)
             return Table(numbers_of(block, block_rows), no_labels, self.path)
 
-        return self._take(rows, (highest, zero_based), pick).dense()
+        return self._take(rows, (highest, zero_based, categories), pick).dense()
 
     @property
     def matrix_width(self) -> int:
         return len(self.columns.in_a_row()) if self.columns else self.width + 1
 
     def matrix_column(self, column: int) -> Array:
-        """One column of `matrix`, for all rows."""
+        """One column of `matrix`, for all rows, where no column is encoded."""
         column %= self.matrix_width
         if self.columns:
             return np.concatenate([*self.labels(self.columns.in_a_row()[column])])
@@ -161,15 +206,27 @@ class DataFile:
         tables = (block for block in map(_parsed, self._blocks()) if isinstance(block, Table))
         return np.concatenate([self._numbered(table).times(unit) for table in tables])
 
+    def _check_room(self, features: Features | None, rows: Array | None) -> None:
+        """A short word in the file becomes many numbers in memory."""
+        if features and features.one_hot:
+            check_dense(self.path, (self.count if rows is None else len(rows), len(features)))
+
+    def _read(self) -> Iterator[Piece]:
+        for block in filter(len, read_blocks(self.path, self._options, frozenset(self._word_columns))):
+            yield block if isinstance(block, Lines) else with_codes_as_missing(block, self._options)
+
+    def _without_dropped_rows(self, block: Sheet | Table) -> Sheet | Table:
+        return without_dropped_rows(block, self._options) if self._options.allows_missing else block
+
     def _see(self, block: Sheet | Table) -> None:
         """Take note of a block in the first pass."""
         if not self.count:
             self._first_block_sizes = _mean_sizes(block)
         self.count += len(block)
         if isinstance(block, Sheet):
-            self.columns = self.columns or Columns(self.path, block)
+            self.columns = self.columns or Columns(block, self._options)
             self.columns.see(block)
-            self.width = self.columns.width - self.columns.first - 1
+            self.width = len(block.selection.used) - 1
             return
         self.width = max(self.width, block.width)
         values, indices = np.unique(block.labels, return_inverse=True)
@@ -199,10 +256,12 @@ class DataFile:
         if self._kept_blocks:
             yield from self._kept_blocks
             return
-        for block in filter(len, read_blocks(self.path, self._has_header)):
+        for block in self._read():
             if _stamp(self.path) != self._stamp:
                 break
-            yield block
+            kept = block if isinstance(block, Lines) else self._without_dropped_rows(block)
+            if len(kept):
+                yield kept
         if _stamp(self.path) != self._stamp:
             raise InputError(f"{self.path}: changed while it was being read. Start again once it is written.")
 
@@ -244,10 +303,10 @@ def _parsed(block: Piece) -> Sheet | Table:
 
 
 def _mean_sizes(block: Sheet | Table) -> tuple[Array, Array]:
-    """The columns, numbered as a person would, and their mean absolute values."""
+    """The numbers of the features, and their mean absolute values. A missing value counts as 0."""
     matrix = block.numbers if isinstance(block, Sheet) else block.features
     if not isinstance(matrix, Sparse):
-        return np.arange(matrix.shape[1]) + 1, abs(matrix).clip(0, _HUGE).mean(0)
+        return np.arange(matrix.shape[1]), np.nan_to_num(abs(matrix)).clip(0, _HUGE).mean(0)
     indices, positions = np.unique(matrix.columns, return_inverse=True)  # the width may be huge
     return indices, np.bincount(positions, abs(matrix.values).clip(0, _HUGE)) / len(block)
 

@@ -1,13 +1,16 @@
-"""Where the data of a CSV file begins, and which headings stand above it."""
+"""Where the data of a table begins, and which headings stand above it."""
 
 import itertools
 import re
+import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from zoma_node.data.cells import Row, is_word, number
-from zoma_node.wording import abridged
+from zoma_node.data.cells import TRUTHS, Row, is_missing, is_word, number
+from zoma_node.data.options import TableOptions
+from zoma_node.wording import abridged, printable
 
+SAMPLE_ROWS = 30  # from which the delimiter and the header are guessed
 LABEL_NAMES = ("label", "labels", "target", "class")
 # pandas and R give the rows' own numbers or names an empty heading. pandas reads that back as this.
 _UNNAMED = re.compile(r"unnamed: 0(\.[0-9]+)?", re.IGNORECASE)
@@ -32,34 +35,43 @@ def row_name_columns(header: Sequence[str]) -> int:
     return empty + sum(1 for _ in itertools.takewhile(_UNNAMED.fullmatch, header[empty:]))
 
 
-def read_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
+def read_top(rows: list[Row], options: TableOptions, quoted: bool) -> Top:
     """Find the header among a file's first rows, passing over comments and titles.
 
-    `has_header` is what the user has said, if anything. `quoted` says that some lines begin with a quote.
+    `quoted` says that some lines begin with a quote.
     """
+    top = _guessed_top(rows, options.header, quoted)
+    wanted = {str(column).strip().casefold() for column in options.named_columns if is_word(str(column))}
+    if options.header is False or not wanted:
+        return top
+    if wanted <= {heading.casefold() for heading in top.header}:
+        return top._replace(doubt="")
+    # The experiment names headings that the guess lacks. One row may have them, below nothing but titles.
+    having = [index for index, row in enumerate(rows) if wanted <= {cell.casefold() for cell in row.cells}]
+    if len(having) == 1 and _has_only_titles_above(rows, having[0]):
+        return _headed(rows[having[0]], rows[having[0] + 1 :], quoted)
+    return top
+
+
+def _guessed_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
+    """`has_header` is what the user has said, if anything."""
     comments = list(itertools.takewhile(lambda row: _is_comment(row.cells), rows))
     rows = rows[len(comments) :]
     if not rows or has_header is False:
         return Top(rows)
     if has_header is None and _announces(rows):
         return Top(rows[1:], line=rows[0].line, announced=int(rows[0].cells[0]))
-    # A row of one cell is a title, unless all rows are like that.
-    titles = sum(1 for _ in itertools.takewhile(lambda row: len(row.cells) == 1, rows))
-    if titles == len(rows):
-        titles = 0
+    titles = _title_count(rows)
     first = rows[titles]
     below = rows[titles + 1 :]
-    if has_header is None:
-        classes = _words_under_a_label_name(first.cells, below)
-        if first.cells[-1] in classes:  # it recurs, so it is a class
-            return Top(rows)
-        if len(classes) == 1:  # it may be the second class
-            headed = _is_numbered(first.cells[:-1])
-            top = _headed(first, below, quoted) if headed else Top(rows)
-            return top._replace(doubt=_doubt(first, headed))
-    for start in (titles, 0):
+    if has_header is None and (decided := _numbers_then_a_word(rows, titles, quoted)):
+        return decided
+    is_like_data = has_header is None and _words_recur(first, below)
+    for start in () if is_like_data else (titles, 0):
         if _is_header(*(row.cells for row in rows[start : start + 2])):
-            return _headed(rows[start], rows[start + 1 :], quoted)
+            top = _headed(rows[start], rows[start + 1 :], quoted)
+            is_sure = has_header or all(row.filled == 1 for row in rows[:start])
+            return top if is_sure else top._replace(doubt=_titles_doubt(rows[start]))
     # numpy.savetxt writes its header as a comment.
     if comments:
         uncommented = (cell.lstrip("# ") for cell in comments[-1].cells)
@@ -71,7 +83,77 @@ def read_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
     # pandas' index beside some of its numbered columns, or else a row that lacks its first value.
     if not first.cells[0] and _is_increasing(first.cells[1:]):
         return _headed(first, below, quoted)._replace(doubt=_doubt(first, headed=True))
-    return Top(rows, doubt=_doubt(first, headed=False) if _is_numbered(first.cells) else "")
+    could_be_header = _is_numbered(first.cells) or (is_like_data and _is_header(first.cells))
+    return Top(rows, doubt=_doubt(first, headed=False) if could_be_header else "")
+
+
+def _title_count(rows: list[Row]) -> int:
+    """How many rows stand above the header, if there is one."""
+    usual_length = statistics.median_low(len(row.cells) for row in rows)
+    for index, (row, below) in enumerate(itertools.pairwise(rows)):
+        # R leaves out the heading of the row names.
+        is_long_enough = len(row.cells) >= usual_length - 1
+        if is_long_enough and _is_words_above_numbers(row, below) and _has_only_titles_above(rows, index):
+            return index
+    # Otherwise a row of one cell is a title, unless all rows are like that.
+    titles = sum(1 for _ in itertools.takewhile(lambda row: len(row.cells) == 1, rows))
+    return 0 if titles == len(rows) else titles
+
+
+def _has_only_titles_above(rows: list[Row], index: int) -> bool:
+    return all(row.filled < rows[index].filled or _is_comment(row.cells) for row in rows[:index])
+
+
+def _is_words_above_numbers(row: Row, below: Row) -> bool:
+    if row.filled < 2 or not all(map(is_word, filter(None, row.cells))):
+        return False
+    pairs = zip(row.cells, below.cells, strict=False)
+    return any(cell and _kind(under) == "number" for cell, under in pairs)
+
+
+def _numbers_then_a_word(rows: list[Row], titles: int, quoted: bool) -> Top | None:
+    """Decide on a first row such as `0,1,outcome`, whose last cell may be a heading or a class.
+
+    Returns None for any other row, and where the general rules should decide.
+    """
+    first, *below = rows[titles:]
+    *numbers, word = first.cells
+    if not numbers or not is_word(word) or None in map(number, numbers):
+        return None
+    classes = {row.cells[-1] for row in below if is_word(row.cells[-1])}
+    if word in classes:  # it recurs, so it is a class
+        return Top(rows) if word.casefold() in LABEL_NAMES else None
+    is_numbered = _is_numbered(numbers)
+    if word.casefold() in LABEL_NAMES:
+        if len(classes) != 1:
+            return None
+        # With one class below, the word may be the second.
+        top = _headed(first, below, quoted) if is_numbered else Top(rows)
+        return top._replace(doubt=_doubt(first, headed=is_numbered))
+    if below and is_numbered and len(classes) != 1:
+        return _headed(first, below, quoted)._replace(doubt=_doubt(first, headed=True) if classes else "")
+    return None
+
+
+def _words_recur(first: Row, below: list[Row]) -> bool:
+    """Whether a row with words is like those below it, as in a table of categories without a header."""
+    others = [row.cells for row in below if row.cells != first.cells]
+    recurring = []
+    for column, cell in enumerate(first.cells):
+        if is_word(cell):
+            values = {cells[column] for cells in others if column < len(cells)}
+            if {_kind(value) for value in values} - {_kind(cell), "missing"}:
+                return False
+            recurring.append(cell in values)
+    return 2 * sum(recurring) >= len(recurring) > 0
+
+
+def _kind(cell: str) -> str:
+    if is_missing(cell):
+        return "missing"
+    if number(cell) is not None:
+        return "number"
+    return "truth" if cell.casefold() in TRUTHS else "word"
 
 
 def _headed(header: Row, rows: list[Row], quoted: bool) -> Top:
@@ -84,11 +166,22 @@ def _headed(header: Row, rows: list[Row], quoted: bool) -> Top:
     return Top(rows, list(header.cells), header.line)
 
 
+def _shown(row: Row) -> str:
+    cells = abridged([printable(cell[:_SHOWN_CELL_LENGTH]) for cell in row.cells], _SHOWN_CELLS)
+    return f"line {row.line} ({cells})"
+
+
+def _titles_doubt(header: Row) -> str:
+    return (
+        f"{_shown(header)} is read as the header, and what stands above it as a title. "
+        "Set `problem.header: true` if that is right."
+    )
+
+
 def _doubt(row: Row, headed: bool) -> str:
-    shown = abridged([cell[:_SHOWN_CELL_LENGTH] for cell in row.cells], _SHOWN_CELLS)
     taken, other = ("a header", "data") if headed else ("data", "a header")
     return (
-        f"line {row.line} ({shown}) is read as {taken}, but could be {other}. "
+        f"{_shown(row)} is read as {taken}, but could be {other}. "
         "Set `problem.header` to true if it is a header, or to false if it is data."
     )
 
@@ -107,13 +200,6 @@ def _announces(rows: list[Row]) -> bool:
         return False
     below = rows[1].cells
     return cells[1] == str(len(below) - 1) and all(map(is_word, cells[2:])) and not any(map(is_word, below))
-
-
-def _words_under_a_label_name(cells: list[str], below: list[Row]) -> set[str]:
-    """The words below a row such as `1,2,target`, whose last cell may be a heading or a class."""
-    if len(cells) < 2 or cells[-1].casefold() not in LABEL_NAMES or None in map(number, cells[:-1]):
-        return set()
-    return {row.cells[-1] for row in below if is_word(row.cells[-1])}
 
 
 def _is_numbered(cells: list[str]) -> bool:

@@ -1,15 +1,48 @@
-"""What nodes must pool about their files to read them alike."""
+"""What nodes must pool about their files to read them alike, and what they then report of them."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from pydantic import BaseModel, NonNegativeInt
 
+from zoma_node.data.categories import Categories, pooled
 from zoma_node.data.columns import Candidate
 from zoma_node.data.layout import Layout
+from zoma_node.wording import counted
 
 Labels = dict[str, int | float | str]
 _MOST_LISTED = 8  # classes and doubts. More than two classes are an error, and a message lists only a few
 _MOST_LAYOUTS = 3  # of any three layouts two conflict, so more are of no use
+
+
+class Gaps(BaseModel, frozen=True):
+    """What `problem.missing` has done."""
+
+    dropped_rows: NonNegativeInt = 0
+    filled_values: NonNegativeInt = 0
+
+    @classmethod
+    def of_all(cls, by_node: Iterable["Gaps | None"], file_per_node: bool) -> "Gaps | None":
+        """Each node counts in its whole file, so a file that they share counts once."""
+        files = [gaps for gaps in by_node if gaps]
+        if not (files and file_per_node):
+            return next(iter(files), None)
+        return cls(
+            dropped_rows=sum(gaps.dropped_rows for gaps in files),
+            filled_values=sum(gaps.filled_values for gaps in files),
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"{counted(self.dropped_rows, 'row')} dropped, {counted(self.filled_values, 'value')} filled in"
+        )
+
+
+class TableFacts(NamedTuple):
+    """What one node has made of its table. It tells the launcher, and not its neighbours."""
+
+    feature_names: list[str]  # none for a file without headings that is used as it is
+    gaps: Gaps | None  # None without `problem.missing`
 
 
 class DataInfo(BaseModel, frozen=True):
@@ -21,6 +54,12 @@ class DataInfo(BaseModel, frozen=True):
     layouts: tuple[Layout, ...] = ()
     doubts: tuple[str, ...] = ()  # what was guessed in reading them
     largest: tuple[float, str] = (0.0, "")  # the typical size of the largest feature, and its name
+    categories: Categories = ()
+    # Of each feature, under `missing: mean`. They are not merged: the nodes add them once they have a pool.
+    means: tuple[float, ...] = ()
+
+    def without_means(self) -> "DataInfo":
+        return self.model_copy(update={"means": ()})
 
     def merge(self, other: "DataInfo") -> "DataInfo":
         """What holds for the files of both together."""
@@ -36,6 +75,7 @@ class DataInfo(BaseModel, frozen=True):
             layouts=tuple(sorted(layouts.values())[:_MOST_LAYOUTS]),
             doubts=tuple(sorted({*self.doubts, *other.doubts})[:_MOST_LISTED]),
             largest=max(self.largest, other.largest),
+            categories=pooled(self.categories + other.categories),
         )
 
 

@@ -34,12 +34,26 @@ def check_alike(layouts: Iterable[Layout]) -> None:
     """Refuse files whose columns differ. One without headings needs only as many as the others."""
     for one, other in itertools.combinations(sorted(layouts, key=lambda layout: layout.source), 2):
         if one.headings and other.headings and one.digest != other.digest:
-            raise InputError(f"{_difference(one, other)}. Give every file the same headings, in one order.")
+            raise InputError(
+                f"{_difference(one, other)}. Give every file the same headings, in one order, or list those "
+                "to use in `problem.columns`."
+            )
         if one.width != other.width:
             raise InputError(
                 f"{one.source} has {one.width:,} columns, but {other.source} has {other.width:,}. "
                 "Give every file the same columns."
             )
+
+
+def check_all_headed_or_none(layouts: Sequence[Layout]) -> None:
+    """Where columns are chosen or encoded, a file without headings cannot follow one that has them."""
+    headed = [layout.source for layout in layouts if layout.headings]
+    bare = [layout.source for layout in layouts if not layout.headings]
+    if headed and bare:
+        raise InputError(
+            f"{headed[0]} has a header, and {bare[0]} has none, so their columns cannot be matched. Give "
+            "every file a header. If they all have one, set `problem.header: true`."
+        )
 
 
 def _difference(one: Layout, other: Layout) -> str:

@@ -1,13 +1,11 @@
-"""Some rows with their columns as a file has them, before one is chosen as the label."""
+"""Some rows with their columns as a file has them, before they become features and labels."""
 
-import reprlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from zoma_node.data.cells import cell_place
+from zoma_node.data.selection import Selection
 from zoma_node.data.table import Array
 from zoma_node.errors import InputError
 from zoma_node.wording import abridged
@@ -21,13 +19,17 @@ _LISTED_COLUMNS = 8  # in a message
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """A column of words is in `words`. In `numbers`, `true` is 1 and every other word 0."""
+    """`numbers` has a column for each of the file's, which is 0 if that is not read.
+
+    A column of words is also in `words`. In `numbers`, `true` is 1 and every other word 0. A missing value is
+    NaN in `numbers`, and empty in `words`.
+    """
 
     numbers: Array
-    header: Sequence[str] = ()
+    selection: Selection
     words: Mapping[int, list[str]] = field(default_factory=dict)
     text: Text = field(default_factory=dict)  # of the file so far
-    doubt: str = ""
+    doubt: str = ""  # says what was guessed in reading the file
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -37,16 +39,22 @@ class Sheet:
         return self.numbers.nbytes + _BYTES_PER_WORD * len(self) * len(self.words)
 
     def column(self, column: int) -> Array:
-        return np.array(self.words[column]) if column in self.words else self.numbers[:, column].copy()
+        return np.array(self.words[column], str) if column in self.words else self.numbers[:, column].copy()
+
+    def take(self, rows: Array) -> "Sheet":
+        numbered = rows.tolist()
+        words = {column: [cells[row] for row in numbered] for column, cells in self.words.items()}
+        return replace(self, numbers=self.numbers[rows], words=words)
 
 
-def not_a_number(path: Path, header: Sequence[str], text: Text) -> InputError:
+def not_a_number(selection: Selection, text: Text) -> InputError:
     """The error for text in columns that must hold numbers."""
     column, *others = sorted(text)
     line, word = text[column]
-    names = [reprlib.repr(header[other]) if header else f"column {other + 1}" for other in others]
-    more = f" There is text in {abridged(names, _LISTED_COLUMNS)} too." if others else ""
-    return InputError(
-        f"{cell_place(path, line, column, header)}: {reprlib.repr(word)} is not a number. "
-        f"Correct it, or encode or remove the column.{more}"
+    names = abridged([selection.short_title(other) for other in others], _LISTED_COLUMNS)
+    more = f" There is text in {names} too." if others else ""
+    complaint = (
+        "is not a number. To make a feature of each value, set `problem.text_columns: one-hot`. To leave the "
+        f"column out, list it in `problem.drop_columns`.{more}"
     )
+    return selection.fault(line, column, word, complaint)

@@ -108,7 +108,8 @@ def text_blocks(path: Path, stream: io.BufferedReader) -> Generator[Block, None,
             if "\0" in block:
                 line += block.count("\n", 0, block.index("\0"))
                 raise InputError(
-                    f"{path}, line {line}: this is not text. Save the data as LIBSVM, CSV, NPZ or NPY."
+                    f"{path}, line {line}: this is not text. Save the data as CSV, XLSX, Parquet, "
+                    "JSON Lines, LIBSVM, NPZ or NPY."
                 )
             yield line, block if block.endswith("\n") else block + "\n"
             line += block.count("\n")

@@ -156,9 +156,12 @@ def check_dense(path: Path, shape: tuple[int, int]) -> None:
 
 def check_two(path: Path, classes: Sequence[float | str], remark: str = "") -> None:
     if len(classes) != 2:
+        choice = (
+            " To learn one class against the others, set `problem.positive_class`." if classes[2:] else ""
+        )
         raise InputError(
-            f"{path}: the labels must take two values, but take {len(classes):,}: {_listed(classes)}. "
-            f"Correct them, or name the right column with `problem.label_column`.{remark}"
+            f"{path}: the labels must take two values, but take {len(classes):,}: {listed_labels(classes)}. "
+            f"Correct them, or name the right column with `problem.label_column`.{choice}{remark}"
         )
 
 
@@ -168,13 +171,13 @@ def signs(table: Table, classes: Sequence[float | str]) -> NDArray[np.float64]:
     unknown = [label for label in np.unique(table.labels).tolist() if label not in classes]
     if unknown:
         raise InputError(
-            f"{table.path}: has the label {_listed(unknown)}, but the two classes are {_listed(classes)}. "
-            "Spell the labels the same way in every file."
+            f"{table.path}: has the label {listed_labels(unknown)}, but the two classes are "
+            f"{listed_labels(classes)}. Spell them alike in every file, or set `problem.positive_class`."
         )
     return np.where(table.labels == classes[1], 1.0, -1.0)
 
 
-def _listed(labels: Sequence[float | str]) -> str:
+def listed_labels(labels: Sequence[float | str]) -> str:
     # A column of measurements may have millions of values. One beyond those listed shows that more follow.
     shown = [
         repr(label[:_SHOWN_LABEL_LENGTH]) if isinstance(label, str) else f"{label:.15g}"

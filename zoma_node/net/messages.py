@@ -18,7 +18,7 @@ from zoma_node.data.info import DataInfo
 from zoma_node.net.presence import Claim, Veteran, merge_claims
 from zoma_node.net.recovery import Holdings
 
-VERSION = 8
+VERSION = 9
 HEADER_BYTES = 16
 LARGEST_PIECE = 256 << 10  # bytes of payload. ZeroMQ buffers whole frames, so this bounds a link's memory.
 LARGEST_FRAME = HEADER_BYTES + LARGEST_PIECE

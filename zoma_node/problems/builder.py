@@ -4,9 +4,11 @@ A run uses a builder in this order:
 
 1. Each node has `describe` look at its data. The nodes merge the results into one `DataInfo`, so that all
    read their files alike. The later steps get it as `info`.
-2. `build` makes a node's problem, which the caller then places on its device.
-3. `prepare` gives the problems what only all nodes together know, such as the mean of a feature.
-4. Whoever reports on the run gets a function from `metrics`, and calls it at the mean model.
+2. Under `missing: mean`, the nodes add up their `column_sums`, and `with_means` adds the result to `info`.
+3. `build` makes a node's problem, which the caller then places on its device. A real node has no pool until
+   it has a problem, so it builds one before step 2, and again after it.
+4. `prepare` gives the problems what only all nodes together know, such as the mean of a feature.
+5. Whoever reports on the run gets a function from `metrics`, and calls it at the mean model.
 
 A node is given by its position in `names`.
 """
@@ -17,7 +19,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from zoma_node.data.info import DataInfo, Labels
+from zoma_node.data.info import DataInfo, Labels, TableFacts
 from zoma_node.data.known import KNOWN, fetch
 from zoma_node.data.reading import digest
 from zoma_node.method.arrays import HostArray
@@ -53,7 +55,7 @@ class Builder(ABC, Generic[AnySettings]):
     def __init__(self, settings: AnySettings, names: Sequence[str]) -> None:
         self.settings = settings
         self.names = names
-        self.file_per_node = "{node}" in (settings.data or "")
+        self.file_per_node = settings.file_per_node
         # Either may read a whole file, and many nodes may ask about the same one.
         self.digest = functools.cache(digest)
         self.locate = functools.cache(_locate)
@@ -71,7 +73,8 @@ class Builder(ABC, Generic[AnySettings]):
     def labels(self, info: DataInfo) -> Labels | None:
         """The `positive` and the `negative` class, or None if the problem has no such classes.
 
-        Their `column` is given too, unless the file's format marks the labels. This reads no file.
+        Their `column` is given too, unless the file's format marks the labels. Under `positive_class` there
+        is no one `negative`. This reads no file.
         """
         return None
 
@@ -82,6 +85,18 @@ class Builder(ABC, Generic[AnySettings]):
     def test_warnings(self, info: DataInfo) -> list[str]:
         """Warnings about `test_data`. No node reads that, so `info` does not cover it."""
         return []
+
+    def column_sums(self, node: int, seed: int, info: DataInfo) -> HostArray | None:
+        """What the node must pool to fill in missing values, or None if no node has to."""
+        return None
+
+    def with_means(self, info: DataInfo, total: HostArray) -> DataInfo:
+        """`info` with the means that follow from the total of all nodes' `column_sums`."""
+        return info
+
+    def table_facts(self, node: int) -> TableFacts | None:
+        """What has become of the table of a node whose problem has been built, if it has a table."""
+        return None
 
     @abstractmethod
     def build(self, node: int, seed: int, info: DataInfo) -> Problem:
@@ -127,7 +142,8 @@ AnyBuilder = Builder[ProblemSettings]
 def labels_line(labels: Labels) -> str:
     """The labels in words, such as `column 'sick', positive class 1, negative class 0`."""
     column = f"column {labels['column']!r}, " if "column" in labels else ""
-    return f"{column}positive class {labels['positive']!r}, negative class {labels['negative']!r}"
+    others = f"negative class {labels['negative']!r}" if "negative" in labels else "against all others"
+    return f"{column}positive class {labels['positive']!r}, {others}"
 
 
 def _locate(name_or_path: str) -> Path:

@@ -12,22 +12,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zoma_node.data.columns import likely_labels
 from zoma_node.data.datafile import DataFile
+from zoma_node.data.features import Features
+from zoma_node.data.gaps import fill
 from zoma_node.data.info import DataInfo, Labels
-from zoma_node.data.layout import Layout, check_alike
+from zoma_node.data.layout import Layout
 from zoma_node.data.scaling import Moments, Scaling
 from zoma_node.data.sharding import hold_out
-from zoma_node.data.table import Table, check_two, signs
+from zoma_node.data.table import Table
 from zoma_node.errors import InputError
 from zoma_node.method.arrays import HostArray
 from zoma_node.method.draws import shared_stream
 from zoma_node.problems.base import Problem
 from zoma_node.problems.builder import Metrics, Total
 from zoma_node.problems.logistic import RobustLogistic, StandardizedLogistic
-from zoma_node.problems.logistic_labels import ambiguity_warnings, chosen_labels, classes_of, label_column
+from zoma_node.problems.logistic_labels import OneAgainstOthers, TwoClasses, ambiguity_warnings, label_column
 from zoma_node.problems.logistic_metrics import logistic_metrics
 from zoma_node.problems.settings import LogisticSettings
-from zoma_node.problems.sharded_builder import ShardedBuilder, doubts, file_name, highest_feature_index
+from zoma_node.problems.sharded_builder import (
+    ShardedBuilder,
+    doubts,
+    file_name,
+    highest_feature_index,
+    table_options,
+)
 
 # The default steps suit features of size about 1. Data gets a warning if a feature is typically larger than
 # the first of these, or if a row is typically shorter than the second.
@@ -44,7 +53,8 @@ class _Division(NamedTuple):
 
 class LogisticBuilder(ShardedBuilder[LogisticSettings]):
     def __init__(self, settings: LogisticSettings, names: Sequence[str]) -> None:
-        super().__init__(settings, names)
+        super().__init__(settings, names, table_options(settings, settings.label_column, has_labels=True))
+        self._classes = OneAgainstOthers(settings.positive_class) if settings.positive_class else TwoClasses()
         # All nodes that share a file ask for the same division of it.
         self._division = functools.lru_cache(maxsize=1)(self._divide)
 
@@ -52,10 +62,10 @@ class LogisticBuilder(ShardedBuilder[LogisticSettings]):
         return self._describe_file(self._file(node), self._source(node))
 
     def labels(self, info: DataInfo) -> Labels | None:
-        return chosen_labels(info)
+        return self._classes.shown(info)
 
     def warnings(self, info: DataInfo) -> list[str]:
-        warnings = super().warnings(info) + ambiguity_warnings(info)
+        warnings = super().warnings(info) + ambiguity_warnings(info, self.settings.columns is not None)
         if not self.settings.standardize:
             warnings += _scale_warnings(info)
         return warnings
@@ -66,7 +76,7 @@ class LogisticBuilder(ShardedBuilder[LogisticSettings]):
         warnings: list[str] = []
         for path in self._test_paths():
             file = self._open(path)
-            warnings += doubts(file)
+            warnings += doubts(file, self._untrained_values(file, info))
             if guesses_alone:
                 file_info = self._describe_file(file, source="")
                 warnings += [f"{file_name(file)}: {warning}" for warning in ambiguity_warnings(file_info)]
@@ -79,12 +89,13 @@ class LogisticBuilder(ShardedBuilder[LogisticSettings]):
     def prepare(self, problems: Sequence[Problem], total: Total) -> dict[str, HostArray]:
         """Under `standardize`, scale every problem's rows by the mean and the deviation over all nodes."""
         standardized = [problem for problem in problems if isinstance(problem, StandardizedLogistic)]
+        extras = super().prepare(problems, total)
         if not standardized:
-            return {}
+            return extras
         scaling = Scaling.pooled([problem.moments for problem in standardized], total)
         for problem in standardized:
             problem.standardize(scaling)
-        return {"feature_mean": scaling.mean, "feature_scale": scaling.scale}
+        return extras | {"feature_mean": scaling.mean, "feature_scale": scaling.scale}
 
     def metrics(self, seed: int, info: DataInfo) -> Metrics:
         all_nodes = range(len(self.names))
@@ -126,30 +137,48 @@ class LogisticBuilder(ShardedBuilder[LogisticSettings]):
     def _describe_file(self, file: DataFile, source: str) -> DataInfo:
         """What the nodes must pool about a file, which messages call `source`."""
         file.check_features()
-        file_info = functools.partial(
-            DataInfo, zero_based=file.zero_based, layouts=self._layouts(file, source), doubts=doubts(file)
-        )
         columns = file.columns
-        if not columns:
-            return file_info(
-                features=highest_feature_index(file),
-                classes=_at_most_two_classes(file, label=None),
-                largest=file.largest_feature(None),
-            )
-        label = columns.named(self.settings.label_column)
-        if label is None:
-            # The nodes will choose the label column together, from the candidates of all their files.
-            return file_info(
-                features=highest_feature_index(file),
-                candidates=columns.candidates(),
-                largest=file.largest_feature(None),
-            )
-        return file_info(
-            features=len(columns.features(label)),
-            named=((label - columns.first, columns.heading(label)),),
-            classes=_at_most_two_classes(file, label),
+        label = columns.selection.label if columns else None
+        file_info = functools.partial(
+            DataInfo,
+            features=highest_feature_index(file),
+            zero_based=file.zero_based,
+            layouts=self._layouts(file, source),
             largest=file.largest_feature(label),
         )
+        if not columns:
+            return file_info(classes=self._classes.in_file(file, None), doubts=doubts(file))
+        features = columns.beside_label(label)
+        categories = columns.categories(features)
+        if label is None:
+            # The nodes will choose the label column together, from the candidates of all their files.
+            candidates = columns.candidates()
+            guess = columns.likeliest(candidates) if likely_labels(candidates) else None
+            others = [column for column in features if column != guess]
+            warnings = doubts(file, columns.warnings(others, guess))
+            return file_info(candidates=candidates, categories=categories, doubts=warnings)
+        columns.features(features, categories)  # to refuse text before the nodes meet
+        return file_info(
+            named=((columns.pooled_position(label), columns.selection.heading(label)),),
+            classes=self._classes.in_file(file, label),
+            categories=categories,
+            doubts=doubts(file, columns.warnings(features, label)),
+        )
+
+    def _features(self, file: DataFile, info: DataInfo) -> Features | None:
+        columns = file.columns
+        if not columns:
+            return None
+        return columns.features(columns.beside_label(label_column(file, info)), info.categories)
+
+    def _untrained_values(self, file: DataFile, info: DataInfo) -> list[str]:
+        """Warnings of a test file's values that no training file has."""
+        features = self._features(file, info) if info.categories else None
+        unknown = file.columns.unknown_values(features) if file.columns and features else []
+        return [
+            f"{value}, which the training data lacks. It counts as none of the known values."
+            for value in unknown
+        ]
 
     def _layouts(self, file: DataFile, source: str) -> tuple[Layout, ...]:
         """The file's columns, to compare with those of other files. It is empty if the file has none."""
@@ -157,25 +186,24 @@ class LogisticBuilder(ShardedBuilder[LogisticSettings]):
         if not columns:
             return ()
         # A label column that is named may stand anywhere, so it is listed last.
-        label = columns.named(self.settings.label_column)
-        order = sorted(range(columns.first, columns.width), key=lambda column: column == label)
-        headings = [columns.header[column] for column in order] if columns.header else []
+        selection = columns.selection
+        order = sorted(selection.used, key=lambda column: column == selection.label)
+        headings = [selection.header[column] for column in order] if selection.header else []
         return (Layout.of(source, len(order), headings),)
 
     def _divide(self, file: DataFile, seed: int, info: DataInfo) -> _Division:
         """Hold out the test rows of a file, and divide the others among the nodes that read it."""
-        label = label_column(file, self.settings.label_column, info)
-        classes = classes_of(info)
-        check_two(file.path, classes)
+        self._check_alike(info.layouts)
+        label = label_column(file, info)
+        self._classes.check(file, label, info)
         rng = shared_stream(seed, "hold-out")
         training_rows, held_out = hold_out(file.count, self.settings.test_fraction, rng)
         if self.file_per_node:
             return _Division([training_rows], held_out)
 
         def read_labels() -> HostArray:
-            _, positive = classes
-            is_positive = np.concatenate([block == positive for block in file.labels(label)])
-            return is_positive[training_rows]
+            is_positive = [self._classes.is_positive(block, info) for block in file.labels(label)]
+            return np.concatenate(is_positive)[training_rows]
 
         shards = self._shard_rows(file, len(training_rows), read_labels, seed)
         for shard in shards:
@@ -183,19 +211,34 @@ class LogisticBuilder(ShardedBuilder[LogisticSettings]):
         return _Division(shards, held_out)
 
     def _read_shard(self, node: int, seed: int, info: DataInfo) -> Table:
+        shard = self._shard_with_gaps(node, seed, info)
+        if isinstance(shard.features, np.ndarray):
+            self._fill_shard(shard.features, node, seed, info)
+        return shard
+
+    def _rows_with_gaps(self, node: int, seed: int, info: DataInfo) -> HostArray:
+        return self._shard_with_gaps(node, seed, info).dense()
+
+    def _shard_with_gaps(self, node: int, seed: int, info: DataInfo) -> Table:
         file = self._file(node)
         shards = self._division(file, seed, info).shards
+        self._note_features(node, self._features(file, info), info)
         return self._read_table(file, info, shards[0] if self.file_per_node else shards[node])
 
     def _read_held_out(self, node: int, seed: int, info: DataInfo) -> Table:
         file = self._file(node)
-        return self._read_table(file, info, self._division(file, seed, info).held_out)
+        return self._filled(self._read_table(file, info, self._division(file, seed, info).held_out), info)
 
     def _read_test_file(self, path: Path, info: DataInfo) -> Table:
         file = self._open(path)
         file.check_features()
-        check_alike(info.layouts + self._layouts(file, f"the test data {file_name(file)}"))
-        return self._read_table(file, info, rows=None, may_be_wider=file.sparse)
+        self._check_alike(info.layouts + self._layouts(file, f"the test data {file_name(file)}"))
+        return self._filled(self._read_table(file, info, rows=None, may_be_wider=file.sparse), info)
+
+    def _filled(self, table: Table, info: DataInfo) -> Table:
+        if self._options.missing == "mean" and isinstance(table.features, np.ndarray):
+            fill(table.features, info.means)
+        return table
 
     def _read_table(
         self, file: DataFile, info: DataInfo, rows: HostArray | None, *, may_be_wider: bool = False
@@ -208,20 +251,17 @@ class LogisticBuilder(ShardedBuilder[LogisticSettings]):
             raise InputError(
                 f"{file.path}: has a feature 0, but the training data counts from 1. Number them alike."
             )
-        table = file.table(label_column(file, self.settings.label_column, info), rows, info.zero_based)
+        if info.categories and not file.columns:
+            raise InputError(
+                f"{file.path}: has no columns of text, as the other data has. Save it as a table."
+            )
+        table = file.table(label_column(file, info), rows, info.zero_based, info.categories)
         highest_index = info.features
         width = highest_index + 1 if info.zero_based else highest_index
-        if not (may_be_wider and table.width > width):
+        # Encoded tables have equal columns, and so equal features, though more than `info` counts.
+        if not (info.categories or (may_be_wider and table.width > width)):
             table = table.widened(width)
-        return replace(table, labels=signs(table, classes_of(info)))
-
-
-def _at_most_two_classes(file: DataFile, label: int | None) -> tuple[float | str, ...]:
-    """The file's labels. More than two are refused here, while the message can still name the file."""
-    classes = file.classes(label)
-    if len(classes) > 2:
-        check_two(file.path, classes, file.columns.and_doubt() if file.columns else "")
-    return classes
+        return replace(table, labels=self._classes.signs(table, info))
 
 
 def _scaling_of(shards: Iterable[Table]) -> Scaling:

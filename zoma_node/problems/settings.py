@@ -68,9 +68,15 @@ def _as_columns(value: object) -> object:
     return columns
 
 
-def _as_label(value: object) -> object:
-    """YAML reads `yes` as a truth value. `data.labels` matches that to any of its spellings."""
+def _as_cell(value: object) -> object:
+    """YAML reads `yes` and `true` as a truth value, which in a table is text."""
     return str(value).lower() if isinstance(value, bool) else value
+
+
+def _as_cells(value: object) -> object:
+    """YAML reads `null` as no value. As a cell, it is missing anyway."""
+    cells = value if isinstance(value, list | tuple) else [value]
+    return [cell for cell in cells if cell not in (None, "")]
 
 
 def _or_file(value: object, validate_numbers: Callable[[object], object], info: ValidationInfo) -> object:
@@ -91,7 +97,7 @@ Data = Annotated[Text, AfterValidator(_data)]
 Code = Annotated[Text, AfterValidator(code_reference)]
 Dimension = Annotated[Integer, Field(ge=0, le=limits.DIMENSION)]
 ColumnList = Annotated[tuple[int | str, ...], BeforeValidator(_as_columns)]
-Label = Annotated[Text, BeforeValidator(_as_label)]
+CellText = Annotated[Text, BeforeValidator(_as_cell)]
 
 # A field of either type holds a tuple of numbers, or the path of an NPY file. Bounds may be infinite.
 _OR_FILE = WrapValidator(_or_file)
@@ -202,6 +208,10 @@ class ProblemSettings(Section):
         """What the objective is multiplied by, to be minimised over x."""
         return 1.0
 
+    @property
+    def file_per_node(self) -> bool:
+        return "{node}" in (self.data or "")
+
     def array_files(self) -> dict[str, str]:
         """Those of the `ARRAY_KEYS` that name a file, each with its path."""
         paths = {}
@@ -249,9 +259,21 @@ class ShardedSettings(ProblemSettings):
     text_columns: Literal["stop", "one-hot"] | None = None
     """`stop`, the default, refuses a column of text. `one-hot` makes a feature of 0 or 1 for each of its
     values, the same on all nodes."""
+    category_columns: ColumnList | None = None
+    """Columns that get a feature for each value although they hold numbers, such as postal codes, or although
+    they have many values."""
     missing: Literal["stop", "drop", "mean"] | None = None
     """`stop`, the default, refuses a missing value. `drop` leaves out its row. `mean` fills in the mean of
     the training rows of all nodes."""
+    missing_values: Annotated[tuple[CellText, ...], BeforeValidator(_as_cells)] | None = None
+    """Further cells that count as missing, such as `[-999, unknown]`. An empty cell, `NA`, `N/A`, `#N/A`,
+    `<NA>`, `NaN`, `null` and `?` always do, in any letter case."""
+
+    @model_validator(mode="after")
+    def _missing_values_have_a_use(self) -> "ShardedSettings":
+        if self.missing_values and self.missing in (None, "stop"):
+            raise ValueError("`missing_values` needs `missing: drop` or `missing: mean`. Add one.")
+        return self
 
 
 class LogisticSettings(ShardedSettings):
@@ -264,7 +286,7 @@ class LogisticSettings(ShardedSettings):
     label_column: Integer | str | None = None
     """The column that holds the labels: a heading in any letter case, or a position, where 0 is the first and
     -1 the last. By default it is detected."""
-    positive_class: Label | None = None
+    positive_class: CellText | None = None
     """The label that counts as positive. All other labels are then the negative class."""
     test_fraction: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     """The share of the rows that is drawn at random for testing, before the rest is divided among the nodes.
@@ -300,7 +322,7 @@ class UserSettings(ShardedSettings):
     its own."""
     label_column: Integer | str | None = None
     """The column that `split: label` and `split: dirichlet` go by: a heading, or a position, where 0 is the
-    first and -1 the last."""
+    first and -1 the last. Under `missing`, a row without a value in it is dropped."""
     metrics: Code | None = None
     """A function of the mean x and y that returns a mapping of names to numbers. The launcher calls it at
     each recorded round."""

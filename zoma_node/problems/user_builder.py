@@ -15,9 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from zoma_node.data.datafile import DataFile
-from zoma_node.data.header import row_name_columns
 from zoma_node.data.info import DataInfo
-from zoma_node.data.layout import Layout, check_alike
+from zoma_node.data.layout import Layout
+from zoma_node.data.options import TableOptions
+from zoma_node.data.selection import is_position
 from zoma_node.errors import InputError, ObjectiveError
 from zoma_node.method.arrays import Array, HostArray, Native
 from zoma_node.method.pieces import is_large
@@ -27,7 +28,7 @@ from zoma_node.problems.factory import call_factory, factory_options
 from zoma_node.problems.function import FunctionProblem
 from zoma_node.problems.placement import place
 from zoma_node.problems.settings import CommandSettings, PythonSettings, UserSettings
-from zoma_node.problems.sharded_builder import ShardedBuilder, doubts, file_name, highest_feature_index
+from zoma_node.problems.sharded_builder import ShardedBuilder, doubts, highest_feature_index, table_options
 from zoma_node.problems.user_code import blamed, load_function
 from zoma_node.problems.user_files import check_names, code_digests
 
@@ -37,7 +38,7 @@ PlacedProblems = Callable[[str], Iterable[tuple[int, Problem]]]
 
 class UserBuilder(ShardedBuilder[UserSettings]):
     def __init__(self, settings: UserSettings, names: Sequence[str]) -> None:
-        super().__init__(settings, names)
+        super().__init__(settings, names, _options_of(settings))
         # All nodes that share a file ask for the same division of it.
         self._division = functools.lru_cache(maxsize=1)(self._divide)
         # Workers start as the node did. Loading the user's code changes the path, and may change the folder.
@@ -52,13 +53,22 @@ class UserBuilder(ShardedBuilder[UserSettings]):
         if not columns:
             # Sparse rows are filled up with zeros to one width, on which the nodes must agree.
             features = highest_feature_index(file) if file.sparse else 0
-            return DataInfo(features=features, zero_based=file.zero_based)
-        headings = [columns.header[column] for column in columns.in_a_row() if columns.header]
-        layouts = (Layout.of(self._source(node), len(headings), headings),) if headings else ()
-        warnings = doubts(file)
-        if columns.first:  # the number of columns that hold the names of the rows
-            warnings += (_row_names_warning(file, headings),)
-        return DataInfo(layouts=layouts, doubts=warnings)
+            layouts = self._layouts(node, file.matrix_width, headings=())
+            return DataInfo(
+                features=features, zero_based=file.zero_based, layouts=layouts, doubts=doubts(file)
+            )
+        selection = columns.selection
+        in_a_row = columns.in_a_row()
+        headings = [selection.header[column] for column in in_a_row if selection.header]
+        entries = [column for column in in_a_row if column >= selection.row_names]
+        warnings = columns.warnings(entries, label=None)
+        if selection.chosen[0] < selection.row_names:
+            warnings.append(_row_names_warning(is_kept=in_a_row[:1] != entries[:1]))
+        return DataInfo(
+            layouts=self._layouts(node, len(in_a_row), headings),
+            categories=columns.categories(in_a_row),
+            doubts=doubts(file, warnings),
+        )
 
     def build(self, node: int, seed: int, info: DataInfo) -> Problem:
         settings = self.settings
@@ -165,21 +175,49 @@ class UserBuilder(ShardedBuilder[UserSettings]):
         return metrics
 
     def _read_shard(self, node: int, seed: int, info: DataInfo) -> HostArray:
+        rows = self._rows_with_gaps(node, seed, info)
+        self._fill_shard(rows, node, seed, info)
+        return rows
+
+    def _rows_with_gaps(self, node: int, seed: int, info: DataInfo) -> HostArray:
         """The node's rows: all of its own file, or its part of the file that the nodes share."""
-        check_alike(info.layouts)
+        self._check_alike(info.layouts)
         file = self._file(node)
+        columns = file.columns
+        features = columns.features(columns.in_a_row(), info.categories) if columns else None
+        self._note_features(node, features, info)
         row_numbers = None if self.file_per_node else self._division(file, seed)[node]
-        return file.matrix(row_numbers, info.features, info.zero_based)
+        return file.matrix(row_numbers, info.features, info.zero_based, info.categories)
+
+    def _layouts(self, node: int, width: int, headings: Sequence[str]) -> tuple[Layout, ...]:
+        """Files without headings may differ in width, unless the nodes pool something about each column."""
+        pools_columns = self._options.changes_columns or self._options.missing == "mean"
+        return (Layout.of(self._source(node), width, headings),) if headings or pools_columns else ()
 
     def _divide(self, file: DataFile, seed: int) -> list[HostArray]:
         """Each node's row numbers in the file that they share."""
         column = self.settings.label_column
-        width = file.matrix_width
         if self._splits_by_label and column is None:
             raise InputError(f"problem.split: {self.settings.split} needs labels. Set problem.label_column.")
-        if column is not None and not -width <= column < width:
+        label = file.columns.selection.label if file.columns else None
+        if label is not None:
+            return self._shard_rows(file, file.count, lambda: np.concatenate([*file.labels(label)]), seed)
+        width = file.matrix_width
+        if column is not None and not (is_position(column) and -width <= int(column) < width):
             raise InputError(f"{file.path}: has columns 0 to {width - 1}. Correct problem.label_column.")
-        return self._shard_rows(file, file.count, lambda: file.matrix_column(column or 0), seed)
+        return self._shard_rows(file, file.count, lambda: file.matrix_column(int(column or 0)), seed)
+
+
+def _options_of(settings: UserSettings) -> TableOptions:
+    """Released experiments count `label_column` in the sample's row, which lacks row names that are text.
+
+    Those have none of the keys that choose or change columns, and `_divide` resolves their position itself.
+    """
+    options = table_options(settings, settings.label_column, has_labels=False)
+    is_as_released = not (options.changes_columns or options.allows_missing)
+    if is_as_released and settings.label_column is not None and is_position(settings.label_column):
+        return options._replace(label_column=None)
+    return options
 
 
 def measured(problem: Problem, x: Array, y: Array) -> dict[str, float]:
@@ -211,10 +249,7 @@ def _checked_figures(returned: object) -> dict[str, float]:
     )
 
 
-def _row_names_warning(file: DataFile, headings: Sequence[str]) -> str:
-    """`headings` are those of the columns that a sample has. Row names are among them if they are numbers."""
-    treatment = "entry 0 of each sample" if row_name_columns(headings) else "left out, since it is text"
-    return (
-        f"{file_name(file)}: the first column seems to name the rows, and is {treatment}. "
-        "Save the file without it: index=False in pandas, or row.names=FALSE in R."
-    )
+def _row_names_warning(is_kept: bool) -> str:
+    """Row names are kept if they are numbers."""
+    treatment = "entry 0 of each sample" if is_kept else "left out, since it is text"
+    return f"the first column seems to name the rows, and is {treatment}. Set `problem.drop_columns: [0]`."

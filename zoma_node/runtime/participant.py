@@ -109,6 +109,7 @@ class Participant:
         self._proposal = Answers(seed=seed, info=builder.describe(self.index))
         self._built_for: Answers | None = None  # the seed and the form of the data that the problem has
         self._data_sums: DataSums = []  # with which the problem's data has been prepared
+        self._column_sums: HostArray | None = None  # of its rows, if the nodes fill in missing values
 
     # What the node must not forget in a crash. `write_identity` changes the identity, and stores it.
 
@@ -152,7 +153,9 @@ class Participant:
         basis = agreed.remembered or agreed
         wanted = Answers(seed=basis.seed, info=basis.info)
         if wanted != self._built_for:
-            self._build_problem(wanted)
+            earlier = self._status.run.info  # after a restart, it has the means that will be pooled again
+            self._build_problem(wanted, earlier if earlier.without_means() == wanted.info else wanted.info)
+            self._column_sums = self._builder.column_sums(self.index, wanted.seed, wanted.info)
         problem = self._problem
         return Answers(rows=problem.size or 0, shapes=((problem.dim_x, problem.dim_y),))
 
@@ -166,25 +169,24 @@ class Participant:
             return node_problem.start_point(experiment, self._problem)
         # The problem has given its start away, to save memory. Only a new one can give it again.
         assert self._built_for
-        seed, info = self._built_for.seed, self._built_for.info
+        seed, info = self._built_for.seed, self._status.run.info
         fresh = node_problem.make_problem(experiment, self._builder, self.index, seed, info)
         with contextlib.closing(fresh):
             self._builder.forget_data()
             return node_problem.start_point(experiment, fresh)
 
-    def _build_problem(self, basis: Answers) -> None:
+    def _build_problem(self, basis: Answers, info: DataInfo) -> None:
+        """`info` is that of `basis`, with the means of the columns if those are known."""
         experiment = self._experiment
         self._problem_cleanup.close()  # an earlier problem may hold a program, a device or much data
-        self._problem = node_problem.make_problem(
-            experiment, self._builder, self.index, basis.seed, basis.info
-        )
+        self._problem = node_problem.make_problem(experiment, self._builder, self.index, basis.seed, info)
         self._problem_cleanup.callback(self._problem.close)
         self._builder.forget_data()
         self._handling = handling_for(experiment, self._problem)
         # This must come before the next poll, since a neighbour's first message may overtake the end of that.
         self._peers.protocol.expect(assembly.message_sizes(experiment, self._problem), self.piece_bytes)
         self._built_for = basis
-        self._report_problem(basis.seed, basis.info)
+        self._report_problem(basis.seed, info)
         self._note_code(basis.seed)
 
     def _report_problem(self, seed: int, info: DataInfo) -> None:
@@ -197,6 +199,8 @@ class Participant:
         setup.seed = seed
         setup.info = info
         setup.labels = labels
+        facts = self._builder.table_facts(self.index)
+        setup.missing = facts.gaps if facts else None
         setup.arrays = str(self._problem.arrays)
         setup.dim_x = self._problem.dim_x
         setup.dim_y = self._problem.dim_y
@@ -228,11 +232,10 @@ class Participant:
         """
         assert self._built_for
         if self._settings.min_nodes and self._data_sums and past.data_sums != self._data_sums:
-            self._build_problem(self._built_for)  # its data was prepared for other first members
+            self._build_problem(self._built_for, self._built_for.info)  # it was prepared for other members
         problem = self._problem
         parameters = planning.make_parameters(self._experiment, past.rows, agreed.shapes)
         planning.check_exchanges(self._experiment, problem, parameters)
-        self._status.run.estimator = asdict(parameters)
 
         # The stage is a run of its own, among members that are numbered from 0.
         stage = past.stages[-1]
@@ -245,8 +248,6 @@ class Participant:
         self._stages = past.stages
         self._history = history_of(past.stages)
         self._links = len(staged.topology.neighbours(place))
-        self._measurer = Measurer(staged, self._handling, self._builder, problem, is_first=place == 0)
-        self._report_passes(parameters, may_warn=place == 0)  # one warning is enough
 
         routes = planning.routes_in(staged.topology)
         wires = TimedShareWires(_MemberWires(self._peers, members), self._costs)
@@ -257,6 +258,10 @@ class Participant:
             self._best_keeper = BestKeeper(self._settings.keep_best, pool, self._folder, stores)
         self._costs.begin_computing()
         self._data_sums = self._prepare_data(pool, past.data_sums)
+        self._status.run.estimator = asdict(parameters)  # which tells a launcher that the setup is whole
+        problem = self._problem  # which is a new one if its missing values have just been filled in
+        self._measurer = Measurer(staged, self._handling, self._builder, problem, is_first=place == 0)
+        self._report_passes(parameters, may_warn=place == 0)  # one warning is enough
         (self._weight,) = planning.scaled_weights(self._experiment, {self.index: problem}, pool)
         seed = planning.stage_seed(self._built_for.seed, stage)
         self._method = self._metered_method(staged, parameters, seed, place, pool, past.spent)
@@ -274,6 +279,11 @@ class Participant:
         They are pooled now, unless an earlier stage has them. To prepare twice alike does no harm.
         """
         total = RememberedTotal(pool.total, earlier_sums)
+        if self._column_sums is not None:
+            assert self._built_for
+            info = self._builder.with_means(self._built_for.info, total([self._column_sums]))
+            if info != self._status.run.info:
+                self._build_problem(self._built_for, info)
         extras = self._builder.prepare([self._problem], total)
         if extras:  # what a user of the model needs besides x and y, such as the scaling of the features
             self._folder.write_extras(extras)

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 from pydantic import Field, FiniteFloat, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from zoma_node.data.info import DataInfo, Labels
+from zoma_node.data.info import DataInfo, Gaps, Labels
 from zoma_node.errors import InputError, RunError, ZomaError
 from zoma_node.files.stored import Part, Stored
 from zoma_node.net.messages import Remembered
@@ -138,6 +138,7 @@ class Setup(Part):
     seed: int | None = None
     info: DataInfo = Field(DataInfo(), alias="survey")
     labels: Labels | None = None
+    missing: Gaps | None = None  # in this node's file
     arrays: str | None = None
     dim_x: int = 0
     dim_y: int = 0

@@ -62,7 +62,7 @@ def image_for(experiment: Experiment, bundler: Bundler, gets_gpus: bool = False)
     files = {
         "Dockerfile": wheel.dockerfile(),
         zoma_wheel.name: zoma_wheel.content,
-        "requirements.txt": wheel.requirements_file(deploy.requirements),
+        "requirements.txt": wheel.requirements_file(bundler.requirements(names)),
     }
     tag = f"zoma:{__version__}-{variant}-{wheel.digest(*files.values(), *arguments.values())}"
     return Image(tag, {name: Item(content) for name, content in files.items()}, arguments)

@@ -183,8 +183,7 @@ class Ssh(Backend):
         host.ask("listen", places={})
         host.ask("make_folder", again=self._started)
         self._disposable.add(host)
-        devices = [self._bundler.device_of(name) for name in host.names if self._bundler.needs_torch(name)]
-        hosts.provide_zoma(host, self._settings.deploy, devices, self.job.shown)
+        hosts.provide_zoma(host, self._settings.deploy, self._bundler, self.job.shown)
         # Our copy of a wiped folder may be behind, and its node must not claim to know the run.
         earlier_run = None if host in self._wiped else self.job.directory.path
         hosts.ship(host, self._bundler, self._placed, earlier_run)

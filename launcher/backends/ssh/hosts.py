@@ -141,17 +141,15 @@ def check_routes(host: Host, topology: Topology, absent: Collection[str]) -> Non
             )
 
 
-def provide_zoma(host: Host, deploy: DeploymentSettings, devices: Collection[str], shown: Display) -> None:
-    """Use the host's own ZOMA if it is this version, and otherwise one in a virtual environment.
-
-    `devices` are those of its nodes that need torch.
-    """
+def provide_zoma(host: Host, deploy: DeploymentSettings, bundler: Bundler, shown: Display) -> None:
+    """Use the host's own ZOMA if it is this version, and otherwise one in a virtual environment."""
     facts = host.ask("describe", patience=2 * installing.CHECK_SECONDS)
     if facts["version"] == __version__:
         host.node_python = facts["python"]
         return
     zoma_wheel = wheel.own_wheel()
-    requirements = wheel.requirements_file(deploy.requirements)
+    requirements = wheel.requirements_file(bundler.requirements(host.names))
+    devices = [bundler.device_of(name) for name in host.names if bundler.needs_torch(name)]
     needs_cuda = any(device.startswith("cuda") or (device == "auto" and facts["gpu"]) for device in devices)
     extras = "[torch]" if devices else ""
     index = torch_builds.index_for(deploy, needs_cuda) if devices else ""
