@@ -16,6 +16,7 @@ from benchmarks.problems.tables import TABLES
 from tests.data.tables import patients
 
 _SEEDS = range(5)
+_ROUNDS = (1000, 5000)  # the default, and a longer run
 _USUAL_ROWS = 30_000  # about as many as a9a has
 _GROWTH = 10
 _WRITERS = {
@@ -46,12 +47,17 @@ def public_tables() -> None:
     def rows() -> Iterator[list[object]]:
         for name, public in TABLES.items():
             experiment = zoma.Experiment(topology=RING, problem=public.problem(folder), step_x="auto")
-            ours = [simulated(experiment.changed(seed=seed)).metrics["test_accuracy"] for seed in _SEEDS]
             theirs = [public.by_pandas(folder, seed).accuracy_of_scikit_learn() for seed in _SEEDS]
-            behind = max(np.subtract(theirs, ours))
-            yield [name, *(f"{figure:.3f}" for figure in (np.mean(ours), np.mean(theirs), behind))]
+            figures = [np.mean(theirs)]
+            for rounds in _ROUNDS:
+                runs = (simulated(experiment.changed(seed=seed, rounds=rounds)) for seed in _SEEDS)
+                ours = [run.metrics["test_accuracy"] for run in runs]
+                figures += [np.mean(ours), max(np.subtract(theirs, ours))]
+            yield [name, *(f"{figure:.3f}" for figure in figures)]
 
-    heads = ["table", "auto", "scikit-learn", "most behind"]
+    heads = ["table", "scikit-learn"]
+    for rounds in _ROUNDS:
+        heads += [f"auto, {rounds:,} rounds", "most behind"]
     table(f"Test accuracy, the mean of {len(_SEEDS)} splits", heads, rows())
 
 

@@ -85,6 +85,7 @@ FAULTS = {
     ),
     r"row 2, column 0 \('a'\): '#DIV/0!' is not a number": lambda: workbook(data=[["a"], ["#DIV/0!"]]),
     "has no rows": workbook,
+    "sheet 'cover' is read, and not 'data'.*problem.sheet": lambda: workbook(cover=[["Notes"]], data=[[1]]),
     "XLS workbook.*Save it as": lambda: b"\xd0\xcf\x11\xe0" + bytes(600),
     "damaged": lambda: with_sheet_data(ONE_ROW, b"<row"),
     "expands to over 250 times": lambda: with_sheet_data(ONE_ROW, b" " * 20_000_000),

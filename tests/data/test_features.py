@@ -136,6 +136,11 @@ def test_text_that_comes_late_makes_a_column_of_categories(saved, blocks):
     assert len(warnings) == 1 and "'doors') has numbers, but also '5more'" in warnings[0]
 
 
+def test_an_accent_is_one_character_however_it_is_stored(saved):
+    path = saved("town,y\nOrle\N{COMBINING ACUTE ACCENT}ans,0\nOrléans,1\n")
+    assert classifier_rows(path, text_columns="one-hot")[0].to_dict("list") == {"town_Orléans": [1, 1]}
+
+
 def test_numbers_as_categories_match_across_sites(saved):
     saved("zip,y\n10,0\n9,1\n", "0.csv")
     path = saved("zip,y\n10.0,0\n,1\n", "1.csv").with_name("{node}.csv")
@@ -227,6 +232,12 @@ HOT = {"text_columns": "one-hot"}
         (["a,y\n1,0\n-,1\n"], {"missing": "mean"}, "'-' is not a number.*missing_values"),
         (["a,y\n1,0\n2,1\n3,2\n"], {}, "take 3.*positive_class"),
         (["a,y\n1,cat\n2,dog\n"], {"positive_class": "cow"}, "no row has that label.*'cat', 'dog'"),
+        (
+            [NAMES.replace("person ", "") + "about 9,0\n"],
+            HOT,
+            "line 42, column 0 .*'about 9' is not a number",
+        ),
+        ([NAMES.replace("person ", "1 000.")], HOT, "line 2, column 0 .*has a mark for thousands"),
         ([NAMES], HOT, r"column 0 \('name'\) has 40 different values in 40 rows.*drop_columns"),
         ([towns(120)], HOT, "120 different values.*category_columns"),
         ([towns(60, "a"), towns(60, "b")], HOT, "120 different values in the files of all nodes"),
@@ -260,7 +271,7 @@ def test_naming_a_column_allows_it_many_values(saved):
         (lambda frame: frame.assign(row=frame.index + 1), {}, "'row') looks like an ID"),
         (lambda frame: frame.assign(alive=frame.sick == "no"), {}, "'alive') repeats the label"),
         (lambda frame: frame.assign(state=frame.sick + "!"), {}, "'state') repeats the label"),
-        (lambda frame: frame.replace({"blood": {"B": "a"}}), {}, "both 'A' and 'a'"),
+        (lambda frame: frame.replace({"blood": {"B": "a."}}), {}, "both 'A' and 'a.'"),
         (
             lambda frame: frame.assign(x=frame.age.where(frame.smoker)),
             {"missing": "drop"},

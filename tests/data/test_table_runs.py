@@ -60,16 +60,12 @@ def test_a_public_table_beside_pandas_and_scikit_learn(tmp_path, name):
 
 def test_a_public_workbook_gives_the_least_squares_fit(tmp_path):
     path = shared_file("tables/ccpp.xlsx")
-    code = """
-def loss(x, y, rows, node):
-    return ((x[:, :-1] * rows[:, :-1]).sum(1) + x[:, -1] - rows[:, -1]) ** 2
-"""
+    code = "def loss(x, y, rows, node):\n    return (x[:, 0] * rows[:, 1] + x[:, 1] - rows[:, 0]) ** 2"
+    problem = {"data": str(path), "columns": ["EP", "AT"], "dim_x": 2, "dim_y": 0}
+    settings = {"step_x": "auto", "step_y": None, "max_calls": 1_000_000}
+    run = simulated(write_game(tmp_path, 4, code, problem, **settings))
     frame = pd.read_excel(path)
-    columns = [frame.columns[0], frame.columns[-1]]
-    problem = {"data": str(path), "columns": columns, "dim_x": 2, "dim_y": 0}
-    run = simulated(write_game(tmp_path, code=code, problem=problem, step_x="auto", step_y=None))
-    line = np.polyfit(frame[columns[0]], frame[columns[1]], 1)
-    np.testing.assert_allclose(api.Result(run).x, line, rtol=0.02)
+    np.testing.assert_allclose(api.Result(run).x, np.polyfit(frame.AT, frame.EP, 1), rtol=1e-6)
 
 
 def test_real_sites_make_the_features_of_their_pooled_training_rows(sites, tmp_path):

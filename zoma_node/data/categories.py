@@ -6,6 +6,7 @@ value occurs nor in which row.
 
 import itertools
 import reprlib
+import unicodedata
 from collections.abc import Iterable
 
 from zoma_node import limits
@@ -53,7 +54,8 @@ def spelling_warnings(categories: Categories) -> list[str]:
     for name, values in by_column(categories).items():
         spellings: dict[str, str] = {}
         for value in values:
-            earlier = spellings.setdefault(value.casefold(), value)
+            plain_spelling = unicodedata.normalize("NFKC", value).casefold().rstrip(".")
+            earlier = spellings.setdefault(plain_spelling, value)
             if earlier != value:
                 warnings.append(
                     f"the column {reprlib.repr(name)} has both {reprlib.repr(earlier)} and "

@@ -9,6 +9,10 @@ MISSING_FAULT = (
     "is a missing value. Set `problem.missing` to `mean` to fill it in, or to `drop` to leave out its row."
 )
 NOT_FINITE_FAULT = "is not a finite number. Correct it, or list it in `problem.missing_values`."
+STRAY_TEXT_FAULT = (
+    "is not a number, in a column that has numbers. Correct it, list it in `problem.missing_values`, or list "
+    "the column in `problem.drop_columns`."
+)
 
 
 class Row(NamedTuple):

@@ -1,5 +1,6 @@
 """What is known of a file's columns once all rows are seen, and the labels and features that they give."""
 
+import re
 import reprlib
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from zoma_node import limits
 from zoma_node.data.categories import Categories, by_column, check_size, pooled
-from zoma_node.data.cells import is_word
+from zoma_node.data.cells import STRAY_TEXT_FAULT, is_word
 from zoma_node.data.features import Features
 from zoma_node.data.options import TableOptions
 from zoma_node.data.selection import ASK_FOR_LABEL
@@ -19,6 +20,7 @@ from zoma_node.errors import InputError
 # The ranks of a candidate, likeliest first: a column of text, the last column, the first, and any other.
 _TEXT, _LAST, _FIRST, _BETWEEN = range(4)
 _MOST_CANDIDATES = 16  # since they are sent to the other nodes
+_WITH_THOUSANDS = re.compile(r"[-+]?[0-9]{1,3}([,.'\s][0-9]{3})+([.,][0-9]+)?")
 _FEW_VALUES = 10  # so many may be categories, even at a site that has only one row of each
 
 
@@ -225,16 +227,16 @@ class Columns:
             )
 
     def _too_many(self, column: int, amount: str) -> InputError:
-        words = sorted(filter(is_word, self._words.get(column, ())))
-        example = f", such as {reprlib.repr(words[0])}" if words else ""
+        line, word = self._text.get(column, (0, ""))
         if self._is_mixed(column):
-            otherwise = (
-                " If it should hold numbers, correct that text, or list it in `problem.missing_values`."
-            )
-        elif column not in self.selection.categories and len(words) <= limits.NAMED_CATEGORIES:
+            return self.selection.fault(line, column, word, STRAY_TEXT_FAULT)
+        if _WITH_THOUSANDS.fullmatch(word):
+            return self.selection.fault(line, column, word, "has a mark for thousands. Write it without one.")
+        example = f", such as {reprlib.repr(word)}" if word else ""
+        may_be_named = len(self._words.get(column, ())) <= limits.NAMED_CATEGORIES
+        otherwise = ""
+        if may_be_named and column not in self.selection.categories:
             otherwise = " If they really are categories, list it in `problem.category_columns`."
-        else:
-            otherwise = ""
         return InputError(
             f"{self._path}: {self.selection.title(column)} has {amount}{example}, as an ID, a name or a date "
             "would. That is too many to make a feature of each. List the column in `problem.drop_columns`."
@@ -249,7 +251,7 @@ class Columns:
         return 0 < 2 * sum(map(is_word, words)) <= len(words)
 
     def _mixed_warning(self, column: int) -> str:
-        word = min(filter(is_word, self._words[column]))
+        _, word = self._text[column]
         return (
             f"{self.selection.title(column)} has numbers, but also {reprlib.repr(word)}, so each value "
             "becomes a feature. If that is right, list the column in `problem.category_columns`. If the text "

@@ -8,7 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from zoma_node.data.cells import MISSING_FAULT, NOT_FINITE_FAULT, Row, is_word, number, plain
+from zoma_node.data.cells import (
+    MISSING_FAULT,
+    NOT_FINITE_FAULT,
+    STRAY_TEXT_FAULT,
+    Row,
+    is_word,
+    number,
+    plain,
+)
 from zoma_node.data.header import Top
 from zoma_node.data.options import TableOptions
 from zoma_node.data.selection import Selection, select
@@ -19,10 +27,7 @@ from zoma_node.errors import InputError
 
 BATCH_CELLS = 1 << 15  # parsed at once
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_TEXT_AMONG_NUMBERS = (
-    "is not a number, in a column that has numbers. Correct it, or list it in `problem.missing_values`. If "
-    "the column holds categories, set `problem.text_columns: one-hot`."
-)
+_OR_CATEGORIES = "If it holds categories, set `problem.text_columns: one-hot`."
 
 
 class RowParser:
@@ -146,7 +151,8 @@ class RowParser:
         if value is not None and math.isfinite(value):
             return value
         if not self._words.is_missing(cell):
-            raise self._error(row, column, _TEXT_AMONG_NUMBERS if value is None else NOT_FINITE_FAULT)
+            complaint = f"{STRAY_TEXT_FAULT} {_OR_CATEGORIES}" if value is None else NOT_FINITE_FAULT
+            raise self._error(row, column, complaint)
         if not self._options.allows_missing:
             raise self._error(row, column, MISSING_FAULT)
         row.cells[column] = ""  # a `.` that stands for a missing value is no decimal mark

@@ -3,9 +3,10 @@
 import math
 import re
 import sys
+import unicodedata
 from collections.abc import Sequence
 
-from zoma_node.data.cells import MISSING_FAULT, TRUTHS, is_missing
+from zoma_node.data.cells import MISSING_FAULT, TRUTHS, is_missing, is_word
 from zoma_node.data.options import TableOptions
 from zoma_node.data.selection import Selection
 
@@ -27,8 +28,12 @@ class WordReader:
         return is_missing(cell) or cell.casefold() in self._missing_values
 
     def note_text(self, line: int, column: int, word: str) -> None:
-        if word.casefold() not in TRUTHS:
-            self.text.setdefault(column, (line, word))
+        """A number is noted only until a real word comes, since that one is to blame for the rest."""
+        if word.casefold() in TRUTHS:
+            return
+        _, noted = self.text.setdefault(column, (line, word))
+        if not is_word(noted) and is_word(word):
+            self.text[column] = (line, word)
 
     def read(self, column: int, cells: list[str], lines: Sequence[int]) -> tuple[list[str], list[float]]:
         """The cells as a `Sheet` has them, in its `words` and in its `numbers`."""
@@ -43,7 +48,7 @@ class WordReader:
 
     def _checked(self, line: int, column: int, cell: str) -> str:
         """The cell's word, which is empty if the value is missing."""
-        word = cell.strip()
+        word = unicodedata.normalize("NFC", cell.strip())  # macOS may write é as two characters
         if column in self._selection.categories and _WHOLE_WITH_POINT.fullmatch(word):
             word = word.removesuffix(".0")
         if self.is_missing(word):

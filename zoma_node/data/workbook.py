@@ -12,7 +12,7 @@ from typing import IO, Any
 
 from zoma_node import limits
 from zoma_node.data.cells import Row
-from zoma_node.data.header import SAMPLE_ROWS, read_top
+from zoma_node.data.header import SAMPLE_ROWS, Top, read_top
 from zoma_node.data.options import TableOptions
 from zoma_node.data.parser import RowParser
 from zoma_node.data.sheet import Sheet
@@ -76,13 +76,26 @@ def _read_book(
     name = reprlib.repr(worksheet.title)
     rows = _rows(path, worksheet)
     top = read_top(list(itertools.islice(rows, SAMPLE_ROWS)), options, quoted=False)
-    if others:
-        names = abridged([reprlib.repr(other.title) for other in others], _LISTED_SHEETS)
-        choice = f"sheet {name} is read, and not {names}. Set `problem.sheet` to the one that you mean."
-        top = top._replace(doubt=f"{choice} Also, {top.doubt}" if top.doubt else choice)
-    if top.rows:
-        parser = RowParser(path, f"sheet {name}, row", top, options, word_columns)
-        yield from parser.sheets(itertools.chain(top.rows, rows))
+    if not others:
+        yield from _parsed(path, name, top, rows, options, word_columns)
+        return
+    names = abridged([reprlib.repr(other.title) for other in others], _LISTED_SHEETS)
+    choice = f"sheet {name} is read, and not {names}. Set `problem.sheet` to the one that you mean."
+    top = top._replace(doubt=f"{choice} Also, {top.doubt}" if top.doubt else choice)
+    try:
+        yield from _parsed(path, name, top, rows, options, word_columns)
+    except InputError as error:
+        raise InputError(f"{error} Also, {choice}") from None
+
+
+def _parsed(
+    path: Path, name: str, top: Top, rows: Iterator[Row], options: TableOptions, word_columns: Collection[int]
+) -> Iterator[Sheet]:
+    """`rows` are those that follow the `top`."""
+    if not top.rows:
+        raise InputError(f"{path}: sheet {name} has no rows of data. Is it the right one?")
+    parser = RowParser(path, f"sheet {name}, row", top, options, word_columns)
+    return parser.sheets(itertools.chain(top.rows, rows))
 
 
 def _named_sheet(path: Path, worksheets: list[Any], name: str) -> Any:

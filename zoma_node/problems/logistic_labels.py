@@ -9,6 +9,7 @@ All nodes must choose alike, so the choice is made from the `DataInfo` that they
 - `candidates` has the columns with at most two values in the other files, or is None if there are no others.
 """
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,7 +106,7 @@ class OneAgainstOthers:
         return {*info.classes, *map(self._class_of, _guessed_labels(info))}
 
     def _class_of(self, label: float | str) -> float:
-        wanted = self.positive.strip().casefold()
+        wanted = unicodedata.normalize("NFC", self.positive).strip().casefold()
         if isinstance(label, str):
             is_match = label.casefold() in _SPELLINGS.get(wanted, (wanted,))
         else:
