@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import yaml
 
 from launcher.results.directory import RunDirectory
 from tests.deploy.samples import (
@@ -25,7 +26,18 @@ from tests.hosts import namespaces, sshd
 from tests.hosts.downloads import wheelhouse
 from tests.hosts.processes import scratch_folder, wait_until
 from tests.needs import ROOT, need_programs, need_root
-from tests.running import finished, models, node_status, overview, started, summary, wait_for_round, zoma
+from tests.pages import follow, sections
+from tests.running import (
+    finished,
+    models,
+    node_status,
+    overview,
+    simulated,
+    started,
+    summary,
+    wait_for_round,
+    zoma,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -318,3 +330,17 @@ def test_hand_started_nodes_are_collected_from_their_hosts(folder, expected):
         zoma("collect", "host0:my runs", "host1:~/my runs", "--out", folder / "run", env=ssh.env)
         assert np.array_equal(models(folder / "run"), expected)
         assert (ssh.homes[0] / "my runs/nodes" / NAMES[0] / "model.npz").exists()
+
+
+def test_the_tutorial_on_two_machines(site, folder):
+    steps = sections("tutorial.md")
+    on_two = steps["5. Run on two machines"]
+    for index, name in enumerate(("north", "south")):
+        on_two = on_two.replace(f"me@{name}.example.org", f"host{index}")
+        on_two = on_two.replace(f"{name}.example.org", site.net.hosts[index].address)
+    follow(steps["3. Learn from tables"], folder)
+    with (folder / "pumps.yaml").open("a") as experiment:  # these hosts have no package index
+        yaml.safe_dump({"deploy": site.deploy}, experiment)
+    follow(on_two, folder, site.ssh.env)
+    local = simulated(folder / "pumps.yaml", "rounds=2000")
+    np.testing.assert_allclose(models(folder / "runs/sites"), models(local), rtol=0, atol=1e-9)
