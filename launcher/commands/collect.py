@@ -34,7 +34,7 @@ _SLOWEST_POLL_SECONDS = 60.0
     "experiment_file",
     type=options.PATH,
     metavar="FILE",
-    help="Of hand-started nodes, with paths that hold on this machine.  [default: their own]",
+    help="The experiment of hand-started nodes, with paths that hold on this machine.  [default: their own]",
 )
 @click.option("--wait", is_flag=True, help="Wait for nodes that are still running.")
 @click.option("--stop", is_flag=True, help="Stop the nodes that `zoma run` left running.")

@@ -46,7 +46,10 @@ def _repository(text: str) -> str:
     help="Kubernetes: where the images go, such as registry.example.org/team/zoma.  [default: zoma]",
 )
 @click.option(
-    "--volume", type=parse_memory, metavar="SIZE", help="Kubernetes: of each node.  [default: 1GiB]"
+    "--volume",
+    type=parse_memory,
+    metavar="SIZE",
+    help="Kubernetes: the size of each node's volume.  [default: 1GiB]",
 )
 def export(
     experiment_file: Path,

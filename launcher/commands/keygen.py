@@ -9,7 +9,14 @@ from zoma_node.topology.any_file import topology_in
 
 @click.command()
 @click.argument("file", type=options.PATH)
-@click.option("--out", "--keys", "out", type=options.PATH, metavar="DIR", help="[default: keys, beside FILE]")
+@click.option(
+    "--out",
+    "--keys",
+    "out",
+    type=options.PATH,
+    metavar="DIR",
+    help="The folder for the keys.  [default: keys, beside FILE]",
+)
 def keygen(file: Path, out: Path | None) -> None:
     """Make keys for hand-started nodes. FILE is an experiment or a topology. Existing keys are kept."""
     topology = topology_in(file, gt=True)

@@ -154,7 +154,8 @@ def _explain(judgement: Judgement, summary: Summary, is_auto: bool, entry: str) 
     elif judgement.verdict == "stalled":
         summary.remedy = _STALLED_REMEDY_UNDER_AUTO if is_auto else _STALLED_REMEDY
     elif summary.ended_by in ("rounds", "max_calls", "max_seconds"):
-        summary.remedy = f"Resume it with a higher limit on {summary.ended_by}."
+        how = "Repeat" if summary.backend == "simulation" else "Resume"  # a simulation saves no checkpoint
+        summary.remedy = f"{how} it with a higher limit on {summary.ended_by}."
     return []
 
 

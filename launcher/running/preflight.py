@@ -39,7 +39,7 @@ from zoma_node.runtime.logs import Warnings, logging_to
 from zoma_node.runtime.passes import time_pass
 from zoma_node.runtime.recording import disk_needed
 from zoma_node.store.space import Need, size_text
-from zoma_node.wording import first_few, printable
+from zoma_node.wording import counted, first_few, printable
 
 _NOTABLE_BYTES = 100e6
 _MOST_NAMED = 4
@@ -206,10 +206,13 @@ def _problem_lines(
     experiment: Experiment, shape: tuple[int, int], sizes: Sequence[int], labels: Labels | None
 ) -> list[str]:
     topology = experiment.topology
+    nodes = counted(len(topology), "node")
+    links = counted(len(topology.edges), "link")
     dim_x, dim_y = shape
-    samples = f"{min(sizes):,} to {max(sizes):,} samples a node" if max(sizes) else "an endless stream"
+    size_range = f"{min(sizes):,} to {max(sizes):,}" if min(sizes) < max(sizes) else f"{max(sizes):,}"
+    samples = f"{size_range} samples a node" if max(sizes) else "an endless stream"
     lines = [
-        f"topology   {len(topology)} nodes, {len(topology.edges)} links, diameter {topology.diameter}",
+        f"topology   {nodes}, {links}, diameter {topology.diameter}",
         f"problem    {experiment.problem.kind}, x of {dim_x:,} and y of {dim_y:,}, {samples}",
     ]
     slow_nodes = [f"{node.work:g} on node {node.name}" for node in topology.nodes if node.work < 1]

@@ -1,4 +1,4 @@
-# Robust logistic regression on a small synthetic data set. docs/reference/experiments.md lists every key.
+# Robust logistic regression on a small synthetic data set. docs/reference/keys.md lists every key.
 topology: topology.yaml
 
 problem:

@@ -1,4 +1,4 @@
-"""The state of a run, as `zoma status` gives it. docs/guides/watching.md explains the keys."""
+"""The state of a run, as `zoma status` gives it. docs/reference/results.md explains the keys."""
 
 from launcher.results.models import MetricValues
 from zoma_node.files.stored import Part

@@ -206,6 +206,7 @@ def test_one_class_against_the_others(saved, text, positive, labels):
             2,
             False,
         ),
+        ("Census extract\n5,6,no\n7,8,no\n9,1,yes\n", {}, [0, 1], 3, False),
         ("0,5,\n1,7,8\n", {"label_column": 0, "missing": "mean"}, ["1", "2"], 2, False),
     ],
 )

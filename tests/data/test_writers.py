@@ -44,6 +44,17 @@ def test_the_files_that_scikit_learn_ships(name, load):
     np.testing.assert_array_equal(table.labels, load().target)
 
 
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        ("a\n1,True\n2,False\n3,True\n", [[1, 1], [2, 0], [3, 1]]),
+        ("True,False\nFalse,False\n", [[1, 0], [0, 0]]),
+    ],
+)
+def test_a_first_row_of_truth_values_is_data(saved, text, rows):
+    assert read_rows(saved(text)).tolist() == rows
+
+
 def test_of_several_truth_columns_the_last_is_the_label(saved):
     table = read_table(saved("a,b,c\nTrue,0.5,False\nFalse,1.5,False\nTrue,2.5,True\n"))
     assert (table.dense()[:, 0].tolist(), table.labels.tolist()) == ([1, 0, 1], ["False", "False", "True"])

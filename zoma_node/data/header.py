@@ -67,8 +67,9 @@ def _guessed_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
     if has_header is None and (decided := _numbers_then_a_word(rows, titles, quoted)):
         return decided
     is_like_data = has_header is None and _words_recur(first, below)
-    for start in () if is_like_data else (titles, 0):
-        if _is_header(*(row.cells for row in rows[start : start + 2])):
+    for start in (titles, 0):  # a row of one cell may also be R's header of one column
+        is_ruled_out = is_like_data and start == titles
+        if not is_ruled_out and _is_header(*(row.cells for row in rows[start : start + 2])):
             top = _headed(rows[start], rows[start + 1 :], quoted)
             is_sure = has_header or all(row.filled == 1 for row in rows[:start])
             return top if is_sure else top._replace(doubt=_titles_doubt(rows[start]))
@@ -84,7 +85,8 @@ def _guessed_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
     if not first.cells[0] and _is_increasing(first.cells[1:]):
         return _headed(first, below, quoted)._replace(doubt=_doubt(first, headed=True))
     could_be_header = _is_numbered(first.cells) or (is_like_data and _is_header(first.cells))
-    return Top(rows, doubt=_doubt(first, headed=False) if could_be_header else "")
+    data_rows = rows[titles:] if is_like_data else rows
+    return Top(data_rows, doubt=_doubt(first, headed=False) if could_be_header else "")
 
 
 def _title_count(rows: list[Row]) -> int:

@@ -6,7 +6,7 @@ Checkpoints hold these words by their index, so new ones go at the end.
 from typing import Literal, NamedTuple
 
 Rule = Literal["quasi-Newton", "saddle Newton", "worst case", "population", "curvature", "trace"]
-"""How `step_x: auto` chooses its moves. docs/guides/tuning.md explains each."""
+"""How `step_x: auto` chooses its moves. docs/explanation/auto.md explains each."""
 PAPERS_RULES: tuple[Rule, ...] = ("curvature", "trace")
 """These only choose the steps of the paper's update. The others are searches that the nodes make together."""
 

@@ -66,7 +66,7 @@ def _part_classes(dim_x: int, model: ModuleWithLoss) -> _PartClasses:
 class ModuleProblem(Problem):
     """A `Problem` whose x is the trainable weights of a torch module. It needs the `torch` extra.
 
-    - `module` is copied, with dropout off, and is never changed. Parameters with `requires_grad=False` are
+    - `module` is evaluated with dropout off, and is never changed. Parameters with `requires_grad=False` are
       left out of x, and tied ones are in it once.
     - `loss(module, y, *sample)` returns a tensor with one number. A sample is one row of `data` as a batch of
       one, or a minibatch. The loss must call the `module` that it is given. A loss that is itself a module is

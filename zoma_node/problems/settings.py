@@ -324,8 +324,8 @@ class UserSettings(ShardedSettings):
     """The column that `split: label` and `split: dirichlet` go by: a heading, or a position, where 0 is the
     first and -1 the last. Under `missing`, a row without a value in it is dropped."""
     metrics: Code | None = None
-    """A function of the mean x and y that returns a mapping of names to numbers. The launcher calls it at
-    each recorded round."""
+    """A function of the mean x and y that returns a mapping of names to numbers. It is called at each
+    recorded round, by the launcher or, for a large model, by the first node."""
     on_failure: Literal["stop", "skip"] | None = None
     """What happens when a value fails. `stop`, the default, ends the run with the error. `skip` leaves out
     that sample. See docs/reference/objectives.md."""

@@ -1,4 +1,4 @@
-"""`step_x: auto`. docs/guides/tuning.md explains the rules to a user.
+"""`step_x: auto`. docs/explanation/auto.md explains the rules to a user.
 
     tuner.py          surveys the objective in the first round, and hands the run to the rule that suits it
     search/           methods that all nodes follow together, on the mean of their objectives

@@ -1,4 +1,4 @@
-"""Recognising the forms in which torch users hold their data. docs/guides/torch.md lists them."""
+"""Recognising the forms in which torch users hold their data. docs/reference/modules.md lists them."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
