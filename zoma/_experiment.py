@@ -37,8 +37,8 @@ class Experiment:
 
     - `problem.objective`, `factory` and `metrics` take a function, a class or another callable. With
       `objective`, `factory` or `command`, you may leave out `kind`.
-    - `problem.data` and `test_data` take an array or a tensor of rows, a tuple `(features, labels)`, or a
-      list with one of these for each node.
+    - `problem.data` and `test_data` take an array or a tensor of rows, a pandas data frame, a tuple
+      `(features, labels)`, or a list with one of these for each node.
     - `problem.constraint_x` and `constraint_y` take a `Simplex`, a `Box` or a `Ball`.
     - Any list, number or path may be a NumPy array, a NumPy scalar or a `pathlib.Path`, and `dtype` may be
       `numpy.float32`. A start, a bound or an option of over 1,000 numbers is written as an array to `input/`

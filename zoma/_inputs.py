@@ -12,6 +12,7 @@ import numpy as np
 
 from zoma._source import write_out
 from zoma._source.syntax import Unwritable
+from zoma_node.data.selection import is_position
 from zoma_node.errors import InputError
 from zoma_node.files.document import plain_key
 from zoma_node.files.storage import replacing, writing
@@ -57,17 +58,24 @@ def captured(problem: Mapping[str, Any]) -> dict[str, Any]:
     """The `problem` section as plain values, with an `Input` for each function and each set of arrays."""
     section = {plain_key(key): value for key, value in problem.items()}
     functions = {key: section.pop(key) for key in CODE_KEYS if callable(section.get(key))}
-    needs_headings = any(section.get(key) for key in _KEYS_WITH_HEADINGS) or isinstance(
-        section.get("label_column"), str
-    )
+    needs_headings = _names_columns(section)
     arrays = {
         key: _data(key, section.pop(key), needs_headings)
         for key in DATA_KEYS
         if not isinstance(section.get(key), str | os.PathLike | None)
     }
+    if any(given.reference.endswith(".csv") for given in arrays.values()):
+        section.setdefault("header", True)  # a data frame's headings may be numbers
     arrays |= _long_arrays(section)
     code = {key: captured_code(f"problem.{key}", function) for key, function in functions.items()}
     return {**plain(section, "problem"), **arrays, **code}
+
+
+def _names_columns(section: Mapping[str, Any]) -> bool:
+    """Whether a data frame must keep its headings. Otherwise its numbers are taken as an array."""
+    label_column = section.get("label_column")
+    is_heading = isinstance(label_column, str) and not is_position(label_column)
+    return is_heading or any(section.get(key) for key in _KEYS_WITH_HEADINGS)
 
 
 def _long_arrays(section: dict[str, Any]) -> dict[str, Input]:
@@ -191,9 +199,8 @@ def _data(key: str, value: Any, needs_headings: bool) -> Input:
     """An array of rows, a data frame, a pair (features, labels), or a list with one for each node."""
     shared_out = not (isinstance(value, list) and value and all(map(_is_a_share, value)))
     given = [value] if shared_out else value
-    if all(hasattr(part, "to_csv") for part in given) and (
-        needs_headings or not all(map(_is_numeric, given))
-    ):
+    are_frames = all(hasattr(part, "to_csv") for part in given)
+    if are_frames and (needs_headings or not all(map(_is_numeric, given))):
         parts: list[Content] = [part.to_csv(index=False, lineterminator="\n") for part in given]
     else:
         parts = [_table(key, part) for part in given]

@@ -34,7 +34,7 @@ from zoma_node.wording import counted, first_few
     multiple=True,
     default=["png"],
     show_default=True,
-    help="The format of the figure files. Repeat it for both.",
+    help="The format of the figure files.",
 )
 def report(
     paths: tuple[Path, ...],

@@ -13,6 +13,7 @@ from launcher.running.preflight import preflight
 from tests.fuzzing import FUZZ
 from tests.running import ZOMA, models, node_status, simulated, write_experiment, write_game, zoma
 from zoma_node.config.experiment import load_experiment
+from zoma_node.data import categories
 from zoma_node.data.info import DataInfo
 from zoma_node.errors import InputError
 from zoma_node.net import messages
@@ -126,7 +127,7 @@ def test_check_shows_labels_and_guesses(sites, saved):
         f"warning: {name}.csv, line 1 (0, 1, 2) is read as data" in output for name in ("site0", "test")
     )
     output = zoma("check", file, "--set", "problem.header=true")
-    assert "column '0'" in output and "2 to 2 samples" in output and "warning" not in output
+    assert "column '0'" in output and ", 2 samples" in output and "warning" not in output
 
 
 @pytest.mark.parametrize(
@@ -176,6 +177,22 @@ def test_the_answers_of_many_wide_files_fit_a_frame(saved):
     status = messages.Status(version=messages.VERSION, node=0, birth=0, serial=0, echo=0, epoch=0)
     frame = messages.pack_status(status.model_copy(update={"polls": ((0, 0, pooled),)}))
     assert len(frame) < messages.LARGEST_FRAME / 2 and messages.unpack_status(frame).polls[0][2] == pooled
+
+
+def test_too_many_categories_are_refused_alike_in_any_order_and_fit_a_frame():
+    sites = [
+        DataInfo(categories=categories.pooled((f"column {site}", f"{'𝛼' * 190} {k}") for k in range(40)))
+        for site in range(12)
+    ]
+    categories.check_size(sites[0].categories)
+    info = functools.reduce(DataInfo.merge, sites)
+    assert info == functools.reduce(DataInfo.merge, sites[::-1] + sites[:3])
+    with pytest.raises(InputError, match=r"more than the 48,000 bytes.*drop_columns"):
+        categories.check_size(info.categories)
+    answers = Answers(info=info, remembered=messages.Remembered(epoch=0, seed=0, info=info))
+    status = messages.Status(version=messages.VERSION, node=0, birth=0, serial=0, echo=0, epoch=0)
+    frame = messages.pack_status(status.model_copy(update={"polls": ((0, 0, answers),)}))
+    assert len(frame) < messages.LARGEST_FRAME / 2 and messages.unpack_status(frame).polls[0][2] == answers
 
 
 @pytest.mark.parametrize("command", ["check", "run", "simulate"])

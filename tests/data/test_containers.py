@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import gzip
 import io
 import subprocess
 import sys
@@ -72,6 +73,11 @@ def test_the_types_of_parquet(saved):
     assert rows.to_dict("list") == expected
 
 
+def test_a_dot_in_a_parquet_heading_is_no_path(saved):
+    content = as_parquet(**{"a": [{"b": 7}], "a.b": [1], "c": [2]})
+    assert own_rows(saved(content), drop_columns=("a",)).to_dict("list") == {"a.b": [1], "c": [2]}
+
+
 def test_the_keys_of_json_lines_may_come_late_and_in_any_order(saved):
     text = '{"a": 1, "b": true}\n\n' * 40 + '{"c": "2.5", "b": false, "a": null, "meta": {"k": []}}\n'
     rows = own_rows(saved(text, "rows.txt"), drop_columns=("meta",), missing="mean")
@@ -94,6 +100,7 @@ FAULTS = {
     ),
     r"row 2, column 0 \('a'\): 'inf'": lambda: as_parquet(a=[1, np.inf]),
     "holds lists or records.*drop_columns": lambda: as_parquet(a=[[1], [2]]),
+    "Decompress it": lambda: gzip.compress(as_parquet(a=[1, 2])),
     "damaged or cut short": lambda: as_parquet(a=[1, 2])[:-9],
     "expands to over": lambda: as_parquet(**dict.fromkeys("abcdefghij", pa.nulls(2_000_000, pa.int8()))),
     "line 2: not a whole JSON object": lambda: '{"a": 1}\n{"a": \n',

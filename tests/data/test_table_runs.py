@@ -141,6 +141,13 @@ def test_a_data_frame_keeps_its_headings_and_text(tmp_path):
     assert of_frame.feature_names == of_file.feature_names and of_frame.x.tolist() == of_file.x.tolist()
 
 
+def test_the_headings_of_a_data_frame_are_no_row_though_they_are_numbers(tmp_path):
+    frame = pd.DataFrame([[4, 7, 0], [np.nan, 8, 1], [6, 9, 1]])
+    problem = {"kind": "robust-logistic", "data": frame, "missing": "mean"}
+    result = api.Experiment(topology=RING, problem=problem, rounds=1).simulate(tmp_path / "run", quiet=True)
+    assert result.feature_fill.tolist() == [5, 8]
+
+
 def test_only_the_hosts_that_need_them_get_the_libraries(sites, tmp_path):
     file = write_experiment(tmp_path, topology=RING, problem=CLASSIFIER | {"data": "site{node}"})
     bundler = Bundler(load_experiment(file), tmp_path, uses_torch=False)

@@ -97,10 +97,12 @@ def _at_once(parser: RowParser, lines: list[str], first_line: int, delimiter: st
     padding = f'{delimiter} \t"'
     if not all(line.strip(padding) and line.count('"') % 2 == 0 for line in lines):
         return None  # a blank row, or a cell of several lines
-    cells: dict[int, list[str]] = {column: [] for column in parser.other_than_numbers}
+    cells: dict[int, list[str]] = {column: [] for column in parser.word_columns}
+    unread: list[str] = []
     keepers: dict[int | str, Callable[[str], float]] = {
         column: functools.partial(_keep, kept) for column, kept in cells.items()
     }
+    keepers |= dict.fromkeys(parser.unread, functools.partial(_keep, unread))
     try:
         numbers = np.loadtxt(
             lines,
@@ -115,7 +117,7 @@ def _at_once(parser: RowParser, lines: list[str], first_line: int, delimiter: st
         return None
     if numbers.shape != (len(lines), parser.width) or not np.isfinite(numbers).all():
         return None
-    kept_text = "".join(itertools.chain.from_iterable(cells.values()))
+    kept_text = "".join(itertools.chain(unread, *cells.values()))
     if '"' in kept_text:  # NumPy does not see a quote that follows a space
         return None
     # The first decimal point must be noted with its line, in case a decimal comma follows.

@@ -13,7 +13,7 @@ from zoma_node.data.parser import BATCH_CELLS
 from zoma_node.data.selection import Selection, select
 from zoma_node.data.sheet import Sheet
 from zoma_node.data.streams import check_size, damaged
-from zoma_node.data.table import check_dense
+from zoma_node.data.table import Array, check_dense
 from zoma_node.data.words import WordReader
 from zoma_node.errors import InputError, missing_extra
 
@@ -54,16 +54,15 @@ def _sheets(path: Path, file: Any, options: TableOptions) -> Iterator[Sheet]:
     selection = select(Selection(path, "row", [name.strip() for name in names], len(names)), options, index)
     word_reader = WordReader(selection, options)
     # pyarrow chooses columns by name, so where names repeat it must read them all.
-    loaded = selection.read if len(set(names)) == len(names) else range(len(names))
-    wanted = [names[column] for column in loaded] if loaded is selection.read else None
-    places = {column: place for place, column in enumerate(loaded)}
+    are_distinct = len(set(names)) == len(names)
+    wanted = [names[column] for column in selection.read] if are_distinct else None
     first_row = 1
     for batch in file.iter_batches(max(1, BATCH_CELLS // len(names)), columns=wanted, use_threads=False):
         rows = range(first_row, first_row + batch.num_rows)
         numbers = np.zeros((len(rows), len(names)))
         words = {}
         for column in selection.read:
-            values = batch.column(places[column])
+            values = batch.column(names[column] if are_distinct else column)
             if _holds_numbers(values.type) and column not in selection.categories:
                 numbers[:, column] = _as_numbers(values)
             else:
@@ -80,7 +79,7 @@ def _holds_numbers(kind: Any) -> bool:
     return any(test(kind) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_null))
 
 
-def _as_numbers(values: Any) -> Any:
+def _as_numbers(values: Any) -> Array:
     """The column as float64, with NaN for null. pyarrow's own `to_numpy` would import pandas."""
     from pyarrow import types
 

@@ -51,23 +51,18 @@ class RowParser:
         self._first_comma: tuple[Row, int] | None = None  # the row and the column of a number with a comma
         self._commas_are_decimal = False
         read = set(self._selection.read)
-        self._unread = [column for column in range(self.width) if column not in read]
-        self._word_columns = read & {*word_columns, *self._selection.categories}
+        self.unread = [column for column in range(self.width) if column not in read]
+        self.word_columns = read & {*word_columns, *self._selection.categories}
 
         self._padded(top.rows[0])  # a fault in the first row comes before any other
         rows = [self._padded(row) for row in top.rows if len(row.cells) <= self.width <= row.written]
         for column in self._selection.read:
             row = next((row for row in rows if not self._words.is_missing(row.cells[column])), None)
             if row and is_word(row.cells[column]):
-                self._word_columns.add(column)
+                self.word_columns.add(column)
                 self._words.note_text(row.line, column, row.cells[column])
         if not options.one_hot:
             self._refuse_text_features()
-
-    @property
-    def other_than_numbers(self) -> list[int]:
-        """The columns that hold words, or are not read."""
-        return [*self._word_columns, *self._unread]
 
     @property
     def has_seen_point(self) -> bool:
@@ -83,15 +78,15 @@ class RowParser:
         padded = list(map(self._padded, rows))
         if self._options.one_hot:
             self._find_more_words(padded)
-        cells = {column: [row.cells[column] for row in padded] for column in self._word_columns}
-        others = self.other_than_numbers
+        cells = {column: [row.cells[column] for row in padded] for column in self.word_columns}
+        others = [*self.word_columns, *self.unread]
         numbers = np.array([self._numbers(row, others) for row in padded]).reshape(-1, self.width)
         return self.sheet(numbers, cells, [row.line for row in padded])
 
     def sheet(self, numbers: Array, cells: Mapping[int, list[str]], lines: Sequence[int]) -> Sheet:
         """The sheet of rows whose `numbers` are parsed already. `cells` has the columns of words."""
         words = {}
-        for column in sorted(self._word_columns):
+        for column in sorted(self.word_columns):
             words[column], numbers[:, column] = self._words.read(column, cells[column], lines)
         return Sheet(numbers, self._selection, words, self._words.text, self._top.doubt)
 
@@ -110,10 +105,10 @@ class RowParser:
             raise not_a_number(selection, {key: cell for key, cell in text.items() if key != selection.label})
 
     def _find_more_words(self, rows: Sequence[Row]) -> None:
-        for column in set(self._selection.read) - self._word_columns:
+        for column in set(self._selection.read) - self.word_columns:
             distinct = {row.cells[column] for row in rows}
             if any(is_word(cell) and not self._words.is_missing(cell) for cell in distinct):
-                self._word_columns.add(column)
+                self.word_columns.add(column)
 
     def _padded(self, row: Row) -> Row:
         """The row with a cell for each column."""

@@ -37,11 +37,14 @@ def read_blocks(path: Path, options: TableOptions, word_columns: Collection[int]
     suffix = Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2").removesuffix(".xz")).suffix
     with open_content(path) as stream:
         head = stream.peek()
+        is_zipped_workbook = suffix in _WORKBOOK_SUFFIXES and head.startswith(NPZ_MAGIC)
+        if (is_zipped_workbook or _is_parquet(head)) and not stream.seekable():
+            raise InputError(f"{path}: a workbook or Parquet file cannot be read compressed. Decompress it.")
         if head.startswith(NPY_MAGIC):
             yield from read_npy(path, stream, options)
         elif head.startswith(NPZ_MAGIC) and is_workbook(path):
             yield from read_workbook(path, stream, options, word_columns)
-        elif suffix in _WORKBOOK_SUFFIXES and head.startswith(NPZ_MAGIC):
+        elif is_zipped_workbook:
             raise damaged(path, "it is no whole workbook")
         elif head.startswith(NPZ_MAGIC):
             yield from read_npz(path, stream, options)

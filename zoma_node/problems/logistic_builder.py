@@ -65,7 +65,8 @@ class LogisticBuilder(ShardedBuilder[LogisticSettings]):
         return self._classes.shown(info)
 
     def warnings(self, info: DataInfo) -> list[str]:
-        warnings = super().warnings(info) + ambiguity_warnings(info, self.settings.columns is not None)
+        warnings = super().warnings(info)
+        warnings += ambiguity_warnings(info, lists_columns=bool(self.settings.columns))
         if not self.settings.standardize:
             warnings += _scale_warnings(info)
         return warnings

@@ -114,7 +114,7 @@ class OneAgainstOthers:
         return _POSITIVE if is_match else _OTHER
 
 
-def ambiguity_warnings(info: DataInfo, lists_columns: bool = False) -> list[str]:
+def ambiguity_warnings(info: DataInfo, *, lists_columns: bool = False) -> list[str]:
     """A warning if the label column was guessed, and another could be it too.
 
     If the experiment `lists_columns`, that other one may be a column that has not been read.
