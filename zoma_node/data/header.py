@@ -67,9 +67,11 @@ def _guessed_top(rows: list[Row], has_header: bool | None, quoted: bool) -> Top:
     if has_header is None and (decided := _numbers_then_a_word(rows, titles, quoted)):
         return decided
     is_like_data = has_header is None and _words_recur(first, below)
-    for start in (titles, 0):  # a row of one cell may also be R's header of one column
-        is_ruled_out = is_like_data and start == titles
-        if not is_ruled_out and _is_header(*(row.cells for row in rows[start : start + 2])):
+    starts = [] if is_like_data else [titles]
+    if titles and len(first.cells) == 2:  # the title may be R's header of one column, beside the row names
+        starts.append(0)
+    for start in starts:
+        if _is_header(*(row.cells for row in rows[start : start + 2])):
             top = _headed(rows[start], rows[start + 1 :], quoted)
             is_sure = has_header or all(row.filled == 1 for row in rows[:start])
             return top if is_sure else top._replace(doubt=_titles_doubt(rows[start]))
