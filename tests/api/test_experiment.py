@@ -155,7 +155,7 @@ def test_bad_settings_are_refused_at_once_without_zoma_s_inner_frames(tmp_path, 
 def test_a_start_that_is_refused_leaves_no_files(tmp_path):
     with pytest.raises(zoma.InputError, match="docker"):
         game().run(on="doker")
-    with pytest.raises(zoma.InputError, match="not a finite number"):
+    with pytest.raises(zoma.InputError, match="is a missing value"):
         game(problem={"data": np.full((4, 2), np.nan)}).run()
     assert not list(tmp_path.iterdir())
 

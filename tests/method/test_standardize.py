@@ -109,14 +109,15 @@ def test_a_feature_whose_square_overflows_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("name", "factors", "cause"),
     [
-        ("a.csv", [1, 500, 1], "column 2 has values of about 500,"),
+        ("a.csv", [1, 500, 1], "column 1 has values of about 500,"),
         ("a.svm", [1, 1, 40], "feature 3 has values of about 40,"),
-        ("a.csv", [1e-4, 1e-5, 1e-5], "even the largest, column 1, has values of only about 0.0001,"),
+        ("a.csv", [1e-4, 1e-5, 1e-5], "even the largest, column 0, has values of only about 0.0001,"),
         ("a.csv", [1, 3, 0.01], None),
     ],
 )
 def test_badly_scaled_features_get_one_warning(tmp_path, name, factors, cause):
-    write(tmp_path / name, np.outer(B, factors), 2000 + B)  # large labels are no cause
+    signs = np.random.default_rng(1).choice([-1.0, 1.0], (len(B), len(factors)))
+    write(tmp_path / name, signs * factors, 2000 + B)  # large labels are no cause
     file = experiment_file(tmp_path, name, {"rounds": 1}, label_column=-1)
     checked = preflight(load_experiment(file), [0]).warnings
     assert [cause in text and "`problem.standardize: true`" in text for text in checked] == [True] * bool(

@@ -8,7 +8,7 @@ from tests.running import models, simulated, summary, write_game
 from zoma_node.errors import InputError
 
 # Node k is least at 1 + tilt, and the tilts cancel.
-HEADER = "import math\nimport numpy as np\nTILTS = [-1.0, 0.0, 1.0]\n"
+HEADER = "import math\nimport numpy as np\nTILTS = [-1.0, 0.0, 1.0]\nRNG = np.random.default_rng(0)\n"
 BOWL = "((x - 1 - TILTS[node]) ** 2 * [1, 3, 9]).sum(-1)"
 SPIRAL = "((x - 1) * (y - 1) + TILTS[node] * x / 10).sum(-1)"
 
@@ -117,7 +117,7 @@ def test_noise_from_the_sample_is_averaged_away(tmp_path):
 
 
 def test_other_noise_is_borne_and_named(tmp_path):
-    z, told = solve(tmp_path, f"{BOWL} + np.random.default_rng().normal(0, 0.1, len(x))", rounds=200)
+    z, told = solve(tmp_path, f"{BOWL} + RNG.normal(0, 0.1, len(x))", rounds=200)
     assert np.abs(z - 1).max() < 0.05
     assert ["does not come from `sample`" in warning for warning in told["warnings"]] == [True]
 
