@@ -17,8 +17,9 @@ from tests.data.tables import patients
 
 _SEEDS = range(5)
 _ROUNDS = (1000, 5000)  # the default, and a longer run
-_USUAL_ROWS = 30_000  # about as many as a9a has
-_GROWTH = 10
+_TINY_ROWS = 50  # enough to load the libraries
+# The first is about as long as a9a, and is parsed once. The others are parsed twice, to save memory.
+_ROW_COUNTS = (30_000, 100_000, 300_000)
 _WRITERS = {
     "csv": lambda frame, path: frame.to_csv(path, index=False),
     "jsonl": lambda frame, path: frame.to_json(path, orient="records", lines=True),
@@ -65,17 +66,19 @@ def longer_tables() -> None:
     def rows() -> Iterator[list[object]]:
         for suffix, write in _WRITERS.items():
             with tempfile.TemporaryDirectory() as folder:
-                counts = (50, _USUAL_ROWS, _GROWTH * _USUAL_ROWS)
-                tiny, usual, long = paths = [Path(folder, f"{count}.{suffix}") for count in counts]
-                for count, path in zip(counts, paths, strict=True):
+                tiny = Path(folder, f"tiny.{suffix}")
+                write(patients(_TINY_ROWS), tiny)
+                times, memories = [], []
+                for count in _ROW_COUNTS:
+                    path = Path(folder, f"{count}.{suffix}")
                     write(patients(count), path)
-                usual_seconds, usual_bytes = _cost_of_reading(tiny, usual)
-                long_seconds, long_bytes = _cost_of_reading(tiny, long)
-            seconds = [f"{usual_seconds:.2f}", f"{long_seconds:.2f}", f"{long_seconds / usual_seconds:.1f}"]
-            yield [suffix, *seconds, f"{usual_bytes / 1e6:.0f}", f"{long_bytes / 1e6:.0f}"]
+                    seconds, peak = _cost_of_reading(tiny, path)
+                    times.append(f"{1e6 * seconds / count:.1f}")
+                    memories.append(f"{peak / 1e6:.0f}")
+            yield [suffix, *times, *memories]
 
-    heads = ["format", "s", f"s at {_GROWTH} times", "ratio", "MB", f"MB at {_GROWTH} times"]
-    table(f"Reading {_USUAL_ROWS:,} rows with text and gaps, and {_GROWTH} times as many", heads, rows())
+    heads = [f"{figure}, {count:,}" for figure in ("µs a row", "MB") for count in _ROW_COUNTS]
+    table("Reading tables with text and gaps, by their number of rows", ["format", *heads], rows())
 
 
 def _cost_of_reading(tiny: Path, path: Path) -> list[float]:

@@ -5,13 +5,15 @@ import os
 import pytest
 
 from launcher.backends import torch_builds, wheel
+from launcher.backends.bundle import Bundler
 from launcher.backends.ssh import hosts
 from launcher.backends.ssh.remote import installing
 from launcher.backends.ssh.remote.wire import Refusal
 from launcher.progress import Display
 from tests.deploy.indexes import ZOMA_WHEEL, write_indexes
 from tests.hosts.processes import run
-from zoma_node.config.deployment import DeploymentSettings
+from tests.running import write_game
+from zoma_node.config.experiment import load_experiment
 
 pytestmark = pytest.mark.slow
 
@@ -59,9 +61,19 @@ class Bare:
         return {"describe": self._described, "install": True}.get(request)
 
 
-def asked_of(host, devices, **deploy):
-    hosts.provide_zoma(host, DeploymentSettings(**deploy), devices, Display())
-    return host.asked
+@pytest.fixture
+def asked_of(tmp_path):
+    """What a host is asked to install for nodes that need torch on `devices`, or for one that needs none."""
+
+    def asked(host, devices, **deploy):
+        nodes = [{"device": device} for device in devices] or 1
+        experiment = load_experiment(write_game(tmp_path, nodes, deploy=deploy))
+        host.names = experiment.topology.names
+        bundler = Bundler(experiment, tmp_path, uses_torch=bool(devices))
+        hosts.provide_zoma(host, experiment.settings.deploy, bundler, Display())
+        return host.asked
+
+    return asked
 
 
 @pytest.mark.parametrize(
@@ -78,11 +90,11 @@ def asked_of(host, devices, **deploy):
         ([], False, {"torch_index": USERS_INDEX}, ""),
     ],
 )
-def test_which_index_a_host_asks_for_torch(devices, gpu, deploy, index):
+def test_which_index_a_host_asks_for_torch(asked_of, devices, gpu, deploy, index):
     assert asked_of(Bare(gpu), devices, **deploy)["index"] == index
 
 
-def test_whatever_is_installed_differently_gets_an_environment_of_its_own():
+def test_whatever_is_installed_differently_gets_an_environment_of_its_own(asked_of):
     cases = [
         asked_of(Bare(False), []),
         asked_of(Bare(False), [], requirements=["scipy"]),
