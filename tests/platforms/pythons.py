@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 from tests.hosts.downloads import CACHE, DOWNLOAD_SECONDS, PYPROJECT, cached, debian_source, tomllib
@@ -54,8 +55,11 @@ def with_libraries(python, oldest):
     needed = [line.replace(">=", "~=") + ".0" if oldest else line for line in needed]
 
     def install(folder):
-        pip = [sys.executable, "-m", "pip", "--python", python, "install", "--only-binary=:all:"]
-        run([*pip, "--target", folder, *needed], timeout=DOWNLOAD_SECONDS)
+        # With that Python's own pip, since ours may be too old to run on it.
+        with tempfile.TemporaryDirectory() as environment:
+            run([python, "-m", "venv", environment], timeout=DOWNLOAD_SECONDS)
+            pip = [Path(environment, "bin/pip"), "install", "--only-binary=:all:"]
+            run([*pip, "--target", folder, *needed], timeout=DOWNLOAD_SECONDS)
 
     folder = cached(f"{python.name}-{'-'.join(needed)}", install)
     return [*_OUR_CODE, f"PYTHONPATH={ROOT}:{folder}", python, "-S"]
