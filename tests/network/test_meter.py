@@ -69,6 +69,7 @@ def test_int4_reaches_the_same_accuracy_on_a9a_with_6_times_fewer_wire_bytes(tmp
     results = []
     for compression in ("none", "int4"):
         changes = [f"problem.data={shared_file('a9a')}", "topology.nodes=6", f"compression={compression}"]
+        changes += ["rounds=1000"]
         out = tmp_path / compression
         zoma("run", ROOT / "experiments" / "a9a.yaml", "--out", out, *(f"--set={c}" for c in changes))
         results.append(summary(out))

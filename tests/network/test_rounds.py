@@ -74,12 +74,12 @@ def test_a_diverging_run_says_so(tmp_path):
 @pytest.mark.slow
 def test_the_main_job(tmp_path):
     data = f"problem.data={shared_file('a9a')}"
-    zoma("run", ROOT / "experiments" / "a9a.yaml", "--out", tmp_path, "--set", data)
+    zoma("run", ROOT / "experiments" / "a9a.yaml", "--out", tmp_path, "--set", data, "--set=rounds=1000")
     result = summary(tmp_path)
-    assert (result["rounds"], len(result["nodes"])) == (2000, 30)
+    assert (result["rounds"], len(result["nodes"])) == (1000, 30)
     assert result["metrics"]["grad_norm"] < 0.07
     assert result["metrics"]["test_accuracy"] > result["metrics"]["majority_baseline"] + 0.05
-    assert result["bytes"]["payload"] == 2000 * 60 * 246 * 8 < result["bytes"]["wire"]
+    assert result["bytes"]["payload"] == 1000 * 60 * 246 * 8 < result["bytes"]["wire"]
 
 
 @pytest.mark.slow

@@ -80,9 +80,12 @@ def test_the_segments_of_a_large_model_change_no_bit(tmp_path, monkeypatch, part
 
 
 @pytest.mark.slow
-@each_part
-def test_real_nodes_recover_from_a_kill_with_the_simulations_bits(tmp_path, part):
-    settings = {"rounds": 120, "checkpoint_every": 10, "local_steps": 2, **PARTS[part][0]}
+@pytest.mark.parametrize(
+    ("strategy", "compressor"), [("ed", "int8"), ("extra", "int4"), ("gt", "int8"), ("momentum", "top-k")]
+)
+def test_real_nodes_recover_from_a_kill_with_the_simulations_bits(tmp_path, strategy, compressor):
+    parts = PARTS[strategy][0] | PARTS[compressor][0]
+    settings = {"rounds": 120, "checkpoint_every": 10, "local_steps": 2, **parts}
     box = {"constraint_x": {"kind": "box", "low": 0, "high": 0.002}}
     with on_loopback(tmp_path, problem=box, **settings) as nodes:
         nodes.start_held(25)
