@@ -12,6 +12,7 @@ from tests.data.samples import npy, npz
 from tests.data.tables import as_pandas_encodes, assert_same, classifier_rows, own_rows, patients
 from tests.fuzzing import FUZZ
 from zoma_node.data import datafile, parser
+from zoma_node.data.totals import LastRow
 from zoma_node.errors import InputError
 
 ALL = {"label_column": "sick", "text_columns": "one-hot", "missing": "mean"}
@@ -287,3 +288,29 @@ def test_warnings_of_columns_that_mislead(tmp_path, change, keys, warning):
     change(patients(5000).sort_values("sick", ignore_index=True)).to_csv(tmp_path / "t.csv", index=False)
     _, _, warnings = classifier_rows(tmp_path / "t.csv", **ALL | keys)
     assert [warning in text for text in warnings] == ([True] if warning else [])
+
+
+@pytest.mark.parametrize("rows", [12, 20_000])
+@pytest.mark.parametrize("label", ["no", None])
+def test_a_last_row_of_totals_gets_a_warning_unless_it_is_dropped(tmp_path, rows, label):
+    frame = patients(rows)[["ward", "age", "dose", "sick"]]
+    frame.loc[rows] = ["Total", round(frame.age.sum(), 2), frame.dose.mean(), label]
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    _, _, warnings = classifier_rows(tmp_path / "t.csv", **ALL)
+    assert ["hold the totals" in text for text in warnings] == [True] * bool(label)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [[1, 0, 0], *[[0, 1, 0]] * 5, [1, 0, 0]],
+        [[1, 4, 2], [1, 3, 9], *[[0, 5, 5]] * 4, [2, 7, 1]],
+        [[1, 2, 3], [1, 2, 3], [2, 4, 6]],
+        [[1e308, -1e308, 1]] * 7,
+    ],
+    ids=["a rare 1", "one column of three", "too few rows", "overflow"],
+)
+def test_a_last_row_that_is_a_sum_by_chance_gets_none(rows):
+    last_row = LastRow(3)
+    last_row.see(np.array(rows, float))
+    assert last_row.warnings([0, 1, 2]) == []

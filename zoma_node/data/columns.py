@@ -15,6 +15,7 @@ from zoma_node.data.options import TableOptions
 from zoma_node.data.selection import ASK_FOR_LABEL
 from zoma_node.data.sheet import Sheet, not_a_number
 from zoma_node.data.suspects import Sample
+from zoma_node.data.totals import LastRow
 from zoma_node.errors import InputError
 
 # The ranks of a candidate, likeliest first: a column of text, the last column, the first, and any other.
@@ -61,6 +62,7 @@ class Columns:
         self._has_many_values = np.zeros(width, bool)  # more than two
         self._words: dict[int, set[str]] = {}  # the values of each column of words, until they are too many
         self._sample = Sample(self.selection)
+        self._last_row = LastRow(width)
 
     def see(self, sheet: Sheet) -> None:
         self._rows += len(sheet)
@@ -74,6 +76,7 @@ class Columns:
             if len(words) <= limits.NAMED_CATEGORIES:
                 words.update(filter(None, cells))
         self._sample.see(sheet)
+        self._last_row.see(sheet.numbers)
 
     def values(self, column: int) -> tuple[float | str, ...]:
         """The column's values in order, or none if it has more than two."""
@@ -187,8 +190,9 @@ class Columns:
         ]
 
     def warnings(self, columns: list[int], label: int | None) -> list[str]:
-        """Warnings of those of these columns that are probably not what the user takes them for."""
+        """Warnings of what, in these columns, is probably not what the user takes it for."""
         warnings = [self._mixed_warning(column) for column in columns if self._is_mixed(column)]
+        warnings += self._last_row.warnings(columns)
         if self._options.columns is None:  # a user who lists a column means to use it
             # A function of the user's may well take a year or a count as its first column.
             warnings += self._sample.id_warnings(columns, by_values_too=self._options.has_labels)
