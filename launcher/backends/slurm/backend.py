@@ -225,7 +225,8 @@ def _have_halted(ledger: Ledger, names: Sequence[str]) -> bool:
 def _end(job: SlurmJob, ledger: Ledger, names: Sequence[str]) -> None:
     """Stop the nodes and cancel the job. It gets a moment to end by itself, which leaves it COMPLETED."""
     ledger.ask_to_stop()
-    if job.state().name == "RUNNING":
+    # A job that was cancelled from outside is COMPLETING, and its nodes may still be writing their files.
+    if job.state().name in ("RUNNING", "COMPLETING"):
         within(3 * STOP_SECONDS, lambda: all(map(ledger.has_ended, names)))
         # A job without a name is the user's allocation, which goes on running.
         within(STOP_SECONDS, lambda: not job.name or job.state().name != "RUNNING", pause=0.25)
