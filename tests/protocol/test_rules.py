@@ -44,7 +44,7 @@ def test_another_protocol_version_is_named():
     host = line(2).hosts[0]
     host.boot()
     assert not host.protocol.receive_status(Envelope(version=1, node=1, folder_id=5), 0)
-    assert f"protocol version is {messages.VERSION} here and 1 on node 1" in host.protocol.failure.reason
+    assert "protocol version is 9 here and 1 on node 1" in host.protocol.failure.reason
 
 
 @pytest.mark.parametrize("settings", [{"rounds": "6"}, {"rounds": "9"}])

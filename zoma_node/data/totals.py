@@ -5,8 +5,8 @@ import numpy as np
 from zoma_node.data.table import Array
 
 _LEAST_ROWS = 5  # in fewer, the last may be the sum of the others by chance
-_ROUNDING = 1e-4  # a total is often written with fewer digits than it has
-_SUMMED_SHARE = 0.5  # of the last row's numbers. The others may be means or counts
+_SUM_TOLERANCE = 1e-4  # relative, since a total is often written with fewer digits than it has
+_LEAST_SHARE_OF_TOTALS = 0.5  # among the last row's nonzero numbers. The others may be means or counts
 
 
 class LastRow:
@@ -28,11 +28,18 @@ class LastRow:
             self._sums_above += above.sum(0)
 
     def warnings(self, columns: list[int]) -> list[str]:
-        last = self._last[columns]
-        with np.errstate(all="ignore"):
-            is_sum = np.isclose(self._sums_above[columns], last, rtol=_ROUNDING, atol=0)
-        # A 1 below a single other 1 equals their sum too, but is no larger than it.
-        totals = np.count_nonzero(is_sum & (abs(last) > self._largest_above[columns]))
-        if self._rows < _LEAST_ROWS or totals < max(1, _SUMMED_SHARE * np.count_nonzero(last)):
+        if not self._holds_totals(columns):
             return []
         return ["the last row seems to hold the totals of the others, and yet it is read as data. Delete it."]
+
+    def _holds_totals(self, columns: list[int]) -> bool:
+        if self._rows < _LEAST_ROWS:
+            return False
+        last = self._last[columns]
+        with np.errstate(all="ignore"):
+            is_sum = np.isclose(self._sums_above[columns], last, rtol=_SUM_TOLERANCE, atol=0)
+        # A 1 below a single other 1 equals their sum too, but is no larger than it.
+        is_largest = abs(last) > self._largest_above[columns]
+        total_count = int(np.count_nonzero(is_sum & is_largest))
+        nonzero_count = int(np.count_nonzero(last))
+        return total_count > 0 and total_count >= _LEAST_SHARE_OF_TOTALS * nonzero_count
